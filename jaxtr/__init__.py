@@ -1,0 +1,1 @@
+"""Differentiable nonmonotone conic trust-region optimisation for JAX."""
