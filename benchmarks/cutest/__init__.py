@@ -1,0 +1,1 @@
+"""The CUTEst scoreboard: `python -m benchmarks.cutest --help`."""
