@@ -98,7 +98,7 @@ def load(name: str) -> Problem:
 @functools.cache
 def modules() -> dict[str, str]:
     """Map each problem that sif2jax exports to its module, without importing any."""
-    found = {}
+    found: dict[str, str] = {}
     for family in FAMILIES:
         listing = _package_folder() / "cutest" / family / "__init__.py"
         for node in ast.parse(listing.read_text(encoding="utf-8")).body:

@@ -1,0 +1,147 @@
+"""Turn stored runs into tables and performance profiles."""
+
+import math
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from statistics import geometric_mean
+
+from matplotlib.figure import Figure
+
+from benchmarks.cutest.catalogue import Entry, best_values
+from benchmarks.cutest.runs import Job, Run
+from benchmarks.cutest.solvers import ABLATIONS, PEERS
+from benchmarks.cutest.worker import TIMEOUT
+from benchmarks.report import environment, markdown_table, publish
+
+# The process clock cannot tell shorter runs apart.
+SHORTEST_SECONDS = 1e-5
+
+
+class Scoreboard:
+    """The runs on one suite from one set of starts, of each solver that has finished it."""
+
+    def __init__(
+        self, suite: str, seed: int | None, entries: Iterable[Entry], runs: Mapping[Job, Run]
+    ) -> None:
+        self.name = suite if seed is None else f"{suite}-perturbed"
+        self.seed = seed
+        listed = [entry for entry in entries if entry.suite == suite]
+        self.problems = [entry.problem for entry in listed]
+        self.best = best_values(listed, runs.values())
+        self.runs = {
+            solver: [runs[Job(problem, solver, seed)] for problem in self.problems]
+            for solver in sorted({job.solver for job in runs})
+            if listed and all(Job(problem, solver, seed) in runs for problem in self.problems)
+        }
+
+    def solved(self, run: Run) -> bool:
+        return run.score.solved(self.best.get(run.job.problem))
+
+    def count(self, solver: str) -> int:
+        return sum(map(self.solved, self.runs[solver]))
+
+    def ranked(self) -> list[str]:
+        """The methods and peers, with the one that solved most first."""
+        return sorted((s for s in self.runs if s not in ABLATIONS), key=self.count, reverse=True)
+
+    def table(self) -> str:
+        header = ["solver", f"solved of {len(self.problems)}", "false successes", "timeouts"]
+        header += ["steps", "evaluations", "run (ms)", "compile (s)"]
+        return markdown_table(header, map(self._row, self.ranked()))
+
+    def _row(self, solver: str) -> list[object]:
+        runs = self.runs[solver]
+        solved = [run.outcome for run in runs if self.solved(run)]
+        return [
+            solver if solver in PEERS else f"**jaxtr {solver}**",
+            len(solved),
+            sum(run.outcome.success and not self.solved(run) for run in runs),
+            sum(run.outcome.status == TIMEOUT for run in runs),
+            _mean(max(outcome.steps, 1) for outcome in solved),
+            _mean(outcome.evaluations for outcome in solved),
+            _mean(1e3 * max(outcome.seconds, SHORTEST_SECONDS) for outcome in solved),
+            _mean(outcome.compile_seconds for outcome in solved),
+        ]
+
+    def costs(self, solver: str, measure: str) -> list[float]:
+        """A field of `Outcome` on each problem: never zero, and infinite where unsolved."""
+        floor = SHORTEST_SECONDS if measure == "seconds" else 1
+        return [
+            max(getattr(run.outcome, measure), floor) if self.solved(run) else math.inf
+            for run in self.runs[solver]
+        ]
+
+    def ratios(self, solver: str, baseline: str, measure: str) -> list[float]:
+        """The solver's cost over the baseline's, on each problem that both solve."""
+        pairs = zip(self.costs(solver, measure), self.costs(baseline, measure), strict=True)
+        return [cost / base for cost, base in pairs if math.isfinite(cost + base)]
+
+    def ablation(self) -> str:
+        """Compare the dense path with its ablations and with SciPy. Empty if it has not run."""
+        if "dense" not in self.runs:
+            return ""
+        rows = [
+            [name, self.count(name)]
+            + [_mean(self.ratios(name, "dense", measure)) for measure in ("steps", "seconds")]
+            for name in ABLATIONS
+            if name in self.runs
+        ]
+        header = ["variant", f"solved of {len(self.problems)}", "trial steps", "time"]
+        text = markdown_table(header, rows)
+        peer = "scipy.trust-exact"
+        if peer in self.runs and (ratios := self.ratios("dense", peer, "steps")):
+            text += (
+                f"\n\nOn the {len(ratios)} problems that both solve, the dense path takes "
+                f"{geometric_mean(ratios):.2f} times the trial steps of SciPy's `trust-exact`."
+            )
+        return text
+
+    def failures(self, solvers: Iterable[str]) -> str:
+        """List what these solvers left unsolved. Empty if that is nothing."""
+        rows = [
+            [
+                run.job.solver,
+                run.job.problem,
+                "FALSE SUCCESS: " * run.outcome.success + " ".join(run.outcome.status.split())[:90],
+                run.outcome.steps,
+                f"{run.score.value:.10g}",
+                f"{self.best.get(run.job.problem, math.nan):.10g}",
+                run.score.optimality,
+                run.score.violation,
+            ]
+            for solver in solvers
+            for run in self.runs.get(solver, [])
+            if not self.solved(run)
+        ]
+        header = ["solver", "problem", "status", "steps", "f", "best_f", "optimality", "violation"]
+        return markdown_table(header, rows) if rows else ""
+
+    def publish(self, docs: Path) -> None:
+        """Write the tables into `cutest.md`, and the profiles into `images/`."""
+        page = docs.resolve() / "cutest.md"
+        if self.ranked():
+            image = f"images/cutest-{self.name}.png"
+            self._draw_profiles(docs / image)
+            caption = environment("scipy", "optax", "optimistix", "sif2jax")
+            if self.seed is not None:
+                caption += f" The starts were drawn with seed {self.seed}."
+            picture = f"![Performance profiles: {self.name}]({image})"
+            publish(page, self.name, f"{self.table()}\n\n{caption}\n\n{picture}")
+        if self.seed is None and (ablation := self.ablation()):
+            publish(page, "ablation", ablation)
+
+    def _draw_profiles(self, path: Path) -> None:
+        from jaxtr.plot import performance_profile
+
+        figure = Figure(figsize=(10, 4), layout="constrained")
+        titles = {"seconds": "CPU time", "evaluations": "evaluations"}
+        for ax, (measure, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
+            performance_profile({name: self.costs(name, measure) for name in self.ranked()}, ax=ax)
+            ax.set_title(f"{self.name}: {title}")
+        path.parent.mkdir(exist_ok=True)
+        figure.savefig(path, dpi=110)
+
+
+def _mean(values: Iterable[float]) -> float | None:
+    listed = list(values)
+    return geometric_mean(listed) if listed else None
