@@ -1,0 +1,75 @@
+"""Time per step and memory at 10⁵ and 10⁶ variables: `python -m benchmarks.memory`.
+
+The objective is Rosenbrock's chain, and each run stops after 20 trial steps. Memory is what the
+compiled solve holds (arguments, outputs and workspace) less what the compiled value and
+gradient hold, counted in vectors of the length of `x`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxtr
+from benchmarks import report, timing
+from jaxtr.problems import rosenbrock
+
+METHODS = ("auto", "conic_lbfgs", "simple_conic", "memoryless_filter")
+SIZES = {"10⁵": 10**5, "10⁶": 10**6}
+STEPS = 20
+
+
+class Cost(NamedTuple):
+    """What one method costs at one size."""
+
+    step_milliseconds: float
+    extra_bytes: int
+
+
+def _compile(function: Callable[[Array], Any], x: Array) -> tuple[Callable[[Array], Any], int]:
+    """Return the compiled function and the bytes that it holds while it runs."""
+    compiled = jax.jit(function).lower(x).compile()
+    usage = compiled.memory_analysis()
+    if usage is None:
+        raise RuntimeError(f"JAX reports no memory use on {jax.default_backend()}.")
+    held = usage.argument_size_in_bytes + usage.output_size_in_bytes + usage.temp_size_in_bytes
+    return compiled, held - usage.alias_size_in_bytes
+
+
+def _cost(method: str, x0: Array) -> Cost:
+    solve, held = _compile(
+        lambda x: jaxtr.minimize(rosenbrock, x, method=method, max_steps=STEPS), x0
+    )
+    _, needed = _compile(jax.value_and_grad(rosenbrock), x0)
+    steps = int(solve(x0).nit)
+    seconds = min(timing.clock(lambda: solve(x0))[0] for _ in range(timing.REPEATS))
+    return Cost(1e3 * seconds / steps, held - needed)
+
+
+def main() -> None:
+    """Print each method's costs, and how they grow with the size."""
+    options = timing.start(__doc__, METHODS)
+    random = np.random.default_rng(options.seed)
+    starts = [jnp.asarray(random.uniform(-2, 2, size)) for size in SIZES.values()]
+    rows = []
+    for method in timing.progress(options.only):
+        small, large = costs = [_cost(method, x0) for x0 in starts]
+        times = [cost.step_milliseconds for cost in costs]
+        vectors = [cost.extra_bytes / x0.nbytes for cost, x0 in zip(costs, starts, strict=True)]
+        time_growth, memory_growth = np.divide(large, small)
+        rows.append([f"`{method}`", *times, time_growth, *vectors, memory_growth])
+    header = [
+        "method",
+        *(f"ms per step, {size}" for size in SIZES),
+        "growth of time",
+        *(f"vectors, {size}" for size in SIZES),
+        "growth of bytes",
+    ]
+    timing.finish(options, "memory", report.markdown_table(header, rows), report.environment())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,104 @@
+"""The JAX solvers that jaxtr is timed against, all stopping on the same gradient test.
+
+`PEERS[name](fun, x0, args)` returns the last point, and composes with `jit` and `vmap`.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import lineax
+import numpy as np
+import optax
+import optimistix
+from jax import Array
+
+GTOL = 1e-6
+MAX_STEPS = 2000
+
+
+def share_solved(gradients: Array) -> float:
+    """Return the share of gradients, each along the last axis, that pass the test."""
+    return float(np.mean(np.max(np.abs(gradients), axis=-1) <= GTOL))
+
+
+def _optax_lbfgs(
+    fun: Callable[..., Array], x0: Array, args: tuple = (), max_steps: int = MAX_STEPS
+) -> Array:
+    optimizer = optax.lbfgs()
+
+    def objective(x: Array) -> Array:
+        return fun(x, *args)
+
+    def unfinished(carry: tuple) -> Array:
+        _, _, gradient, state = carry
+        return (jnp.max(jnp.abs(gradient)) > GTOL) & (optax.tree.get(state, "count") < max_steps)
+
+    def step(carry: tuple) -> tuple:
+        x, value, gradient, state = carry
+        update, state = optimizer.update(
+            gradient, state, x, value=value, grad=gradient, value_fn=objective
+        )
+        # `value_and_grad_from_state` would evaluate the objective again under `vmap`.
+        return x + update, optax.tree.get(state, "value"), optax.tree.get(state, "grad"), state
+
+    start = (x0, *jax.value_and_grad(objective)(x0), optimizer.init(x0))
+    return jax.lax.while_loop(unfinished, step, start)[0]
+
+
+def _with_gradient_test(solver: type, gradient_of: Callable[[Any], Array], **options: Any) -> Any:
+    """Build an Optimistix solver that stops on the gradient instead of on small steps."""
+
+    class GradientTested(solver):
+        def terminate(
+            self, fn: Any, y: Array, args: Any, options: Any, state: Any, tags: Any
+        ) -> tuple[Array, Any]:
+            small = jnp.max(jnp.abs(gradient_of(state.f_info))) <= GTOL
+            # Before the first step the state holds a placeholder gradient of zeros.
+            return small & ~state.first_step, state.result
+
+    return GradientTested(rtol=0.0, atol=0.0, **options)
+
+
+def _optimistix(
+    solve: Callable[..., Any],
+    solver: Any,
+    fun: Callable[..., Array],
+    x0: Array,
+    args: tuple = (),
+    max_steps: int = MAX_STEPS,
+) -> Array:
+    solution = solve(
+        lambda x, data: fun(x, *data), solver, x0, args, max_steps=max_steps, throw=False
+    )
+    return solution.value
+
+
+def _quasi_newton(solver: type) -> Callable[..., Array]:
+    tested = _with_gradient_test(solver, lambda point: point.grad)
+    return partial(_optimistix, optimistix.minimise, tested)
+
+
+def _levenberg_marquardt(linear_solver: Any) -> Callable[..., Array]:
+    tested = _with_gradient_test(
+        optimistix.LevenbergMarquardt,
+        lambda point: point.compute_grad(),
+        linear_solver=linear_solver,
+    )
+    return partial(_optimistix, optimistix.least_squares, tested)
+
+
+OPTAX = "Optax L-BFGS"
+DENSE_PEER = "Optimistix BFGS"
+PEERS: dict[str, Callable[..., Array]] = {
+    OPTAX: _optax_lbfgs,
+    DENSE_PEER: _quasi_newton(optimistix.BFGS),
+    "Optimistix L-BFGS": _quasi_newton(optimistix.LBFGS),
+}
+# These take residuals for `fun`, and test the gradient of half their sum of squares.
+LEAST_SQUARES_PEERS: dict[str, Callable[..., Array]] = {
+    "Optimistix LM, QR": _levenberg_marquardt(lineax.QR()),
+    "Optimistix LM, Cholesky": _levenberg_marquardt(lineax.Normal(lineax.Cholesky())),
+}

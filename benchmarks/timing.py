@@ -1,0 +1,145 @@
+"""What the benchmark commands share: their options, one pinned core, and the stopwatch."""
+
+import argparse
+import math
+import os
+import sys
+import time
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from tqdm import tqdm
+
+from benchmarks import report
+
+REPEATS = 5
+# Noise does not make up a factor of three, so a peer that far behind is timed only once.
+HOPELESS = 3.0
+ENOUGH_SOLVED = 0.95
+
+
+def start(
+    description: str, names: Collection[str] = (), *, seeded: bool = True
+) -> argparse.Namespace:
+    """Read the command line, then set up JAX in float64 on one core."""
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    if seeded:
+        parser.add_argument("--seed", type=int, default=0, help="which random draw to use")
+    # Part of a table must not replace the whole of it in the docs.
+    extent = parser.add_mutually_exclusive_group()
+    extent.add_argument("--write", action="store_true", help="update docs/benchmarks.md")
+    if names:
+        extent.add_argument(
+            "--only", nargs="+", choices=names, default=list(names), help="run only these"
+        )
+    options = parser.parse_args()
+    _pin_to_one_core()
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    # Otherwise the first solver's first call would pay for starting the compiler.
+    jax.jit(jnp.sin)(1.0).block_until_ready()
+    return options
+
+
+def _pin_to_one_core() -> None:
+    """Restart on one core, since imports have already sized their thread pools for all."""
+    if sys.platform == "linux" and len(cores := os.sched_getaffinity(0)) > 1:
+        os.sched_setaffinity(0, {min(cores)})
+        os.execv(sys.executable, sys.orig_argv)
+
+
+def progress(names: Iterable[str]) -> Iterator[str]:
+    """Yield `names` under a progress bar that shows the current one."""
+    bar = tqdm(names, leave=False, disable=None)
+    for name in bar:
+        bar.set_description(name)
+        yield name
+
+
+def finish(options: argparse.Namespace, name: str, *paragraphs: str) -> None:
+    """Print the results, and put them in the docs if asked."""
+    text = "\n\n".join(paragraphs)
+    print(text)
+    if options.write:
+        report.publish("benchmarks.md", name, text)
+
+
+class Timing(NamedTuple):
+    """One solver's times in seconds, and the share of its answers that pass the check."""
+
+    first_call: float
+    best: float
+    solved: float
+
+    @property
+    def counts(self) -> bool:
+        """Whether enough was solved for the time to mean anything."""
+        return self.solved >= ENOUGH_SOLVED
+
+    def __str__(self) -> str:
+        share = "" if self.solved == 1 else f" ({math.floor(1e3 * self.solved) / 10}% solved)"
+        return report.cell(1e3 * self.best) + share
+
+
+def measure(
+    run: Callable[[], Any], check: Callable[[Any], float], to_beat: float | None = None
+) -> Timing:
+    """Time the first call of `run`, then the best of five more.
+
+    `check` gives the share of `run`'s answers that are solved. With `to_beat`, the seconds of
+    the fastest rival so far, a solver that cannot win is timed once instead of five times.
+    """
+    first_call, answer = clock(run)
+    timing = Timing(first_call, clock(run)[0], check(answer))
+    if to_beat is not None and (not timing.counts or timing.best > HOPELESS * to_beat):
+        return timing
+    return timing._replace(best=min(timing.best, *(clock(run)[0] for _ in range(REPEATS - 1))))
+
+
+def race(runs: dict[str, Callable[[], Any]], check: Callable[[Any], float]) -> dict[str, Timing]:
+    """Time rival solvers, of which only the fastest will be compared with jaxtr."""
+    timings: dict[str, Timing] = {}
+    for name, run in runs.items():
+        timings[name] = measure(run, check, to_beat=fastest(timings.values()))
+    return timings
+
+
+def fastest(timings: Iterable[Timing]) -> float:
+    """Return the least time of those that count, or infinity if none does."""
+    return min((timing.best for timing in timings if timing.counts), default=math.inf)
+
+
+def speedup(ours: Timing, rivals: Iterable[Timing]) -> float:
+    """Return how many times as fast `ours` is as the fastest rival; 0 if it solved too little."""
+    return fastest(rivals) / ours.best if ours.counts else 0.0
+
+
+def ratio_table(workloads: Iterable[str], ratios: dict[str, list[float]]) -> str:
+    """Tabulate labelled rows of ratios, one for each workload, with their geometric means."""
+    rows = [[label, *row, math.prod(row) ** (1 / len(row))] for label, row in ratios.items()]
+    return report.markdown_table(["jaxtr", *workloads, "geometric mean"], rows)
+
+
+def tables(workloads: dict[str, dict[str, Timing]]) -> str:
+    """Tabulate the times, then the first calls, of each solver on each workload."""
+    solvers = dict.fromkeys(solver for timings in workloads.values() for solver in timings)
+
+    def table(title: str, entry: Callable[[Timing], object]) -> str:
+        rows = [
+            [solver, *(entry(t[solver]) if solver in t else None for t in workloads.values())]
+            for solver in solvers
+        ]
+        return report.markdown_table([title, *workloads], rows)
+
+    return table("time, ms", str) + "\n\n" + table("first call, s", lambda t: t.first_call)
+
+
+def clock(run: Callable[[], Any]) -> tuple[float, Any]:
+    """Return the seconds that one call of `run` takes to finish, and its answer."""
+    began = time.perf_counter()
+    answer = jax.block_until_ready(run())
+    return time.perf_counter() - began, answer
