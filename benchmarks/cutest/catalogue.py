@@ -14,6 +14,8 @@ from benchmarks.cutest.runs import Run
 
 CSV_VARIABLE = "JAXTR_CUTEST_CSV"
 LARGE_SIZE = 10_000
+# Too large for any suite, and importing it to learn that takes over a minute.
+SKIPPED = {"CLEUVEN7"}
 
 
 class Entry(NamedTuple):
@@ -52,7 +54,9 @@ def best_values(listed: Iterable[Entry], runs: Iterable[Run]) -> dict[str, float
 
 def _discover() -> list[Entry]:
     found = []
-    for name in tqdm(sorted(modules()), desc="Listing problems, once", unit="problem"):
+    for name in tqdm(
+        sorted(set(modules()) - SKIPPED), desc="Listing problems, once", unit="problem"
+    ):
         problem = load(name)
         if problem.x0.size <= (LARGE_SIZE if problem.suite == "large" else SMALL_SIZE):
             found.append(Entry(problem.suite, name))
