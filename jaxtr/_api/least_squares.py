@@ -1,0 +1,40 @@
+"""`least_squares`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxtr._api.options import check
+from jaxtr._api.result import Result
+from jaxtr._api.solve import run, solve
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    loss: str = "linear",
+    f_scale: ArrayLike = 1.0,
+    **options: Any,
+) -> Result:
+    """Minimise half the sum of squares of some residuals, with Gauss–Newton curvature.
+
+    Args:
+        residuals: `residuals(x, *args)`, which returns any pytree of real or complex arrays.
+        x0: The start, as for `minimize`.
+        args: A tuple of further arguments.
+        loss: `"linear"`, `"huber"`, `"soft_l1"` or `"cauchy"`, as in SciPy: the objective is
+            `½ Σ f_scale² ρ(r² / f_scale²)`.
+        f_scale: The size of residual at which a robust loss begins to discount it.
+        **options: Any option of `minimize`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxtr
+        >>> t = jnp.arange(4.0)
+        >>> fit = jaxtr.least_squares(lambda k, y: jnp.exp(-k * t) - y, 1.0, args=(0.5**t,))
+        >>> round(float(fit.x), 4)
+        0.6931
+    """
+    return run(solve, *check(residuals, x0, args, loss=loss, f_scale=f_scale, **options))

@@ -1,0 +1,87 @@
+"""`minimize`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxtr._api.options import MethodLike, check
+from jaxtr._api.result import Result
+from jaxtr._api.solve import run, solve
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    method: MethodLike = "auto",
+    bounds: tuple[Any, Any] | None = None,
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
+    gtol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    has_aux: bool = False,
+    history: bool = False,
+    callback: Callable[..., Any] | None = None,
+    progress: bool = False,
+    *,
+    x_scale: Any = None,
+    preconditioner: Callable[..., Any] | None = None,
+    lanes: int | None = None,
+) -> Result:
+    """Minimise a scalar function of a pytree.
+
+    This is a pure JAX function: it composes with `jit`, `vmap`, `grad`, `jvp`, `scan` and
+    `shard_map`. Outside `jit` it compiles once for each function, method and set of shapes.
+
+    Args:
+        fun: `fun(x, *args)`, which returns a real scalar.
+        x0: The start: any pytree. Its floating-point and complex leaves are optimised, and the
+            rest come back untouched.
+        args: A tuple of further arguments. Arrays in it are not baked into the program.
+        method: A name from `jaxtr.methods`, what one of its functions returns, or a
+            `jaxtr.parts.Method`.
+        bounds: `(lower, upper)`, each a scalar, `None`, a pytree like `x0` or a prefix of one.
+        eq: `eq(x, *args)`, any pytree of arrays that must be zero.
+        ineq: `ineq(x, *args)`, any pytree of arrays that must not be negative.
+        gtol: Succeed once `optimality` and `violation` are at most this. By default, go on until
+            the answer is as good as the dtype supports, whatever the scale of `fun`.
+        max_steps: The limit on trial steps. Each method has its own default.
+        has_aux: Whether `fun` returns `(value, aux)`.
+        history: Record each step in `result.history`.
+        callback: A Python function that is called after each step. If it returns `True`, the run
+            ends as `STOPPED`.
+        progress: Show live progress.
+        x_scale: The typical size of each variable, in the form of one side of `bounds`.
+        preconditioner: `preconditioner(v, x, *args)`, a positive definite estimate of the inverse
+            Hessian times the pytree `v`, for the matrix-free and limited-memory paths.
+        lanes: Under `vmap`, how many members step together. By default it suits the platform.
+
+    Returns:
+        The result. A numerical failure is a status, never an exception.
+
+    Example:
+        >>> import jaxtr
+        >>> result = jaxtr.minimize(lambda x: (x - 2) ** 2, 0.0)
+        >>> bool(result.success), float(result.x)
+        (True, 2.0)
+    """
+    call, options = check(
+        fun,
+        x0,
+        args,
+        method=method,
+        bounds=bounds,
+        eq=eq,
+        ineq=ineq,
+        gtol=gtol,
+        max_steps=max_steps,
+        has_aux=has_aux,
+        history=history,
+        callback=callback,
+        progress=progress,
+        x_scale=x_scale,
+        preconditioner=preconditioner,
+        lanes=lanes,
+    )
+    return run(solve, call, options)

@@ -1,0 +1,156 @@
+"""Checking a call at the door, before anything is traced."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtr import methods
+from jaxtr._wrappers.layout import Layout, as_start, numbers_as_arrays
+from jaxtr._wrappers.losses import LOSSES
+from jaxtr._wrappers.program import Call
+from jaxtr.methods._newton import Choice
+from jaxtr.parts import Method
+
+MethodLike = str | Method | Choice
+MAX_STEPS = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class Options:
+    """The caller's inputs that shape the compiled program."""
+
+    method: Method | Choice
+    has_aux: bool = False
+    loss: str | None = None
+    """The loss of a least-squares problem; `None` for any other."""
+    lanes: int | None = None
+    history: bool = False
+    callback: Callable | None = None
+    progress: bool = False
+    max_steps: int | None = None
+    """Set only where the program needs it as a size."""
+
+
+def find_method(method: MethodLike) -> Method | Choice:
+    """The method object for a name."""
+    if isinstance(method, Method | Choice):
+        return method
+    if isinstance(method, str) and method in methods.__all__:
+        return getattr(methods, method)()
+    raise ValueError(
+        f"method {method!r} is unknown. Give one of {', '.join(methods.__all__)}, or what the "
+        "function of that name in jaxtr.methods returns."
+    )
+
+
+def check(
+    fun: Callable,
+    x0: Any,
+    args: Any = (),
+    *,
+    method: MethodLike = "auto",
+    bounds: Any = None,
+    eq: Callable | None = None,
+    ineq: Callable | None = None,
+    gtol: Any = None,
+    max_steps: Any = None,
+    has_aux: bool = False,
+    history: bool = False,
+    callback: Callable | None = None,
+    progress: bool = False,
+    x_scale: Any = None,
+    preconditioner: Callable | None = None,
+    lanes: int | None = None,
+    loss: str | None = None,
+    f_scale: Any = None,
+) -> tuple[Call, Options]:
+    """Sort the inputs of a solve into arrays and options, and raise on any misuse."""
+    functions = {"eq": eq, "ineq": ineq, "callback": callback, "preconditioner": preconditioner}
+    for name, function in {"fun": fun, **functions}.items():
+        if not callable(function) and (function is not None or name == "fun"):
+            raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
+    if loss is not None and loss not in LOSSES:
+        raise ValueError(f"loss {loss!r} is unknown. Give one of {', '.join(LOSSES)}.")
+    if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        raise ValueError(
+            "bounds must be a pair (lower, upper), each a scalar, None or a pytree like x0. "
+            "For a list of (low, high) pairs, pass tuple(zip(*pairs))."
+        )
+    if not _is_traced(x_scale) and not all(
+        np.all(np.isfinite(leaf) & (np.asarray(leaf) > 0)) for leaf in jax.tree.leaves(x_scale)
+    ):
+        raise ValueError("x_scale must be positive and finite: the typical size of each variable.")
+    if history and _is_traced(max_steps):
+        raise ValueError(
+            "max_steps must be a Python integer with history=True: it sizes the record."
+        )
+    max_steps = _count("max_steps", max_steps, least=0)
+    call = Call(
+        fun,
+        as_start(x0),
+        numbers_as_arrays(
+            tuple(args) if type(args) in (tuple, list) else (args,), (float, complex)
+        ),
+        None if bounds is None else numbers_as_arrays(tuple(bounds), (int, float)),
+        eq,
+        ineq,
+        _tolerance("gtol", gtol, zero_allowed=True),
+        None if max_steps is None else jnp.asarray(max_steps, jnp.int32),
+        numbers_as_arrays(x_scale, (int, float)),
+        preconditioner,
+        _tolerance("f_scale", f_scale, zero_allowed=False),
+    )
+    if bounds is not None and not _is_traced(call):
+        _check_order(call)
+    lanes = _count("lanes", lanes, least=1)
+    size = max_steps if history else None
+    return call, Options(
+        find_method(method), has_aux, loss, lanes, history, callback, progress, size
+    )
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _tolerance(name: str, value: Any, zero_allowed: bool) -> Any:
+    if value is None:
+        return None
+    wanted = f"{name} must be a {'non-negative' if zero_allowed else 'positive'} number"
+    if isinstance(value, str) or np.ndim(value) != 0:
+        raise TypeError(f"{wanted}, not {value!r}.")
+    if not _is_traced(value) and not (value >= 0 if zero_allowed else value > 0):
+        raise ValueError(f"{wanted}, not {value}. Leave it out for the default.")
+    return jnp.asarray(value, float)
+
+
+def _count(name: str, value: Any, least: int) -> Any:
+    if value is None or _is_traced(value):
+        return value
+    whole = int(value) if isinstance(value, float) and value.is_integer() else value
+    try:
+        whole = operator.index(whole)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, not {value!r}.") from None
+    if whole < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return min(whole, MAX_STEPS)
+
+
+def _check_order(call: Call) -> None:
+    lower, upper = Layout(call.x0).bounds(call.bounds)
+    if _is_traced((lower, upper)):
+        return
+    lower, upper = np.asarray(lower), np.asarray(upper)
+    wrong = np.flatnonzero(~(lower <= upper))
+    if wrong.size:
+        index = wrong[0]
+        raise ValueError(
+            f"bounds: lower must not exceed upper, but entry {index} has lower {lower[index]} and "
+            f"upper {upper[index]}. Give them as (lower, upper), with ±inf or None for no bound."
+        )

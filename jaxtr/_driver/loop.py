@@ -1,0 +1,114 @@
+"""The trust-region iteration: model, step, evaluate, judge, update."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._driver import stopping
+from jaxtr._driver.state import Outcome, State
+from jaxtr._linalg.control import cond, select
+from jaxtr.parts._method import Method
+from jaxtr.parts._problem import Problem
+from jaxtr.parts._records import Point, Status, Step, Trial, work
+
+Observer = Callable[[Outcome, Trial, Array], Outcome]
+"""Sees the outcome after each trial, and whether that counted. It may log, or stop the run."""
+
+
+@dataclass(frozen=True, eq=False)
+class Driver:
+    """One method at work on one problem."""
+
+    method: Method
+    problem: Problem
+    max_steps: Array
+    observe: Observer | None = None
+
+    def first(self, log: Any = None) -> Outcome:
+        """Evaluate the start."""
+        problem = self.problem
+        point, spent = self.method.model.evaluate(problem, problem.start)
+        empty = problem.bounds is not None and ~jnp.all(problem.bounds[0] <= problem.bounds[1])
+        status = stopping.first_status(
+            (empty, Status.INFEASIBLE),
+            (~(point.finite & jnp.all(jnp.isfinite(point.x))), Status.NON_FINITE),
+            otherwise=Status.RUNNING,
+        )
+        return Outcome(point, status, jnp.int32(0), jnp.int32(0), spent, log)
+
+    def init(self, outcome: Outcome) -> State:
+        """Set the parts up at a point that has been evaluated."""
+        method, problem, point = self.method, self.problem, outcome.point
+        progress, status = stopping.begin(method, problem, outcome, self.max_steps)
+        return State(
+            outcome._replace(status=status),
+            progress,
+            method.model.init(problem, point),
+            method.reference.init(method.model.merit(point)),
+            method.radius.init(point),
+            method.rescue.init(problem, point),
+        )
+
+    def turn(self, state: State) -> State:
+        """Try one step."""
+        method, problem, outcome = self.method, self.problem, state.outcome
+
+        step, model, planning, rescued = self._propose(state)
+        new, evaluating = method.model.advance(model, problem, outcome.point, step)
+        trial = self._judge(state._replace(model=model), new, step, rescued)
+        accepted, rescue = method.rescue.review(state.rescue, trial)
+        # At a stationary point a step counts only if it follows negative curvature.
+        counts = ~state.progress.stationary | step.concave
+        trial = trial._replace(accepted=accepted & new.finite & counts)
+
+        point = select(trial.accepted, new, outcome.point)
+        model = method.model.update(model, problem, trial)
+        reference = method.reference.update(state.reference, method.model.merit(new))
+        reference = select(trial.accepted, reference, state.reference)
+        radius = method.radius.update(state.radius, trial)
+        if pending := method.rescue.pending(rescue):
+            radius = select(pending[0], state.radius, radius)
+
+        nit, naccept = outcome.nit + counts, outcome.naccept + trial.accepted
+        out_of_steps = nit >= self.max_steps
+        progress, status = stopping.assess(
+            method, problem, state.progress, trial, point, out_of_steps
+        )
+        spent = outcome.work + planning + evaluating
+        outcome = Outcome(point, status, nit, naccept, spent, outcome.log)
+        if self.observe is not None:
+            outcome = self.observe(outcome, trial, counts)
+        return State(outcome, progress, model, reference, radius, rescue)
+
+    def _propose(self, state: State) -> tuple[Step, Any, Array, Array]:
+        """Return the rescue's step if one is pending, or else the model's."""
+        method, point = self.method, state.outcome.point
+        radius = partial(method.radius.size, state.radius)
+        stationary = state.progress.stationary
+        solve = partial(method.model.step, state.model, self.problem, point, radius, stationary)
+        pending = method.rescue.pending(state.rescue)
+        if pending is None:
+            return *solve(), jnp.array(False)
+        rescuing, step = pending
+        return *cond(rescuing, lambda: (step, state.model, work()), solve), rescuing
+
+    def _judge(self, state: State, new: Point, step: Step, rescued: Array) -> Trial:
+        """Compare the actual decrease with the predicted one. A NaN anywhere means rejection."""
+        method, old = self.method, state.outcome.point
+        decrease, step = method.model.decrease(state.model, self.problem, old, new, step)
+        decrease = jnp.where(new.finite & ~jnp.isnan(decrease), decrease, -jnp.inf)
+        predicted = step.predicted_decrease
+        allowance = jnp.maximum(method.model.allowance(state.model, old, state.reference.value), 0)
+        if method.max_rise < jnp.inf:
+            allowance = jnp.minimum(allowance, method.max_rise * predicted)
+        allowance = jnp.where(state.progress.stationary, 0, allowance)
+        ratio, reference_ratio = (
+            jnp.where(predicted > 0, fall / predicted, -jnp.inf)
+            for fall in (decrease, decrease + allowance)
+        )
+        accepted = reference_ratio >= method.threshold
+        return Trial(old, new, step, decrease, allowance, ratio, reference_ratio, accepted, rescued)

@@ -1,0 +1,88 @@
+"""A solve as a relay of methods, each taking over the best point of the one before.
+
+Most solves have one leg. The default has two where it pays: a cheap method that finishes easy
+problems, and a dependable one for what is left.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._driver import stopping
+from jaxtr._driver.loop import Driver, Observer
+from jaxtr._driver.state import Outcome, State
+from jaxtr._linalg.control import cond, while_loop
+from jaxtr.parts._method import Method
+from jaxtr.parts._problem import Problem
+from jaxtr.parts._records import Status
+
+
+@dataclass(frozen=True, eq=False)
+class Relay:
+    """The methods of one solve, on one problem."""
+
+    methods: tuple[Method, ...]
+    problem: Problem
+    max_steps: Array
+    observe: Observer | None = None
+    log: Any = None
+    """What the observer starts with."""
+
+    def _is_last(self, leg: int) -> bool:
+        return leg == len(self.methods) - 1
+
+    def _driver(self, leg: int) -> Driver:
+        method = self.methods[leg]
+        budget = sum(method.max_steps for method in self.methods[: leg + 1])
+        limit = self.max_steps if self._is_last(leg) else jnp.minimum(self.max_steps, budget)
+        return Driver(method, self.problem, limit, self.observe)
+
+    def first(self) -> Outcome:
+        """Evaluate the start."""
+        return self._driver(0).first(self.log)
+
+    def start(self, leg: int, outcome: Outcome) -> State:
+        """Begin a leg. Its state is not `running` if there is nothing left for it to do."""
+        return self._driver(leg).init(outcome)
+
+    def turn(self, leg: int, state: State) -> State:
+        """Try one step."""
+        return self._driver(leg).turn(state)
+
+    def finish(self, leg: int, state: State) -> Outcome:
+        """End a leg. The outcome is `running` if the next leg should go on from it."""
+        last = self._is_last(leg)
+        outcome = stopping.conclude(self.methods[leg], self.problem, state, final=last)
+        if last:
+            return outcome
+        status = outcome.status
+        unsure = (outcome.naccept == 0) | stopping.may_hide_saddle(self.problem, outcome.point)
+        unfinished = (
+            (status == Status.MAX_STEPS.value)
+            | (status == Status.STALLED.value)
+            | ((status == Status.CONVERGED.value) & unsure)
+        )
+        status = stopping.first_status((unfinished, Status.RUNNING), otherwise=status)
+        return outcome._replace(status=status)
+
+    def run_leg(self, leg: int, outcome: Outcome) -> Outcome:
+        """Run one leg to its end."""
+
+        def run() -> Outcome:
+            state = while_loop(
+                lambda state: state.outcome.running,
+                lambda state: self.turn(leg, state),
+                self.start(leg, outcome),
+            )
+            return self.finish(leg, state)
+
+        return run() if leg == 0 else cond(outcome.running, run, lambda: outcome)
+
+    def run(self) -> Outcome:
+        """Solve."""
+        outcome = self.first()
+        for leg in range(len(self.methods)):
+            outcome = self.run_leg(leg, outcome)
+        return outcome

@@ -1,0 +1,46 @@
+"""What the driver carries from turn to turn, and what it hands on."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxtr.parts._records import Point, Status, Tracked
+
+
+class Outcome(NamedTuple):
+    """Where a run stands, whatever its method."""
+
+    point: Point
+    status: Array
+    nit: Array
+    naccept: Array
+    work: Array
+    """Counts of values, gradients and Hessian-vector products."""
+    log: Any = None
+    """Whatever the observer keeps."""
+
+    @property
+    def running(self) -> Array:
+        return self.status == Status.RUNNING.value
+
+
+class Progress(NamedTuple):
+    """What the stopping test remembers."""
+
+    best: Point
+    least_optimality: Array
+    idleness: Array
+    """Grows with each accepted step that sets no record, and is reset by one that does."""
+    stationary: Array
+    """The point passes the stopping test, and the next step will tell whether it is a saddle."""
+
+
+class State(NamedTuple):
+    """A run, with the state of each of its parts."""
+
+    outcome: Outcome
+    progress: Progress
+    model: Any
+    reference: Tracked
+    radius: Tracked
+    rescue: Any

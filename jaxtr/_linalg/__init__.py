@@ -1,0 +1,1 @@
+"""Linear algebra and control flow. Nothing here knows of objectives or methods."""

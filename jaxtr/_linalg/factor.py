@@ -1,0 +1,140 @@
+"""Cholesky and QR factorisations that leave LAPACK out for tiny matrices.
+
+A LAPACK call costs more than the arithmetic of a tiny matrix, is made once for each member of a
+batch, and stops XLA from compiling the loop around it as one function.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxtr._linalg.control import while_loop
+from jaxtr._linalg.vectors import dot, matvec, vecmat
+
+T = TypeVar("T")
+
+TINY = 16  # The largest order that is factorised in plain array operations.
+UNROLLED = 4  # The largest order that is unrolled: compile time grows with every column.
+
+
+class Elimination(NamedTuple):
+    """`A = L D Lᵀ`, kept as `L⁻¹` and `D⁻¹` so that a solve is two products."""
+
+    inverse_lower: Array
+    inverse_pivots: Array
+
+    @property
+    def positive(self) -> Array:
+        """Whether `A` is positive definite. If not, a solve is meaningless."""
+        return jnp.all((self.inverse_pivots > 0) & (self.inverse_pivots < jnp.inf))
+
+    def solve(self, vector: Array) -> Array:
+        """`A⁻¹ vector`."""
+        return vecmat(matvec(self.inverse_lower, vector) * self.inverse_pivots, self.inverse_lower)
+
+    def inverse_form(self, vector: Array) -> Array:
+        """`vectorᵀ A⁻¹ vector`."""
+        return dot(matvec(self.inverse_lower, vector) ** 2, self.inverse_pivots)
+
+
+class Cholesky(NamedTuple):
+    """`A = L Lᵀ`, with the methods of `Elimination`."""
+
+    lower: Array
+
+    @property
+    def positive(self) -> Array:
+        return jnp.all(jnp.abs(jnp.diagonal(self.lower)) > 0)
+
+    def solve(self, vector: Array) -> Array:
+        half = solve_triangular(self.lower, vector, lower=True)
+        return solve_triangular(self.lower, half, lower=True, trans=1)
+
+    def inverse_form(self, vector: Array) -> Array:
+        return jnp.sum(solve_triangular(self.lower, vector, lower=True) ** 2)
+
+
+Factor = Elimination | Cholesky
+
+
+def _each_column(order: int, body: Callable[[Array | int, T], T], carry: T) -> T:
+    if order > UNROLLED:
+        start = (jnp.int32(0), carry)
+        return while_loop(lambda c: c[0] < order, lambda c: (c[0] + 1, body(*c)), start)[1]
+    for column in range(order):
+        carry = body(column, carry)
+    return carry
+
+
+def _row(array: Array, index: Array | int) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def factorise(matrix: Array) -> Factor:
+    """Factorise a symmetric matrix; `positive` says whether that succeeded."""
+    order = len(matrix)
+    if order > TINY:
+        return Cholesky(lax.linalg.cholesky(matrix, symmetrize_input=False))
+    index = jnp.arange(order)
+
+    # Gaussian elimination in place: L⁻¹ grows below the diagonal as the matrix there is cleared.
+    def eliminate(k: Array | int, work: Array) -> Array:
+        row = _row(work, k)
+        multipliers = jnp.where(index > k, row / _row(row, k), 0)[:, None]
+        return jnp.where(
+            (index == k) & (index[:, None] > k), -multipliers, work - multipliers * row
+        )
+
+    work = _each_column(order - 1, eliminate, matrix)
+    diagonal = index[:, None] == index
+    inverse_lower = jnp.where(index[:, None] > index, work, diagonal)
+    return Elimination(inverse_lower, 1 / jnp.sum(jnp.where(diagonal, work, 0), axis=1))
+
+
+def triangularise(columns: Array, target: Array) -> tuple[Array, Array]:
+    """Return a square `R` and `Qᵀ target`, where `columnsᵀ = Q R`.
+
+    The matrix comes transposed, one column in each row, and may have any shape and rank.
+    """
+    order, length = columns.shape
+    work = jnp.concatenate([columns, target[None]])
+    if order > TINY:
+        upper = jnp.linalg.qr(jnp.pad(work.T, ((0, max(order - length, 0)), (0, 0))), mode="r")
+        return upper[:order, :order], upper[:order, order]
+    index = jnp.arange(order + 1)
+
+    # Modified Gram–Schmidt, which is backward stable with the target as a last column
+    # (Björck 1967).
+    def orthogonalise(k: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        work, upper = carry
+        column = _row(work, k)
+        overlaps = matvec(work, column)
+        square = _row(overlaps, k)
+        inverse_length = jnp.where(square > 0, lax.rsqrt(square), 0)
+        row = jnp.where(index >= k, overlaps * inverse_length, 0)
+        work = work - (row * inverse_length)[:, None] * column
+        return work, jnp.where(index[:order, None] == k, row, upper)
+
+    empty = jnp.zeros((order, order + 1), work.dtype)
+    _, upper = _each_column(order, orthogonalise, (work, empty))
+    return upper[:, :order], upper[:, order]
+
+
+def from_root(upper: Array, target: Array) -> tuple[Factor, Array]:
+    """Return the factorisation of `RᵀR`, and `R⁻¹ target`, for an upper triangular `R`."""
+    order = len(upper)
+    if order > TINY:
+        return Cholesky(upper.T), solve_triangular(upper, target)
+    index = jnp.arange(order)
+    diagonal = index[:, None] == index
+    reciprocals = 1 / jnp.sum(jnp.where(diagonal, upper, 0), axis=1)
+    multipliers = jnp.where(index[:, None] < index, upper * reciprocals[:, None], 0)
+
+    def substitute(k: Array | int, inverse: Array) -> Array:
+        return inverse - _row(multipliers, k)[:, None] * _row(inverse, k)
+
+    inverse_lower = _each_column(order - 1, substitute, diagonal + 0 * upper[:1, :1])
+    return Elimination(inverse_lower, reciprocals**2), vecmat(target * reciprocals, inverse_lower)

@@ -1,0 +1,160 @@
+"""The quadratic `gᵀw + ½ wᵀBw`, in the three forms in which `B` can be known."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._linalg.factor import Factor, factorise, from_root, triangularise
+from jaxtr._linalg.vectors import dot, matvec, max_norm, vecmat
+
+Map = Callable[[Array], Array]
+
+
+class Solution(NamedTuple):
+    """A subproblem's answer `w`, with the two numbers that give the quadratic along it."""
+
+    vector: Array
+    slope: Array
+    """`gᵀw`."""
+    curvature: Array
+    """`wᵀBw`."""
+    on_boundary: Array
+    """Whether the radius, rather than the model, limited the step."""
+    products: Array | int = 0
+    """Products with `B` that were spent."""
+    factor: Factor | None = None
+    """The factorisation of `B + λI` that gave `w`, where there is one."""
+
+    @property
+    def decrease(self) -> Array:
+        """The quadratic's decrease at `w`."""
+        return -self.slope - self.curvature / 2
+
+
+@dataclass(frozen=True)
+class Operator:
+    """A quadratic whose `B` is known by its action. What a curvature cannot give is `None`."""
+
+    grad: Array
+    product: Map | None = None
+    """`v ↦ Bv`."""
+    solve: Map | None = None
+    """`v ↦ B⁻¹v`."""
+    norm: Array | None = None
+    """`‖B‖`."""
+    precondition: Map | None = None
+    """A cheap, positive definite stand-in for `solve`."""
+    solve_free: Callable[[Array, Array], Array] | None = None
+    """`(v, free) ↦` the solve among the `free` variables alone."""
+
+    def scaled(self, scale: Array) -> "Operator":
+        """The same quadratic in the variables `scale * w`."""
+        product, precondition = self.product, self.precondition
+        return Operator(
+            self.grad / scale,
+            product and (lambda v: product(v / scale) / scale),
+            precondition=precondition and (lambda v: precondition(v * scale) * scale),
+        )
+
+    def restricted(self, free: Array, fixed: Array) -> "Operator":
+        """The quadratic in the `free` entries, with the others held at `fixed`."""
+        product, precondition = self.product, self.precondition
+        assert product is not None
+        return Operator(
+            free * (self.grad + product(fixed)),
+            lambda v: free * product(free * v),
+            precondition=precondition and (lambda v: free * precondition(v)),
+        )
+
+
+@dataclass(frozen=True)
+class Dense:
+    """A quadratic with `B` as a symmetric matrix. It can do all that an `Operator` can."""
+
+    grad: Array
+    matrix: Array
+    precondition = solve_free = None
+
+    @property
+    def diagonal(self) -> Array:
+        """The diagonal of `B`."""
+        return jnp.sum(self.matrix * jnp.eye(len(self.grad), dtype=self.grad.dtype), axis=1)
+
+    @property
+    def norm(self) -> Array:
+        """An upper bound on `‖B‖`: the largest absolute row sum."""
+        return jnp.max(jnp.sum(jnp.abs(self.matrix), axis=1))
+
+    def product(self, vector: Array) -> Array:
+        return matvec(self.matrix, vector)
+
+    def solve(self, vector: Array) -> Array:
+        return factorise(self.matrix).solve(vector)
+
+    def shifted(self, shift: Array) -> tuple[Factor, Array]:
+        """Factorise `B + shift I`, and solve it for `−g`."""
+        factor = factorise(self.matrix + shift * jnp.eye(len(self.grad), dtype=self.grad.dtype))
+        return factor, -factor.solve(self.grad)
+
+    def scaled(self, scale: Array) -> "Dense":
+        inverse = 1 / scale
+        return Dense(self.grad * inverse, self.matrix * inverse * inverse[:, None])
+
+    def restricted(self, free: Array, fixed: Array) -> "Dense":
+        # A held variable keeps a positive diagonal entry, so that the matrix can be factorised.
+        held = jnp.diag(~free * jnp.where(self.norm > 0, max_norm(self.matrix), 1))
+        matrix = jnp.where(free & free[:, None], self.matrix, held)
+        return Dense(free * (self.grad + self.product(fixed)), matrix)
+
+
+@dataclass(frozen=True)
+class Root:
+    """The quadratic `½ ‖R w + c‖²`, with the methods of `Dense`. `B = RᵀR` is never formed."""
+
+    root: Array
+    target: Array
+    precondition = solve_free = None
+
+    @property
+    def grad(self) -> Array:
+        return vecmat(self.target, self.root)
+
+    @property
+    def diagonal(self) -> Array:
+        return jnp.sum(self.root**2, axis=0)
+
+    @property
+    def norm(self) -> Array:
+        return jnp.sum(self.root**2)
+
+    def product(self, vector: Array) -> Array:
+        return vecmat(matvec(self.root, vector), self.root)
+
+    def solve(self, vector: Array) -> Array:
+        return self.shifted(jnp.zeros_like(self.norm))[0].solve(vector)
+
+    def shifted(self, shift: Array) -> tuple[Factor, Array]:
+        damping = jnp.sqrt(shift) * jnp.eye(self.root.shape[1], dtype=self.root.dtype)
+        columns = jnp.concatenate([self.root.T, damping], axis=1)
+        return from_root(*triangularise(columns, -jnp.pad(self.target, (0, len(damping)))))
+
+    def scaled(self, scale: Array) -> "Root":
+        return Root(self.root / scale, self.target)
+
+    def restricted(self, free: Array, fixed: Array) -> "Root":
+        held = jnp.diag(~free * jnp.where(self.norm > 0, max_norm(self.root), 1))
+        target = jnp.pad(self.target + matvec(self.root, fixed), (0, len(free)))
+        return Root(jnp.concatenate([self.root * free, held]), target)
+
+
+Quadratic = Operator | Dense | Root
+
+
+def along(quadratic: Quadratic, vector: Array, on_boundary: Array) -> Solution:
+    """Describe `vector` as a solution, at the cost of one product."""
+    assert quadratic.product is not None
+    curvature = dot(vector, quadratic.product(vector))
+    return Solution(vector, dot(quadratic.grad, vector), curvature, on_boundary, products=1)

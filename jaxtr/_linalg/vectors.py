@@ -1,0 +1,61 @@
+"""Small operations on vectors."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# Up to this many entries, a product is written as a sum that XLA fuses with its neighbours.
+FUSED_ENTRIES = 16
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The inner product."""
+    return jnp.sum(a * b)
+
+
+def norm(vector: Array) -> Array:
+    """The Euclidean norm."""
+    return lax.sqrt(dot(vector, vector))
+
+
+def max_norm(array: Array) -> Array:
+    """The largest magnitude; NaN if any entry is NaN, and 0 if there are none."""
+    return jnp.max(lax.abs(array), initial=0)
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`."""
+    return jnp.sum(matrix * vector, axis=1) if matrix.size <= FUSED_ENTRIES else matrix @ vector
+
+
+def vecmat(vector: Array, matrix: Array) -> Array:
+    """`vector @ matrix`."""
+    if matrix.size <= FUSED_ENTRIES:
+        return jnp.sum(matrix * vector[:, None], axis=0)
+    return vector @ matrix
+
+
+def finite_or_zero(array: Array) -> Array:
+    """Replace NaN and infinite entries by zero."""
+    return jnp.where(lax.is_finite(array), array, 0)
+
+
+def irregular(like: Array, seed: Array | int = 0) -> Array:
+    """A fixed vector in [−1, 1] that shares no symmetry with a problem. It needs no random key."""
+    index = jnp.arange(1, like.size + 1, dtype=jnp.uint32) + jnp.asarray(seed, jnp.uint32) * 7919
+    # Knuth's multiplicative hash of a quadratic, so that neighbouring entries are unrelated.
+    mixed = index * (index + 40503) * jnp.uint32(2654435761)
+    return (mixed >> 8).astype(like.dtype) / 2**23 - 1
+
+
+def distance_to_sphere(start: Array, direction: Array, radius: Array | float) -> Array:
+    """The `t ≥ 0` with `‖start + t direction‖ = radius`, for `start` inside the sphere."""
+    return boundary_root(
+        dot(start, start), dot(start, direction), dot(direction, direction), radius
+    )
+
+
+def boundary_root(ss: Array, sd: Array, dd: Array | float, radius: Array | float) -> Array:
+    """`distance_to_sphere` from the three inner products, without cancellation."""
+    room = jnp.maximum(radius**2 - ss, 0)
+    root = lax.sqrt(sd**2 + dd * room)
+    return jnp.where(sd > 0, room, root - sd) / jnp.where(sd > 0, root + sd, dd)

@@ -1,0 +1,1 @@
+"""What stands between a caller's pytrees and transformations, and the driver."""

@@ -1,0 +1,44 @@
+"""Robust losses, as residuals.
+
+The objective `½ Σ s² ρ(r²/s²)` is half the sum of squares of `r √(ρ(z)/z)`, with `z = r²/s²`. That
+is smooth at `r = 0`, so Gauss–Newton curvature and true derivatives both need nothing more.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+
+def _huber(z: Array) -> Array:
+    inverse_root = jnp.where(z > 1, z, 1) ** -0.5
+    return inverse_root * (2 - inverse_root)
+
+
+def _soft_l1(z: Array) -> Array:
+    return 2 / (1 + jnp.sqrt(1 + z))
+
+
+def _cauchy(z: Array) -> Array:
+    # The quotient's derivatives cancel badly near 0, where its series is exact to rounding.
+    small = z < jnp.finfo(z.dtype).eps ** 0.2
+    near, far = jnp.where(small, z, 0), jnp.where(small, 1, z)
+    series = 1 - near * (1 / 2 - near * (1 / 3 - near * (1 / 4 - near / 5)))
+    return jnp.where(small, series, jnp.log1p(far) / far)
+
+
+LOSSES: dict[str, Callable[[Array], Array] | None] = {
+    "linear": None,
+    "huber": _huber,
+    "soft_l1": _soft_l1,
+    "cauchy": _cauchy,
+}
+"""`ρ(z)/z` for each loss."""
+
+
+def robust(residuals: Array, loss: str, f_scale: Array | float) -> Array:
+    """The residuals whose squares add up to the loss."""
+    weight = LOSSES[loss]
+    if weight is None:
+        return residuals
+    return residuals * jnp.sqrt(weight((residuals / f_scale).astype(residuals.dtype) ** 2))

@@ -1,0 +1,110 @@
+"""What `jax.vmap` does with a solve.
+
+Mapping the loop itself would make every member wait for the slowest and take both sides of every
+branch. A batching rule hands the whole batch to a queue instead.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._driver.relay import Relay
+from jaxtr._driver.state import Outcome
+from jaxtr._linalg.control import zeros_like
+from jaxtr._wrappers.program import Operands
+from jaxtr._wrappers.queue import Batch, in_lanes, one_at_a_time
+
+# On an accelerator, the lanes together should hold about this many array entries.
+ACCELERATOR_ENTRIES = 2**24
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """One `vmap` around a solve: its length, and which of the operands' leaves it maps."""
+
+    size: int
+    mapped: tuple[bool, ...]
+
+
+def scheduled(
+    relay: Callable[[Operands], Relay], lanes: int | None, axes: tuple[_Axis, ...] = ()
+) -> Callable[[Operands], Outcome]:
+    """The solve, as a function that `vmap` turns into a queue. `axes` are the `vmap`s so far."""
+
+    @jax.custom_batching.custom_vmap
+    def solve(operands: Operands) -> Outcome:
+        return _run_batch(relay, lanes, axes, operands) if axes else relay(operands).run()
+
+    @solve.def_vmap
+    def batched(size: int, mapped: list[Operands], operands: Operands) -> tuple[Outcome, Outcome]:
+        axis = _Axis(size, tuple(jax.tree.leaves(mapped)))
+        outcome = scheduled(relay, lanes, (axis, *axes))(operands)
+        return outcome, jax.tree.map(lambda _: True, outcome)
+
+    return solve
+
+
+def _run_batch(
+    relay: Callable[[Operands], Relay],
+    lanes: int | None,
+    axes: tuple[_Axis, ...],
+    operands: Operands,
+) -> Outcome:
+    shape = tuple(axis.size for axis in axes)
+    leaves, structure = jax.tree.flatten(operands)
+
+    def member(index: Array) -> Operands:
+        # Indexing, unlike broadcasting, never copies data that members share.
+        position = jnp.unravel_index(index, shape) if len(shape) > 1 else (index,)
+        picked = list(leaves)
+        for axis, place in zip(axes, position, strict=True):
+            picked = [
+                jax.lax.dynamic_index_in_dim(
+                    leaf, place, keepdims=False, allow_negative_indices=False
+                )
+                if mapped
+                else leaf
+                for leaf, mapped in zip(picked, axis.mapped, strict=True)
+            ]
+        return structure.unflatten(picked)
+
+    batch = Batch(math.prod(shape), member, relay)
+    if batch.size == 0:
+        outcomes = _no_outcomes(relay, axes, operands)
+    elif lanes is not None:
+        outcomes = _run_queue(batch, lanes)
+    else:
+        wide = _accelerator_lanes(batch)
+        outcomes = jax.lax.platform_dependent(
+            cpu=lambda: one_at_a_time(batch), default=lambda: in_lanes(batch, wide)
+        )
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), outcomes)
+
+
+def _run_queue(batch: Batch, lanes: int) -> Outcome:
+    return one_at_a_time(batch) if lanes == 1 else in_lanes(batch, lanes)
+
+
+def _accelerator_lanes(batch: Batch) -> int:
+    problem = batch.relay(batch.member(jnp.int32(0))).problem
+    entries = (problem.cost + problem.size) * min(problem.size, 200)
+    return max(int(ACCELERATOR_ENTRIES / entries), 8)
+
+
+def _no_outcomes(
+    relay: Callable[[Operands], Relay], axes: tuple[_Axis, ...], operands: Operands
+) -> Outcome:
+    def first(operands: Operands) -> Outcome:
+        outcome = relay(operands).first()
+        return outcome._replace(point=outcome.point._replace(extra=None))
+
+    structure = jax.tree.structure(operands)
+    for axis in reversed(axes):
+        in_axes = structure.unflatten([0 if mapped else None for mapped in axis.mapped])
+        first = jax.vmap(first, (in_axes,), axis_size=axis.size)
+    outcomes = zeros_like(jax.eval_shape(first, operands))
+    return jax.tree.map(lambda leaf: leaf.reshape(0, *leaf.shape[len(axes) :]), outcomes)

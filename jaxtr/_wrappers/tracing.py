@@ -1,0 +1,77 @@
+"""The caller's functions, traced once, with everything they close over made explicit.
+
+Derivative and batching rules see only explicit operands. Tracing turns `args` and captured values
+alike into those.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend import core
+
+from jaxtr._wrappers.staging import Split, split
+
+# A multiply-add inside a matrix product costs about this fraction of computing an array entry.
+PRODUCT_COST = 1 / 8
+
+
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """A function of flat vectors, and of the `captured` values that `trace` returned with it."""
+
+    jaxpr: Any
+    output: Split
+    """The shapes of the output."""
+
+    def __call__(self, captured: list[Array], *vectors: Array) -> Any:
+        arrays = jax.core.eval_jaxpr(self.jaxpr, captured, *vectors)
+        return Split(list(arrays), self.output.rest, self.output.structure).merge()
+
+    @property
+    def primitives(self) -> set[str]:
+        """The names of the operations that it uses."""
+        return {equation.primitive.name for equation, _ in _equations(self.jaxpr)}
+
+    @property
+    def cost(self) -> float:
+        """Roughly how many array entries one call computes."""
+        return sum(repeats * _cost(equation) for equation, repeats in _equations(self.jaxpr))
+
+
+def trace(name: str, function: Callable, *vectors: Array) -> tuple[Traced, list[Array]]:
+    """Trace `function(*vectors)`; return it, and the values that it captured."""
+    try:
+        closed, output = jax.make_jaxpr(lambda *v: split(function(*v)), return_shape=True)(*vectors)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise NotTraceableError(
+            f"{name} could not be traced by JAX. Write it with jax.numpy rather than NumPy or "
+            "math, and with jnp.where or lax.cond rather than a Python `if` on its inputs. For a "
+            "NumPy objective, use scipy.optimize.minimize(..., method=jaxtr.as_scipy())."
+        ) from error
+    return Traced(closed.jaxpr, output), list(closed.consts)
+
+
+class NotTraceableError(TypeError):
+    """A function needs concrete values where JAX gives it tracers."""
+
+
+def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
+    for equation in jaxpr.eqns:
+        yield equation, repeats
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _equations(inner, repeats * equation.params.get("length", 1))
+
+
+def _cost(equation: Any) -> float:
+    if equation.primitive.name in ("broadcast_in_dim", "reshape", "squeeze", "jit"):
+        return 0
+    entries = sum(math.prod(getattr(output.aval, "shape", ())) for output in equation.outvars)
+    if equation.primitive.name == "dot_general":
+        (contracted, _), _ = equation.params["dimension_numbers"]
+        depth = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
+        return entries * depth * PRODUCT_COST
+    return entries

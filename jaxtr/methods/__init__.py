@@ -1,0 +1,11 @@
+"""The named methods. Each is a choice of `jaxtr.parts`, and its keywords are its parameters."""
+
+from jaxtr.methods._auto import auto
+from jaxtr.methods._newton import conic_lbfgs, conic_newton, gauss_newton
+
+__all__ = [
+    "auto",
+    "conic_lbfgs",
+    "conic_newton",
+    "gauss_newton",
+]

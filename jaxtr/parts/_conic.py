@@ -1,0 +1,235 @@
+"""The conic model: a curvature, a horizon and a subproblem solver, working together."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._linalg.box import Box
+from jaxtr._linalg.control import cond, select
+from jaxtr._linalg.quadratic import Dense, Root, Solution
+from jaxtr._linalg.vectors import dot, norm
+from jaxtr.parts._model import Model
+from jaxtr.parts._problem import Problem
+from jaxtr.parts._records import Local, Point, Step, Trial, work
+from jaxtr.parts.curvature import Curvature
+from jaxtr.parts.horizon import Horizon, Ray
+from jaxtr.parts.subproblem import Request, Subproblem
+
+K = dict(decay=0.8, floor=1.0, corr=0.75, emax=0.5, emin=1e-2)
+
+
+class _State(NamedTuple):
+    curvature: Any
+    horizon: Any
+    diagonal: Array | None
+    """The slowly decaying maximum of the curvature's diagonal, which shapes the region."""
+    moved: Array | None
+    """Whether an exact curvature has yet to see this point."""
+    first_optimality: Array
+
+
+@dataclass(frozen=True)
+class Conic(Model):
+    """The model `gᵀw + ½ wᵀBw` with `w = s / (1 − hᵀs)`.
+
+    Attributes:
+        curvature: Where `B` comes from.
+        subproblem: How the model is lowered inside the region.
+        horizon: Where `h` comes from. The default is none, which makes the model quadratic.
+        scaling: Shape the region by the diagonal of `B`, so that units matter less.
+        correction: Bend the step by `−½ (B + λI)⁻¹ ∇³f[s, s]`, to follow a curved valley.
+    """
+
+    curvature: Curvature
+    subproblem: Subproblem
+    horizon: Horizon = Horizon()
+    scaling: bool = False
+    correction: bool = False
+
+    def __post_init__(self) -> None:
+        require(self.subproblem, self.curvature)
+        name = type(self.curvature).__name__
+        if self.scaling and "factor" not in self.provides:
+            raise ValueError(f"scaling needs the diagonal of a matrix, and {name} has none.")
+        if self.correction and "factor" not in self.subproblem.needs:
+            raise ValueError("correction needs the factorisation that only NearExact makes.")
+        if (self.correction or self.horizon.order == 3) and not self.curvature.exact:
+            raise ValueError(f"A third derivative is of no use with {name}, which is not exact.")
+
+    @property
+    def provides(self) -> frozenset[str]:
+        return self.curvature.provides
+
+    @property
+    def sees_saddles(self) -> bool:
+        return self.curvature.order == 2
+
+    def check(self, problem: Problem) -> None:
+        if problem.eq is not None or problem.ineq is not None:
+            raise ValueError("method: this method cannot take eq or ineq. Use method='auto'.")
+        if problem.bounds is not None and not self.subproblem.takes_bounds:
+            raise ValueError(
+                "method: this method cannot take bounds. Use 'auto', 'conic_newton' or "
+                "'conic_lbfgs'."
+            )
+        order = max(self.curvature.order, self.horizon.order, 3 if self.correction else 1)
+        if order > 1 and problem.order < order:
+            raise ValueError(
+                f"method: this method needs {order} derivatives, and JAX can take only "
+                f"{problem.order} of the objective. Use method='auto' or 'conic_lbfgs'."
+            )
+        self.curvature.check(problem)
+
+    def init(self, problem: Problem, point: Point) -> _State:
+        return _State(
+            self.curvature.init(problem, point),
+            self.horizon.init(point),
+            jnp.zeros_like(point.x) if self.scaling else None,
+            jnp.array(True) if self.curvature.exact else None,
+            point.optimality,
+        )
+
+    def update(self, state: _State, problem: Problem, trial: Trial) -> _State:
+        horizon, secant = self.horizon.update(state.horizon, trial)
+        if problem.bounds is not None:
+            # A variable that was held tells nothing about the curvature among the others.
+            secant = secant._replace(change=jnp.where(secant.step == 0, 0, secant.change))
+        return state._replace(
+            curvature=self.curvature.learn(state.curvature, secant, trial),
+            horizon=select(trial.accepted, horizon, state.horizon),
+            moved=None if state.moved is None else trial.accepted,
+        )
+
+    def step(
+        self,
+        state: _State,
+        problem: Problem,
+        point: Point,
+        radius: Callable[[Local], Array],
+        stationary: Array,
+    ) -> tuple[Step, _State, Array]:
+        state, spent = self._refreshed(state, problem, point)
+        quadratic, building = self.curvature.quadratic(state.curvature, problem, point)
+        box, scale = problem.box(point.x), 1.0
+        if state.diagonal is not None:
+            scale = _scale(state.diagonal)
+            quadratic = quadratic.scaled(scale)
+            box = box and Box(box.lower * scale, box.upper * scale)
+
+        def horizon(size: Array | None) -> Array | None:
+            vector = self.horizon.vector(state.horizon, size)
+            return None if vector is None else vector / scale
+
+        local = Local(point.x * scale, quadratic, horizon(None))
+        request = Request(radius(local), _forcing(state, problem, point), stationary)
+        local = local._replace(horizon=horizon(request.radius))
+        solution = (
+            self.subproblem.solve(local, request)
+            if box is None
+            else self.subproblem.solve_in_box(local, request, box)
+        )
+
+        @functools.cache
+        def third() -> Array:
+            return self._third_derivative(problem, point.x, solution.vector / scale) / scale
+
+        step = self._shape(solution, local, request.radius, box, third)
+        spent += building + third.cache_info().misses * work(1, 1, 2)
+        if self.curvature.exact and "factor" not in self.provides:
+            spent += work(products=solution.products)
+        return step._replace(vector=step.vector / scale), state, spent
+
+    def _refreshed(self, state: _State, problem: Problem, point: Point) -> tuple[_State, Array]:
+        """Do the work that belongs to a point, which a rejected step need not repeat."""
+
+        def refresh() -> tuple[_State, Array]:
+            curvature, spent = self.curvature.refresh(state.curvature, problem, point)
+            if state.diagonal is None:
+                return state._replace(curvature=curvature), spent
+            quadratic, _ = self.curvature.quadratic(curvature, problem, point)
+            assert isinstance(quadratic, Dense | Root)
+            diagonal = jnp.maximum(jnp.abs(quadratic.diagonal), K["decay"] * state.diagonal)
+            return state._replace(curvature=curvature, diagonal=diagonal), spent
+
+        if state.moved is None or "factor" not in self.provides:
+            return refresh()
+        return cond(state.moved, refresh, lambda: (state, work()))
+
+    def _third_derivative(self, problem: Problem, x: Array, direction: Array) -> Array:
+        """`∇³f[s, s]`."""
+
+        def curving(x: Array) -> Array:
+            return jax.jvp(jax.grad(problem.value), (x,), (direction,))[1]
+
+        return jax.jvp(curving, (x,), (direction,))[1]
+
+    def _shape(
+        self,
+        solution: Solution,
+        local: Local,
+        radius: Array,
+        box: Box | None,
+        third: Callable[[], Array],
+    ) -> Step:
+        """Turn the subproblem's solution into a step: stretch it by the horizon, and bend it."""
+        direction = solution.vector
+        length = norm(direction)
+        exact = self.curvature.exact
+        ray = Ray(solution, radius / length, local.horizon, exact, lambda: dot(third(), direction))
+        t, decrease = self.horizon.travel(ray)
+        vector = t * direction
+        if self.correction:
+            vector += _correction(solution, t**2 * third(), t * length, box)
+        if box is not None:
+            fits = jnp.all(
+                jnp.where(box.inside(direction), box.inside(vector), vector == direction)
+            )
+            plain = (direction, solution.decrease, jnp.ones_like(length))
+            vector, decrease, t = select(fits, (vector, decrease, t + 0 * length), plain)
+        size = local.quadratic.norm if self.sees_saddles else None
+        rounding = 0 if size is None else jnp.finfo(length.dtype).eps ** 0.5 * size * length**2
+        concave = solution.curvature < -rounding
+        on_boundary = solution.on_boundary | (t >= ray.limit)
+        return Step(vector, decrease, t * length, radius, on_boundary, concave)
+
+
+def require(part: Any, source: Any) -> None:
+    """Refuse a part that needs what its source of curvature does not provide."""
+    if missing := part.needs - source.provides:
+        raise ValueError(
+            f"{type(part).__name__} needs a curvature that provides {' and '.join(sorted(missing))}"
+            f", but this one provides only {' and '.join(sorted(source.provides))}."
+        )
+
+
+def _scale(diagonal: Array) -> Array:
+    relative = diagonal / jnp.max(diagonal)
+    # A variable with no curvature at all gives no hint of its units.
+    return jnp.where(
+        relative > 0,
+        jnp.sqrt(jnp.maximum(relative, jnp.finfo(diagonal.dtype).eps ** (2 * K["floor"]))),
+        1,
+    )
+
+
+def _forcing(state: _State, problem: Problem, point: Point) -> Array:
+    """How exactly to solve: loosely far away, and never beyond what `gtol` asks."""
+    tolerance = jnp.clip(jnp.sqrt(point.optimality / state.first_optimality), K["emin"], K["emax"])
+    if problem.gtol is None:
+        return tolerance
+    return jnp.maximum(tolerance, jnp.minimum(0.5 * problem.gtol / point.optimality, 0.5))
+
+
+def _correction(solution: Solution, third: Array, length: Array, box: Box | None) -> Array:
+    """`−½ (B + λI)⁻¹ ∇³f[s, s]`, less its part along the step, which is the horizon's business."""
+    assert solution.factor is not None
+    direction = solution.vector
+    if box is not None:
+        third = jnp.where(box.inside(direction), third, 0)
+    bend = -(solution.factor.solve(third) + dot(third, direction) / solution.slope * direction) / 2
+    return jnp.where(norm(bend) <= K["corr"] * length, bend, 0)

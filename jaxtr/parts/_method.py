@@ -1,0 +1,42 @@
+"""A method: a choice of parts."""
+
+from dataclasses import dataclass
+
+from jaxtr.parts._conic import require
+from jaxtr.parts._model import Model
+from jaxtr.parts.radius import Interpolated, Radius
+from jaxtr.parts.reference import Reference
+from jaxtr.parts.rescue import Rescue
+
+
+@dataclass(frozen=True)
+class Method:
+    """A trust-region method. Change a part of one with `dataclasses.replace`.
+
+    Attributes:
+        model: What proposes the steps, usually a `Conic`.
+        reference: What a trial value is compared with. The default is monotone.
+        radius: The rule for the radius.
+        rescue: What may save a rejected step. The default is nothing.
+        threshold: A step is accepted when `(reference − f₊) / predicted_decrease` reaches this.
+        max_rise: The reference counts for at most this many predicted decreases above `f`, so a
+            large early value cannot excuse a ruinous step later.
+        patience: How many steps that change nothing beyond rounding end the run.
+        max_steps: The step limit when the caller gives none.
+    """
+
+    model: Model
+    reference: Reference = Reference()
+    radius: Radius = Interpolated()
+    rescue: Rescue = Rescue()
+    threshold: float = 1e-4
+    max_rise: float = float("inf")
+    patience: int = 50
+    max_steps: int = 20_000
+
+    def __post_init__(self) -> None:
+        roles = {"model": Model, "reference": Reference, "radius": Radius, "rescue": Rescue}
+        for name, role in roles.items():
+            if not isinstance(part := getattr(self, name), role):
+                raise TypeError(f"{name} must be an instance of {role.__name__}, not {part!r}.")
+        require(self.radius, self.model)

@@ -1,0 +1,67 @@
+"""The problem as the parts see it: functions of one flat vector."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._linalg.box import Box
+from jaxtr._linalg.vectors import max_norm
+
+Function = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What is to be minimised. It exists only while a solve is being traced."""
+
+    value: Function
+    start: Array
+    """The starting point, inside the bounds."""
+    eps: float
+    """The epsilon of the coarsest dtype involved."""
+    gtol: Array | None = None
+    residuals: Function | None = None
+    """For least squares: `value` is half the sum of their squares."""
+    bounds: tuple[Array, Array] | None = None
+    eq: Function | None = None
+    ineq: Function | None = None
+    precondition: Callable[[Array, Array], Array] | None = None
+    """`(vector, x) ↦` roughly the inverse Hessian at `x` times `vector`."""
+    scale: Array | None = None
+    """The user's variables are `scale * x`; `gtol` applies to the gradient in those."""
+    order: int = 3
+    """How many times `value` can be differentiated, up to three."""
+    cost: float = 0.0
+    """Roughly how many array entries one evaluation computes."""
+    values_per_gradient: int = 1
+    """More than one where the gradient comes from differences."""
+
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+        return self.start.size
+
+    def box(self, x: Array) -> Box | None:
+        """The bounds on a step from `x`."""
+        return self.bounds and Box(self.bounds[0] - x, self.bounds[1] - x)
+
+    def move(self, x: Array, step: Array) -> Array:
+        """`x + step`, exactly on a bound where the step reaches it but for rounding."""
+        if self.bounds is None:
+            return x + step
+        lower, upper = self.bounds
+        nearly = 1 - 4 * jnp.finfo(x.dtype).eps
+        inside = jnp.clip(x + jnp.where(jnp.isnan(step), 0, step), lower, upper)
+        inside = jnp.where(step >= nearly * (upper - x), upper, inside)
+        return jnp.where(step <= nearly * (lower - x), lower, inside)
+
+    def projected(self, x: Array, grad: Array) -> Array:
+        """The gradient, without the entries that push against an active bound."""
+        box = self.box(x)
+        return grad if box is None else jnp.where(box.blocks(-grad), 0, grad)
+
+    def measure(self, grad: Array) -> Array:
+        """The largest entry of a gradient, in the user's variables."""
+        return max_norm(grad if self.scale is None else grad / self.scale)

@@ -1,0 +1,57 @@
+"""What the dtype can and cannot resolve. Every threshold derives from its epsilon."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._linalg.control import while_loop
+from jaxtr._linalg.vectors import irregular
+from jaxtr.parts._problem import Problem
+from jaxtr.parts._records import Point
+
+MAX_PROBES = 6
+
+
+def too_close_to_tell(problem: Problem, value: Array, change: Array) -> Array:
+    """Whether a change of value could be rounding, in a function that loses a third of its digits."""
+    return change <= problem.eps ** (2 / 3) * jnp.abs(value)
+
+
+def is_tiny(problem: Problem, x: Array, step: Array) -> Array:
+    """Whether a step is so short that near a minimum its effect on the value is rounding."""
+    return jnp.all(jnp.abs(step) <= problem.eps**0.5 * jnp.abs(x))
+
+
+def is_negligible(problem: Problem, x: Array, step: Array) -> Array:
+    """Whether a step is lost in the rounding of `x`. An entry near 0 is judged by its start."""
+    floor = problem.eps * jnp.where(problem.start == 0, 1, jnp.abs(problem.start))
+    return ~jnp.any(jnp.abs(step) > problem.eps * jnp.maximum(jnp.abs(x), floor))
+
+
+def explained_by_rounding(problem: Problem, point: Point, wanted: Array) -> tuple[Array, Array]:
+    """Whether the gradient is as small as the dtype supports, and how many probes that took.
+
+    An entry passes if moving `x` by a relative `√eps` would change it by as much as its own size.
+    The change is measured over a longer distance, `eps^¼`, and scaled down: that tells a smooth
+    minimum, where it grows with the distance, from a kink or a wrong gradient, where it does not.
+    Nothing here depends on the scale of the objective or on the method.
+    """
+    x, reach = point.x, problem.eps**0.25
+    size = jnp.abs(problem.projected(x, point.grad))
+    typical = jnp.maximum(jnp.abs(x), 1)
+    harmless = size * typical <= problem.eps * jnp.abs(point.value)
+
+    def probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        explained, count = carry
+        # Changes can cancel in one direction, and an entry near 0 has no size of its own.
+        direction = jnp.where(count < 2, jnp.where(point.grad > 0, -1, 1), irregular(x, count))
+        step = reach * direction * jnp.where(count % 2 == 0, jnp.abs(x), typical)
+        change = jnp.abs(jax.grad(problem.value)(problem.move(x, step)) - point.grad)
+        return explained | (jnp.isfinite(change) & (size <= reach * change)), count + 1
+
+    explained, count = while_loop(
+        lambda carry: wanted & ~jnp.all(carry[0]) & (carry[1] < MAX_PROBES),
+        probe,
+        (harmless, jnp.int32(0)),
+    )
+    return jnp.all(explained), count

@@ -1,0 +1,105 @@
+"""Limited-memory BFGS in the compact form of Byrd, Nocedal and Schnabel (1994).
+
+With steps `S` and gradient changes `Y` in rows, `R` the triangle of `S Yᵀ` in which each step
+meets the changes that came no earlier, and `D` its diagonal,
+
+    u = R⁻¹ S v,    r = H₀ (v − Yᵀu),    B⁻¹v = r + Sᵀ R⁻ᵀ (D u − Y r).
+
+That is a few matrix products where the two-loop recursion is a long chain of vector ones. `R⁻¹`
+is kept rather than `R`: forgetting the oldest pair clears one row and column of it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr._linalg.quadratic import Operator
+from jaxtr._linalg.vectors import dot, matvec, max_norm, norm, vecmat
+from jaxtr.parts._problem import Problem
+from jaxtr.parts._records import Point, Trial, work
+from jaxtr.parts.curvature._base import Curvature, Secant
+from jaxtr.parts.curvature._hessian import preconditioner
+
+
+class _Memory(NamedTuple):
+    steps: Array
+    changes: Array
+    inverse_triangle: Array
+    diagonal: Array
+    slot: Array
+    """Where the next pair goes."""
+    gain: Array
+    """`H₀` as a multiple of the identity."""
+
+
+@dataclass(frozen=True)
+class LimitedMemoryBFGS(Curvature):
+    """The inverse of a BFGS matrix built from the latest `memory` steps."""
+
+    memory: int = 10
+    provides = frozenset({"solve"})
+
+    def __post_init__(self) -> None:
+        if self.memory < 1:
+            raise ValueError(f"memory must be at least 1, not {self.memory}.")
+
+    def init(self, problem: Problem, point: Point) -> _Memory:
+        dtype = point.x.dtype
+        pairs = jnp.zeros((self.memory, problem.size), dtype)
+        triangle = jnp.zeros((self.memory, self.memory), dtype)
+        # Nothing is known yet, so the first step should be the radius's to limit.
+        slope = jnp.maximum(max_norm(problem.projected(point.x, point.grad)), jnp.finfo(dtype).tiny)
+        gain = jnp.maximum(norm(point.x), 1) / slope
+        return _Memory(pairs, pairs, triangle, triangle[0], jnp.int32(0), gain)
+
+    def learn(self, state: _Memory, secant: Secant, trial: Trial) -> _Memory:
+        step, change = secant.step, secant.change
+        curvature = dot(step, change)
+        # Dividing by the curvature first keeps the square of a huge or tiny change in range.
+        gain = 1 / dot(change / curvature, change)
+        useful = trial.accepted & (gain > 0) & (gain < jnp.inf)
+
+        def store(rows: Array, row: Array) -> Array:
+            # An empty slot is harmless, so a useless pair need not keep the oldest one alive.
+            row = jnp.where(useful, row, 0)
+            return lax.dynamic_update_index_in_dim(
+                rows, row, state.slot, 0, allow_negative_indices=False
+            )
+
+        steps, changes = store(state.steps, step), store(state.changes, change)
+        newest = jnp.arange(self.memory) == state.slot
+        # Reading the stored rows, not the old ones, lets XLA update them in place.
+        overlaps = jnp.where(newest, 0, matvec(steps, change))
+        column = jnp.where(newest, 1, -matvec(state.inverse_triangle, overlaps)) / curvature
+        kept = jnp.where(newest[:, None], 0, state.inverse_triangle)
+        slot = state.slot + useful
+        return _Memory(
+            steps,
+            changes,
+            jnp.where(newest, jnp.where(useful, column, 0)[:, None], kept),
+            jnp.where(newest, jnp.where(useful, curvature, 0), state.diagonal),
+            jnp.where(slot == self.memory, 0, slot),
+            # Where the function does not curve upwards, longer steps are due.
+            jnp.where(useful, gain, jnp.where(trial.accepted, 3, 1) * state.gain),
+        )
+
+    def quadratic(self, state: _Memory, problem: Problem, point: Point) -> tuple[Operator, Array]:
+        precondition = preconditioner(problem, point)
+        gain = state.gain
+        if precondition is not None:
+            latest = (state.slot - 1) % self.memory
+            change, curvature = state.changes[latest], state.diagonal[latest]
+            gain = jnp.where(curvature > 0, curvature / dot(change, precondition(change)), 1)
+
+        def initial(vector: Array) -> Array:
+            return gain * (vector if precondition is None else precondition(vector))
+
+        def solve(vector: Array, free: Array | bool = True) -> Array:
+            weights = matvec(state.inverse_triangle, matvec(state.steps, vector))
+            first = free * initial(free * (vector - vecmat(weights, state.changes)))
+            excess = state.diagonal * weights - matvec(state.changes, first)
+            return first + vecmat(vecmat(excess, state.inverse_triangle), state.steps)
+
+        return Operator(point.grad, solve=solve, precondition=initial, solve_free=solve), work()
