@@ -1,0 +1,198 @@
+"""A result in words."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxtr._wrappers.staging import is_array
+from jaxtr.parts._records import Status
+
+if TYPE_CHECKING:
+    from jaxtr._api.result import Result
+
+SHOWN_ENTRIES = 8
+UNAVAILABLE = "The values are not available here: they are traced, abstract or on another host."
+
+
+def message(result: "Result") -> str:
+    """What happened and what to try; for a batch, the tally and one example of each failure."""
+    if not _is_readable(result):
+        return UNAVAILABLE
+    statuses = np.asarray(result.status)
+    if statuses.ndim == 0:
+        return _explain(result)
+    lines = [f"{_tally(statuses)}."]
+    for status in np.unique(statuses[statuses != Status.CONVERGED]):
+        index = tuple(np.argwhere(statuses == status)[0].tolist())
+        place = ", ".join(map(str, index))
+        lines.append(f"{Status(status).name}, as in member {place}: {_explain(result[index])}")
+    return "\n".join(lines)
+
+
+def summary(result: "Result") -> str:
+    """A few lines, however large the problem or the batch."""
+    name = type(result).__name__
+    if not _is_readable(result):
+        return f"{name}(status={result.status!r}, fun={result.fun!r}, ...)"
+    if np.ndim(result.status) == 0:
+        title, rows = Status(int(result.status)).name, _single_rows(result)
+    else:
+        title, rows = f"a batch of shape {np.shape(result.status)}", _batch_rows(result)
+    rows["message"] = message(result).replace("\n", "\n" + " " * 14)
+    return "\n".join([f"{name}: {title}", *(f"  {key:<12}{text}" for key, text in rows.items())])
+
+
+def _is_readable(result: "Result") -> bool:
+    def concrete(leaf: Any) -> bool:
+        if isinstance(leaf, jax.core.Tracer):
+            return False
+        if isinstance(leaf, jax.Array):
+            return leaf.is_fully_addressable or leaf.is_fully_replicated
+        return is_array(leaf)
+
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result)):
+        return False
+    # `jax.tree.map` and derivatives make results whose status is no status at all.
+    return (
+        concrete(result.status)
+        and concrete(result.fun)
+        and result.status.dtype.kind == "i"
+        and bool(np.isin(result.status, list(Status)).all())
+    )
+
+
+def _tally(statuses: np.ndarray) -> str:
+    failures, counts = np.unique(statuses[statuses != Status.CONVERGED], return_counts=True)
+    converged = f"{statuses.size - counts.sum():,} of {statuses.size:,} converged"
+    others = (f"{n:,} {Status(status).name}" for status, n in zip(failures, counts, strict=True))
+    return ", ".join([converged, *others])
+
+
+def _single_rows(result: "Result") -> dict[str, str]:
+    rows = {
+        "x": _brief(result.x),
+        "fun": f"{result.fun:.9g}",
+        "optimality": f"{result.optimality:.3g}",
+    }
+    if _is_constrained(result):
+        rows["violation"] = f"{result.violation:.3g}"
+    rows["work"] = (
+        f"{result.nit} steps ({result.naccept} accepted), {result.nfev} values, "
+        f"{result.njev} gradients, {result.nhev} Hessian products"
+    )
+    return rows
+
+
+def _batch_rows(result: "Result") -> dict[str, str]:
+    def spread(array: Any, digits: int) -> str:
+        finite = np.asarray(array)[np.isfinite(array)]
+        if finite.size == 0:
+            return "none finite"
+        least, median, most = (f"{v:.{digits}g}" for v in np.quantile(finite, [0, 0.5, 1]))
+        return f"{least} to {most}, median {median}"
+
+    rows = {"fun": spread(result.fun, 9), "optimality": spread(result.optimality, 3)}
+    if _is_constrained(result):
+        rows["violation"] = spread(result.violation, 3)
+    return rows | {"steps": spread(result.nit, 9)}
+
+
+def _is_constrained(result: "Result") -> bool:
+    general = jax.tree.leaves((result.multipliers.eq, result.multipliers.ineq))
+    return any(np.size(leaf) for leaf in general) or bool(np.any(np.asarray(result.violation)))
+
+
+class _Text(str):
+    """Prints without quotes inside a container."""
+
+    __repr__ = str.__str__
+
+
+def _brief(tree: Any) -> str:
+    def show(leaf: Any) -> Any:
+        if not is_array(leaf) or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return leaf
+        if leaf.size > SHOWN_ENTRIES:
+            return _Text(f"{leaf.dtype}{list(leaf.shape)}")
+        return _Text(np.array2string(np.asarray(leaf), precision=6, separator=", "))
+
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if is_array(leaf)]
+    if len(arrays) <= SHOWN_ENTRIES:
+        text = " ".join(repr(jax.tree.map(show, tree)).split())
+        if len(text) <= 120 and "\x1b" not in text:
+            return text
+    entries = sum(leaf.size for leaf in arrays)
+    return f"{type(tree).__name__} with {entries:,} entries in {len(arrays)} arrays"
+
+
+def _explain(result: "Result") -> str:
+    steps = f"{result.nit} step{'' if result.nit == 1 else 's'}"
+    measures = f"optimality {result.optimality:.3g}"
+    if _is_constrained(result):
+        measures += f", violation {result.violation:.3g}"
+    precision = f"the rounding error of {result.fun.dtype}"
+    threshold = precision if result.gtol is None else f"gtol = {result.gtol:.3g}"
+    short = f"{measures}, not yet within {threshold}"
+    match Status(int(result.status)):
+        case Status.CONVERGED:
+            return f"Converged in {steps}: {measures}, within {threshold}."
+        case Status.RUNNING:
+            return f"Still running after {steps}: {measures}. Go on calling step."
+        case Status.STOPPED:
+            return f"The callback stopped the run after {steps}, at {measures}."
+        case Status.MAX_STEPS:
+            return (
+                f"Reached max_steps = {result.nit} with {short}. Raise max_steps, go on from "
+                "result.x, give a looser gtol, or give x_scale if the variables differ in size."
+            )
+        case Status.STALLED:
+            wider = "" if result.fun.dtype == np.float64 else " or use float64"
+            return (
+                f"Stalled after {steps} with {short}. The objective may have a kink, noise or a "
+                "wrong gradient here: check it with jax.test_util.check_grads. If this point is "
+                f"good enough, give a gtol above {max(result.optimality, result.violation):.3g}"
+                f"{wider}."
+            )
+        case Status.UNBOUNDED:
+            return (
+                f"The objective seems unbounded below: it fell to {result.fun:.3g} in {steps}, "
+                "and it or x ran out of range. Check its sign, or add bounds or a regulariser."
+            )
+        case Status.INFEASIBLE:
+            return (
+                f"No feasible point was found in {steps}: violation {result.violation:.3g} is "
+                f"above {threshold}. Check that the constraints and bounds agree (ineq ≥ 0, "
+                "lower ≤ upper), or start from another point."
+            )
+        case Status.NON_FINITE:
+            return _blame(result)
+
+
+def _blame(result: "Result") -> str:
+    """Name the first thing that is not finite, since the later ones follow from it."""
+    if fault := _non_finite_entry(result.x):
+        return f"x0 holds {fault}. Give a finite start."
+    if not np.isfinite(result.fun):
+        return (
+            f"The objective's value is {result.fun} at x0. Start inside its domain, keep to it "
+            "with bounds, and check args for NaN."
+        )
+    if fault := _non_finite_entry(result.grad):
+        return (
+            f"The gradient at x0 holds {fault}. Start elsewhere, or look for sqrt, norm or a "
+            "power at 0, and for a NaN in the unused branch of a jnp.where."
+        )
+    if not np.isfinite(result.violation):
+        return f"A constraint is {result.violation} at x0. Start inside the domain of eq and ineq."
+    return "The Jacobian of a constraint is not finite at x0. Start where eq and ineq are smooth."
+
+
+def _non_finite_entry(tree: Any) -> str | None:
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if is_array(leaf) and jax.dtypes.issubdtype(leaf.dtype, np.inexact):
+            values = np.asarray(leaf)
+            for index in np.argwhere(~np.isfinite(values))[:1].tolist():
+                place = jax.tree_util.keystr(path) + (str(index) if index else "")
+                return f"{values[tuple(index)]}" + (f" at {place}" if place else "")
+    return None
