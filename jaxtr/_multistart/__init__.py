@@ -1,0 +1,1 @@
+"""Many solves at once: over devices and hosts, in chunks, with checkpoints."""
