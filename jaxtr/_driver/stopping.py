@@ -4,12 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._driver.state import Outcome, Progress, State
-from jaxtr._linalg.control import select
+from jaxtr._linalg.control import once, select
 from jaxtr._linalg.vectors import max_norm
 from jaxtr.parts._method import Method
 from jaxtr.parts._problem import Problem
 from jaxtr.parts._records import Point, Status, Trial
-from jaxtr.parts._rounding import is_negligible, too_close_to_tell
+from jaxtr.parts._rounding import too_close_to_tell
 
 # A nonmonotone run may go many steps without a record, so one that visibly changes the value
 # uses up only this much patience.
@@ -55,16 +55,14 @@ def assess(
 ) -> tuple[Progress, Array]:
     """Return the progress and the status after a trial that left the run at `point`."""
     best, model = progress.best, method.model
-    better = trial.accepted & model.is_better(problem, point, best)
+    better = once(trial.accepted & model.is_better(problem, point, best))
     visible = jnp.abs(point.value - best.value) > 10 * problem.eps * jnp.abs(point.value)
     record = (better & visible) | (point.optimality < progress.least_optimality)
     blurred = too_close_to_tell(problem, point.value, jnp.abs(trial.decrease))
     idleness = progress.idleness + trial.accepted * jnp.where(blurred, 1, EXCURSION)
     idleness = jnp.where(record, 0, idleness)
     patience = method.patience * (1 if problem.gtol is None else PERSISTENCE)
-    stuck = (idleness >= patience) | is_negligible(
-        problem, point.x, trial.step.vector[: problem.size]
-    )
+    stuck = (idleness >= patience) | model.is_stuck(problem, point, trial)
 
     converged = model.has_converged(problem, point)
     stationary = jnp.array(False)

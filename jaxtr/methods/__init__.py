@@ -1,11 +1,13 @@
 """The named methods. Each is a choice of `jaxtr.parts`, and its keywords are its parameters."""
 
 from jaxtr.methods._auto import auto
+from jaxtr.methods._constrained import exact_penalty
 from jaxtr.methods._newton import conic_lbfgs, conic_newton, gauss_newton
 
 __all__ = [
     "auto",
     "conic_lbfgs",
     "conic_newton",
+    "exact_penalty",
     "gauss_newton",
 ]

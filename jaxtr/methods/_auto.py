@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from jaxtr.methods._constrained import interior_point
 from jaxtr.methods._newton import (
     MAX_DENSE_SIZE,
     Choice,
@@ -24,6 +25,8 @@ def settle(method: Method | Choice, problem: Problem) -> tuple[Method, ...]:
 @dataclass(frozen=True)
 class _Auto(Choice):
     def choose(self, problem: Problem) -> tuple[Method, ...]:
+        if problem.eq is not None or problem.ineq is not None:
+            return (interior_point(exact=problem.order >= 2),)
         if problem.residuals is not None:
             return settle(gauss_newton(), problem)
         quasi_newton = conic_lbfgs(memory=_memory(problem))

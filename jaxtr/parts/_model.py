@@ -11,7 +11,7 @@ from jax import Array
 from jaxtr._linalg.vectors import dot
 from jaxtr.parts._problem import Problem
 from jaxtr.parts._records import Local, Point, Status, Step, Trial, work
-from jaxtr.parts._rounding import explained_by_rounding, is_tiny, too_close_to_tell
+from jaxtr.parts._rounding import explained_by_rounding, is_negligible, is_tiny, too_close_to_tell
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,10 @@ class Model:
     def update(self, state: Any, problem: Problem, trial: Trial) -> Any:
         """Learn from a trial, accepted or not."""
         raise NotImplementedError
+
+    def region(self, state: Any) -> Array | float:
+        """The semi-axes that the last step's region would have at radius 1, for the history."""
+        return 1.0
 
     def evaluate(self, problem: Problem, x: Array) -> tuple[Point, Array]:
         """Return the point at `x`, and the `work` done."""
@@ -98,6 +102,10 @@ class Model:
         gtol = 0 if problem.gtol is None else problem.gtol
         small = point.optimality <= gtol
         return small if point.violation is None else small & (point.violation <= gtol)
+
+    def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
+        """Whether a trial that left the run at `point` shows that it can get no further."""
+        return is_negligible(problem, point.x, trial.step.vector)
 
     def verdict(self, problem: Problem, point: Point, stuck: Array) -> tuple[Array, Array]:
         """Return the status of a run that can get no further, and the `work` done to find it.

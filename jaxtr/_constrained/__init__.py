@@ -1,0 +1,1 @@
+"""Models for problems with `eq` or `ineq`, all built on one composite step."""

@@ -1,0 +1,32 @@
+"""The second-order correction (Fletcher 1982), which saves a good step along curved constraints."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._linalg.vectors import matvec, norm
+from jaxtr.parts._problem import Problem
+from jaxtr.parts._records import Point, Step, Trial
+from jaxtr.parts.rescue import Rescue
+
+
+@dataclass(frozen=True)
+class SecondOrderCorrection(Rescue):
+    """Retry a rejected `Barrier` step once, less the violation that its linearisation missed."""
+
+    def init(self, problem: Problem, point: Point) -> tuple[Array, Step]:
+        zero, no = jnp.zeros_like(point.value), jnp.array(False)
+        return no, Step(jnp.zeros_like(point.extra.scale), zero, zero, zero, no, no)
+
+    def review(self, state: tuple[Array, Step], trial: Trial) -> tuple[Array, tuple[Array, Step]]:
+        here, reached = trial.old.extra, trial.new.extra.residual
+        vector = trial.step.vector / jnp.where(here.scale > 0, here.scale, 1)
+        expected = here.residual + matvec(here.jacobian.matrix, vector)
+        vector += here.jacobian.cancel(reached - expected)
+        step = trial.step._replace(vector=here.fraction_inside(vector) * vector * here.scale)
+        curved = trial.new.finite & (norm(reached) > norm(expected))
+        return trial.accepted, (curved & ~trial.accepted & ~trial.rescued, step)
+
+    def pending(self, state: tuple[Array, Step]) -> tuple[Array, Step]:
+        return state

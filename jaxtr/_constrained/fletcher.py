@@ -1,0 +1,122 @@
+"""Yu and Yu's (2013) model: composite steps, judged by Fletcher's exact penalty function.
+
+With `λ` the least-squares multipliers, the merit is `ψ = f − λᵀc + σ ‖c‖²`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._constrained.composite import composite_step
+from jaxtr._constrained.jacobian import Jacobian, decompose
+from jaxtr._constrained.lagrangian import DampedBFGS, Linearisation, linearise, measure
+from jaxtr._constrained.model import Constrained
+from jaxtr._linalg.quadratic import Dense
+from jaxtr._linalg.vectors import dot, matvec
+from jaxtr.parts._problem import Problem
+from jaxtr.parts._records import Local, Point, Step, Trial, work
+
+# A penalty that must rise goes this far beyond the least value that would do.
+OVERSHOOT = 1.1
+
+
+class _Extra(NamedTuple):
+    linear: Linearisation
+    jacobian: Jacobian
+    multipliers: Array
+
+
+class _State(NamedTuple):
+    hessian: Array
+    penalty: Array
+
+
+@dataclass(frozen=True)
+class Fletcher(Constrained):
+    """The model, with BFGS curvature.
+
+    Attributes:
+        penalty: The first `σ`.
+    """
+
+    penalty: float = 1.0
+
+    def check(self, problem: Problem) -> None:
+        if problem.ineq is not None or problem.bounds is not None:
+            raise ValueError("method: exact_penalty cannot take ineq or bounds. Use method='auto'.")
+        super().check(problem)
+
+    def evaluate(self, problem: Problem, x: Array) -> tuple[Point, Array]:
+        linear, spent = linearise(problem, x)
+        jacobian = decompose(linear.jacobian)
+        extra = _Extra(linear, jacobian, jacobian.multipliers(linear.grad))
+        return measure(problem, linear, extra.multipliers)._replace(extra=extra), spent
+
+    def init(self, problem: Problem, point: Point) -> _State:
+        identity = jnp.eye(problem.size, dtype=point.x.dtype)
+        return _State(identity, jnp.full_like(point.value, self.penalty))
+
+    def step(
+        self,
+        state: _State,
+        problem: Problem,
+        point: Point,
+        radius: Callable[[Local], Array],
+        stationary: Array,
+    ) -> tuple[Step, _State, Array]:
+        linear, jacobian, _ = point.extra
+        quadratic = Dense(point.grad, state.hessian)
+        size = radius(Local(point.x, quadratic))
+        vector, length, on_boundary, concave = composite_step(quadratic, jacobian, linear.eq, size)
+        # The prediction needs the new multipliers, so `decrease` makes it.
+        return Step(vector, jnp.zeros_like(size), length, size, on_boundary, concave), state, work()
+
+    def merit(self, point: Point) -> Array:
+        """The two terms of `ψ`. The reference averages them apart, because `σ` changes."""
+        linear, _, multipliers = point.extra
+        return jnp.stack([point.value - dot(multipliers, linear.eq), dot(linear.eq, linear.eq)])
+
+    def allowance(self, state: _State, point: Point, reference: Array) -> Array:
+        lagrangian, violation = reference - self.merit(point)
+        return lagrangian + state.penalty * violation
+
+    def decrease(
+        self, state: _State, problem: Problem, old: Point, new: Point, step: Step
+    ) -> tuple[Array, Step]:
+        penalty, predicted = _predict(state, old.extra, new.extra, step.vector)
+        # The Lagrangian with the old multipliers can be judged by its slopes, as `f` would be.
+        multipliers = old.extra.multipliers
+        ends = (_as_lagrangian(end, multipliers) for end in (old, new))
+        fall, _ = super().decrease(state, problem, *ends, step)
+        before, after = old.extra.linear.eq, new.extra.linear.eq
+        fall += dot(new.extra.multipliers - multipliers, after)
+        fall += penalty * dot(before - after, before + after)
+        return fall, step._replace(predicted_decrease=predicted)
+
+    def update(self, state: _State, problem: Problem, trial: Trial) -> _State:
+        old, new = trial.old.extra, trial.new.extra
+        learnt = DampedBFGS().learn(state.hessian, old.linear, new.linear, new.multipliers)
+        penalty, _ = _predict(state, old, new, trial.step.vector)
+        return _State(jnp.where(trial.accepted, learnt, state.hessian), penalty)
+
+
+def _as_lagrangian(point: Point, multipliers: Array) -> Point:
+    linear = point.extra.linear
+    value = point.value - dot(multipliers, linear.eq)
+    return point._replace(value=value, grad=linear.lagrangian_grad(multipliers))
+
+
+def _predict(state: _State, old: _Extra, new: _Extra, step: Array) -> tuple[Array, Array]:
+    """Return `σ`, raised if need be so that `pred ≥ σV/2`, and `pred = σV − q`."""
+    linear = old.linear
+    change = matvec(linear.jacobian, step)
+    gain = -dot(change, 2 * linear.eq + change)
+    cost = dot(linear.lagrangian_grad(old.multipliers) + matvec(state.hessian, step) / 2, step)
+    cost -= dot(new.multipliers - old.multipliers, linear.eq + change)
+    needed = 2 * cost / gain
+    rises = (gain > 0) & (needed > state.penalty) & jnp.isfinite(needed)
+    penalty = jnp.where(rises, OVERSHOOT * needed, state.penalty)
+    return penalty, penalty * gain - cost

@@ -1,0 +1,136 @@
+"""The derivatives of a constrained problem, and of its Lagrangian `f − λᵀc`."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._linalg.vectors import dot, finite_or_zero, matvec, max_norm, vecmat
+from jaxtr.parts._problem import Function, Problem
+from jaxtr.parts._records import Multipliers, Point, work
+from jaxtr.parts.curvature._hessian import columns
+
+# Powell's (1978) damping keeps at least this share of the curvature along a step.
+LEAST_CURVATURE = 0.2
+
+
+def count(function: Function | None, problem: Problem) -> int:
+    """The number of constraints in `problem.eq` or `problem.ineq`."""
+    return 0 if function is None else jax.eval_shape(function, problem.start).size
+
+
+def constraints(problem: Problem, x: Array) -> Array:
+    """The equalities, followed by the inequalities."""
+    return jnp.concatenate([x[:0], *(part(x) for part in (problem.eq, problem.ineq) if part)])
+
+
+class Linearisation(NamedTuple):
+    """The objective and the constraints at a point, with their first derivatives."""
+
+    x: Array
+    value: Array
+    grad: Array
+    eq: Array
+    ineq: Array
+    jacobian: Array
+
+    @property
+    def constraints(self) -> Array:
+        return jnp.concatenate([self.eq, self.ineq])
+
+    @property
+    def violations(self) -> Array:
+        """The constraints, with zero for each inequality that holds."""
+        return jnp.concatenate([self.eq, jnp.minimum(self.ineq, 0)])
+
+    def lagrangian_grad(self, multipliers: Array) -> Array:
+        return self.grad - vecmat(multipliers, self.jacobian)
+
+    def term_sizes(self, multipliers: Array) -> Array:
+        """The total size of the terms that cancel in each entry of the Lagrangian's gradient."""
+        return jnp.abs(self.grad) + vecmat(jnp.abs(multipliers), jnp.abs(self.jacobian))
+
+
+def linearise(problem: Problem, x: Array) -> tuple[Linearisation, Array]:
+    """Evaluate the problem; return the `work` done too."""
+    value, grad = jax.value_and_grad(problem.value)(x)
+    values, pullback = jax.vjp(lambda x: constraints(problem, x), x)
+    (jacobian,) = jax.vmap(pullback)(jnp.eye(values.size, dtype=x.dtype) + jnp.zeros_like(values))
+    eq, ineq = jnp.split(values, [count(problem.eq, problem)])
+    return Linearisation(x, value, grad, eq, ineq, jacobian), work(problem.values_per_gradient, 1)
+
+
+def measure(problem: Problem, linear: Linearisation, multipliers: Array) -> Point:
+    """Say how well a point and these multipliers meet the first-order conditions.
+
+    Only a bound that is met exactly gets a multiplier, so a point beside an active bound is not
+    optimal. Multipliers so large that their terms cancel only by luck prove nothing either.
+    """
+    x, grad = linear.x, linear.lagrangian_grad(multipliers)
+    eq, ineq = jnp.split(multipliers, [linear.eq.size])
+    stationarity = problem.projected(x, grad)
+    held = grad - stationarity
+    excess = linear.term_sizes(multipliers) - 2 * jnp.abs(linear.grad) - jnp.abs(held)
+    doubt = jnp.finfo(x.dtype).eps * excess
+    optimality = jnp.maximum(
+        problem.measure(jnp.maximum(jnp.abs(stationarity), doubt)), max_norm(ineq * linear.ineq)
+    )
+    violation = max_norm(linear.violations)
+    if problem.bounds is not None:
+        crossing = jnp.maximum(problem.bounds[0] - problem.bounds[1], 0)
+        violation = jnp.maximum(violation, max_norm(crossing * _user_units(problem)))
+    signed = Multipliers(eq, ineq, jnp.maximum(held, 0), jnp.maximum(-held, 0))
+    return Point(x, linear.value, linear.grad, optimality, violation, signed)
+
+
+def _user_units(problem: Problem) -> Array | int:
+    return 1 if problem.scale is None else problem.scale
+
+
+@dataclass(frozen=True)
+class ExactHessian:
+    """The Hessian of the Lagrangian, by differentiation. An entry that is not finite is zero."""
+
+    exact: ClassVar[bool] = True
+
+    def refresh(
+        self, matrix: Array, problem: Problem, x: Array, multipliers: Array
+    ) -> tuple[Array, Array]:
+        """Return the matrix at a new point, and the `work` done."""
+        grad = jax.grad(lambda x: problem.value(x) - dot(multipliers, constraints(problem, x)))
+        matrix = columns(lambda vector: jax.jvp(grad, (x,), (vector,))[1], problem)
+        return finite_or_zero(matrix), work(1, 1, problem.size)
+
+    def learn(
+        self, matrix: Array, old: Linearisation, new: Linearisation, multipliers: Array
+    ) -> Array:
+        """Return the matrix after a step that was taken."""
+        return matrix
+
+
+@dataclass(frozen=True)
+class DampedBFGS:
+    """BFGS on the Lagrangian's gradient, with the methods of `ExactHessian`."""
+
+    exact: ClassVar[bool] = False
+
+    def refresh(
+        self, matrix: Array, problem: Problem, x: Array, multipliers: Array
+    ) -> tuple[Array, Array]:
+        return matrix, work()
+
+    def learn(
+        self, matrix: Array, old: Linearisation, new: Linearisation, multipliers: Array
+    ) -> Array:
+        step = new.x - old.x
+        change = new.lagrangian_grad(multipliers) - old.lagrangian_grad(multipliers)
+        image = matvec(matrix, step)
+        expected, seen = dot(step, image), dot(step, change)
+        # The Lagrangian may curve downwards even at a minimum, so skipping would learn nothing.
+        damped = (1 - LEAST_CURVATURE) * expected / (expected - seen)
+        change = image + jnp.where(seen < LEAST_CURVATURE * expected, damped, 1) * (change - image)
+        gained, lost = change / jnp.sqrt(dot(step, change)), image / jnp.sqrt(expected)
+        updated = matrix + jnp.outer(gained, gained) - jnp.outer(lost, lost)
+        return jnp.where(jnp.all(jnp.isfinite(updated)), updated, matrix)

@@ -1,0 +1,146 @@
+"""What the constrained models share: the size limit, and the tests that end a run."""
+
+from dataclasses import dataclass, replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._constrained.lagrangian import Linearisation, constraints, count
+from jaxtr._linalg.vectors import dot, matvec, max_norm, norm, vecmat
+from jaxtr.parts._model import Model
+from jaxtr.parts._problem import Problem
+from jaxtr.parts._records import Point, Status, Trial, work
+from jaxtr.parts._rounding import explained_by_rounding
+
+MAX_SIZE = 2000
+
+# Tolerances, as powers of epsilon, relative to the terms that cancel in each condition. With no
+# `gtol`, a run stops at once on meeting the tight one; the others judge a run that has stalled.
+TIGHT = 0.75
+FEASIBLE = 0.6
+STATIONARY = 0.5
+HOPELESS = 0.25
+
+
+@dataclass(frozen=True)
+class Constrained(Model):
+    """A model whose points keep their `Linearisation` in `extra.linear`."""
+
+    def weights(self, point: Point) -> Array | float:
+        """What each constraint is multiplied by in the merit."""
+        return 1.0
+
+    def check(self, problem: Problem) -> None:
+        rows = count(problem.eq, problem) + count(problem.ineq, problem)
+        if problem.size + rows > MAX_SIZE:
+            raise ValueError(
+                f"eq, ineq: this method uses dense matrices, and takes at most {MAX_SIZE} "
+                f"variables and constraints in all, not {problem.size} and {rows}. Bounds do not "
+                "count: pass simple limits as bounds, or move constraints into fun as penalties."
+            )
+
+    def is_better(self, problem: Problem, point: Point, best: Point) -> Array:
+        """The lower of two feasible points, or else the one that is nearer to feasible."""
+        assert point.violation is not None and best.violation is not None
+        feasible = _is_feasible(problem, point)
+        # The best point keeps no Jacobian, so it is held to this point's tolerance.
+        rival = best.violation <= jnp.maximum(point.violation, max_norm(_allowed(problem, point)))
+        return jnp.where(
+            feasible, ~rival | (point.value <= best.value), point.violation < best.violation
+        )
+
+    def has_converged(self, problem: Problem, point: Point) -> Array:
+        if problem.gtol is not None or point.extra is None:
+            return super().has_converged(problem, point)
+        tolerance = problem.eps**TIGHT
+        stationary = jnp.all(_unexplained(problem, point, tolerance) == 0)
+        return stationary & _meets_constraints(point, tolerance)
+
+    def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
+        return super().is_stuck(problem, point, trial) | self.is_infeasible(problem, point, trial)
+
+    def is_infeasible(self, problem: Problem, point: Point, trial: Trial) -> Array:
+        """Whether the violation is at a minimum above zero, as a step has just confirmed."""
+        before, after = (norm(self._violations(end)) for end in (trial.old, trial.new))
+        unchanged = jnp.abs(after - before) <= problem.eps**TIGHT * before
+        # A constraint that is merely far away is flat too, but then the region keeps growing.
+        hopeless = self._is_hopeless(problem, point, flat=trial.step.radius < 1)
+        return hopeless & unchanged & ~trial.step.concave
+
+    def verdict(self, problem: Problem, point: Point, stuck: Array) -> tuple[Array, Array]:
+        hopeless = self._is_hopeless(problem, point, flat=True)
+        status = jnp.where(hopeless, Status.INFEASIBLE, Status.STALLED).astype(jnp.int32)
+        if problem.gtol is not None:
+            return status, work()
+        multipliers = _multipliers(point)
+        lagrangian = replace(
+            problem, value=lambda x: problem.value(x) - dot(multipliers, constraints(problem, x))
+        )
+        met = _meets_constraints(point, problem.eps**FEASIBLE)
+        rest = point._replace(grad=_unexplained(problem, point, problem.eps**STATIONARY))
+        explained, probes = explained_by_rounding(lagrangian, rest, stuck & met)
+        status = jnp.where(met & explained, jnp.int32(Status.CONVERGED), status)
+        return status, probes * work(problem.values_per_gradient, 1)
+
+    def _violations(self, point: Point) -> Array:
+        return self.weights(point) * point.extra.linear.violations
+
+    def _is_hopeless(self, problem: Problem, point: Point, flat: Array | bool) -> Array:
+        """Whether the point is infeasible, and no move within the bounds lowers the violation.
+
+        That is so where the constraints' pulls cancel or, if `flat`, where they fade away.
+        """
+        jacobian, violations = point.extra.linear.jacobian, self._violations(point)
+        pulls, typical = self.weights(point) * violations, _typical(point.x)
+        grad = vecmat(pulls, jacobian)
+        room, box = typical, problem.box(point.x)
+        if box is not None:
+            room = jnp.minimum(typical, jnp.where(grad > 0, -box.lower, box.upper))
+        cancelling = problem.eps**STATIONARY * typical * vecmat(jnp.abs(pulls), jnp.abs(jacobian))
+        fading = problem.eps**HOPELESS * flat * dot(violations, violations)
+        return ~_is_feasible(problem, point) & jnp.all(jnp.abs(grad) * room <= cancelling + fading)
+
+
+def _typical(x: Array) -> Array:
+    return jnp.maximum(jnp.abs(x), 1)
+
+
+def _multipliers(point: Point) -> Array:
+    assert point.multipliers is not None
+    return jnp.concatenate([point.multipliers.eq, point.multipliers.ineq])
+
+
+def _sensitivity(linear: Linearisation) -> Array:
+    """How much each constraint changes when `x` changes by its own size."""
+    return matvec(jnp.abs(linear.jacobian), _typical(linear.x))
+
+
+def _allowed(problem: Problem, point: Point) -> Array:
+    """The violation of each constraint that still counts as feasible."""
+    if problem.gtol is not None:
+        return problem.gtol
+    return problem.eps**FEASIBLE * _sensitivity(point.extra.linear)
+
+
+def _is_feasible(problem: Problem, point: Point) -> Array:
+    """Whether the violation is within `gtol`, or is one that rounding explains."""
+    linear = point.extra.linear
+    rounding = problem.eps**FEASIBLE * _sensitivity(linear)
+    return jnp.all(jnp.abs(linear.violations) <= jnp.maximum(rounding, _allowed(problem, point)))
+
+
+def _meets_constraints(point: Point, tolerance: float) -> Array:
+    """Whether every constraint holds, and each one that has a multiplier holds as an equation."""
+    linear = point.extra.linear
+    errors = jnp.where(_multipliers(point) == 0, linear.violations, linear.constraints)
+    return jnp.all(jnp.abs(errors) <= tolerance * _sensitivity(linear))
+
+
+def _unexplained(problem: Problem, point: Point, tolerance: float) -> Array:
+    """The entries of the Lagrangian's projected gradient that are not small beside their terms."""
+    linear, multipliers = point.extra.linear, _multipliers(point)
+    grad = problem.projected(point.x, linear.lagrangian_grad(multipliers))
+    terms, typical = linear.term_sizes(multipliers), _typical(point.x)
+    # The multipliers carry the rounding of the largest entry into all the others.
+    rounding = problem.eps * max_norm(linear.grad * typical) / typical
+    return jnp.where(jnp.abs(grad) <= tolerance * terms + rounding, 0, grad)

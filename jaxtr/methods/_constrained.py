@@ -1,0 +1,53 @@
+"""Methods for equalities and inequalities."""
+
+from jaxtr._constrained.barrier import Barrier
+from jaxtr._constrained.composite import Proportional
+from jaxtr._constrained.correction import SecondOrderCorrection
+from jaxtr._constrained.fletcher import Fletcher
+from jaxtr._constrained.lagrangian import DampedBFGS, ExactHessian
+from jaxtr.parts import Method
+from jaxtr.parts.reference import ZhangHager
+
+
+def interior_point(exact: bool = True) -> Method:
+    """The default under `eq` or `ineq`: a primal-dual barrier method on the composite step.
+
+    Args:
+        exact: Use the Hessian of the Lagrangian. If not, BFGS needs first derivatives only.
+    """
+    return Method(
+        Barrier(ExactHessian() if exact else DampedBFGS()),
+        radius=Proportional(),
+        rescue=SecondOrderCorrection(),
+        patience=30,
+        max_steps=3000,
+    )
+
+
+def exact_penalty(
+    radius: float = 0.1,
+    penalty: float = 1.0,
+    threshold: float = 0.1,
+    weight: float = 0.75,
+    grow: float = 1.2,
+    shrink: float = 0.5,
+) -> Method:
+    """Yu and Yu's (2013) nonmonotone method for `eq(x) = 0`. It needs first derivatives only.
+
+    Composite steps with BFGS curvature are judged by Fletcher's penalty function
+    `ψ = f − λᵀc + σ ‖c‖²`, where `λ` are the least-squares multipliers.
+
+    Args:
+        radius: The first radius, `Δ₀`.
+        penalty: The first `σ`.
+        threshold: The least ratio `μ` at which a step is accepted.
+        weight: The weight of the past in the Zhang–Hager mean of `ψ`.
+        grow: The factor on the radius after a success on the boundary.
+        shrink: The radius after a rejection, as a share of the step's length.
+    """
+    return Method(
+        Fletcher(penalty),
+        reference=ZhangHager(weight),
+        radius=Proportional(radius, grow, shrink, good=threshold, poor=threshold),
+        threshold=threshold,
+    )
