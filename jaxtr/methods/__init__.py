@@ -3,11 +3,23 @@
 from jaxtr.methods._auto import auto
 from jaxtr.methods._constrained import exact_penalty
 from jaxtr.methods._newton import conic_lbfgs, conic_newton, gauss_newton
+from jaxtr.methods._published import (
+    conic_bfgs,
+    conic_filter,
+    memoryless_filter,
+    quadratic_linesearch,
+    simple_conic,
+)
 
 __all__ = [
     "auto",
+    "conic_bfgs",
+    "conic_filter",
     "conic_lbfgs",
     "conic_newton",
     "exact_penalty",
     "gauss_newton",
+    "memoryless_filter",
+    "quadratic_linesearch",
+    "simple_conic",
 ]

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxtr._linalg.quadratic import Solution
 from jaxtr._linalg.vectors import dot, norm
+from jaxtr.parts._parameters import check_ranges
 from jaxtr.parts._records import Point, Trial
 from jaxtr.parts.curvature import Secant
 
@@ -122,6 +123,9 @@ class SecantHorizon(Horizon):
     max_reach: float | None = 0.9
     margin: float = 0.1
 
+    def __post_init__(self) -> None:
+        check_ranges(self, max_norm="(0, inf]", max_reach="(0, 1)", margin="(0, 1)")
+
     def init(self, point: Point) -> Array:
         return jnp.zeros_like(point.x)
 
@@ -135,7 +139,10 @@ class SecantHorizon(Horizon):
         solution = ray.solution
         bend = dot(ray.horizon, solution.vector)
         if ray.exact:
-            return travel_on_taylor_conic(ray, bend, reach=3.0)
+            t, decrease = travel_on_taylor_conic(ray, bend, reach=3.0)
+            # A solver that knows the horizon may return a `w` that is longer than the radius.
+            cut = conic_decrease(solution.slope, solution.curvature, 0 * bend, ray.limit)
+            return jnp.minimum(t, ray.limit), jnp.where(t > ray.limit, cut, decrease)
         t = jnp.minimum(jnp.where(bend > -1, 1 / (1 + bend), jnp.inf), ray.limit)
         t = jnp.where(bend * t > 1 - self.margin, (1 - self.margin) / bend, t)
         return t, conic_decrease(solution.slope, solution.curvature, bend, t)

@@ -7,13 +7,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.box import Box, solve_in_box
+from jaxtr._linalg.dogleg import cauchy_point, dogleg
 from jaxtr._linalg.near_exact import near_exact
 from jaxtr._linalg.quadratic import Dense, Quadratic, Root, Solution
 from jaxtr._linalg.truncated_cg import truncated_cg
 from jaxtr._linalg.vectors import dot, norm
 from jaxtr.parts._records import Local
 
-__all__ = ["NearExact", "QuasiNewton", "Request", "Solution", "Subproblem", "TruncatedCG"]
+__all__ = [
+    "ClosedForm",
+    "Dogleg",
+    "NearExact",
+    "QuasiNewton",
+    "Request",
+    "Solution",
+    "Subproblem",
+    "TruncatedCG",
+]
 
 
 class Request(NamedTuple):
@@ -118,3 +128,29 @@ def _cut(grad: Array, newton: Array, radius: Array) -> Solution:
     fraction = jnp.minimum(radius / norm(newton), 1)
     slope = fraction * dot(grad, newton)
     return Solution(fraction * newton, slope, -fraction * slope, fraction < 1)
+
+
+@dataclass(frozen=True)
+class Dogleg(Subproblem):
+    """From the conic Cauchy point towards the conic Newton point, as far as the region allows.
+
+    An indefinite `B` is shifted to find the Newton point. The step cannot leave an exact saddle.
+    """
+
+    needs = frozenset({"product", "solve"})
+
+    def solve(self, local: Local, request: Request) -> Solution:
+        return dogleg(local.quadratic, request.radius, local.horizon)
+
+
+@dataclass(frozen=True)
+class ClosedForm(Subproblem):
+    """The conic Cauchy point `−τg`, with `τ = min(1 / (γ − hᵀg), Δ / ‖g‖)` and `γ = gᵀBg / gᵀg`.
+
+    With a scalar curvature it is the model's minimiser whenever that lies inside the region.
+    """
+
+    needs = frozenset({"product"})
+
+    def solve(self, local: Local, request: Request) -> Solution:
+        return cauchy_point(local.quadratic, request.radius, local.horizon)
