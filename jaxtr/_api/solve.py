@@ -10,8 +10,10 @@ from jax import Array
 
 from jaxtr._api.options import Options
 from jaxtr._api.result import Result
+from jaxtr._api.watching import watched, with_host, with_template
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome
+from jaxtr._wrappers.implicit import auxiliary, differentiable
 from jaxtr._wrappers.layout import Layout, numbers_as_arrays
 from jaxtr._wrappers.program import Call, Operands, Program, prepare
 from jaxtr._wrappers.schedule import scheduled
@@ -36,19 +38,20 @@ class Plan:
         """Trace a call, and check that its method can take it."""
         program, operands, layout = prepare(call, options.has_aux, options.loss)
         methods = settle(options.method, program.problem(operands))
-        return cls(program, operands, layout, options, methods)
+        return cls(program, with_template(operands, layout, options), layout, options, methods)
 
     def relay(self, operands: Operands) -> Relay:
         """The solve of one member."""
         default = sum(method.max_steps for method in self.methods)
         max_steps = jnp.int32(default) if operands.max_steps is None else operands.max_steps
-        return Relay(self.methods, self.program.problem(operands), max_steps)
+        relay = Relay(self.methods, self.program.problem(operands), max_steps)
+        return watched(relay, operands, self.layout, self.options)
 
     def result(self, outcome: Outcome) -> Result:
         """An outcome, in the caller's variables and pytrees."""
         point, operands, layout = outcome.point, self.operands, self.layout
         scale = 1 if operands.scale is None else operands.scale
-        aux = self.program.evaluate("fun", operands, point.x)[1] if self.options.has_aux else None
+        aux = auxiliary(self.program, operands, outcome) if self.options.has_aux else None
 
         def like_gradient(vector: Array) -> Any:
             return layout.unflatten(vector / scale, others=False)
@@ -74,7 +77,7 @@ class Plan:
             nfev=outcome.work[0] + self.options.has_aux,
             njev=outcome.work[1],
             nhev=outcome.work[2],
-            history=None,
+            history=outcome.log,
             gtol=operands.gtol,
         )
 
@@ -107,6 +110,10 @@ class Plan:
 
 def run(action: Callable, call: Call, options: Options, *inputs: Any) -> Any:
     """Compile `action(plan, *inputs)` once for each function, method and set of shapes."""
+    return with_host(lambda options: _run(action, call, options, inputs), options)
+
+
+def _run(action: Callable, call: Call, options: Options, inputs: tuple) -> Any:
     traced_integers = call._replace(args=numbers_as_arrays(call.args, (int,)))
     if any(
         a is not b
@@ -126,4 +133,5 @@ def _planned(action: Static, call: Call, options: Static, inputs: tuple) -> Any:
 
 def solve(plan: Plan) -> Result:
     """Run a plan to its end."""
-    return plan.result(scheduled(plan.relay, plan.options.lanes)(plan.operands))
+    solution = differentiable(scheduled(plan.relay, plan.options.lanes), plan.program)
+    return plan.result(solution(plan.operands))

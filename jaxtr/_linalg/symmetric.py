@@ -1,0 +1,147 @@
+"""Solving `K z = b` for a symmetric `K` that may be badly scaled or singular.
+
+Each solver returns a solution if there is one, and NaN if there is none. `noise` is the relative
+error of `K`: a direction with less curvature than that, after scaling, counts as having none.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr._linalg.control import while_loop
+from jaxtr._linalg.vectors import dot, finite_or_zero, irregular, max_norm
+
+Linear = Callable[[Array], Array]
+
+# Each sweep of Ruiz's (2001) scaling halves the logarithm of the imbalance between rows.
+SWEEPS = 12
+# Rows are sized from this many products, which cannot resolve an imbalance below `BALANCED`.
+PROBES = 8
+BALANCED = 100
+# Curvature up to this many times the noise is taken for zero.
+NULL = 4
+
+
+def dense_solver(matrix: Array, variables: int, noise: float) -> Linear:
+    """Solve by eigenvalues. Rows after the first `variables` are those of constraints."""
+    matrix = finite_or_zero(matrix + matrix.T) / 2
+    empty = jnp.all(matrix == 0, axis=1)
+    scale = _balance(matrix, variables)
+    matrix = scale[:, None] * matrix * scale + jnp.diag(empty.astype(matrix.dtype))
+    values, vectors = jnp.linalg.eigh(matrix)
+    floor = NULL * noise * max_norm(values)
+    null = jnp.abs(values) <= floor
+    inverses = jnp.where(null, 0, 1 / values)
+
+    def solve(target: Array) -> Array:
+        target = scale * target
+        weights = target @ vectors
+        solution = vectors @ (inverses * weights)
+        solution += vectors @ (inverses * ((target - matrix @ solution) @ vectors))
+        allowed = noise**0.5 * max_norm(target) + floor * max_norm(solution)
+        solved = (max_norm(null * weights) <= allowed) & ~jnp.any(empty & (target != 0))
+        return jnp.where(solved, scale * solution, jnp.nan)
+
+    return solve
+
+
+def _inverse_root(size: Array) -> Array:
+    return lax.rsqrt(jnp.where(size > 0, size, 1))
+
+
+def _balance(matrix: Array, variables: int) -> Array:
+    sizes = jnp.abs(matrix)
+    # The sweeps alone would leave a tiny Hessian beside a Jacobian of size one.
+    unit = _inverse_root(jnp.max(sizes[:variables, :variables]))
+    rows = _inverse_root(unit * jnp.max(sizes, axis=1)) ** 2
+    first = jnp.where(jnp.arange(len(matrix)) < variables, unit, rows)
+
+    def sweep(_: Array, scale: Array) -> Array:
+        return scale * _inverse_root(scale * jnp.max(sizes * scale, axis=1))
+
+    return lax.fori_loop(0, SWEEPS, sweep, first)
+
+
+def estimated_inverse_diagonal(product: Linear, like: Array) -> Array:
+    """A diagonal preconditioner that evens out the rows, from products alone."""
+
+    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        scale, count, _ = carry
+
+        def probe(index: Array, total: Array) -> Array:
+            return total + jnp.abs(product(scale * irregular(like, count * PROBES + index)))
+
+        rows = scale * lax.fori_loop(0, PROBES, probe, jnp.zeros_like(like))
+        uneven = jnp.max(rows) > BALANCED * jnp.min(jnp.where(rows > 0, rows, jnp.inf))
+        return scale * _inverse_root(jnp.where(uneven, rows, jnp.max(rows))), count + 1, uneven
+
+    start = (jnp.ones_like(like), jnp.int32(0), jnp.array(True))
+    return while_loop(lambda carry: carry[2] & (carry[1] < SWEEPS), sweep, start)[0] ** 2
+
+
+class _Iterate(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    square: Array
+    """The residual's squared length. Lengths are those of the preconditioned system."""
+    direction_square: Array
+    steepest: Array
+    """The largest curvature seen."""
+    best: Array
+    best_square: Array
+    count: Array
+    curved: Array
+
+
+def iterative_solver(product: Linear, precondition: Linear, noise: float) -> Linear:
+    """Solve by conjugate gradients, in a fixed number of vectors."""
+
+    def advance(old: _Iterate) -> _Iterate:
+        image = product(old.direction)
+        curvature = dot(old.direction, image)
+        rayleigh = jnp.abs(curvature) / old.direction_square
+        # Where there is no solution, the directions turn into the null space.
+        curved = rayleigh > NULL * noise * old.steepest
+        solution = old.solution + old.square / curvature * old.direction
+        residual = old.residual - old.square / curvature * image
+        descent = precondition(residual)
+        square = dot(residual, descent)
+        carried = square / old.square
+        better = curved & (square < old.best_square)
+        return _Iterate(
+            solution,
+            residual,
+            descent + carried * old.direction,
+            square,
+            square + carried**2 * old.direction_square,
+            jnp.maximum(old.steepest, rayleigh),
+            jnp.where(better, solution, old.best),
+            jnp.where(better, square, old.best_square),
+            old.count + 1,
+            curved,
+        )
+
+    def solve(target: Array) -> Array:
+        size = max_norm(target)
+        target = target / jnp.where(size > 0, size, 1)
+        descent, zeros = precondition(target), jnp.zeros_like(target)
+        square = dot(target, descent)
+        # A target that lies in the null space shows no curvature to compare its own with.
+        probe = precondition(irregular(target))
+        steepest = jnp.abs(dot(probe, product(probe))) / dot(probe, irregular(target))
+        start = _Iterate(
+            zeros, target, descent, square, square, steepest, zeros, square, jnp.int32(0), size > 0
+        )
+        # Rounding delays convergence far beyond the `n` steps of exact arithmetic.
+        limit = min(10 * target.size + 100_000, 2**31 - 1)
+        end = while_loop(
+            lambda it: it.curved & (it.square > noise**1.75 * square) & (it.count < limit),
+            advance,
+            start,
+        )
+        return jnp.where(end.best_square <= noise * square, size * end.best, jnp.nan)
+
+    return solve

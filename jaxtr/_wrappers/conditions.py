@@ -1,0 +1,183 @@
+"""The optimality conditions at a solution, and the linear system that their derivative gives.
+
+The unknowns `z` are `x` and then the multipliers of `eq` and `ineq`. Some are held: a variable at
+an active bound, and the multiplier of an inactive inequality. In the others the Lagrangian `L` is
+stationary, so `L_zz dz = −L_zθ dθ` for any change `dθ` of the parameters.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtr._linalg import symmetric
+from jaxtr._linalg.vectors import dot, irregular, max_norm
+from jaxtr._wrappers.differences import by_differences, product_noise
+from jaxtr._wrappers.layout import Layout
+from jaxtr._wrappers.program import Operands, Program
+from jaxtr._wrappers.tangents import substitute
+from jaxtr.parts._problem import Problem
+from jaxtr.parts._records import Point
+from jaxtr.parts.curvature._hessian import columns
+
+Parameters = dict[int, Array]
+"""The captured values that are being differentiated, by their place among all of them."""
+
+MAX_DENSE_SIZE = 500
+# No constraint farther away than this, relative to the size of `x`, is taken for active.
+NEAR = 1e-2
+
+
+def differentiable_in(
+    function: Callable[[Array, Operands], Array], program: Program, operands: Operands
+) -> Callable[[Array, Parameters], Array]:
+    """A scalar `function(z, operands)` as one of `z` and parameters, with second derivatives."""
+
+    def bound(z: Array, parameters: Parameters, operands: Operands) -> Array:
+        return function(z, operands._replace(captured=substitute(operands.captured, parameters)))
+
+    def differenced(z: Array, parameters: Parameters) -> Array:
+        layout = Layout(jax.tree.map(blank, (z, parameters)))
+        point = layout.flatten((z, parameters))
+        lower, upper = (
+            jnp.full_like(point, side * jnp.inf).at[: limit.size].set(limit)
+            for side, limit in zip((-1, 1), operands.bounds or (z[:0], z[:0]), strict=True)
+        )
+        captured = substitute(operands.captured, lax.stop_gradient(parameters))
+        constants = lax.stop_gradient(operands._replace(captured={}))._replace(captured=captured)
+
+        def flat(point: Array, constants: Operands) -> Array:
+            return bound(*layout.unflatten(point), constants).astype(point.dtype)
+
+        return by_differences(flat, point, constants, (lower, upper), program.eps).astype(z.dtype)
+
+    return differenced if program.order < 2 else lambda z, values: bound(z, values, operands)
+
+
+def blank(leaf: Array) -> Any:
+    """An array like the leaf that holds no tracer, and so may outlive the trace, nor memory."""
+    return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """What holds at the point that a solve returned."""
+
+    program: Program
+    operands: Operands
+    point: Point
+    parameters: Parameters
+
+    @cached_property
+    def lagrangian(self) -> Callable[[Array, Parameters], Array]:
+        """`L(z, parameters)`. With no multipliers, or zero ones, it is the objective."""
+        # Derivatives in the parameters must see the function itself, not a stand-in for it.
+        program, size = replace(self.program, mode="reverse"), self.point.x.size
+
+        def lagrangian(z: Array, operands: Operands) -> Array:
+            problem, x = program.problem(operands), z[:size]
+            rows = [function(x) for function in (problem.eq, problem.ineq) if function is not None]
+            if z.size == size:
+                return problem.value(x)
+            return problem.value(x) - dot(z[size:], jnp.concatenate(rows))
+
+        return differentiable_in(lagrangian, program, self.operands)
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return self.program.problem(lax.stop_gradient(self.operands))
+
+    @cached_property
+    def active(self) -> tuple[Array, Array, Array]:
+        """Which lower bounds, upper bounds and inequalities hold the solution in place."""
+        point = lax.stop_gradient(self.point)
+        x, multipliers = point.x, point.multipliers
+        lower, upper = self._problem.bounds or (-jnp.inf, jnp.inf)
+        inequalities = jnp.zeros(0, bool)
+        if multipliers is None:
+            force, at_lower, at_upper = point.grad, x <= lower, x >= upper
+        else:
+            force, binds = multipliers.lower - multipliers.upper, self._activity_test(point)
+            at_lower, at_upper = binds(x - lower, force), binds(upper - x, -force)
+            if (ineq := self._problem.ineq) is not None:
+                slopes = jnp.linalg.norm(jax.jacrev(ineq)(x), axis=1)
+                inequalities = binds(ineq(x) / slopes, multipliers.ineq * slopes)
+        return at_lower & (force >= 0), at_upper & (force <= 0), inequalities
+
+    def _activity_test(self, point: Point) -> Callable[[Array, Array], Array]:
+        """A barrier leaves neither the distance to a constraint nor its force exactly zero.
+
+        It is active if that force, were it released, would carry `x` across that distance.
+        """
+        assert point.multipliers is not None
+        z = jnp.concatenate([point.x, point.multipliers.eq, point.multipliers.ineq])
+        size = jnp.maximum(max_norm(point.x), 1)
+        variables = jnp.arange(z.size) < point.x.size
+        curving = max_norm(self._hessian_product(z, variables)(irregular(z)))
+        stiffness = jnp.nan_to_num(curving, posinf=0) + max_norm(point.grad) / size
+        return lambda distance, force: (
+            (distance <= 0) | ((distance < NEAR * size) & (force > stiffness * distance))
+        )
+
+    @cached_property
+    def unknowns(self) -> Array:
+        """`z`."""
+        x, multipliers = self.point.x, self.point.multipliers
+        if multipliers is None:
+            return x
+        return jnp.concatenate([x, multipliers.eq, jnp.where(self.active[2], multipliers.ineq, 0)])
+
+    @cached_property
+    def free(self) -> Array:
+        """Which entries of `z` are not held."""
+        at_lower, at_upper, inequalities = self.active
+        equalities = jnp.ones(self.unknowns.size - at_lower.size - inequalities.size, bool)
+        return jnp.concatenate([~(at_lower | at_upper), equalities, inequalities])
+
+    def _hessian_product(self, z: Array, free: Array) -> symmetric.Linear:
+        """`L_zz` among the free unknowns, as a constant."""
+        z, parameters = lax.stop_gradient((z, self.parameters))
+        _, linear = jax.linearize(lambda z: jax.grad(self.lagrangian)(z, parameters), z)
+        return lambda vector: lax.stop_gradient(jnp.where(free, linear(free * vector), 0))
+
+    @cached_property
+    def _product(self) -> symmetric.Linear:
+        return self._hessian_product(self.unknowns, self.free)
+
+    @property
+    def informative(self) -> Array:
+        """Whether `L_zz` is finite, and not so flat that every `dz` would satisfy the system."""
+        size = max_norm(self._product(irregular(self.unknowns) + jnp.zeros_like(self.unknowns)))
+        return jnp.isfinite(size) & ((size > 0) | ~jnp.any(self.free))
+
+    def solve(self, z: Array, parameters: Parameters, target: Array) -> Array:
+        """The free part of `dz` with `L_zz dz = target`, differentiable in all three."""
+        free, solver = self.free, self._solver()
+
+        def product(vector: Array) -> Array:
+            gradient = lambda z: jax.grad(self.lagrangian)(z, parameters)  # noqa: E731
+            return jnp.where(free, jax.jvp(gradient, (z,), (free * vector,))[1], 0)
+
+        def solve(_: Any, target: Array) -> Array:
+            return solver(jnp.where(free, target, 0))
+
+        return lax.custom_linear_solve(product, target, solve, symmetric=True)
+
+    def _solver(self) -> symmetric.Linear:
+        program, problem, product = self.program, self._problem, self._product
+        z = lax.stop_gradient(self.unknowns)
+        noise = min(program.eps, float(jnp.finfo(jnp.float32).eps))
+        if program.order < 2:
+            noise = product_noise(program.mode, noise)
+        if z.size <= MAX_DENSE_SIZE or z.size > problem.size:
+            matrix = columns(product, replace(problem, start=z))
+            return symmetric.dense_solver(matrix, problem.size, noise)
+        if (given := problem.precondition) is not None:
+            return symmetric.iterative_solver(product, lambda v: self.free * given(v, z), noise)
+        diagonal = self.free * symmetric.estimated_inverse_diagonal(product, z)
+        return symmetric.iterative_solver(product, lambda v: diagonal * v, noise)

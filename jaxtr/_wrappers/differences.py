@@ -1,0 +1,81 @@
+"""Second derivatives, by differences of gradients, for a function that has none."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr._linalg.vectors import dot, max_norm
+from jaxtr._wrappers.derivatives import Mode, first_derivative_mode, with_gradient
+from jaxtr._wrappers.tangents import perturbed, symmetric_map
+
+Bounds = tuple[Array, Array]
+
+
+def _reach(mode: Mode, eps: float) -> float:
+    # Longer than is best for one difference, so that a difference of differences has digits left.
+    return (eps ** (2 / 3) if mode == "differences" else eps) ** (1 / 4)
+
+
+def product_noise(mode: Mode, eps: float) -> float:
+    """The relative rounding error of a Hessian-vector product by differences."""
+    return _reach(mode, eps) ** 3
+
+
+def by_differences(
+    function: Callable[[Array, Any], Array], point: Array, constants: Any, box: Bounds, eps: float
+) -> Array:
+    """The scalar `function(point, constants)`, with derivatives of any order in `point`.
+
+    They work in forward and in reverse mode, and evaluate nothing outside the box.
+    """
+    mode = first_derivative_mode(lambda point: function(point, constants), point)
+
+    @jax.custom_jvp
+    def value(point: Array, constants: Any, box: Bounds) -> Array:
+        return function(point, constants)
+
+    @jax.custom_jvp
+    def gradient(point: Array, constants: Any, box: Bounds) -> Array:
+        return jax.grad(with_gradient(lambda p: function(p, constants), mode, eps, box))(point)
+
+    def value_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        return value(*primals), dot(gradient(*primals), _direction(tangents))
+
+    def gradient_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        point, constants, box = primals
+
+        def product(vector: Array) -> Array:
+            typical = jnp.maximum(jnp.abs(point), eps ** (1 / 8))
+            size = lax.stop_gradient(max_norm(vector / typical))
+            step = _reach(mode, eps) * vector / jnp.where(size > 0, size, 1)
+            ahead, behind = (_room(point, side, box) for side in (step, -step))
+            ends = point + jnp.stack([ahead, -behind])[:, None] * step
+            # Rounding may overshoot a bound.
+            ends += lax.stop_gradient(jnp.clip(ends, *box) - ends)
+            front, back = lax.map(lambda end: gradient(end, constants, box), ends)
+            return (front - back) * size / (_reach(mode, eps) * (ahead + behind))
+
+        return gradient(*primals), symmetric_map(product, _direction(tangents))
+
+    value.defjvp(value_rule, symbolic_zeros=True)
+    gradient.defjvp(gradient_rule, symbolic_zeros=True)
+    return value(point, constants, lax.stop_gradient(box))
+
+
+def _direction(tangents: tuple) -> Array:
+    if perturbed(tangents[1]):
+        raise NotImplementedError(
+            "fun has no second derivatives in JAX, so a higher derivative of the solve must be "
+            "taken in the same inputs at each order. Use jax.hessian over all of them together."
+        )
+    return tangents[0]
+
+
+def _room(point: Array, step: Array, box: Bounds) -> Array:
+    """The share of a step that stays in the box."""
+    point, step = lax.stop_gradient((point, step))
+    shares = (jnp.where(step > 0, box[1], box[0]) - point) / step
+    return jnp.clip(jnp.min(jnp.where(step == 0, 1, shares)), 0, 1)

@@ -1,0 +1,139 @@
+"""Derivatives of a solve, from its optimality conditions rather than from its steps."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import zero_from_primal
+
+from jaxtr._driver.state import Outcome
+from jaxtr._linalg.vectors import dot
+from jaxtr._wrappers.conditions import Conditions, Parameters, blank, differentiable_in
+from jaxtr._wrappers.layout import Layout
+from jaxtr._wrappers.program import Operands, Program
+from jaxtr._wrappers.staging import Split, split
+from jaxtr._wrappers.tangents import guarded, perturbed, pick, substitute
+from jaxtr.parts._records import Multipliers, Status
+
+FAILURES = (Status.NON_FINITE, Status.UNBOUNDED, Status.INFEASIBLE)
+
+
+def differentiable(
+    solve: Callable[[Operands], Outcome], program: Program
+) -> Callable[[Operands], Outcome]:
+    """The same solve, with derivatives. Nothing is traced for them until one is taken."""
+    solution = jax.custom_jvp(solve)
+
+    @partial(solution.defjvp, symbolic_zeros=True)
+    @jax.default_matmul_precision("highest")
+    def _(primals: tuple[Operands], tangents: tuple[Operands]) -> tuple[Outcome, Outcome]:
+        # Calling the differentiable solve, not the plain one, gives the higher derivatives.
+        outcome = solution(*primals)
+        zeros = zero_from_primal(outcome, symbolic_zeros=True)
+        changes = _changes(program, *primals, *tangents, outcome)
+        return outcome, zeros._replace(point=zeros.point._replace(**changes))
+
+    return solution
+
+
+def _is_sound(status: Array) -> Array:
+    return jnp.all(status != jnp.array(FAILURES, status.dtype))
+
+
+def _changes(
+    program: Program, operands: Operands, tangent: Operands, outcome: Outcome
+) -> dict[str, Any]:
+    """The tangents of the fields of the final point that have one."""
+    moves = perturbed(tangent.captured), perturbed(tangent.bounds)
+    if not any(moves):
+        return {}
+    inputs = pick(operands.captured, moves[0]), pick(operands.bounds, moves[1])
+    conditions = Conditions(program, operands, outcome.point, inputs[0])
+    lagrangian, size = conditions.lagrangian, operands.start.size
+    at_lower, at_upper, _ = conditions.active
+
+    def forced(z: Array, bounds: dict[int, Array]) -> Array:
+        """How far the active bounds carry their variables."""
+        carried = jnp.where(at_lower, bounds.get(0, 0), jnp.where(at_upper, bounds.get(1, 0), 0))
+        return jnp.zeros_like(z).at[:size].add(carried.astype(z.dtype))
+
+    def value_change(primals: tuple, moves: tuple) -> Array:
+        # The envelope theorem: the free unknowns do not move the Lagrangian, so there is no solve.
+        (parameters, _), z = primals
+        return jax.jvp(lagrangian, (z, parameters), (forced(z, moves[1]), moves[0]))[1]
+
+    def point_change(primals: tuple, moves: tuple) -> dict[str, Any]:
+        (parameters, _), z = primals
+
+        def gradient_change(z: Array, dz: Array) -> Array:
+            return jax.jvp(jax.grad(lagrangian), (z, parameters), (dz, moves[0]))[1]
+
+        dz = forced(z, moves[1])
+        target = jnp.where(conditions.free, -gradient_change(z, dz), 0)
+        dz = jnp.where(conditions.free, conditions.solve(z, parameters, target), dz)
+        changes = {"x": dz[:size], "grad": gradient_change(z[:size], dz[:size])}
+        if outcome.point.multipliers is None:
+            return changes
+        eq, ineq = jnp.split(dz[size:], [outcome.point.multipliers.eq.size])
+        force = gradient_change(z, dz)[:size]
+        lower, upper = jnp.where(at_lower, force, 0), jnp.where(at_upper & ~at_lower, -force, 0)
+        return {**changes, "multipliers": Multipliers(eq, ineq, lower, upper)}
+
+    sound, primals = _is_sound(outcome.status), (inputs, conditions.unknowns)
+    return {
+        "value": guarded(sound, value_change, primals, moves),
+        **guarded(sound & conditions.informative, point_change, primals, moves),
+    }
+
+
+def auxiliary(program: Program, operands: Operands, outcome: Outcome) -> Any:
+    """The objective's `aux` at the final point, with derivatives that fail as those of `x` do."""
+
+    def evaluate(operands: Operands, x: Array) -> Split:
+        return split(program.evaluate("fun", operands, x)[1])
+
+    @jax.custom_jvp
+    def aux(operands: Operands, x: Array, status: Array) -> Split:
+        return evaluate(operands, x)
+
+    @partial(aux.defjvp, symbolic_zeros=True)
+    @jax.default_matmul_precision("highest")
+    def _(primals: tuple, tangents: tuple) -> tuple[Split, Split]:
+        (operands, x, status), output = primals, aux(*primals)
+        zeros = zero_from_primal(output, symbolic_zeros=True)
+        floats = {
+            index: blank(leaf)
+            for index, leaf in enumerate(output.arrays)
+            if jnp.issubdtype(leaf.dtype, jnp.inexact)
+        }
+        moves = perturbed(tangents[0].captured), perturbed(tangents[1])
+        if not (floats and any(moves)):
+            return output, zeros
+        layout, size = Layout(floats), x.size
+
+        # As the gradient of a scalar in its weights, `aux` gets derivatives even by differences.
+        def weighted(z: Array, operands: Operands) -> Array:
+            flat = layout.flatten(pick(evaluate(operands, z[:size]), floats))
+            return dot(z[size:], flat).astype(z.dtype)
+
+        def float_leaves(parameters: Parameters, x: Array) -> dict[int, Array]:
+            if program.order >= 2:
+                captured = substitute(operands.captured, parameters)
+                return pick(evaluate(operands._replace(captured=captured), x), floats)
+            z = jnp.pad(x, (0, layout.flatten(floats).size))
+            gradient = jax.grad(differentiable_in(weighted, program, operands))(z, parameters)
+            return layout.unflatten(gradient[size:])
+
+        def change(primals: tuple, moves: tuple) -> Any:
+            (parameters, _), x = primals
+            return jax.jvp(float_leaves, (parameters, x), moves)[1]
+
+        # The tangent of `x` is spoiled already, at every order.
+        inputs = pick(operands.captured, moves[0]), jax.lax.stop_gradient(x)
+        moves = moves[0], moves[1].get(0, jnp.zeros_like(x))
+        return output, substitute(zeros, guarded(_is_sound(status), change, (inputs, x), moves))
+
+    return aux(operands, outcome.point.x, outcome.status).merge()

@@ -1,0 +1,80 @@
+"""Linear maps that JAX could not derive, and the one that marks a failed solve."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxtr._linalg.control import varying_axes
+from jaxtr._linalg.vectors import finite_or_zero
+from jaxtr._wrappers.layout import Layout
+
+
+def perturbed(tangents: Any) -> dict[int, Array]:
+    """The tangents that are not known to be zero, by their place among the leaves."""
+    return {
+        index: leaf
+        for index, leaf in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0
+    }
+
+
+def pick(tree: Any, places: dict[int, Array]) -> dict[int, Array]:
+    """Some of the leaves of a pytree."""
+    leaves = jax.tree.leaves(tree)
+    return {index: leaves[index] for index in places}
+
+
+def substitute(tree: Any, replacements: dict[int, Array]) -> Any:
+    """A pytree with some of its leaves replaced."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten([replacements.get(*item) for item in enumerate(leaves)])
+
+
+def symmetric_map(apply: Callable[[Array], Array], vector: Array) -> Array:
+    """`apply(vector)`, which JAX is to take on trust as linear and as its own transpose.
+
+    A linear solve is the one operation with a custom transpose that also batches and has
+    derivatives, so `A v` is posed as the solution of `[[−A, I], [I, 0]] (a, b) = (0, v)`.
+    """
+    return lax.custom_linear_solve(
+        lambda pair: jnp.stack([pair[1] - apply(pair[0]), pair[0]]),
+        jnp.stack([jnp.zeros_like(vector), vector]),
+        lambda _, pair: jnp.stack([pair[1], pair[0] + apply(pair[1])]),
+        symmetric=True,
+    )[1]
+
+
+def guarded(sound: Array, push: Callable[[Any, Any], Any], primals: Any, tangents: Any) -> Any:
+    """`push(primals, tangents)` where `sound`; elsewhere NaN, except that zero maps to zero.
+
+    Multiplying by NaN would not do: a zero cotangent would come back as NaN, and spoil the
+    parameters that a masked member shares with the others. For the same reason `push`, which may
+    hold NaN itself, is cut off at both ends. `tangents` has the structure of `primals[0]`; the
+    other primals matter only to higher derivatives.
+    """
+
+    def cut(leaf: Array, otherwise: Array | int) -> Array:
+        # A traced function cannot take a value that differs between devices for one that did not.
+        axes = tuple(varying_axes(sound) - varying_axes(leaf))
+        return jnp.where(lax.pmax(sound, axes) if axes else sound, leaf, otherwise)
+
+    layout = Layout(tangents)
+    flat = layout.flatten(primals[0])
+    # These ones have derivatives of every order, which therefore are spoiled as well.
+    ones = jnp.exp(finite_or_zero(flat - lax.stop_gradient(flat)))
+    taint = jnp.sum(_spoil(jnp.where(sound, 0, ones * layout.flatten(tangents))))
+
+    def finish(leaf: Array) -> Array:
+        spread = jnp.broadcast_to(taint.astype(leaf.dtype), leaf.size)
+        return jnp.where(sound, leaf, _spoil(spread).reshape(leaf.shape))
+
+    primals = jax.tree.map(lambda leaf: cut(leaf, lax.stop_gradient(leaf)), primals)
+    return jax.tree.map(finish, push(primals, jax.tree.map(lambda leaf: cut(leaf, 0), tangents)))
+
+
+def _spoil(vector: Array) -> Array:
+    return symmetric_map(lambda v: jnp.where(v == 0, v, jnp.nan), vector)
