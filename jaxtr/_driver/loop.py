@@ -10,13 +10,13 @@ from jax import Array
 
 from jaxtr._driver import stopping
 from jaxtr._driver.state import Outcome, State
-from jaxtr._linalg.control import cond, select
+from jaxtr._linalg.control import cond, once, select
 from jaxtr.parts._method import Method
 from jaxtr.parts._problem import Problem
 from jaxtr.parts._records import Point, Status, Step, Trial, work
 
-Observer = Callable[[Outcome, Trial, Array], Outcome]
-"""Sees the outcome after each trial, and whether that counted. It may log, or stop the run."""
+Observer = Callable[[Outcome, Trial, Array, Any], Outcome]
+"""Sees each outcome, its trial, whether that counted and the region's shape. It may log or stop."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class Driver:
         accepted, rescue = method.rescue.review(state.rescue, trial)
         # At a stationary point a step counts only if it follows negative curvature.
         counts = ~state.progress.stationary | step.concave
-        trial = trial._replace(accepted=accepted & new.finite & counts)
+        trial = trial._replace(accepted=once(accepted & new.finite & counts))
 
         point = select(trial.accepted, new, outcome.point)
         model = method.model.update(model, problem, trial)
@@ -81,7 +81,7 @@ class Driver:
         spent = outcome.work + planning + evaluating
         outcome = Outcome(point, status, nit, naccept, spent, outcome.log)
         if self.observe is not None:
-            outcome = self.observe(outcome, trial, counts)
+            outcome = self.observe(outcome, trial, counts, method.model.region(model))
         return State(outcome, progress, model, reference, radius, rescue)
 
     def _propose(self, state: State) -> tuple[Step, Any, Array, Array]:
@@ -100,7 +100,7 @@ class Driver:
         """Compare the actual decrease with the predicted one. A NaN anywhere means rejection."""
         method, old = self.method, state.outcome.point
         decrease, step = method.model.decrease(state.model, self.problem, old, new, step)
-        decrease = jnp.where(new.finite & ~jnp.isnan(decrease), decrease, -jnp.inf)
+        decrease = once(jnp.where(new.finite & ~jnp.isnan(decrease), decrease, -jnp.inf))
         predicted = step.predicted_decrease
         allowance = jnp.maximum(method.model.allowance(state.model, old, state.reference.value), 0)
         if method.max_rise < jnp.inf:

@@ -49,6 +49,11 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def once(value: T) -> T:
+    """Compute a value once. XLA would repeat its cheap operations in each use, entry by entry."""
+    return lax.optimization_barrier(value)
+
+
 def zeros_like(tree: T) -> T:
     """Zeros for a pytree of arrays or of their shapes."""
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), tree)

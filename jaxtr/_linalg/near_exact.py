@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxtr._linalg.control import cond, select, while_loop, zeros_like
 from jaxtr._linalg.factor import Factor
+from jaxtr._linalg.planar import planar
 from jaxtr._linalg.quadratic import Dense, Root, Solution
 from jaxtr._linalg.vectors import boundary_root, dot, irregular, max_norm, norm
 
@@ -30,6 +31,8 @@ class _Search(NamedTuple):
 
 def near_exact(quadratic: Dense | Root, radius: Array, tolerance: float = 0.01) -> Solution:
     """Return a step with at least `1 − tolerance` of the greatest decrease in the region."""
+    if isinstance(quadratic, Dense) and len(quadratic.grad) <= 2:
+        return planar(quadratic, radius)
     factor, newton = quadratic.shifted(jnp.zeros_like(radius))
     slope = dot(quadratic.grad, newton)
     return cond(

@@ -1,15 +1,16 @@
 """A queue of lanes: a few members step together, and one that ends gives its lane to the next."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome, State
-from jaxtr._linalg.control import select, vary, varying_axes, while_loop, zeros_like
+from jaxtr._linalg.control import cond, select, vary, varying_axes, while_loop, zeros_like
+from jaxtr._wrappers.lanes import map_lanes
 from jaxtr._wrappers.program import Operands
 
 
@@ -25,72 +26,102 @@ class _Queue(NamedTuple):
     members: Array
     """Which member each lane holds; the batch's size or more where it holds none."""
     states: State
+    """With the lanes on the last axis."""
     loaded: Array
     outcomes: Outcome
 
 
-def one_at_a_time(batch: Batch) -> Outcome:
-    """The queue of one lane, where a branch costs only the side that is taken."""
-    return jax.lax.map(lambda index: batch.relay(batch.member(index)).run(), jnp.arange(batch.size))
+def run_legs(batch: Batch, widths: Sequence[int]) -> Outcome:
+    """Run each leg of the relay for the whole batch, in its own number of lanes."""
 
+    def run(leg: int, handed: Outcome | None) -> Outcome:
+        lanes = min(widths[leg], batch.size)
+        return _in_lanes(batch, leg, handed, lanes) if lanes > 1 else _in_turn(batch, leg, handed)
 
-def in_lanes(batch: Batch, lanes: int) -> Outcome:
-    """Run each leg of the relay for the whole batch, `lanes` members at a time."""
-    indices = jnp.arange(batch.size, dtype=jnp.int32)
-    legs = []
+    def run_if_needed(leg: int, handed: Outcome) -> Outcome:
+        return cond(jnp.any(handed.running), lambda: run(leg, handed), lambda: handed)
 
-    def first(index: Array) -> Outcome:
-        relay = batch.relay(batch.member(index))
-        legs[:] = range(len(relay.methods))
-        return relay.first()
-
-    lanes = min(lanes, batch.size)
-    outcomes = jax.lax.map(first, indices, batch_size=lanes)
-    for leg in legs:
-        outcomes = _run_leg(batch, leg, outcomes, lanes)
+    outcomes = run(0, None)
+    for leg in range(1, len(widths)):
+        outcomes = run_if_needed(leg, outcomes)
     return outcomes
 
 
-def _run_leg(batch: Batch, leg: int, outcomes: Outcome, lanes: int) -> Outcome:
-    def on_lanes(action: Callable, members: Array, *values: Any) -> Any:
-        def one(index: Array, *values: Any) -> Any:
-            return action(batch.relay(batch.member(index)), leg, *values)
+def _in_turn(batch: Batch, leg: int, handed: Outcome | None) -> Outcome:
+    """The queue of one lane, where a branch costs only the side that is taken."""
 
-        return jax.vmap(one)(jnp.minimum(members, batch.size - 1), *values)
+    def run(pair: tuple[Array, Outcome | None]) -> Outcome:
+        relay = batch.relay(batch.member(pair[0]))
+        return relay.run_leg(leg, pair[1] or relay.first())
 
-    def load(members: Array, outcomes: Outcome) -> State:
-        handed = jax.tree.map(lambda leaf: leaf.at[members].get(mode="clip"), outcomes)
-        return on_lanes(Relay.start, members, handed)
+    return lax.map(run, (jnp.arange(batch.size), handed))
 
-    def busy(members: Array, states: State) -> Array:
-        return states.outcome.running & (members < batch.size)
+
+def _in_lanes(batch: Batch, leg: int, handed: Outcome | None, lanes: int) -> Outcome:
+    def on_lanes(action: Callable, active: Array, operands: Operands, value: Any) -> Any:
+        return map_lanes(lambda o, v: action(batch.relay(o), leg, v), active, operands, value)
+
+    def start(relay: Relay, leg: int, index: Array) -> State:
+        outcome = jax.tree.map(lambda leaf: leaf[index], handed)
+        return relay.start(leg, outcome or relay.first())
+
+    def load(members: Array, wanted: Array) -> tuple[Operands, State]:
+        members = jnp.minimum(members, batch.size - 1)
+        operands = map_lanes(batch.member, wanted, members, share=True)
+        return operands, on_lanes(start, wanted, operands, members)
 
     def exchange_and_step(queue: _Queue) -> _Queue:
-        idle = ~busy(queue.members, queue.states)
-        leaving = jnp.where(idle, queue.members, batch.size)
-        outcomes = jax.tree.map(
-            lambda every, ended: every.at[leaving].set(ended, mode="drop"),
-            queue.outcomes,
-            on_lanes(Relay.finish, queue.members, queue.states),
-        )
+        idle = ~queue.states.outcome.running | (queue.members >= batch.size)
         arrivals = jnp.cumsum(idle, dtype=jnp.int32)
         members = jnp.where(idle, queue.loaded + arrivals - 1, queue.members)
-        loaded = queue.loaded + arrivals[-1]
-        states = jax.vmap(select)(idle, load(members, outcomes), queue.states)
+        loaded, present = queue.loaded + arrivals[-1], members < batch.size
+        operands, fresh = load(members, idle & present)
 
-        def step(states: State) -> State:
-            stepped = on_lanes(Relay.turn, members, states)
-            return jax.vmap(select)(busy(members, states), stepped, states)
+        def busy(states: State) -> Array:
+            return states.outcome.running & present
 
-        # An exchange costs about as much as a step, so wait until it fills a quarter of the lanes.
-        enough = jnp.where(loaded < batch.size, 3 * lanes // 4, 0)
-        states = while_loop(lambda states: jnp.sum(busy(members, states)) > enough, step, states)
+        def step(old: State) -> State:
+            new = on_lanes(Relay.turn, busy(old), operands, old)
+            # A lane that has ended need keep only what `finish` reads.
+            best = select(busy(old), new.progress.best, old.progress.best)
+            outcome = select(busy(old), new.outcome, old.outcome)
+            return new._replace(outcome=outcome, progress=new.progress._replace(best=best))
+
+        # An exchange costs more than a step, so it waits until most lanes are idle.
+        enough = jnp.where(loaded < batch.size, 3 * lanes // 8, 0)
+        states = select(idle, fresh, queue.states)
+        states = while_loop(lambda states: jnp.sum(busy(states)) > enough, step, states)
+        ended = present & ~busy(states)
+        finished = on_lanes(Relay.finish, ended, operands, states)
+        outcomes = _write(queue.outcomes, jnp.where(ended, members, batch.size), finished)
         return _Queue(members, states, loaded, outcomes)
 
-    nobody = vary(jnp.full(lanes, batch.size, jnp.int32), varying_axes(outcomes))
-    empty = zeros_like(jax.eval_shape(load, nobody, outcomes))
-    return while_loop(
-        lambda queue: (queue.loaded < batch.size) | jnp.any(queue.members < batch.size),
-        exchange_and_step,
-        _Queue(nobody, empty, jnp.int32(0), outcomes),
-    ).outcomes
+    nobody = jnp.full(lanes, batch.size, jnp.int32)
+    nobody = vary(nobody, varying_axes(batch.member(jnp.int32(0)).start))
+    states = zeros_like(jax.eval_shape(lambda: load(nobody, nobody > 0)[1]))
+    blank = states.outcome._replace(point=states.progress.best)
+    # The spare last row takes the writes of the lanes that have nothing to report.
+    rows = jax.tree.map(lambda x: jnp.zeros((batch.size + 1, *x.shape[:-1]), x.dtype), blank)
+    empty = _Queue(nobody, states, jnp.int32(0), rows)
+    rows = while_loop(lambda queue: queue.loaded < batch.size, exchange_and_step, empty).outcomes
+    return jax.tree.map(lambda leaf: leaf[:-1], rows)
+
+
+def _write(outcomes: Outcome, rows: Array, finished: Outcome) -> Outcome:
+    def scatter() -> Outcome:
+        return jax.tree.map(
+            lambda every, new: every.at[rows].set(jnp.moveaxis(new, -1, 0)), outcomes, finished
+        )
+
+    def write_lane(lane: Array, outcomes: Outcome) -> Outcome:
+        def write(every: Array, new: Array) -> Array:
+            row = lax.dynamic_index_in_dim(new, lane, new.ndim - 1, keepdims=False)
+            return lax.dynamic_update_index_in_dim(every, row, rows[lane], 0)
+
+        return jax.tree.map(write, outcomes, finished)
+
+    # On a CPU, XLA compiles the queue as one function only if there is no scatter in it, and it
+    # vectorises the steps only then.
+    return lax.platform_dependent(
+        cpu=lambda: lax.fori_loop(0, len(rows), write_lane, outcomes), default=scatter
+    )

@@ -15,11 +15,10 @@ from jax import Array
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome
 from jaxtr._linalg.control import zeros_like
+from jaxtr._wrappers.history import check_memory
 from jaxtr._wrappers.program import Operands
-from jaxtr._wrappers.queue import Batch, in_lanes, one_at_a_time
-
-# On an accelerator, the lanes together should hold about this many array entries.
-ACCELERATOR_ENTRIES = 2**24
+from jaxtr._wrappers.queue import Batch
+from jaxtr._wrappers.widths import run_batch
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,7 @@ def scheduled(
     def batched(size: int, mapped: list[Operands], operands: Operands) -> tuple[Outcome, Outcome]:
         axis = _Axis(size, tuple(jax.tree.leaves(mapped)))
         outcome = scheduled(relay, lanes, (axis, *axes))(operands)
+        check_memory(outcome.log)
         return outcome, jax.tree.map(lambda _: True, outcome)
 
     return solve
@@ -75,24 +75,9 @@ def _run_batch(
     batch = Batch(math.prod(shape), member, relay)
     if batch.size == 0:
         outcomes = _no_outcomes(relay, axes, operands)
-    elif lanes is not None:
-        outcomes = _run_queue(batch, lanes)
     else:
-        wide = _accelerator_lanes(batch)
-        outcomes = jax.lax.platform_dependent(
-            cpu=lambda: one_at_a_time(batch), default=lambda: in_lanes(batch, wide)
-        )
+        outcomes = run_batch(batch, lanes)
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), outcomes)
-
-
-def _run_queue(batch: Batch, lanes: int) -> Outcome:
-    return one_at_a_time(batch) if lanes == 1 else in_lanes(batch, lanes)
-
-
-def _accelerator_lanes(batch: Batch) -> int:
-    problem = batch.relay(batch.member(jnp.int32(0))).problem
-    entries = (problem.cost + problem.size) * min(problem.size, 200)
-    return max(int(ACCELERATOR_ENTRIES / entries), 8)
 
 
 def _no_outcomes(

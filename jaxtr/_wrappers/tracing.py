@@ -34,12 +34,12 @@ class Traced:
     @property
     def primitives(self) -> set[str]:
         """The names of the operations that it uses."""
-        return {equation.primitive.name for equation, _ in _equations(self.jaxpr)}
+        return {equation.primitive.name for equation, _ in equations(self.jaxpr)}
 
     @property
     def cost(self) -> float:
         """Roughly how many array entries one call computes."""
-        return sum(repeats * _cost(equation) for equation, repeats in _equations(self.jaxpr))
+        return sum(repeats * _cost(equation) for equation, repeats in equations(self.jaxpr))
 
 
 def trace(name: str, function: Callable, *vectors: Array) -> tuple[Traced, list[Array]]:
@@ -59,11 +59,12 @@ class NotTraceableError(TypeError):
     """A function needs concrete values where JAX gives it tracers."""
 
 
-def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
+def equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
+    """Every equation, nested ones included, with how many times it runs."""
     for equation in jaxpr.eqns:
         yield equation, repeats
         for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner, repeats * equation.params.get("length", 1))
+            yield from equations(inner, repeats * equation.params.get("length", 1))
 
 
 def _cost(equation: Any) -> float:

@@ -15,12 +15,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtr._linalg.control import once
 from jaxtr._linalg.quadratic import Operator
 from jaxtr._linalg.vectors import dot, matvec, max_norm, norm, vecmat
 from jaxtr.parts._problem import Problem
 from jaxtr.parts._records import Point, Trial, work
 from jaxtr.parts.curvature._base import Curvature, Secant
 from jaxtr.parts.curvature._hessian import preconditioner
+
+# A memory this small is rewritten whole, which unlike an indexed write vectorises over a batch.
+MASKED_ENTRIES = 1024
 
 
 class _Memory(NamedTuple):
@@ -59,17 +63,20 @@ class LimitedMemoryBFGS(Curvature):
         curvature = dot(step, change)
         # Dividing by the curvature first keeps the square of a huge or tiny change in range.
         gain = 1 / dot(change / curvature, change)
-        useful = trial.accepted & (gain > 0) & (gain < jnp.inf)
+        useful = once(trial.accepted & (gain > 0) & (gain < jnp.inf))
+
+        newest = jnp.arange(self.memory) == state.slot
 
         def store(rows: Array, row: Array) -> Array:
             # An empty slot is harmless, so a useless pair need not keep the oldest one alive.
             row = jnp.where(useful, row, 0)
+            if rows.size <= MASKED_ENTRIES:
+                return jnp.where(newest[:, None], row, rows)
             return lax.dynamic_update_index_in_dim(
                 rows, row, state.slot, 0, allow_negative_indices=False
             )
 
         steps, changes = store(state.steps, step), store(state.changes, change)
-        newest = jnp.arange(self.memory) == state.slot
         # Reading the stored rows, not the old ones, lets XLA update them in place.
         overlaps = jnp.where(newest, 0, matvec(steps, change))
         column = jnp.where(newest, 1, -matvec(state.inverse_triangle, overlaps)) / curvature

@@ -1,0 +1,51 @@
+"""How many lanes suit a batch, on each platform."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from jaxtr._driver.relay import Relay
+from jaxtr._driver.state import Outcome
+from jaxtr._wrappers.lanes import has_rule
+from jaxtr._wrappers.queue import Batch, run_legs
+from jaxtr._wrappers.tracing import equations
+
+# Fewer lanes than this are unrolled by LLVM instead of being vectorised.
+CPU_LANES = 48
+# XLA hands larger arrays to a library, and then no longer compiles the loop as one function.
+CPU_ENTRIES = 4096
+# A smaller batch is over before lanes repay the time that they take to compile.
+CPU_BATCH = 4 * CPU_LANES
+# On an accelerator, the lanes together should hold about this many array entries.
+ACCELERATOR_ENTRIES = 2**24
+
+
+def run_batch(batch: Batch, lanes: int | None) -> Outcome:
+    """Solve a batch in so many lanes, or in as many as suit the platform it is lowered for."""
+    relay = batch.relay(batch.member(jnp.int32(0)))
+    legs = len(relay.methods)
+    if lanes is not None:
+        return run_legs(batch, [lanes] * legs)
+    problem = relay.problem
+    entries = (problem.cost + problem.size) * min(problem.size, 200)
+    wide = max(int(ACCELERATOR_ENTRIES / entries), 8)
+    # On a CPU, later legs serve too few members to fill any lanes.
+    narrow = CPU_LANES if batch.size >= CPU_BATCH and _vectorises(relay) else 1
+    return jax.lax.platform_dependent(
+        cpu=lambda: run_legs(batch, [narrow] + [1] * (legs - 1)),
+        default=lambda: run_legs(batch, [wide] * legs),
+    )
+
+
+def _vectorises(relay: Relay) -> bool:
+    """Whether a step is straight-line arithmetic on tiny arrays."""
+    if relay.observe is not None or relay.problem.size * CPU_LANES >= CPU_ENTRIES:
+        return False
+    step = jax.make_jaxpr(lambda: relay.turn(0, relay.start(0, relay.first())))()
+    return all(
+        has_rule(equation.primitive.name)
+        and equation.primitive.name != "while"
+        and all(math.prod(out.aval.shape) * CPU_LANES < CPU_ENTRIES for out in equation.outvars)
+        for equation, _ in equations(step.jaxpr)
+    )
