@@ -1,5 +1,8 @@
 """Differentiable nonmonotone conic trust-region optimisation for JAX."""
 
+import importlib
+from types import ModuleType
+
 from jaxtr import methods, parts, problems
 from jaxtr._api.least_squares import least_squares
 from jaxtr._api.minimize import minimize
@@ -8,13 +11,18 @@ from jaxtr._api.solver import Solver
 from jaxtr._multistart.multistart import multistart
 from jaxtr._multistart.results import Results
 from jaxtr._multistart.starts import sample_starts
+from jaxtr._wrappers.history import History, StepOutcome
+from jaxtr._wrappers.host import StepReport
 from jaxtr.parts._records import Status
 
 __all__ = [
+    "History",
     "Result",
     "Results",
     "Solver",
     "Status",
+    "StepOutcome",
+    "StepReport",
     "least_squares",
     "methods",
     "minimize",
@@ -23,3 +31,10 @@ __all__ = [
     "problems",
     "sample_starts",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # Matplotlib is optional and slow to import, so `jaxtr.plot` loads on first use.
+    if name == "plot":
+        return importlib.import_module("jaxtr.plot")
+    raise AttributeError(f"module 'jaxtr' has no attribute {name!r}")

@@ -49,8 +49,8 @@ def minimize(
         max_steps: The limit on trial steps. Each method has its own default.
         has_aux: Whether `fun` returns `(value, aux)`.
         history: Record each step in `result.history`.
-        callback: A Python function that is called after each step. If it returns `True`, the run
-            ends as `STOPPED`.
+        callback: A Python function that is given a `StepReport` after each step. If it returns
+            `True` or raises `StopIteration`, the run ends as `STOPPED`.
         progress: Show live progress.
         x_scale: The typical size of each variable, in the form of one side of `bounds`.
         preconditioner: `preconditioner(v, x, *args)`, a positive definite estimate of the inverse

@@ -133,7 +133,8 @@ def _explain(result: "Result") -> str:
         measures += f", violation {result.violation:.3g}"
     precision = f"the rounding error of {result.fun.dtype}"
     threshold = precision if result.gtol is None else f"gtol = {result.gtol:.3g}"
-    short = f"{measures}, not yet within {threshold}"
+    relation = "not shown to be within" if result.gtol is None else "not within"
+    short = f"{measures}, {relation} {threshold}"
     match Status(int(result.status)):
         case Status.CONVERGED:
             return f"Converged in {steps}: {measures}, within {threshold}."

@@ -37,7 +37,7 @@ class Result:
         nfev: Passes through the objective, those made for a derivative included.
         njev: Gradients.
         nhev: Hessian-vector products; a dense Hessian counts one for each variable.
-        history: A record of each step, with `history=True`.
+        history: A `History` of each step, with `history=True`.
         gtol: The tolerance that was asked for, if any.
     """
 

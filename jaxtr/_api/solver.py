@@ -15,6 +15,7 @@ from jaxtr._api.solve import Plan, run
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome, State
 from jaxtr._linalg.control import cond, zeros_like
+from jaxtr._wrappers.host import Host
 from jaxtr._wrappers.staging import Split, split, staged
 from jaxtr.parts._records import Status
 
@@ -69,7 +70,10 @@ class Solver:
         if "args" in options:
             raise TypeError("args go to init(x0, *args) and step(state, *args), not to Solver.")
         # Everything but the bounds can be checked before there is a start.
-        check(fun, 0.0, **options | {"bounds": None})
+        _, checked = check(fun, 0.0, **options | {"bounds": None})
+        if checked.callback is not None or checked.progress:
+            # One host for all steps, so that they share a progress line.
+            options |= {"callback": Host(checked.callback, checked.progress)}
         self._fun, self._options = fun, options
 
     def init(self, x0: Any, *args: Any) -> SolverState:

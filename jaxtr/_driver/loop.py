@@ -102,7 +102,9 @@ class Driver:
         decrease, step = method.model.decrease(state.model, self.problem, old, new, step)
         decrease = once(jnp.where(new.finite & ~jnp.isnan(decrease), decrease, -jnp.inf))
         predicted = step.predicted_decrease
-        allowance = jnp.maximum(method.model.allowance(state.model, old, state.reference.value), 0)
+        allowance = method.model.allowance(state.model, old, state.reference.value)
+        if method.lift_reference:
+            allowance = jnp.maximum(allowance, 0)
         if method.max_rise < jnp.inf:
             allowance = jnp.minimum(allowance, method.max_rise * predicted)
         allowance = jnp.where(state.progress.stationary, 0, allowance)

@@ -144,6 +144,9 @@ class Conic(Model):
             spent += work(products=solution.products)
         return step._replace(vector=step.vector / scale), state, spent
 
+    def region(self, state: _State) -> Array | float:
+        return 1.0 if state.diagonal is None else 1 / _scale(state.diagonal)
+
     def _refreshed(self, state: _State, problem: Problem, point: Point) -> tuple[_State, Array]:
         """Do the work that belongs to a point, which a rejected step need not repeat."""
 

@@ -1,0 +1,139 @@
+"""The Python side of a watched run: the caller's callback, the progress line and Ctrl-C."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxtr._wrappers import interrupt
+from jaxtr._wrappers.history import History, StepOutcome
+from jaxtr._wrappers.staging import Split
+
+
+@dataclass(frozen=True, eq=False)
+class StepReport:
+    """What a callback is told after a trial step, in Python numbers and NumPy arrays.
+
+    Attributes:
+        nit: Trial steps so far, this one included.
+        x: The current point, with the structure of `x0`. It need not be the best one seen.
+        fun: The objective at `x`.
+        optimality: As in `Result`, at `x`.
+        violation: The largest violation of `eq` and `ineq` at `x`.
+        reference: As in `History`.
+        radius: As in `History`.
+        ratio: As in `History`.
+        outcome: What became of the step.
+    """
+
+    nit: int
+    x: Any
+    fun: float
+    optimality: float
+    violation: float
+    reference: float
+    radius: float
+    ratio: float
+    outcome: StepOutcome
+
+
+class News(NamedTuple):
+    """What the compiled loop sends after each turn."""
+
+    nit: Array
+    counts: Array
+    """A turn that only checks for a saddle is not a step."""
+    running: Array
+    row: History
+    violation: Array | None
+    x: Split | None
+
+    def report(self) -> StepReport:
+        row = self.row
+        return StepReport(
+            nit=int(self.nit),
+            x=self.x and jax.device_get(self.x).merge(),
+            fun=float(row.value),
+            optimality=float(row.optimality),
+            violation=0.0 if self.violation is None else float(self.violation),
+            reference=float(row.reference),
+            radius=float(row.radius),
+            ratio=float(row.ratio),
+            outcome=StepOutcome(int(row.outcome)),
+        )
+
+
+class Host:
+    """What the compiled loop calls. Its identity is compiled in, but its attributes are not."""
+
+    def __init__(self, callback: Callable | None, progress: bool, whole_run: bool = False) -> None:
+        self.callback, self.progress = callback, progress
+        self.whole_run = whole_run
+        """Whether its owner sees the run end. If not, the line is wiped whenever a method ends."""
+        self._bar: Any = None
+        self._attended = False
+        self._error: BaseException | None = None
+
+    def __call__(self, news: News) -> np.bool_:
+        """Whether to stop."""
+        try:
+            # What is heard at the first step may date from before the run.
+            if interrupt.was_pressed() and int(news.nit) > 1 and not interrupt.in_main_thread():
+                raise KeyboardInterrupt
+            stop = self._error is not None or (bool(news.counts) and self._tell(news.report()))
+        except StopIteration:
+            stop = True
+        except BaseException as error:
+            if not self._attended:
+                self.close_bar()
+                raise
+            stop, self._error = True, error
+        if not self.whole_run and (stop or not news.running):
+            self.close_bar()
+        return np.bool_(stop)
+
+    @contextlib.contextmanager
+    def attended(self) -> Iterator[None]:
+        """Wait on a run. An exception or a Ctrl-C ends its loop, and is then raised here as it is.
+
+        Raised inside the loop, either would come out as an error of the XLA runtime.
+        """
+        self._attended = True
+        try:
+            with interrupt.diverted(lambda: setattr(self, "_error", KeyboardInterrupt())):
+                yield
+        finally:
+            self._attended, error, self._error = False, self._error, None
+        if error is not None:
+            raise error
+
+    def _tell(self, step: StepReport) -> bool:
+        if self.progress:
+            self._show(step)
+        answer = self.callback and self.callback(step)
+        # Whatever else a one-line callback happens to return is no request to stop.
+        return np.ndim(answer) == 0 and np.asarray(answer).dtype == bool and bool(answer)
+
+    def _show(self, step: StepReport) -> None:
+        figures = f"fun {step.fun:.9g}, optimality {step.optimality:.2e}"
+        figures += f", violation {step.violation:.2e}" if step.violation else ""
+        bar = self._bar
+        if bar is None:
+            from tqdm.auto import tqdm  # Importing it probes the notebook, and may warn.
+
+            layout = "step {n} [{elapsed}{postfix}]"
+            self._bar = tqdm(initial=step.nit, postfix=figures, bar_format=layout, leave=False)
+        else:
+            bar.set_postfix_str(figures, refresh=False)
+            bar.update(step.nit - bar.n)
+
+    def close_bar(self) -> None:
+        """End the progress line."""
+        bar, self._bar = self._bar, None
+        if bar is not None:
+            bar.leave = self.whole_run
+            bar.close()

@@ -1,0 +1,11 @@
+"""Pictures of runs. Each function draws on the given axes, or on new ones, and returns them."""
+
+import importlib.util
+
+if importlib.util.find_spec("matplotlib") is None:
+    raise ImportError("jaxtr.plot needs Matplotlib. Install it with: pip install 'jaxtr[plot]'")
+
+from jaxtr.plot._batches import basins, performance_profile
+from jaxtr.plot._runs import convergence, path
+
+__all__ = ["basins", "convergence", "path", "performance_profile"]

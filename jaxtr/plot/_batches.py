@@ -1,0 +1,96 @@
+"""Pictures of many runs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+
+from jaxtr._api.result import Result
+from jaxtr._multistart.results import Results
+from jaxtr._wrappers.layout import Layout
+from jaxtr._wrappers.staging import split
+from jaxtr.plot._axes import axes_or_new
+
+FAILED_COLOUR = "black"
+LINE_STYLES = ("-", "--", "-.", ":")
+
+
+def basins(results: Result, starts: Any, ax: Axes | None = None, **grouping: Any) -> Axes:
+    """Colour each start of a two-variable batch by the minimum that it reached.
+
+    A star marks each minimum, and a start that did not converge is black.
+
+    Args:
+        results: What `multistart`, or `minimize` under `vmap`, returned.
+        starts: The starts that it was given.
+        ax: Where to draw.
+        **grouping: What counts as the same minimum: the options of `Results.distinct`.
+    """
+    origins, ends = _as_rows(starts), _as_rows(results.x)
+    if origins.shape != ends.shape or origins.shape != (len(results), 2):
+        raise ValueError(
+            f"basins draws one start of two variables for each of the {len(results)} results, "
+            f"but the starts have shape {origins.shape}."
+        )
+    ax = axes_or_new(ax)
+    labels = Results(**vars(results)).labels(**grouping)
+    # The dark shades first, so that a few basins differ as much as they can.
+    palette = colormaps["tab20"](np.r_[0:20:2, 1:20:2])
+    found = labels >= 0
+    # Dots that together cover the axes, but no larger than ordinary markers.
+    area = ax.bbox.width * ax.bbox.height * (72 / ax.figure.dpi) ** 2
+    dots: dict[str, Any] = {"s": min(4 * area / max(len(labels), 1), 36), "linewidths": 0}
+    ax.scatter(*origins[found].T, c=palette[labels[found] % len(palette)], rasterized=True, **dots)
+    if not found.all():
+        ax.scatter(*origins[~found].T, c=FAILED_COLOUR, label="not converged", **dots)
+        ax.legend(loc="upper right")
+    minima = ends[found][np.unique(labels[found], return_index=True)[1]]
+    ax.scatter(*minima.T, marker="*", s=160, c="white", edgecolors="black")
+    ax.margins(0)
+    ax.set(xlabel="$x_0$", ylabel="$x_1$")
+    return ax
+
+
+def performance_profile(costs: Mapping[str, ArrayLike], ax: Axes | None = None) -> Axes:
+    """Draw the share of problems that each solver solves within a factor of the best cost.
+
+    This is the profile of Dolan and Moré (2002). At the left edge is how often a solver is the
+    best, and at the right edge how many problems it solves.
+
+    Args:
+        costs: For each solver, its cost on each problem; `inf` or NaN where it failed.
+        ax: Where to draw.
+    """
+    rows = [np.asarray(cost, float) for cost in costs.values()]
+    if len({row.shape for row in rows}) != 1 or rows[0].ndim != 1 or rows[0].size == 0:
+        raise ValueError("costs must give each solver one cost for each of the same problems.")
+    table = np.where(np.isnan(rows), np.inf, rows)
+    if np.any(table < 0):
+        raise ValueError("costs must not be negative.")
+    solved, best = np.isfinite(table), table.min(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = np.where(table == best, 1, table / best)
+    edge = 2 * np.max(ratios[solved & np.isfinite(ratios)], initial=1)
+
+    ax = axes_or_new(ax)
+    for index, name in enumerate(costs):
+        # Beside a best cost of zero any other is infinitely worse, but it still solved the problem.
+        reached = np.sort(np.minimum(ratios[index, solved[index]], edge))
+        factors = np.unique([1, *reached, edge])
+        shares = np.searchsorted(reached, factors, side="right") / table.shape[1]
+        style = LINE_STYLES[index % len(LINE_STYLES)]
+        ax.step(factors, shares, where="post", linestyle=style, label=name)
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.set(xlim=(1, edge), ylim=(0, 1.02))
+    ax.set(xlabel="cost, as a multiple of the best", ylabel="share of problems solved")
+    ax.legend(loc="lower right", fontsize="small")
+    return ax
+
+
+def _as_rows(batch: Any) -> np.ndarray:
+    return np.asarray(jax.vmap(lambda x: Layout(x.merge()).flatten(x.merge()))(split(batch)))
