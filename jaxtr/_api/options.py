@@ -89,7 +89,7 @@ def check(
         raise ValueError(
             "max_steps must be a Python integer with history=True: it sizes the record."
         )
-    max_steps = _count("max_steps", max_steps, least=0)
+    max_steps = check_count("max_steps", max_steps, least=0)
     call = Call(
         fun,
         as_start(x0),
@@ -107,7 +107,7 @@ def check(
     )
     if bounds is not None and not _is_traced(call):
         _check_order(call)
-    lanes = _count("lanes", lanes, least=1)
+    lanes = check_count("lanes", lanes, least=1)
     size = max_steps if history else None
     return call, Options(
         find_method(method), has_aux, loss, lanes, history, callback, progress, size
@@ -129,7 +129,8 @@ def _tolerance(name: str, value: Any, zero_allowed: bool) -> Any:
     return jnp.asarray(value, float)
 
 
-def _count(name: str, value: Any, least: int) -> Any:
+def check_count(name: str, value: Any, least: int) -> Any:
+    """An option that counts something, as an integer of at least `least`."""
     if value is None or _is_traced(value):
         return value
     whole = int(value) if isinstance(value, float) and value.is_integer() else value
