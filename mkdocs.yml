@@ -1,0 +1,58 @@
+site_name: jaxtr
+site_description: Differentiable nonmonotone conic trust-region optimisation for JAX
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.footer]
+
+exclude_docs: |
+  *.py
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+markdown_extensions:
+  - admonition
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            members_order: source
+            show_root_heading: true
+            show_source: false
+            separate_signature: true
+            merge_init_into_class: true
+            filters: ["!^_"]
+            docstring_options:
+              warn_missing_types: false
+
+nav:
+  - Home: index.md
+  - Using it:
+      - Choosing a method: choosing.md
+      - Stopping and failures: stopping.md
+      - Watching a run: watching.md
+      - Least squares: least-squares.md
+      - Batches and devices: batches.md
+      - Derivatives: derivatives.md
+      - Constraints: constraints.md
+      - Coming from other libraries: migrating.md
+  - How it works:
+      - The methods: methods.md
+      - Mixing parts: parts.md
+      - Architecture: architecture.md
+  - Measurements:
+      - Benchmarks: benchmarks.md
+      - CUTEst: cutest.md
+      - The papers' tables: papers.md
+  - Reference: reference.md
