@@ -1,11 +1,18 @@
 """`multistart`."""
 
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
+from jax.sharding import Mesh
 
-from jaxtr._api.minimize import minimize
+from jaxtr._api.options import check_count
+from jaxtr._api.watching import is_transformed
+from jaxtr._multistart.chunks import default_chunk_size, solve_on_host, solve_traced
+from jaxtr._multistart.devices import check_mesh, working_mesh
+from jaxtr._multistart.job import Job
 from jaxtr._multistart.results import Results
 
 
@@ -14,12 +21,69 @@ def multistart(
     starts: Any,
     args: Any = (),
     in_axes: Any = None,
+    mesh: Mesh | None = None,
+    checkpoint: str | os.PathLike | None = None,
     *,
-    solver: Callable[..., Any] = minimize,
+    start_axis: int | None = 0,
+    least_squares: bool = False,
+    chunk_size: int | None = None,
     progress: bool = False,
     **options: Any,
 ) -> Results:
-    """Solve from many starts."""
-    args = tuple(args) if type(args) in (tuple, list) else (args,)
-    solve = jax.vmap(lambda x0, args: solver(fun, x0, args, **options), (0, in_axes))
-    return Results(**vars(solve(starts, args)))
+    """Solve from many starts, or for many data sets, on every device.
+
+    The results are those of `jax.vmap` over `minimize`. Without `checkpoint` and `progress`, this
+    too composes with `jit` and `grad`.
+
+    Args:
+        fun: `fun(x, *args)` for one member, as for `minimize`.
+        starts: A pytree like `x0`, whose arrays have a batch axis. Nested lists of numbers count
+            as one array.
+        args: A tuple of further arguments.
+        in_axes: The batch axis of each of `args`, as in `jax.vmap`. By default all are shared.
+        mesh: The devices to split the batch over, along all its axes. By default every local
+            device; under `jit` or `grad`, wherever the inputs are. If it spans several processes,
+            each makes the same call and gets all the results.
+        checkpoint: A folder that keeps each finished chunk, so that the same call resumes.
+        start_axis: The batch axis of `starts`, or `None` for one start that all members share.
+        least_squares: Whether `fun` returns residuals, as for `jaxtr.least_squares`. Its `loss`
+            and `f_scale` are then options too.
+        chunk_size: How many members to solve at a time. A checkpoint keeps its first one.
+        progress: Show a bar that advances with each chunk.
+        **options: Any other option of `minimize`, which all members share.
+
+    Returns:
+        A batched result, which also has `best()` and `distinct()`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxtr
+        >>> results = jaxtr.multistart(lambda x: (x**2 - 1) ** 2 + x / 4, jnp.linspace(-2, 2, 10))
+        >>> round(float(results.best().x), 2), len(results.distinct())
+        (-1.03, 2)
+    """
+    if least_squares:
+        options = {"loss": "linear", "f_scale": 1.0} | options
+    elif "loss" in options or "f_scale" in options:
+        raise TypeError("loss and f_scale are for residuals. Give least_squares=True with them.")
+    job = Job.of(fun, starts, args, start_axis, in_axes, options)
+    chunk_size = check_count("chunk_size", chunk_size, least=1)
+    if mesh is not None:
+        check_mesh(mesh)
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise TypeError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
+    folder = None if checkpoint is None else Path(checkpoint).expanduser()
+    traced, watched = is_transformed(), folder is not None or progress
+    if traced and watched:
+        raise ValueError(
+            "checkpoint and progress need Python between chunks, so they cannot be used under "
+            "jit, vmap or grad. Call multistart outside: it compiles its own work."
+        )
+    if traced or job.size == 0:
+        results = solve_traced(job, mesh if job.size else None, chunk_size or job.size)
+    else:
+        mesh = working_mesh(mesh)
+        chunk_size = min(chunk_size or default_chunk_size(job, mesh, watched), job.size)
+        # The chunks bring their own mesh, which must not clash with one that the caller has set.
+        with jax.set_mesh(None):
+            results = solve_on_host(job, mesh, chunk_size, folder, progress)
+    return Results(**vars(results.merge()))

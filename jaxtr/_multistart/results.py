@@ -1,7 +1,7 @@
 """A batch of results, and the questions that one asks of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 import jax
@@ -34,7 +34,7 @@ class Results(Result):
         """
         if self.fun.size == 0:
             raise ValueError("The batch is empty, so it has no best member.")
-        best = _take(self, _best_index(self.fun, self.violation, self.success, self.gtol))
+        best = self[_best_index(self.fun, self.violation, self.success, self.gtol)]
         return Result(**{field.name: getattr(best, field.name) for field in fields(Result)})
 
     def distinct(
@@ -60,8 +60,7 @@ class Results(Result):
         labels = self.labels(by, rtol=rtol, atol=atol)
         order = self._converged_by_value()
         _, first, counts = np.unique(labels[order], return_index=True, return_counts=True)
-        minima = _take(self, order[first])
-        return Results(**{**vars(minima), "counts": jnp.asarray(counts, jnp.int32)})
+        return replace(self[order[first]], counts=jnp.asarray(counts, jnp.int32))
 
     def labels(
         self,
@@ -106,10 +105,6 @@ class Results(Result):
             return Layout(x).flatten(x)
 
         return np.asarray(jax.vmap(key)(split(self.x)))
-
-
-def _take(results: Results, index: Any) -> Results:
-    return jax.tree.map(lambda leaf: leaf[index], split(results)).merge()
 
 
 @jax.jit

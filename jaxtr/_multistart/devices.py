@@ -1,0 +1,117 @@
+"""Moving arrays between the hosts, where the whole batch lives, and the devices of a mesh."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxtr._wrappers.staging import split
+
+T = TypeVar("T")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Key:
+    """Random keys as plain integers, since NumPy has no dtype for them."""
+
+    data: Any
+    implementation: Any = field(metadata={"static": True})
+
+
+def check_mesh(mesh: Any) -> None:
+    """Raise unless `multistart` can run on this mesh."""
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}. For every device, give "
+            'jax.make_mesh((jax.device_count(),), ("batch",)).'
+        )
+    processes = {device.process_index for device in mesh.devices.flat}
+    if processes != {jax.process_index()} and len(processes) != jax.process_count():
+        raise ValueError("mesh must hold devices of this process alone, or of every process.")
+
+
+def working_mesh(mesh: Mesh | None) -> Mesh | None:
+    """The mesh to run on: the given one, the current one, or all local devices if they are many."""
+    if mesh is None and not jax.sharding.get_mesh().empty:
+        mesh = jax.sharding.get_mesh()
+    devices = np.array(jax.local_devices()) if mesh is None else mesh.devices.ravel()
+    if mesh is None and devices.size == 1:
+        return None
+    return Mesh(devices, ("members",), axis_types=(AxisType.Auto,))
+
+
+def to_host(tree: Any) -> Any:
+    """A pytree of arrays in NumPy, whole on every process. On a CPU this seldom copies."""
+
+    def fetch(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array):
+            return leaf
+        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return _Key(fetch(jax.random.key_data(leaf)), jax.random.key_impl(leaf))
+        if leaf.is_fully_addressable:
+            return np.asarray(leaf)
+        return multihost_utils.process_allgather(leaf, tiled=True)
+
+    return jax.tree.map(fetch, tree)
+
+
+def to_devices(tree: Any, mesh: Mesh | None) -> Any:
+    """The inverse of `to_host`, with axis 0 split over the mesh."""
+
+    def put(leaf: Any) -> Any:
+        if isinstance(leaf, _Key):
+            return jax.random.wrap_key_data(put(leaf.data), impl=leaf.implementation)
+        if mesh is None:
+            return jax.device_put(leaf)
+        sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+        return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
+
+    return jax.tree.map(put, tree, is_leaf=lambda node: isinstance(node, _Key))
+
+
+def released(tree: T) -> T:
+    """A pytree whose arrays are tied to no device, so that they can join any mesh."""
+
+    def release(leaf: Any) -> Any:
+        tied = isinstance(leaf, jax.Array) and leaf.committed
+        return to_devices(to_host(leaf), None) if tied else leaf
+
+    return jax.tree.map(release, split(tree)).merge()
+
+
+@dataclass(frozen=True)
+class Hosts:
+    """The processes that share a mesh. All of them must make the same calls in the same order."""
+
+    mesh: Mesh | None
+
+    @property
+    def many(self) -> bool:
+        """Whether there is more than one."""
+        return self.mesh is not None and self.mesh.is_multi_process
+
+    @property
+    def leading(self) -> bool:
+        """Whether this is the one that writes files and shows progress."""
+        return not self.many or jax.process_index() == 0
+
+    def compare(self, value: Any) -> np.ndarray:
+        """The value on each of them."""
+        value = np.asarray(value)
+        return multihost_utils.process_allgather(value) if self.many else value[None]
+
+    def together(self, action: Callable[[], T]) -> T:
+        """Run an action on each. If it fails on any, all raise, and none is left waiting."""
+        try:
+            answer = action()
+        except (OSError, ValueError):
+            self.compare(True)
+            raise
+        if (failed := np.flatnonzero(self.compare(False))).size:
+            raise OSError(f"checkpoint failed on process {failed[0]}, whose error says why.")
+        return answer

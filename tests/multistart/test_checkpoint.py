@@ -1,0 +1,129 @@
+"""Checkpoints: resuming, refusing, damage, failed writes and a real kill."""
+
+import errno
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxtr
+
+STARTS = np.linspace(-2, 2, 12)
+DOOMED_RUN = """
+import os, runpy, signal, sys
+import jax
+jax.config.update("jax_enable_x64", True)
+
+sync, calls = os.fsync, iter(range(99))
+# The fourth file, after the manifest and two chunks, is written but never gets its name.
+os.fsync = lambda file: os.kill(os.getpid(), signal.SIGKILL) if next(calls) == 3 else sync(file)
+runpy.run_path(sys.argv[1])["solve"](sys.argv[2])
+"""
+
+
+def wells(x, tilt):
+    return (x**2 - 1) ** 2 + tilt * jax.nn.softplus(x) + jax.nn.relu(x - 5)
+
+
+def solve(folder, **changes):
+    inputs = {"fun": wells, "starts": STARTS, "args": (0.1,), "chunk_size": 3} | changes
+    return jaxtr.multistart(checkpoint=folder, **inputs)
+
+
+def chunks(folder):
+    """The identity of each chunk's file, which changes when it is written again."""
+    files = sorted(folder.glob("chunk-*.npz"))
+    return [(file.stat().st_ino, file.stat().st_mtime_ns) for file in files]
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return solve(None)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+def test_a_killed_run_resumes_in_another_process(tmp_path, expected):
+    run = subprocess.run([sys.executable, "-c", DOOMED_RUN, __file__, tmp_path], check=False)
+    assert run.returncode == -signal.SIGKILL
+    finished = chunks(tmp_path)
+    assert len(finished) == 2
+    chex.assert_trees_all_equal(solve(tmp_path), expected)
+    assert chunks(tmp_path)[:2] == finished
+    assert len(list(tmp_path.iterdir())) == 1 + 4
+
+
+def test_damaged_chunks_are_redone_at_the_first_chunk_size(tmp_path, expected):
+    solve(tmp_path)
+    whole, cut, flipped, misplaced = sorted(tmp_path.glob("*.npz"))
+    before = chunks(tmp_path)
+    cut.write_bytes(cut.read_bytes()[:500])
+    flipped.write_bytes(flipped.read_bytes().replace(np.asarray(expected.x[6]).tobytes(), bytes(8)))
+    misplaced.write_bytes(whole.read_bytes())
+    chex.assert_trees_all_equal(solve(tmp_path, chunk_size=5), expected)
+    assert chunks(tmp_path)[0] == before[0]
+
+
+@pytest.mark.parametrize(
+    ("changes", "difference"),
+    [
+        ({"starts": STARTS[::-1]}, "starts"),
+        ({"starts": STARTS[:6]}, "starts"),
+        ({"args": (0.2,)}, "args"),
+        ({"gtol": 1e-3}, "options"),
+        ({"bounds": (-5, 5)}, "options"),
+        ({"method": "conic_lbfgs"}, "options"),
+        ({"fun": lambda x, tilt: wells(x, tilt) + 1}, "functions"),
+        ({"ineq": lambda x, tilt: x}, "functions"),
+    ],
+)
+def test_the_folder_of_another_run_is_refused(tmp_path, changes, difference):
+    solve(tmp_path)
+    with pytest.raises(ValueError, match=f"other {difference}"):
+        solve(tmp_path, **changes)
+
+
+@pytest.mark.parametrize("wrap", [lambda fun: fun, jax.jit])
+@pytest.mark.parametrize("constant", [float, lambda value: jnp.full(2000, value)])
+def test_the_fingerprint_sees_what_an_objective_closes_over(wrap, constant):
+    from jaxtr._multistart.fingerprint import fingerprint
+    from jaxtr._multistart.job import Job
+
+    def mark(value):
+        centre = constant(value)
+        fun = wrap(lambda x: jnp.sum((x - centre) ** 2))
+        return fingerprint(Job.of(fun, STARTS, (), 0, None, {}))
+
+    assert mark(1.0) == mark(1.0) != mark(1.0 + 1e-15)
+
+
+def test_an_unknown_format_is_refused(tmp_path):
+    solve(tmp_path)
+    manifest = tmp_path / "manifest.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 2}))
+    with pytest.raises(ValueError, match="format"):
+        solve(tmp_path)
+    manifest.unlink()
+    with pytest.raises(ValueError, match="no manifest"):
+        solve(tmp_path)
+
+
+def test_a_full_disk_leaves_the_finished_chunks_whole(tmp_path, monkeypatch, expected):
+    def sync(file):
+        if len(chunks(tmp_path)) == 2:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", sync)
+        with pytest.raises(OSError, match=r"could not write .*chunk-000002.npz: No space"):
+            solve(tmp_path)
+    finished = chunks(tmp_path)
+    assert len(list(tmp_path.iterdir())) == 1 + 2
+    chex.assert_trees_all_equal(solve(tmp_path), expected)
+    assert chunks(tmp_path)[:2] == finished
