@@ -17,6 +17,7 @@ from jaxtr._wrappers.implicit import auxiliary, differentiable
 from jaxtr._wrappers.layout import Layout, numbers_as_arrays
 from jaxtr._wrappers.program import Call, Operands, Program, prepare
 from jaxtr._wrappers.schedule import scheduled
+from jaxtr._wrappers.sharding import with_automatic_axes
 from jaxtr._wrappers.staging import Static, staged
 from jaxtr.methods._auto import settle
 from jaxtr.parts import Method, Point
@@ -110,6 +111,9 @@ class Plan:
 
 def run(action: Callable, call: Call, options: Options, *inputs: Any) -> Any:
     """Compile `action(plan, *inputs)` once for each function, method and set of shapes."""
+    if action is solve:
+        # Other actions show the order of the flat vector, or keep it from one call to the next.
+        call = call._replace(interleaving=Layout(call.x0).sharded_order())
     return with_host(lambda options: _run(action, call, options, inputs), options)
 
 
@@ -128,7 +132,9 @@ def _run(action: Callable, call: Call, options: Options, inputs: tuple) -> Any:
 
 
 def _planned(action: Static, call: Call, options: Static, inputs: tuple) -> Any:
-    return action.value(Plan.of(call, options.value), *inputs)
+    return with_automatic_axes(
+        lambda call, inputs: action.value(Plan.of(call, options.value), *inputs), call, inputs
+    )
 
 
 def solve(plan: Plan) -> Result:

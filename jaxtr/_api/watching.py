@@ -88,7 +88,7 @@ def watched(relay: Relay, operands: Operands, layout: Layout, options: Options) 
         if host.callback is not None:
             template = replace(split(layout.template), arrays=operands.captured["callback"])
             units = 1 if problem.scale is None else problem.scale
-            x = split(Layout(template.merge()).unflatten(point.x * units))
+            x = split(replace(layout, template=template.merge()).unflatten(point.x * units))
         news = News(
             outcome.nit, counts, outcome.running, describe(trial, point), point.violation, x
         )

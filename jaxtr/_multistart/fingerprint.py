@@ -93,7 +93,5 @@ def _equations(jaxpr: Any) -> list:
     lines: list = [identify([*jaxpr.constvars, *jaxpr.invars])]
     for equation in jaxpr.eqns:
         params = {key: value for key, value in equation.params.items() if key not in LABELS}
-        lines.append(
-            [equation.primitive.name, params, identify(equation.invars + equation.outvars)]
-        )
+        lines += [equation.primitive.name, params, identify([*equation.invars, *equation.outvars])]
     return [*lines, identify(jaxpr.outvars)]

@@ -13,6 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtr._api.options import Options, check
 from jaxtr._api.solve import run, solve
 from jaxtr._api.watching import with_host
+from jaxtr._wrappers.layout import numbers_as_arrays
 from jaxtr._wrappers.program import Call
 from jaxtr._wrappers.staging import Split, Static, is_array, split, staged
 
@@ -39,7 +40,7 @@ class Job:
         if type(args) not in (tuple, list):
             args, in_axes = (args,), in_axes if type(in_axes) is tuple else (in_axes,)
         args, in_axes = tuple(args), tuple(in_axes) if type(in_axes) is list else in_axes
-        leaves, structure = jax.tree.flatten((starts, args))
+        leaves, structure = jax.tree.flatten(numbers_as_arrays((starts, args), (float, complex)))
         axes = [("starts", start_axis)] * len(jax.tree.leaves(starts))
         axes += [("args", axis) for axis in _axis_of_each_leaf(in_axes, args)]
         members = {
@@ -74,13 +75,9 @@ def _solve(call: Call, options: Static, members: Members, mesh: Mesh | None) -> 
     solve_all = jax.vmap(solve_one, (None, 0))
     if mesh is not None:
         # Unchecked, so that an objective need not be written with `shard_map` in mind.
-        batch = PartitionSpec(mesh.axis_names)
+        whole, parts = PartitionSpec(), PartitionSpec(mesh.axis_names)
         solve_all = jax.shard_map(
-            solve_all,
-            mesh=mesh,
-            in_specs=(PartitionSpec(), batch),
-            out_specs=batch,
-            check_vma=False,
+            solve_all, mesh=mesh, in_specs=(whole, parts), out_specs=parts, check_vma=False
         )
     return solve_all(split(call), members)
 

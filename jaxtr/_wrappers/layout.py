@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtr._wrappers.interleaving import Interleaving
 from jaxtr._wrappers.staging import is_array
 
 
@@ -62,6 +63,8 @@ class Layout:
     """
 
     template: Any
+    interleaving: Interleaving | None = None
+    """The order for a sharded template. Without one, the leaves lie one after the other."""
 
     @property
     def _variables(self) -> list[Array]:
@@ -78,6 +81,14 @@ class Layout:
         """The epsilon of the coarsest leaf."""
         return max(float(jnp.finfo(leaf.dtype).eps) for leaf in self._variables)
 
+    @property
+    def _stretches(self) -> list[Array]:
+        return [leaf for leaf in self._variables for _ in range(1 + jnp.iscomplexobj(leaf))]
+
+    def sharded_order(self) -> Interleaving | None:
+        """The interleaving that would keep the template's shards on their devices."""
+        return Interleaving.of(self._stretches)
+
     def flatten(self, tree: Any) -> Array:
         """The flat vector of a pytree like the template; other leaves may be `None`."""
         structure = jax.tree.structure(self.template)
@@ -88,12 +99,19 @@ class Layout:
         for leaf, like in zip(leaves, jax.tree.leaves(self.template), strict=True):
             if _is_variable(like):
                 pieces += halves(leaf) if jnp.iscomplexobj(like) else [leaf]
+        if self.interleaving is not None:
+            return self.interleaving.join([jnp.asarray(piece, self.dtype) for piece in pieces])
         return jnp.concatenate([jnp.ravel(piece).astype(self.dtype) for piece in pieces])
+
+    def _separate(self, vector: Array) -> list[Array]:
+        if self.interleaving is not None:
+            return self.interleaving.separate(vector, [leaf.shape for leaf in self._stretches])
+        sizes = [leaf.size for leaf in self._stretches]
+        return jnp.split(vector, np.cumsum(sizes)[:-1]) if len(sizes) > 1 else [vector]
 
     def unflatten(self, vector: Array, others: bool = True) -> Any:
         """The pytree of a flat vector. Its other leaves are the template's, or else `None`."""
-        sizes = [leaf.size for leaf in self._variables for _ in range(1 + jnp.iscomplexobj(leaf))]
-        pieces = iter(jnp.split(vector, np.cumsum(sizes)[:-1]) if len(sizes) > 1 else [vector])
+        pieces = iter(self._separate(vector))
 
         def restore(like: Any) -> Any:
             if not _is_variable(like):

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxtr._linalg.control import vary, varying_axes
 from jaxtr._wrappers import derivatives
+from jaxtr._wrappers.interleaving import Interleaving
 from jaxtr._wrappers.layout import Layout
 from jaxtr._wrappers.losses import robust
 from jaxtr._wrappers.staging import is_array
@@ -32,6 +33,7 @@ class Call(NamedTuple):
     x_scale: Any = None
     preconditioner: Callable | None = None
     f_scale: Array | None = None
+    interleaving: Interleaving | None = None
 
 
 class Operands(NamedTuple):
@@ -106,7 +108,7 @@ class Program:
 
 def prepare(call: Call, has_aux: bool, loss: str | None) -> tuple[Program, Operands, Layout]:
     """Trace and check the caller's functions. `loss` is `None` except for least squares."""
-    layout = Layout(call.x0)
+    layout = Layout(call.x0, call.interleaving)
     start = layout.flatten(call.x0)
     name = "fun" if loss is None else "residuals"
     precisions = [layout.eps]

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import AbstractMesh, PartitionSpec
 
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome
@@ -18,6 +19,7 @@ from jaxtr._linalg.control import zeros_like
 from jaxtr._wrappers.history import check_memory
 from jaxtr._wrappers.program import Operands
 from jaxtr._wrappers.queue import Batch
+from jaxtr._wrappers.sharding import device_count, mesh_of, names, on_shards, sharding_of
 from jaxtr._wrappers.widths import run_batch
 
 
@@ -36,7 +38,7 @@ def scheduled(
 
     @jax.custom_batching.custom_vmap
     def solve(operands: Operands) -> Outcome:
-        return _run_batch(relay, lanes, axes, operands) if axes else relay(operands).run()
+        return _on_each_device(relay, lanes, axes, operands) if axes else relay(operands).run()
 
     @solve.def_vmap
     def batched(size: int, mapped: list[Operands], operands: Operands) -> tuple[Outcome, Outcome]:
@@ -46,6 +48,53 @@ def scheduled(
         return outcome, jax.tree.map(lambda _: True, outcome)
 
     return solve
+
+
+def _on_each_device(
+    relay: Callable[[Operands], Relay],
+    lanes: int | None,
+    axes: tuple[_Axis, ...],
+    operands: Operands,
+) -> Outcome:
+    """Give each device a queue of its own. A single queue would gather a sharded batch."""
+    leaves, structure = jax.tree.flatten(operands)
+    # For each leaf, which of the `vmap`s its leading dimensions belong to.
+    levels = [
+        [level for level, axis in enumerate(axes) if axis.mapped[place]]
+        for place in range(len(leaves))
+    ]
+    batched = [(leaf, own) for leaf, own in zip(leaves, levels, strict=True) if own]
+    mesh = mesh_of([leaf for leaf, _ in batched])
+    if mesh is None or not any(splits := _splits(mesh, axes, batched)):
+        return _run_batch(relay, lanes, axes, operands)
+    local = tuple(
+        _Axis(axis.size // device_count(mesh, split), axis.mapped)
+        for axis, split in zip(axes, splits, strict=True)
+    )
+    specs = [PartitionSpec(*(splits[level] or None for level in own)) for own in levels]
+    return on_shards(
+        lambda leaves: _run_batch(relay, lanes, local, structure.unflatten(leaves)),
+        mesh,
+        leaves,
+        specs,
+        PartitionSpec(*(split or None for split in splits)),
+    )
+
+
+def _splits(
+    mesh: AbstractMesh, axes: tuple[_Axis, ...], batched: list[tuple[Array, list[int]]]
+) -> list[tuple[str, ...]]:
+    """The mesh axes to split each `vmap` over: those that the types name, or else any that fit."""
+    splits: list[tuple[str, ...]] = [()] * len(axes)
+    for leaf, levels in batched:
+        for level, entry in zip(levels, sharding_of(leaf).spec, strict=False):
+            splits[level] = splits[level] or names(entry)
+    for name in () if any(splits) else mesh.auto_axes:
+        for level, axis in enumerate(axes):
+            if axis.size and axis.size % device_count(mesh, (*splits[level], name)) == 0:
+                splits[level] += (name,)
+                break
+    return splits
 
 
 def _run_batch(

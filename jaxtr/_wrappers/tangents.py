@@ -42,7 +42,7 @@ def symmetric_map(apply: Callable[[Array], Array], vector: Array) -> Array:
     """
     return lax.custom_linear_solve(
         lambda pair: jnp.stack([pair[1] - apply(pair[0]), pair[0]]),
-        jnp.stack([jnp.zeros_like(vector), vector]),
+        jnp.pad(vector[None], ((1, 0), (0, 0))),
         lambda _, pair: jnp.stack([pair[1], pair[0] + apply(pair[1])]),
         symmetric=True,
     )[1]

@@ -13,6 +13,7 @@ import jax
 from jax import Array
 from jax.extend import core
 
+from jaxtr._wrappers.sharding import admit, typed_as
 from jaxtr._wrappers.staging import Split, split
 
 # A multiply-add inside a matrix product costs about this fraction of computing an array entry.
@@ -26,8 +27,11 @@ class Traced:
     jaxpr: Any
     output: Split
     """The shapes of the output."""
+    shardings: list[Any]
+    """For each captured value, the explicit sharding to give back to it, if any."""
 
     def __call__(self, captured: list[Array], *vectors: Array) -> Any:
+        captured = list(map(typed_as, captured, self.shardings))
         arrays = jax.core.eval_jaxpr(self.jaxpr, captured, *vectors)
         return Split(list(arrays), self.output.rest, self.output.structure).merge()
 
@@ -52,7 +56,9 @@ def trace(name: str, function: Callable, *vectors: Array) -> tuple[Traced, list[
             "math, and with jnp.where or lax.cond rather than a Python `if` on its inputs. For a "
             "NumPy objective, use scipy.optimize.minimize(..., method=jaxtr.as_scipy())."
         ) from error
-    return Traced(closed.jaxpr, output), list(closed.consts)
+    admitted = [admit(value) for value in closed.consts]
+    traced = Traced(closed.jaxpr, output, [sharding for _, sharding in admitted])
+    return traced, [value for value, _ in admitted]
 
 
 class NotTraceableError(TypeError):

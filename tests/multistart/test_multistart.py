@@ -83,7 +83,7 @@ def test_an_empty_batch():
     ("changes", "error", "message"),
     [
         ({"starts": jnp.array(1.0)}, ValueError, "starts has shape"),
-        ({"starts": 1.0}, ValueError, "batch axis"),
+        ({"starts": 1.0, "start_axis": None}, ValueError, "Neither"),
         ({"args": (np.ones(4),), "in_axes": 0}, ValueError, "4 in args and 3 in starts"),
         ({"in_axes": (0, 0)}, ValueError, "in_axes"),
         ({"in_axes": 0}, ValueError, "args has shape"),
