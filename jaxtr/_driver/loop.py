@@ -58,6 +58,8 @@ class Driver:
         method, problem, outcome = self.method, self.problem, state.outcome
 
         step, model, planning, rescued = self._propose(state)
+        if method.model.counts_products and "product" in method.radius.needs:
+            planning += work(products=~rescued)
         new, evaluating = method.model.advance(model, problem, outcome.point, step)
         trial = self._judge(state._replace(model=model), new, step, rescued)
         accepted, rescue = method.rescue.review(state.rescue, trial)
@@ -102,9 +104,7 @@ class Driver:
         decrease, step = method.model.decrease(state.model, self.problem, old, new, step)
         decrease = once(jnp.where(new.finite & ~jnp.isnan(decrease), decrease, -jnp.inf))
         predicted = step.predicted_decrease
-        allowance = method.model.allowance(state.model, old, state.reference.value)
-        if method.lift_reference:
-            allowance = jnp.maximum(allowance, 0)
+        allowance = jnp.maximum(method.model.allowance(state.model, old, state.reference.value), 0)
         if method.max_rise < jnp.inf:
             allowance = jnp.minimum(allowance, method.max_rise * predicted)
         allowance = jnp.where(state.progress.stationary, 0, allowance)

@@ -69,6 +69,10 @@ class Conic(Model):
     def sees_saddles(self) -> bool:
         return self.curvature.order == 2
 
+    @property
+    def counts_products(self) -> bool:
+        return self.curvature.exact and "factor" not in self.provides
+
     def check(self, problem: Problem) -> None:
         if problem.eq is not None or problem.ineq is not None:
             raise ValueError("method: this method cannot take eq or ineq. Use method='auto'.")
@@ -140,7 +144,7 @@ class Conic(Model):
 
         step = self._shape(solution, local, request.radius, box, third)
         spent += building + third.cache_info().misses * work(1, 1, 2)
-        if self.curvature.exact and "factor" not in self.provides:
+        if self.counts_products:
             spent += work(products=solution.products)
         return step._replace(vector=step.vector / scale), state, spent
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from jaxtr.parts._conic import require
 from jaxtr.parts._model import Model
+from jaxtr.parts._parameters import check_ranges
 from jaxtr.parts.radius import Interpolated, Radius
 from jaxtr.parts.reference import Reference
 from jaxtr.parts.rescue import Rescue
@@ -39,4 +40,5 @@ class Method:
         for name, role in roles.items():
             if not isinstance(part := getattr(self, name), role):
                 raise TypeError(f"{name} must be an instance of {role.__name__}, not {part!r}.")
+        check_ranges(self, threshold="[0, 1)", max_rise="[0, inf]")
         require(self.radius, self.model)

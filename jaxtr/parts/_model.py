@@ -28,6 +28,11 @@ class Model:
         """Whether its steps find negative curvature where the gradient vanishes."""
         return False
 
+    @property
+    def counts_products(self) -> bool:
+        """Whether each product with its quadratic is a pass through the objective."""
+        return False
+
     def check(self, problem: Problem) -> None:
         """Raise `ValueError`, with the reason, if the problem is not one that it can take."""
 

@@ -39,6 +39,14 @@ class Rescue:
         return None
 
 
+def _refuse_constraints(rescue: Rescue, problem: Problem) -> None:
+    if problem.eq is not None or problem.ineq is not None:
+        raise ValueError(
+            f"method: {type(rescue).__name__} judges points by the objective alone, so it cannot "
+            "take eq or ineq. Keep the method's own rescue."
+        )
+
+
 class _Filter(NamedTuple):
     entries: Array
     """The magnitudes of one stored gradient in each row."""
@@ -69,6 +77,7 @@ class GradientFilter(Rescue):
         check_ranges(self, margin="(0, 1)")
 
     def init(self, problem: Problem, point: Point) -> _Filter:
+        _refuse_constraints(self, problem)
         empty = jnp.full((self.capacity, point.x.size), jnp.inf, point.x.dtype)
         ceiling = point.value if self.ceiling else jnp.full_like(point.value, jnp.inf)
         return _Filter(empty, empty[:, 0], ceiling)
@@ -121,6 +130,7 @@ class Backtracking(Rescue):
         check_counts(self, "max_steps")
 
     def init(self, problem: Problem, point: Point) -> _Search:
+        _refuse_constraints(self, problem)
         return _idle(point)
 
     def review(self, state: _Search, trial: Trial) -> tuple[Array, _Search]:
@@ -180,6 +190,7 @@ class BarzilaiBorwein(Rescue):
         check_ranges(self, sufficient="(0, inf)")
 
     def init(self, problem: Problem, point: Point) -> _Excursion:
+        _refuse_constraints(self, problem)
         idle, stored = _idle(point), self.filter.init(problem, point)
         return _Excursion(stored, idle, idle.active, idle.step, point.x, point.x, idle.step.length)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.box import Box, solve_in_box
+from jaxtr._linalg.definite import definite_solve
 from jaxtr._linalg.dogleg import cauchy_point, dogleg
 from jaxtr._linalg.near_exact import near_exact
 from jaxtr._linalg.quadratic import Dense, Quadratic, Root, Solution
@@ -91,20 +92,18 @@ class TruncatedCG(Subproblem):
 
 @dataclass(frozen=True)
 class QuasiNewton(Subproblem):
-    """`−B⁻¹g`, cut to the radius. It needs only the inverse of a positive definite `B`."""
+    """`−B⁻¹g`, cut to the radius. It needs only the inverse of `B`, shifted if indefinite."""
 
     needs = frozenset({"solve"})
     takes_bounds = True
 
     def solve(self, local: Local, request: Request) -> Solution:
         quadratic = local.quadratic
-        assert quadratic.solve is not None
-        return _cut(quadratic.grad, -quadratic.solve(quadratic.grad), request.radius)
+        return _cut(quadratic.grad, -definite_solve(quadratic)(quadratic.grad), request.radius)
 
     def solve_in_box(self, local: Local, request: Request, box: Box) -> Solution:
         """A Cauchy step picks the variables to hold, and the rest take a projected full step."""
         quadratic = local.quadratic
-        assert quadratic.solve is not None
         grad = quadratic.grad
         descent = jnp.where(box.blocks(-grad), 0, -grad)
         initial = quadratic.precondition or (lambda vector: vector)
@@ -114,7 +113,7 @@ class QuasiNewton(Subproblem):
         free = box.inside(cauchy)
         reduced = free * grad
         solve_free = quadratic.solve_free
-        solved = solve_free(reduced, free) if solve_free else quadratic.solve(reduced)
+        solved = solve_free(reduced, free) if solve_free else definite_solve(quadratic)(reduced)
         newton = jnp.where(free, -solved, cauchy)
         full = _cut(grad, newton, request.radius)
         projected = box.project(full.vector)

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.control import select
 from jaxtr._linalg.quadratic import Quadratic
+from jaxtr._linalg.vectors import norm
 from jaxtr.parts._problem import Problem
 from jaxtr.parts._records import Point, Trial, work
 
@@ -67,3 +69,9 @@ def check_dense(name: str, rows: int, problem: Problem) -> None:
             f"and the limit is {MAX_DENSE_BYTES / 2**30:.0f} GiB. Use method='auto', which is "
             "matrix-free at this size."
         )
+
+
+def first_curvature(size: Array | float, problem: Problem, point: Point) -> Array:
+    """`size`, lowered if the first step `−g / size` would be too short to learn from."""
+    shortest = problem.eps**0.5 * jnp.maximum(norm(point.x), 1)
+    return jnp.minimum(size, norm(point.grad) / shortest)

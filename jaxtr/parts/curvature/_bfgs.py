@@ -1,6 +1,7 @@
 """BFGS with a dense matrix."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +11,13 @@ from jaxtr._linalg.vectors import dot, matvec, norm
 from jaxtr.parts._parameters import check_ranges
 from jaxtr.parts._problem import Problem
 from jaxtr.parts._records import Point, Trial, work
-from jaxtr.parts.curvature._base import Curvature, Secant, check_dense
+from jaxtr.parts.curvature._base import Curvature, Secant, check_dense, first_curvature
+
+
+class _Estimate(NamedTuple):
+    matrix: Array
+    flat: Array
+    """Whether the last step had `sᵀy ≤ 0`."""
 
 
 @dataclass(frozen=True)
@@ -18,10 +25,9 @@ class BFGS(Curvature):
     """`B₊ = B − B s sᵀB / sᵀBs + y yᵀ / sᵀy`.
 
     Attributes:
-        initial: `B₀` as a multiple of the identity. By default `|f₀|`, or `‖g₀‖` where that is
-            lost in the rounding of the latter.
-        flatten: Where `sᵀy ≤ 0`, the curvature along `s` is multiplied by this, so that steps
-            can grow on a function with no minimum. At 1 the update is skipped.
+        initial: `B₀` as a multiple of the identity. By default `|f₀|`, or `‖g₀‖` if `f₀ ≈ 0`.
+        flatten: A step with `sᵀy ≤ 0` is skipped. From the second in a row, the curvature along
+            `s` is multiplied by this, so that steps can grow on a function with no minimum.
     """
 
     initial: float | None = None
@@ -34,26 +40,26 @@ class BFGS(Curvature):
     def check(self, problem: Problem) -> None:
         check_dense("BFGS", problem.size, problem)
 
-    def init(self, problem: Problem, point: Point) -> Array:
-        identity = jnp.eye(problem.size, dtype=point.x.dtype)
-        if self.initial is not None:
-            return self.initial * identity
+    def init(self, problem: Problem, point: Point) -> _Estimate:
         height, slope = jnp.abs(point.value), norm(point.grad)
-        return jnp.where(height > problem.eps * slope, height, slope) * identity
+        size = self.initial or jnp.where(height > problem.eps * slope, height, slope)
+        identity = jnp.eye(problem.size, dtype=point.x.dtype)
+        return _Estimate(first_curvature(size, problem, point) * identity, jnp.array(False))
 
-    def update(self, state: Array, secant: Secant, trial: Trial) -> Array:
-        length = norm(secant.step)
+    def update(self, state: _Estimate, secant: Secant, trial: Trial) -> _Estimate:
+        matrix, length = state.matrix, norm(secant.step)
         step, change = secant.step / length, secant.change / length
-        image = matvec(state, step)
-        change = jnp.where(dot(step, change) > 0, change, self.flatten * image)
+        image = matvec(matrix, step)
+        curved = dot(step, change) > 0
+        change = jnp.where(curved, change, jnp.where(state.flat, self.flatten, 1) * image)
         # Square roots keep the matrix exactly symmetric, and its terms in range.
         old, new = image / jnp.sqrt(dot(step, image)), change / jnp.sqrt(dot(step, change))
-        updated = state - jnp.outer(old, old) + jnp.outer(new, new)
+        updated = matrix - jnp.outer(old, old) + jnp.outer(new, new)
         # Rounding can cost `B` its definiteness, which no later update would restore.
         gain = dot(new, new)
-        fresh = jnp.where(gain < jnp.inf, gain * jnp.eye(len(step), dtype=step.dtype), state)
+        fresh = jnp.where(gain < jnp.inf, gain * jnp.eye(len(step), dtype=step.dtype), matrix)
         sound = jnp.all(jnp.isfinite(updated)) & jnp.all(jnp.diagonal(updated) > 0)
-        return jnp.where(sound, updated, fresh)
+        return _Estimate(jnp.where(sound, updated, fresh), ~curved)
 
-    def quadratic(self, state: Array, problem: Problem, point: Point) -> tuple[Dense, Array]:
-        return Dense(point.grad, state), work()
+    def quadratic(self, state: _Estimate, problem: Problem, point: Point) -> tuple[Dense, Array]:
+        return Dense(point.grad, state.matrix), work()

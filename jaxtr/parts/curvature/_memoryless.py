@@ -12,7 +12,7 @@ from jaxtr._linalg.vectors import dot, norm
 from jaxtr.parts._parameters import check_ranges
 from jaxtr.parts._problem import Problem
 from jaxtr.parts._records import Point, Trial, work
-from jaxtr.parts.curvature._base import Curvature, Secant
+from jaxtr.parts.curvature._base import Curvature, Secant, first_curvature
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Scalar(_Memoryless):
         check_ranges(self, fallback="(0, inf)")
 
     def init(self, problem: Problem, point: Point) -> Array:
-        return jnp.full((), self.initial, point.x.dtype)
+        return first_curvature(self.initial, problem, point)
 
     def update(self, state: Array, secant: Secant, trial: Trial) -> Array:
         step, beta = secant.step, secant.beta
@@ -79,7 +79,7 @@ class MemorylessBFGS(_Memoryless):
     """
 
     def init(self, problem: Problem, point: Point) -> _Pair:
-        zeros, scale = jnp.zeros_like(point.x), jnp.full((), self.initial, point.x.dtype)
+        zeros, scale = jnp.zeros_like(point.x), first_curvature(self.initial, problem, point)
         return _Pair(zeros, zeros, scale, scale)
 
     def update(self, state: _Pair, secant: Secant, trial: Trial) -> _Pair:
