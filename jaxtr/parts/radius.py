@@ -54,7 +54,7 @@ class Interpolated(Radius):
     minimum lay (Moré 1978).
 
     Attributes:
-        initial: The first radius, as a multiple of `max(1, ‖x₀‖)`.
+        initial: The first radius, as a multiple of `max(1, ‖x₀‖)` in the region's norm.
         poor: Below this ratio, an accepted step multiplies the radius by `shrink`.
         good: Above this ratio, the radius becomes at least `grow` times the step's length.
     """
@@ -70,7 +70,9 @@ class Interpolated(Radius):
         return Tracked(-jnp.ones_like(point.value))
 
     def size(self, state: Tracked, local: Local) -> Array:
-        return jnp.where(state.value < 0, self.initial * jnp.maximum(norm(local.x), 1), state.value)
+        length = norm(local.x)
+        scaled = norm(local.scale * local.x) / jnp.minimum(length, 1)
+        return jnp.where(state.value < 0, self.initial * jnp.where(length > 0, scaled, 1), state.value)
 
     def update(self, state: Tracked, trial: Trial) -> Tracked:
         length, radius = trial.step.length, trial.step.radius
@@ -201,7 +203,7 @@ class Adaptive(_Capped):
         raise NotImplementedError
 
     def remember(self, memory: Any, trial: Trial) -> Any:
-        """The memory after a step is taken."""
+        """The memory after a trial."""
         return memory
 
     def init(self, point: Point) -> Tracked:
@@ -219,8 +221,8 @@ class Adaptive(_Capped):
         if self.after_rescue is not None:
             modest = jnp.minimum(self.after_rescue * trial.step.length, trial.step.radius)
             radius = jnp.where(trial.rescued, modest, radius)
-        taken = Tracked(radius, self.remember(state.memory, trial))
-        return select(trial.accepted, taken, Tracked(_shrunk(self.shrink, trial), state.memory))
+        radius = jnp.where(trial.accepted, radius, _shrunk(self.shrink, trial))
+        return Tracked(radius, self.remember(state.memory, trial))
 
 
 @dataclass(frozen=True)
@@ -278,7 +280,7 @@ class Kamandi(Adaptive):
         return super().init(point)._replace(memory=memory)
 
     def remember(self, memory: tuple[Array, Array], trial: Trial) -> tuple[Array, Array]:
-        return trial.displacement, trial.step.radius
+        return select(trial.accepted, (trial.displacement, trial.step.radius), memory)
 
     def natural(self, memory: tuple[Array, Array], local: Local) -> Array:
         (step, radius), descent = memory, -local.quadratic.grad
@@ -292,7 +294,7 @@ class GradientScaled(Adaptive):
     """`ϖ ‖g‖ / ‖B‖`. With a horizon, `‖B‖ − hᵀg` replaces `‖B‖` where it is in `(0, ‖B‖)`.
 
     Attributes:
-        poor: Below this `ρ`, a step that is taken multiplies `ϖ` by `shrink`.
+        poor: Below this `ρ`, a step multiplies `ϖ` by `shrink`.
         good: Above this `ρ`, it multiplies `ϖ` by `grow`.
         most: The cap on `ϖ`, which starts at 1.
         rescued: The factor on `ϖ` after a rescue's step, whose `ρ` says nothing of the model.
