@@ -4,6 +4,9 @@ import importlib
 from types import ModuleType
 
 from jaxtr import methods, parts, problems
+from jaxtr._adapters.optax import as_optax
+from jaxtr._adapters.scipy import as_scipy
+from jaxtr._api.covariance import covariance
 from jaxtr._api.least_squares import least_squares
 from jaxtr._api.minimize import minimize
 from jaxtr._api.result import Result
@@ -23,6 +26,9 @@ __all__ = [
     "Status",
     "StepOutcome",
     "StepReport",
+    "as_optax",
+    "as_scipy",
+    "covariance",
     "least_squares",
     "methods",
     "minimize",

@@ -128,6 +128,10 @@ class Conditions:
     def unknowns(self) -> Array:
         """`z`."""
         x, multipliers = self.point.x, self.point.multipliers
+        if {"abs", "complex"} <= self.program.functions["fun"].primitives:
+            # JAX finds no curvature in `abs(z) ** 2` at a complex zero, but does right beside it.
+            beside = x + 4 * self.program.eps * jnp.where(x == 0, 1, x)
+            x += lax.stop_gradient(jnp.clip(beside, *self._problem.bounds or ()) - x)
         if multipliers is None:
             return x
         return jnp.concatenate([x, multipliers.eq, jnp.where(self.active[2], multipliers.ineq, 0)])

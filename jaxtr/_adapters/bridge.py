@@ -1,0 +1,111 @@
+"""Calling host functions from a compiled solve.
+
+The program knows only the functions' sizes, and finds them by a ticket that it takes as an
+argument. So one compilation serves every problem of the same shape.
+"""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+class Differentiable(Protocol):
+    """What the bridge asks of a `HostFunction`."""
+
+    size: int
+
+    def value(self, x: np.ndarray) -> np.ndarray: ...
+
+    def derivative(self, x: np.ndarray, *directions: np.ndarray) -> np.ndarray: ...
+
+
+@dataclass
+class Line:
+    """The functions of one solve, and the first exception that any of them raised."""
+
+    functions: dict[str, Differentiable]
+    ticket: np.int32
+    error: BaseException | None = None
+
+
+_lines: dict[int, Line] = {}
+_tickets = itertools.count()
+
+
+@contextlib.contextmanager
+def connected(functions: dict[str, Differentiable]) -> Iterator[Line]:
+    """Offer functions for the length of a solve, and then raise what they raised."""
+    ticket = next(_tickets)
+    line = _lines[ticket] = Line(functions, np.int32(ticket))
+    try:
+        yield line
+    finally:
+        del _lines[ticket]
+    if line.error is not None:
+        raise line.error
+
+
+@dataclass(frozen=True)
+class Remote:
+    """A host function as a JAX function of `(x, ticket)`, with `order` derivatives."""
+
+    name: str
+    shape: tuple[int, ...]
+    order: int
+
+    def __call__(self, x: Array, ticket: Array) -> Array:
+        return self._fetch(0, ticket, x)
+
+    def _fetch(self, order: int, ticket: Array, *vectors: Array) -> Array:
+        """The value; the Jacobian; or its derivative along the vectors that follow `x`."""
+        if order == self.order:
+            return self._send(order, ticket, *vectors)
+
+        def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+            (ticket, x, *directions), (_, dx, *changes) = primals, tangents
+            if order == 0:
+                return fetch(ticket, x), self._fetch(1, ticket, x) @ dx
+            change = self._fetch(order + 1, ticket, x, *directions, dx)
+            return fetch(*primals), sum((fetch(ticket, x, each) for each in changes), change)
+
+        fetch = jax.custom_jvp(partial(self._send, order))
+        fetch.defjvp(rule)
+        return fetch(ticket, *vectors)
+
+    def _send(self, order: int, ticket: Array, *vectors: Array) -> Array:
+        shape = self.shape + (vectors[0].shape if order else ())
+        # The callback's thread may lack the caller's 64-bit mode, so doubles cross as their bits.
+        bits = jax.pure_callback(
+            partial(_answer, self.name, order, shape),
+            jax.ShapeDtypeStruct((*shape, 2), jnp.uint32),
+            ticket,
+            lax.bitcast_convert_type(jnp.stack(vectors), jnp.uint32),
+            vmap_method="expand_dims",
+        )
+        return lax.bitcast_convert_type(bits, jnp.float64)
+
+
+def _answer(name: str, order: int, shape: tuple, ticket: Array, bits: Array) -> np.ndarray:
+    """Evaluate. After an exception every answer is NaN, which soon ends the solve."""
+    line = _lines[np.asarray(ticket).item()]
+    function = line.functions[name]
+    evaluate = function.derivative if order else function.value
+    requests = np.array(bits, order="C").view(float)[..., 0]
+    batch = requests.shape[:-2]
+    answers = np.full((*batch, *shape, 1), np.nan)
+    if line.error is None and np.isfinite(requests).all():
+        try:
+            with jax.enable_x64(True):
+                for index in np.ndindex(batch):
+                    answers[index] = evaluate(*requests[index]).reshape(*shape, 1)
+        except BaseException as error:
+            line.error = error
+    return answers.view(np.uint32)

@@ -1,0 +1,199 @@
+"""`as_optax`."""
+
+import contextlib
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtr._api.options import MethodLike, check, find_method
+from jaxtr._api.solve import Plan, run
+from jaxtr._driver.relay import Relay
+from jaxtr._driver.state import Outcome, State
+from jaxtr._linalg.control import select, while_loop, zeros_like
+from jaxtr._linalg.vectors import dot
+from jaxtr.methods._auto import settle
+from jaxtr.parts import Method
+from jaxtr.parts._records import Status
+from jaxtr.parts._rounding import too_close_to_tell
+
+if TYPE_CHECKING:
+    import optax
+
+MAX_TRIALS = 100
+# `init` must size the state without seeing the objective, so its cost per variable is assumed.
+ASSUMED_COST = 30
+
+
+class TrustRegionState(NamedTuple):
+    """The state of `as_optax`."""
+
+    value: Array
+    """The objective at the updated parameters; infinite before the first update."""
+    grad: Any
+    status: Array
+    """`RUNNING` for as long as updates make progress."""
+    runs: list[list[Array]]
+    """The driver's state for each candidate method. As bare leaves, it shows `optax.tree.get` no
+    second `value` or `grad`."""
+
+
+def as_optax(
+    method: MethodLike = "auto",
+    *,
+    bounds: tuple[Any, Any] | None = None,
+    gtol: ArrayLike | None = None,
+    x_scale: Any = None,
+) -> "optax.GradientTransformationExtraArgs":
+    """A method as an Optax optimiser, used as `optax.lbfgs` is.
+
+    Each `update(grad, state, params, value=value, grad=grad, value_fn=value_fn, **extra)` tries
+    steps until one is accepted, and passes `value_fn` the keywords in `extra` that it takes. The
+    step follows the keyword `grad`, so nothing should be chained before it. Once no progress is
+    possible the updates are zero, until the objective or the parameters change.
+
+    Args:
+        method: As for `minimize`.
+        bounds: As for `minimize`.
+        gtol: Stop updating once the gradient is this small.
+        x_scale: As for `minimize`.
+
+    Example:
+        >>> import jax, jaxtr, optax
+        >>> f, optimizer, x = lambda x: (x - 0.5) ** 2, jaxtr.as_optax(), 0.0
+        >>> state = optimizer.init(x)
+        >>> for _ in range(5):
+        ...     value, grad = jax.value_and_grad(f)(x)
+        ...     step, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=f)
+        ...     x = optax.apply_updates(x, step)
+        >>> round(float(x), 4)
+        0.5
+    """
+    import optax  # It is slow to import, and most users never need it.
+
+    options = {"method": find_method(method), "bounds": bounds, "gtol": gtol, "x_scale": x_scale}
+
+    def init(params: Any) -> TrustRegionState:
+        return run(_init, *check(_placeholder, params, **options))
+
+    def update(
+        updates: Any,
+        state: TrustRegionState,
+        params: Any = None,
+        *,
+        value: ArrayLike,
+        grad: Any,
+        value_fn: Callable[..., Any],
+        **extra: Any,
+    ) -> tuple[Any, TrustRegionState]:
+        if params is None:
+            raise ValueError("params is missing. Call update(grad, state, params, value=...).")
+        args = (value_fn, _keywords_for(value_fn, extra))
+        return run(_update, *check(_objective, params, args, **options), state, value, grad)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _placeholder(params: Any) -> Array:
+    return jnp.zeros(())
+
+
+def _objective(params: Any, value_fn: Callable[..., Any], keywords: dict[str, Any]) -> Any:
+    return value_fn(params, **keywords)
+
+
+def _keywords_for(function: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
+    """A chain passes every keyword to every member, so some may be meant for another."""
+    if not extra:
+        return extra
+    taken = inspect.signature(function).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values()):
+        return extra
+    return {name: value for name, value in extra.items() if name in taken}
+
+
+def _choose(plan: Plan, order: int) -> Method:
+    problem = plan.program.problem(plan.operands)
+    assumed = replace(problem, order=order, cost=ASSUMED_COST * problem.size)
+    return settle(plan.options.method, assumed)[0]
+
+
+def _candidates(plan: Plan) -> dict[Any, Method]:
+    """By their models, the methods that the objective's derivatives will decide between."""
+    methods = []
+    for order in (3, 2, 1):
+        with contextlib.suppress(ValueError):
+            methods.append(_choose(plan, order))
+    return {method.model: method for method in methods}
+
+
+def _relay(plan: Plan, method: Method) -> Relay:
+    return Relay((method,), plan.program.problem(plan.operands), jnp.int32(MAX_TRIALS))
+
+
+def _leaves(state: State) -> list[Array]:
+    # A weak type that an update made strong would have the next one compiled again.
+    return [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in jax.tree.leaves(state)]
+
+
+def _init(plan: Plan) -> TrustRegionState:
+    def shapes(method: Method) -> list[Array]:
+        relay = _relay(plan, method)
+        return jax.eval_shape(lambda: _leaves(relay.start(0, relay.first())))
+
+    start = plan.operands.start
+    return TrustRegionState(
+        jnp.array(jnp.inf, start.dtype),
+        plan.layout.unflatten(jnp.zeros_like(start), others=False),
+        jnp.int32(Status.RUNNING),
+        zeros_like([shapes(method) for method in _candidates(plan).values()]),
+    )
+
+
+def _update(
+    plan: Plan, carried: TrustRegionState, value: ArrayLike, grad: Any
+) -> tuple[Any, TrustRegionState]:
+    method = _choose(plan, plan.program.order)
+    relay, place = _relay(plan, method), list(_candidates(plan)).index(method.model)
+    fresh = relay.start(0, _first(plan, relay, value, grad))
+    old = jax.tree.structure(fresh).unflatten(carried.runs[place])
+    state = while_loop(
+        lambda state: state.outcome.running & (state.outcome.naccept == 0),
+        lambda state: relay.turn(0, state),
+        _resume(relay, old, fresh, begun=jnp.isfinite(carried.value)),
+    )
+    result, layout = plan.result(state.outcome), plan.layout
+    step = layout.flatten(result.x) - layout.flatten(layout.template)
+    runs = [*carried.runs[:place], _leaves(state), *carried.runs[place + 1 :]]
+    carried = TrustRegionState(result.fun, result.grad, result.status, runs)
+    return layout.unflatten(step, others=False), carried
+
+
+def _first(plan: Plan, relay: Relay, value: ArrayLike, grad: Any) -> Outcome:
+    """The outcome at the parameters, from the caller's value and gradient where they serve."""
+    problem = relay.problem
+    # Bounds may move the start, and a complex gradient may or may not come conjugated.
+    if problem.bounds is not None or any(map(jnp.iscomplexobj, jax.tree.leaves(grad))):
+        return relay.first()
+    slope = plan.layout.flatten(grad) * (1 if problem.scale is None else problem.scale)
+    level = jnp.asarray(value, slope.dtype)
+    tangent_plane = replace(problem, value=lambda x: level + dot(slope, x - problem.start))
+    return replace(relay, problem=tangent_plane).first()
+
+
+def _resume(relay: Relay, old: State, fresh: State, begun: Array) -> State:
+    """Keep what still holds of the old state. The objective may be another minibatch's."""
+    before, now = old.outcome.point, fresh.outcome.point
+    same = too_close_to_tell(relay.problem, now.value, jnp.abs(now.value - before.value))
+    learned = fresh._replace(model=old.model, radius=old.radius)
+    continued = select(same, old._replace(outcome=fresh.outcome), learned)
+    state = select(begun & old.outcome.running, continued, fresh)
+    # A run that has ended begins again only if something has changed.
+    idle = begun & ~old.outcome.running & same & jnp.all(now.grad == before.grad)
+    status = jnp.where(idle, old.outcome.status, state.outcome.status)
+    return state._replace(outcome=state.outcome._replace(status=status))

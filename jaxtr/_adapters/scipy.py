@@ -1,0 +1,172 @@
+"""`as_scipy`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import scipy  # Its submodules, which are slow to import, load on first use.
+
+from jaxtr._adapters.bridge import Differentiable, Line, Remote, connected
+from jaxtr._adapters.host_functions import Counted, HostFunction
+from jaxtr._adapters.scipy_forms import given, read_bounds, read_constraints
+from jaxtr._api.minimize import minimize
+from jaxtr._api.options import MethodLike, find_method
+from jaxtr._api.result import Result
+from jaxtr._api.solver import Solver
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+# Up to this many variables, the Lagrangian's Hessian by differences is worth its evaluations.
+MAX_DIFFERENCED_SIZE = 30
+# What SciPy's own methods report after a callback's `StopIteration`.
+STOPPED = {"success": False, "status": 99, "message": "`callback` raised `StopIteration`."}
+
+
+def as_scipy(method: MethodLike = "auto", *, x_scale: Any = None) -> Callable[..., Any]:
+    """A `method` for `scipy.optimize.minimize`, and so for `basinhopping`.
+
+    The functions are called as SciPy calls them, on NumPy vectors of float64. A missing `jac` comes
+    from JAX if the function returns a JAX array, and from differences if not. It honours `args`,
+    `jac`, `hess`, `hessp`, `bounds`, `constraints`, `tol` and `callback`, and the options
+    `maxiter`, `gtol` and `disp`.
+
+    Args:
+        method: As for `minimize`.
+        x_scale: As for `minimize`.
+
+    Example:
+        >>> import jaxtr, scipy.optimize
+        >>> result = scipy.optimize.minimize(scipy.optimize.rosen, [0, 0], method=jaxtr.as_scipy())
+        >>> result.x.round(4)
+        array([1., 1.])
+    """
+    find_method(method)
+    return _ScipyMethod(method, x_scale)
+
+
+@dataclass(frozen=True, eq=False)
+class _ScipyMethod:
+    """A class rather than a closure, so that SciPy's parallel drivers can pickle it."""
+
+    method: MethodLike
+    x_scale: Any
+
+    def __call__(
+        self,
+        fun: Callable[..., Any],
+        x0: Any,
+        args: tuple = (),
+        jac: Any = None,
+        hess: Any = None,
+        hessp: Any = None,
+        bounds: Any = None,
+        constraints: Any = (),
+        callback: Callable[..., Any] | None = None,
+        *,
+        tol: float | None = None,
+        gtol: float | None = None,
+        maxiter: int | None = None,
+        disp: bool = False,
+        **unknown: Any,
+    ) -> "OptimizeResult":
+        if unknown:
+            message = f"Unknown solver options: {', '.join(unknown)}"
+            warnings.warn(message, scipy.optimize.OptimizeWarning, stacklevel=3)
+        box = read_bounds(bounds, np.size(x0))
+        start = np.clip(np.asarray(x0, float), *box)
+        hessian, product = _curvature(hess, hessp, args)
+        with jax.enable_x64(True):
+            objective = HostFunction(Counted(fun, args), start, box, given(jac, args), product)
+            if objective.size != 1:
+                raise ValueError(f"fun must return a scalar, not {objective.size} numbers.")
+            rows = read_constraints(() if constraints is None else constraints, start, box)
+            order = self._order(start.size, hessian is not None, bool(rows))
+            options = {kind: Remote(kind, (each.size,), order) for kind, each in rows.items()} | {
+                "method": self.method,
+                "bounds": None if bounds is None else box,
+                "gtol": tol if gtol is None else gtol,
+                "max_steps": maxiter,
+                "x_scale": self.x_scale,
+            }
+            functions: dict[str, Differentiable] = {"fun": objective, **rows}
+            with connected(functions) as line:
+                result = _solve(Remote("fun", (), order), start, line, options, callback)
+        result.update(nfev=objective.function.calls, njev=objective.jacobian.calls)
+        result.update(nhev=0 if hessian is None else hessian.calls)
+        if disp:
+            print(result.message)
+        return result
+
+    def _order(self, size: int, has_hessian: bool, constrained: bool) -> int:
+        """How many derivatives to offer. The default method would use all that it is offered."""
+        if self.method != "auto":
+            return 3
+        return 2 if has_hessian or (constrained and size <= MAX_DIFFERENCED_SIZE) else 1
+
+
+def _curvature(hess: Any, hessp: Any, args: tuple) -> tuple[Counted | None, Callable | None]:
+    """The one of the two that is used, and the Hessian-vector product that it gives."""
+    if (matrix := given(hess, args)) is None:
+        product = given(hessp, args)
+        return product, product
+
+    def multiply(x: np.ndarray, vector: np.ndarray) -> Any:
+        hessian = matrix(x)
+        return (hessian if np.ndim(hessian) == 2 else np.atleast_2d(hessian)) @ vector
+
+    return matrix, multiply
+
+
+def _solve(
+    fun: Remote, start: np.ndarray, line: Line, options: dict[str, Any], callback: Callable | None
+) -> "OptimizeResult":
+    if callback is None:
+        return _final(minimize(fun, start, (line.ticket,), **options))
+    # Stepping from Python keeps the callback in the caller's thread, and so in 64-bit mode.
+    solver, reported = Solver(fun, **options), 0
+    state = solver.init(start, line.ticket)
+    while not state.done and line.error is None:
+        state = solver.step(state, line.ticket)
+        result = solver.result(state)
+        if result.nit > reported and line.error is None:
+            reported = int(result.nit)
+            try:
+                _call_back(callback, _progress(result))
+            except StopIteration:
+                return _progress(result, **STOPPED)
+    return _final(solver.result(state))
+
+
+def _call_back(callback: Callable, progress: "OptimizeResult") -> None:
+    # SciPy tells the two forms of callback apart by this name.
+    if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
+        callback(intermediate_result=progress)
+    else:
+        callback(progress.x)
+
+
+def _progress(result: Result, **ending: Any) -> "OptimizeResult":
+    return scipy.optimize.OptimizeResult(
+        **ending,
+        x=np.array(result.x),
+        fun=float(result.fun),
+        jac=np.array(result.grad),
+        nit=int(result.nit),
+        optimality=float(result.optimality),
+        maxcv=float(result.violation),
+        multipliers=np.concatenate([result.multipliers.eq, result.multipliers.ineq]),
+    )
+
+
+def _final(result: Result) -> "OptimizeResult":
+    return _progress(
+        result,
+        success=bool(result.success),
+        status=int(result.status),
+        message=result.message,
+    )
