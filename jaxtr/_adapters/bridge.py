@@ -66,10 +66,11 @@ class Remote:
 
     def _fetch(self, order: int, ticket: Array, *vectors: Array) -> Array:
         """The value; the Jacobian; or its derivative along the vectors that follow `x`."""
-        if order == self.order:
-            return self._send(order, ticket, *vectors)
 
         def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+            if order == self.order:
+                # Left to itself, JAX would take the derivative of the bits for zero.
+                raise NotImplementedError(f"{self.name} has only {order} derivatives.")
             (ticket, x, *directions), (_, dx, *changes) = primals, tangents
             if order == 0:
                 return fetch(ticket, x), self._fetch(1, ticket, x) @ dx

@@ -127,6 +127,20 @@ def test_ill_conditioning_is_not_singularity():
     assert_allclose(jax.jacrev(solution)(jnp.zeros(3)), expected, rtol=1e-2)
 
 
+def test_inside_shard_map_with_a_shared_parameter():
+    mesh = jax.sharding.Mesh(jax.devices()[:1], "members")
+    split = jax.P("members")
+
+    def total(shared):
+        def solve(a):
+            return outputs(a, lambda x, a: exponential(x, a * shared), method=QUICK)
+
+        batch = jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=split, out_specs=split)
+        return batch(jnp.ones(2)).sum()
+
+    assert_allclose(jax.jit(jax.grad(total))(2.0), 2 * FIRST.sum(), rtol=1e-10)
+
+
 def test_no_derivative_is_traced_until_one_is_taken():
     assert "linear_solve" not in str(jax.make_jaxpr(outputs)(2.0))
 
