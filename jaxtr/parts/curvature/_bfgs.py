@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxtr._linalg.quadratic import Dense
 from jaxtr._linalg.vectors import dot, matvec, norm
-from jaxtr.parts._parameters import check_ranges
+from jaxtr.parts._parameters import check_counts, check_ranges
 from jaxtr.parts._problem import Problem
 from jaxtr.parts._records import Point, Trial, work
 from jaxtr.parts.curvature._base import Curvature, Secant, check_dense, first_curvature
@@ -16,8 +16,8 @@ from jaxtr.parts.curvature._base import Curvature, Secant, check_dense, first_cu
 
 class _Estimate(NamedTuple):
     matrix: Array
-    flat: Array
-    """Whether the last step had `sᵀy ≤ 0`."""
+    skipped: Array
+    """How many of the latest steps in a row had `sᵀy ≤ 0`."""
 
 
 @dataclass(frozen=True)
@@ -26,16 +26,17 @@ class BFGS(Curvature):
 
     Attributes:
         initial: `B₀` as a multiple of the identity. By default `|f₀|`, or `‖g₀‖` if `f₀ ≈ 0`.
-        flatten: A step with `sᵀy ≤ 0` is skipped. From the second in a row, the curvature along
-            `s` is multiplied by this, so that steps can grow on a function with no minimum.
+        max_skips: A step with `sᵀy ≤ 0` is skipped. After this many in a row, each further one
+            halves the curvature along `s`, so that steps can grow on a function with no minimum.
     """
 
     initial: float | None = None
-    flatten: float = 0.5
+    max_skips: int = 10
     provides = frozenset({"product", "solve", "norm", "factor"})
 
     def __post_init__(self) -> None:
-        check_ranges(self, initial="(0, inf)", flatten="(0, 1]")
+        check_ranges(self, initial="(0, inf)")
+        check_counts(self, "max_skips")
 
     def check(self, problem: Problem) -> None:
         check_dense("BFGS", problem.size, problem)
@@ -44,14 +45,15 @@ class BFGS(Curvature):
         height, slope = jnp.abs(point.value), norm(point.grad)
         size = self.initial or jnp.where(height > problem.eps * slope, height, slope)
         identity = jnp.eye(problem.size, dtype=point.x.dtype)
-        return _Estimate(first_curvature(size, problem, point) * identity, jnp.array(False))
+        return _Estimate(first_curvature(size, problem, point) * identity, jnp.int32(0))
 
     def update(self, state: _Estimate, secant: Secant, trial: Trial) -> _Estimate:
         matrix, length = state.matrix, norm(secant.step)
         step, change = secant.step / length, secant.change / length
         image = matvec(matrix, step)
         curved = dot(step, change) > 0
-        change = jnp.where(curved, change, jnp.where(state.flat, self.flatten, 1) * image)
+        skipped = jnp.where(curved, 0, state.skipped + 1)
+        change = jnp.where(curved, change, jnp.where(skipped > self.max_skips, image / 2, image))
         # Square roots keep the matrix exactly symmetric, and its terms in range.
         old, new = image / jnp.sqrt(dot(step, image)), change / jnp.sqrt(dot(step, change))
         updated = matrix - jnp.outer(old, old) + jnp.outer(new, new)
@@ -59,7 +61,7 @@ class BFGS(Curvature):
         gain = dot(new, new)
         fresh = jnp.where(gain < jnp.inf, gain * jnp.eye(len(step), dtype=step.dtype), matrix)
         sound = jnp.all(jnp.isfinite(updated)) & jnp.all(jnp.diagonal(updated) > 0)
-        return _Estimate(jnp.where(sound, updated, fresh), ~curved)
+        return _Estimate(jnp.where(sound, updated, fresh), skipped)
 
     def quadratic(self, state: _Estimate, problem: Problem, point: Point) -> tuple[Dense, Array]:
         return Dense(point.grad, state.matrix), work()

@@ -35,10 +35,10 @@ class Scalar(_Memoryless):
     Attributes:
         initial: `γ` at the start, and after it has reached `limit`.
         limit: `γ` stays between this and its reciprocal.
-        fallback: Where the formula is not positive, `γ` is this times `2β² / sᵀs`.
+        fallback: Where the formula is not positive, `γ` is this times `2β² |gᵀs| / sᵀs`.
     """
 
-    fallback: float = 1e-4
+    fallback: float = 0.1
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -50,7 +50,7 @@ class Scalar(_Memoryless):
     def update(self, state: Array, secant: Secant, trial: Trial) -> Array:
         step, beta = secant.step, secant.beta
         excess = trial.decrease + dot(trial.new.grad, step) / beta
-        excess = jnp.where(excess > 0, excess, self.fallback)
+        excess = jnp.where(excess > 0, excess, self.fallback * jnp.abs(dot(trial.old.grad, step)))
         return self._safeguarded(2 * beta**2 * excess / dot(step, step))
 
     def quadratic(self, state: Array, problem: Problem, point: Point) -> tuple[Operator, Array]:

@@ -1,0 +1,1 @@
+"""Our figures beside the tables of the papers."""
