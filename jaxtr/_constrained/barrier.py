@@ -12,29 +12,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._constrained import interior
+from jaxtr._constrained import interior, phases
 from jaxtr._constrained.composite import composite_step
 from jaxtr._constrained.interior import Interior
+from jaxtr._constrained.jacobian import Jacobian
 from jaxtr._constrained.lagrangian import DampedBFGS, ExactHessian, linearise, measure
 from jaxtr._constrained.model import Constrained
-from jaxtr._linalg.control import cond
+from jaxtr._linalg.control import cond, select, zeros_like
 from jaxtr._linalg.quadratic import Dense
-from jaxtr._linalg.vectors import dot, finite_or_zero, irregular, matvec, max_norm, norm, vecmat
+from jaxtr._linalg.vectors import dot, finite_or_zero, irregular, matvec, norm
 from jaxtr.parts._problem import Problem
 from jaxtr.parts._records import Local, Point, Step, Trial, work
 from jaxtr.parts._rounding import is_negligible
 
 FIRST_BARRIER = 0.1
+FIRST_RADIUS = 5.0
 # The penalty exceeds the multipliers' norm by this factor, which makes the merit exact.
 PENALTY_MARGIN = 1.5
 # At least this share of the fall in the penalty term is left in the predicted decrease.
 FEASIBILITY_SHARE = 0.3
-# The violation is blocked when its slope would take this many units to remove it.
-BLOCKED = 1e3
 # A change in the merit below this share of μ does not matter to the barrier problem.
 INDIFFERENCE = 1e-3
-# A variable may land on a bound that is nearer than this many of its units.
-LANDING = 1e-5
 
 
 class _State(NamedTuple):
@@ -71,7 +69,10 @@ class Barrier(Constrained):
         limited = jnp.any(jnp.isfinite(gaps)) | (slacks.size > 0)
         barrier = jnp.where(limited, FIRST_BARRIER, jnp.zeros_like(linear.value))
         here = interior.build(linear, units, gaps, slacks, jnp.zeros_like(x), barrier)
-        return _report(problem, here), spent
+        first = phases.with_restoration(
+            problem, here, here.target, jnp.array(FIRST_RADIUS, x.dtype)
+        )
+        return _report(problem, here)._replace(extra=first), spent
 
     def init(self, problem: Problem, point: Point) -> _State:
         units = point.extra.units
@@ -87,30 +88,23 @@ class Barrier(Constrained):
         stationary: Array,
     ) -> tuple[Step, _State, Array]:
         here: Interior = point.extra
-        multipliers = _curving_multipliers(here)
+        multipliers = here.unscaled(here.signed_multipliers)
         hessian, spent = cond(
             state.moved,
-            lambda: self.curvature.refresh(
-                state.hessian, problem, point.x, here.unscaled(multipliers)
-            ),
+            lambda: self.curvature.refresh(state.hessian, problem, point.x, multipliers),
             lambda: (state.hessian, work()),
         )
         quadratic, residual = Dense(here.grad, here.hessian(hessian)), here.residual
         size = radius(Local(point.x, quadratic))
-        composite = composite_step(quadratic, here.jacobian, residual, size)
+        composite = composite_step(*_subproblem(problem, here, quadratic), size)
         fraction = here.fraction_inside(composite.vector)
         vector = fraction * composite.vector
 
         slope, curvature = dot(quadratic.grad, vector), dot(vector, quadratic.product(vector))
-        gain = norm(residual) - norm(residual + matvec(here.jacobian.matrix, vector))
-        cost = slope + jnp.maximum(curvature, 0) / 2
-        needed = jnp.where(gain > here.rounding(problem.eps)[1], cost / gain, 0)
-        penalty = jnp.maximum(
-            jnp.maximum(state.penalty, needed / (1 - FEASIBILITY_SHARE)),
-            jnp.maximum(PENALTY_MARGIN * norm(multipliers), norm(quadratic.grad)),
-        )
-        # With no pull from the objective at all, the merit must still see the constraints.
-        penalty = jnp.where(penalty > 0, penalty, 1)
+        change = matvec(here.jacobian.matrix, vector)
+        lengths = norm(residual) + norm(residual + change)
+        gain = finite_or_zero(-dot(change, 2 * residual + change) / lengths)
+        penalty = _penalty(problem, state, here, slope + jnp.maximum(curvature, 0) / 2, gain)
         predicted = (penalty * gain - slope - curvature / 2) * here.units.value
         length, concave = fraction * composite.length, composite.concave
         step = Step(vector * here.scale, predicted, length, size, composite.on_boundary, concave)
@@ -122,15 +116,19 @@ class Barrier(Constrained):
         here: Interior = point.extra
         move, size = finite_or_zero(step.vector), problem.size
         gaps = here.gaps + interior.signed(move)
-        x, offset, slacks = point.x + (here.offset + move[:size]), here.offset, gaps[0, size:]
-        gaps = gaps[:, :size]
+        x, offset = point.x + (here.offset + move[:size]), here.offset
+        gaps, slacks = gaps[:, :size], gaps[0, size:]
         if problem.bounds is not None:
-            x, gaps, offset = _place(problem, state, here, x, gaps)
+            # After a rejection nothing lands, since the functions may not be finite on a bound.
+            curvature = jnp.diagonal(state.hessian)
+            x, gaps, offset = phases.land(problem, here, x, gaps, curvature, allowed=state.moved)
         linear, spent = linearise(problem, x)
         there = interior.build(linear, here.units, gaps, slacks, offset, here.barrier)
         point = _report(problem, there)
-        exhausted = step.predicted_decrease <= _rounding(problem, state, here) * here.units.value
-        return point._replace(extra=_with_next_barrier(problem, there, exhausted)), spent
+        exhausted = step.predicted_decrease <= _blur(problem, state, here)
+        there = phases.with_next_barrier(problem, there, exhausted)
+        there = phases.with_restoration(problem, there, here.target, step.radius)
+        return point._replace(extra=there), spent
 
     def decrease(
         self, state: _State, problem: Problem, old: Point, new: Point, step: Step
@@ -140,8 +138,7 @@ class Barrier(Constrained):
         gain = norm(here.residual) - norm(there.residual)
         fall = here.value - there.value + here.barrier * widening + state.penalty * gain
         # Added to both sides, this brings the ratio to 1 once neither can be resolved.
-        blur = _rounding(problem, state, here) + INDIFFERENCE * here.barrier
-        blur = blur * here.units.value + jnp.finfo(blur.dtype).tiny
+        blur = _blur(problem, state, here)
         step = step._replace(predicted_decrease=jnp.maximum(step.predicted_decrease, 0) + blur)
         return fall * here.units.value + blur, step
 
@@ -153,19 +150,20 @@ class Barrier(Constrained):
         old, new = trial.old.extra, trial.new.extra
         multipliers = new.unscaled(new.signed_multipliers)
         learnt = self.curvature.learn(state.hessian, old.linear, new.linear, multipliers)
+        usable = self.curvature.exact or trial.accepted & ~new.restoring
         # A penalty that an early point needed would hold later steps back, so it fades.
-        penalty = jnp.where(trial.accepted, state.penalty / 2, state.penalty)
-        hessian = (
-            learnt if self.curvature.exact else jnp.where(trial.accepted, learnt, state.hessian)
-        )
-        return _State(hessian, penalty, trial.accepted)
+        penalty = jnp.where(old.restoring, 0, state.penalty / jnp.where(trial.accepted, 2, 1))
+        return _State(select(usable, learnt, state.hessian), penalty, trial.accepted)
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
         old, new = trial.old.extra, trial.new.extra
         still = jnp.all(jnp.abs(trial.step.vector) <= problem.eps * jnp.min(old.gaps, axis=0))
         still &= ~trial.accepted | (new.barrier == old.barrier)
         negligible = is_negligible(problem, point.x, trial.step.vector[: problem.size])
-        return (still & negligible) | self.is_infeasible(problem, point, trial)
+        # A constraint that is merely far away is flat too, but then the region keeps growing.
+        flat = ~trial.step.on_boundary | (trial.step.radius < 1)
+        infeasible = old.restoring & self.is_infeasible(problem, point, trial, flat)
+        return (still & negligible) | infeasible
 
 
 def _report(problem: Problem, here: Interior) -> Point:
@@ -173,57 +171,32 @@ def _report(problem: Problem, here: Interior) -> Point:
     slacks = jnp.pad(here.gaps[0, problem.size :], (here.linear.eq.size, 0))
     multipliers = here.signed_multipliers
     multipliers = jnp.where(jnp.abs(multipliers) < slacks, 0, multipliers)
-    return measure(problem, here.linear, here.unscaled(multipliers))._replace(extra=here)
+    return measure(problem, here.linear, here.unscaled(multipliers))
 
 
-def _curving_multipliers(here: Interior) -> Array:
-    """The constraints' weights in the Hessian.
+def _subproblem(problem: Problem, here: Interior, plain: Dense) -> tuple[Dense, Jacobian, Array]:
+    """The arguments of the composite step. A restoration lowers the whole merit, unconstrained."""
+    matrix, residual = here.jacobian.matrix, here.residual
+    penalty = phases.restoration_penalty(problem)
+    merit = here.stationarity / penalty, plain.matrix / penalty + matrix.T @ matrix / norm(residual)
+    constraints = here.jacobian, residual
+    quadratic = Dense(*select(here.restoring, merit, (plain.grad, plain.matrix)))
+    return quadratic, *select(here.restoring, zeros_like(constraints), constraints)
 
-    Where the violation has no slope, its curvature must show the way, as at the centre of a circle.
-    """
-    residual = here.residual
-    blocked = BLOCKED * norm(vecmat(residual, here.jacobian.matrix)) < dot(residual, residual)
-    return here.signed_multipliers - jnp.where(blocked, BLOCKED * residual / norm(residual), 0)
+
+def _penalty(problem: Problem, state: _State, here: Interior, cost: Array, gain: Array) -> Array:
+    """A penalty that makes the merit exact, and the step's `gain` outweigh its `cost`."""
+    resolved = (gain > 0) & (norm(here.residual) > here.rounding(problem.eps)[1])
+    needed = jnp.where(resolved, cost / ((1 - FEASIBILITY_SHARE) * gain), 0)
+    floor = jnp.maximum(PENALTY_MARGIN * norm(here.signed_multipliers), norm(here.grad))
+    penalty = jnp.maximum(jnp.maximum(state.penalty, needed), floor)
+    # With no pull from the objective at all, the merit must still see the constraints.
+    penalty = jnp.where(penalty > 0, penalty, 1)
+    return jnp.where(here.restoring, phases.restoration_penalty(problem), penalty)
 
 
-def _rounding(problem: Problem, state: _State, here: Interior) -> Array:
-    """The error to expect in the merit."""
+def _blur(problem: Problem, state: _State, here: Interior) -> Array:
+    """A change in the merit that is too small to resolve, or to matter."""
     value, residual = here.rounding(problem.eps)
-    return value + state.penalty * residual
-
-
-def _with_next_barrier(problem: Problem, here: Interior, exhausted: Array) -> Interior:
-    """Lower `μ` superlinearly if its problem is solved (Wächter and Biegler 2006).
-
-    Lowering it while the constraints are out of reach would pin the point against its bounds.
-    """
-    barrier, residual = here.barrier, here.residual
-    violation = max_norm(residual)
-    solved = jnp.maximum(max_norm(here.stationarity), violation) <= barrier
-    within_reach = max_norm(here.jacobian.cancel(residual)) <= 0.5
-    within_reach |= violation <= 1e-4 * barrier + here.rounding(problem.eps)[1]
-    lowered = jnp.maximum(barrier * jnp.minimum(0.2, jnp.sqrt(barrier)), problem.eps**2)
-    lower = (solved | exhausted) & within_reach & (barrier > 0)
-    return here._replace(barrier=jnp.where(lower, lowered, barrier))
-
-
-def _place(
-    problem: Problem, state: _State, here: Interior, x: Array, gaps: Array
-) -> tuple[Array, Array, Array]:
-    """Return where to evaluate, the gaps, and the offset of the interior point from there.
-
-    A variable lands exactly on a bound that is near and holds it far more stiffly than the Hessian
-    does, for then first-order terms carry the functions back to the interior point. After a
-    rejection nothing lands, since the functions may not be finite on the bound.
-    """
-    bounds, units = interior.limits(problem), here.units
-    x = jnp.clip(x, *bounds)
-    # Only a gap that `x` cannot resolve is carried by itself, so that the two never drift apart.
-    measured = interior.distances(problem, units, x)
-    gaps = jnp.where(measured > problem.eps**0.5 * jnp.abs(bounds), measured, gaps)
-    force = (here.duals / here.gaps)[:, : problem.size]
-    stiff = force * units.value > 1e3 * gaps * jnp.abs(jnp.diagonal(state.hessian))
-    active = (gaps < LANDING * units.x) & stiff & (force * units.x**2 > gaps)
-    lands = state.moved & (active | (gaps < problem.eps**0.75 * units.x))
-    x = jnp.where(lands[0], bounds[0], jnp.where(lands[1], bounds[1], x))
-    return x, gaps, jnp.where(lands[0], gaps[0], jnp.where(lands[1], -gaps[1], 0))
+    blur = value + state.penalty * residual + INDIFFERENCE * here.barrier
+    return blur * here.units.value + jnp.finfo(blur.dtype).tiny

@@ -35,7 +35,8 @@ def composite_step(
     size = max_norm(quadratic.matrix)
     across = jacobian.basis.T @ jacobian.basis
     along = jnp.eye(len(across), dtype=across.dtype) - across
-    matrix = along @ quadratic.matrix @ along + jnp.where(size > 0, size, 1) * across
+    filler = jnp.where(size > 0, size, max_norm(quadratic.grad) / radius)
+    matrix = along @ quadratic.matrix @ along + filler * across
     # Near a solution nearly all of the gradient cancels, so one projection is not accurate enough.
     grad = jacobian.tangent(jacobian.tangent(quadratic.grad + quadratic.product(normal)))
     solution = near_exact(Dense(grad, matrix), radius)
@@ -73,7 +74,7 @@ class Proportional(Radius):
         shrink: After a rejection, or below the ratio `poor`, it becomes this many.
     """
 
-    initial: float = 5.0
+    initial: float
     grow: float = 3.0
     shrink: float = 0.35
     good: float = 0.7

@@ -23,9 +23,12 @@ class SecondOrderCorrection(Rescue):
         here, reached = trial.old.extra, trial.new.extra.residual
         vector = trial.step.vector / jnp.where(here.scale > 0, here.scale, 1)
         expected = here.residual + matvec(here.jacobian.matrix, vector)
-        vector += here.jacobian.cancel(reached - expected)
+        correction = here.jacobian.cancel(reached - expected)
+        # A correction that dwarfs its step is not of second order.
+        modest = norm(correction) <= 2 * norm(vector)
+        curved = trial.new.finite & (norm(reached) > norm(expected)) & modest & ~here.restoring
+        vector += correction
         step = trial.step._replace(vector=here.fraction_inside(vector) * vector * here.scale)
-        curved = trial.new.finite & (norm(reached) > norm(expected))
         return trial.accepted, (curved & ~trial.accepted & ~trial.rescued, step)
 
     def pending(self, state: tuple[Array, Step]) -> tuple[Array, Step]:

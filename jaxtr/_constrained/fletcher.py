@@ -13,7 +13,7 @@ from jax import Array
 from jaxtr._constrained.composite import composite_step
 from jaxtr._constrained.jacobian import Jacobian, decompose
 from jaxtr._constrained.lagrangian import DampedBFGS, Linearisation, linearise, measure
-from jaxtr._constrained.model import Constrained
+from jaxtr._constrained.model import HOPELESS, Constrained
 from jaxtr._linalg.quadratic import Dense
 from jaxtr._linalg.vectors import dot, matvec
 from jaxtr.parts._problem import Problem
@@ -101,6 +101,11 @@ class Fletcher(Constrained):
         learnt = DampedBFGS().learn(state.hessian, old.linear, new.linear, new.multipliers)
         penalty, _ = _predict(state, old, new, trial.step.vector)
         return _State(jnp.where(trial.accepted, learnt, state.hessian), penalty)
+
+    def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
+        collapsed = trial.step.radius < problem.eps**HOPELESS
+        infeasible = self.is_infeasible(problem, point, trial, flat=collapsed)
+        return super().is_stuck(problem, point, trial) | infeasible
 
 
 def _as_lagrangian(point: Point, multipliers: Array) -> Point:

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxtr._constrained.jacobian import Jacobian, decompose
 from jaxtr._constrained.lagrangian import Linearisation
+from jaxtr._linalg.control import zeros_like
 from jaxtr._linalg.vectors import dot, finite_or_zero, matvec, max_norm, norm, vecmat
 from jaxtr.parts._problem import Problem
 
@@ -47,6 +48,12 @@ class Interior(NamedTuple):
     multipliers: Array
     duals: Array
     """The bounds' multipliers, each times its gap: `μ` on the central path."""
+    target: Array
+    """The violation at which a restoration will end, or 0 if there is none under way."""
+
+    @property
+    def restoring(self) -> Array:
+        return self.target > 0
 
     @property
     def value(self) -> Array:
@@ -80,6 +87,14 @@ class Interior(NamedTuple):
         """The multipliers, with zero for an inequality whose estimate is negative."""
         eq, ineq = jnp.split(self.multipliers, [self.linear.eq.size])
         return jnp.concatenate([eq, jnp.maximum(ineq, 0)])
+
+    def with_multipliers(self, multipliers: Array) -> "Interior":
+        """Set the multipliers. Each variable's nearer bound takes what they leave of `grad`."""
+        rest = self.grad - vecmat(multipliers, self.jacobian.matrix)
+        nearer = self.gaps == jnp.min(self.gaps, axis=0)
+        duals = self.barrier + jnp.where(nearer, finite_or_zero(rest / self.rates), 0)
+        duals = jnp.maximum(duals, LEAST_DUAL * self.barrier)
+        return self._replace(multipliers=multipliers, duals=duals)
 
     def unscaled(self, multipliers: Array) -> Array:
         """Multipliers in the problem's own units."""
@@ -159,15 +174,15 @@ def build(
     """Complete a point from the gaps of `x` and the slacks, and estimate its multipliers."""
     # A slack that rises to meet its inequality lowers both the barrier and the residual.
     slacks = jnp.maximum(slacks, scaled_constraints(linear, units, offset)[linear.eq.size :])
-    scale = jnp.concatenate([jnp.minimum(units.x, jnp.min(gaps, axis=0)), slacks])
+    # A variable that has far outgrown its unit takes a larger one.
+    reach = jnp.where(units.x > 0, jnp.maximum(units.x, 0.01 * jnp.abs(linear.x)), 0)
+    scale = jnp.concatenate([jnp.minimum(reach, jnp.min(gaps, axis=0)), slacks])
     gaps = jnp.concatenate([gaps, jnp.stack([slacks, jnp.full_like(slacks, jnp.inf)])], axis=1)
     rows = linear.jacobian / units.constraints[:, None]
     slack_columns = -jnp.eye(len(rows), slacks.size, -linear.eq.size, rows.dtype)
     jacobian = decompose(jnp.concatenate([rows, slack_columns], axis=1) * scale)
-    point = Interior(linear, units, gaps, offset, barrier, scale, jacobian, rows[:, 0], gaps)
-    point = point._replace(multipliers=jacobian.multipliers(point.grad))
-    # Each variable's nearer bound takes up what is left of its gradient.
-    pull = jnp.where(
-        gaps == jnp.min(gaps, axis=0), finite_or_zero(point.stationarity / point.rates), 0
+    multipliers, duals, target = zeros_like((linear.constraints, gaps, barrier))
+    point = Interior(
+        linear, units, gaps, offset, barrier, scale, jacobian, multipliers, duals, target
     )
-    return point._replace(duals=jnp.maximum(barrier + pull, LEAST_DUAL * barrier))
+    return point.with_multipliers(jacobian.multipliers(point.grad))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._constrained.lagrangian import Linearisation, constraints, count
+from jaxtr._constrained.lagrangian import Linearisation, count
 from jaxtr._linalg.vectors import dot, matvec, max_norm, norm, vecmat
 from jaxtr.parts._model import Model
 from jaxtr.parts._problem import Problem
@@ -20,6 +20,8 @@ TIGHT = 0.75
 FEASIBLE = 0.6
 STATIONARY = 0.5
 HOPELESS = 0.25
+# Terms count up to this many times the gradient, so that huge multipliers loosen no test.
+MAX_CANCELLATION = 100
 
 
 @dataclass(frozen=True)
@@ -53,32 +55,25 @@ class Constrained(Model):
         if problem.gtol is not None or point.extra is None:
             return super().has_converged(problem, point)
         tolerance = problem.eps**TIGHT
-        stationary = jnp.all(_unexplained(problem, point, tolerance) == 0)
+        stationary = jnp.all(_unexplained(problem, point, tolerance, problem.eps) == 0)
         return stationary & _meets_constraints(point, tolerance)
 
-    def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
-        return super().is_stuck(problem, point, trial) | self.is_infeasible(problem, point, trial)
-
-    def is_infeasible(self, problem: Problem, point: Point, trial: Trial) -> Array:
+    def is_infeasible(self, problem: Problem, point: Point, trial: Trial, flat: Array) -> Array:
         """Whether the violation is at a minimum above zero, as a step has just confirmed."""
         before, after = (norm(self._violations(end)) for end in (trial.old, trial.new))
         unchanged = jnp.abs(after - before) <= problem.eps**TIGHT * before
-        # A constraint that is merely far away is flat too, but then the region keeps growing.
-        hopeless = self._is_hopeless(problem, point, flat=trial.step.radius < 1)
-        return hopeless & unchanged & ~trial.step.concave
+        return self._is_hopeless(problem, point, flat) & unchanged & ~trial.step.concave
 
     def verdict(self, problem: Problem, point: Point, stuck: Array) -> tuple[Array, Array]:
         hopeless = self._is_hopeless(problem, point, flat=True)
         status = jnp.where(hopeless, Status.INFEASIBLE, Status.STALLED).astype(jnp.int32)
         if problem.gtol is not None:
             return status, work()
-        multipliers = _multipliers(point)
-        lagrangian = replace(
-            problem, value=lambda x: problem.value(x) - dot(multipliers, constraints(problem, x))
-        )
         met = _meets_constraints(point, problem.eps**FEASIBLE)
-        rest = point._replace(grad=_unexplained(problem, point, problem.eps**STATIONARY))
-        explained, probes = explained_by_rounding(lagrangian, rest, stuck & met)
+        rest = _unexplained(problem, point, problem.eps**STATIONARY, problem.eps**STATIONARY)
+        # Only the objective's curvature may excuse the rest: huge multipliers would excuse anything.
+        tilted = replace(problem, value=lambda x: problem.value(x) - dot(point.grad - rest, x))
+        explained, probes = explained_by_rounding(tilted, point._replace(grad=rest), stuck & met)
         status = jnp.where(met & explained, jnp.int32(Status.CONVERGED), status)
         return status, probes * work(problem.values_per_gradient, 1)
 
@@ -105,6 +100,11 @@ def _typical(x: Array) -> Array:
     return jnp.maximum(jnp.abs(x), 1)
 
 
+def _magnitude(x: Array) -> Array:
+    """The size of each entry, for tolerances. A low floor keeps them strict for tiny variables."""
+    return jnp.maximum(jnp.abs(x), 0.01)
+
+
 def _multipliers(point: Point) -> Array:
     assert point.multipliers is not None
     return jnp.concatenate([point.multipliers.eq, point.multipliers.ineq])
@@ -112,7 +112,7 @@ def _multipliers(point: Point) -> Array:
 
 def _sensitivity(linear: Linearisation) -> Array:
     """How much each constraint changes when `x` changes by its own size."""
-    return matvec(jnp.abs(linear.jacobian), _typical(linear.x))
+    return matvec(jnp.abs(linear.jacobian), _magnitude(linear.x))
 
 
 def _allowed(problem: Problem, point: Point) -> Array:
@@ -136,11 +136,14 @@ def _meets_constraints(point: Point, tolerance: float) -> Array:
     return jnp.all(jnp.abs(errors) <= tolerance * _sensitivity(linear))
 
 
-def _unexplained(problem: Problem, point: Point, tolerance: float) -> Array:
-    """The entries of the Lagrangian's projected gradient that are not small beside their terms."""
+def _unexplained(problem: Problem, point: Point, own: float, shared: float) -> Array:
+    """The Lagrangian's projected gradient, with zero for each entry that is small enough.
+
+    That is a share `own` of the entry's terms, plus a share `shared` of the objective's steepest
+    slope, whose rounding the multipliers carry into every entry.
+    """
     linear, multipliers = point.extra.linear, _multipliers(point)
     grad = problem.projected(point.x, linear.lagrangian_grad(multipliers))
-    terms, typical = linear.term_sizes(multipliers), _typical(point.x)
-    # The multipliers carry the rounding of the largest entry into all the others.
-    rounding = problem.eps * max_norm(linear.grad * typical) / typical
-    return jnp.where(jnp.abs(grad) <= tolerance * terms + rounding, 0, grad)
+    slope = max_norm(linear.grad * _magnitude(point.x)) / _typical(point.x)
+    terms = jnp.minimum(linear.term_sizes(multipliers), MAX_CANCELLATION * max_norm(linear.grad))
+    return jnp.where(jnp.abs(grad) <= own * terms + shared * slope, 0, grad)

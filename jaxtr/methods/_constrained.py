@@ -1,6 +1,6 @@
 """Methods for equalities and inequalities."""
 
-from jaxtr._constrained.barrier import Barrier
+from jaxtr._constrained.barrier import FIRST_RADIUS, Barrier
 from jaxtr._constrained.composite import Proportional
 from jaxtr._constrained.correction import SecondOrderCorrection
 from jaxtr._constrained.fletcher import Fletcher
@@ -17,7 +17,7 @@ def interior_point(exact: bool = True) -> Method:
     """
     return Method(
         Barrier(ExactHessian() if exact else DampedBFGS()),
-        radius=Proportional(),
+        radius=Proportional(FIRST_RADIUS),
         rescue=SecondOrderCorrection(),
         patience=30,
         max_steps=3000,

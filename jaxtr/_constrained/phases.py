@@ -1,0 +1,81 @@
+"""What the barrier method does next: lower `μ`, restore feasibility, or land on a bound."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._constrained.interior import Interior, distances, limits
+from jaxtr._linalg.control import select
+from jaxtr._linalg.vectors import matvec, max_norm, norm
+from jaxtr.parts._problem import Problem
+
+# Restoration begins when a step can remove less than this share of the violation,
+LEAST_PROGRESS = 0.01
+# and ends when this share of it is left.
+RESTORED = 0.5
+# A variable may land on a bound that is nearer than this many of its units,
+LANDING = 1e-5
+# if the barrier holds it this many times as stiffly as the Hessian does.
+STIFFNESS = 1e3
+
+
+def with_next_barrier(problem: Problem, here: Interior, exhausted: Array) -> Interior:
+    """Lower `μ` superlinearly (Wächter and Biegler 2006) if its problem is solved or `exhausted`.
+
+    Lowering it while the constraints are out of reach would pin the point against its bounds.
+    """
+    barrier, residual = here.barrier, here.residual
+    violation = max_norm(residual)
+    solved = jnp.maximum(max_norm(here.stationarity), violation) <= barrier
+    within_reach = max_norm(here.jacobian.cancel(residual)) <= 0.5
+    # Constraints that leave no interior are never within reach, but they are met ever better.
+    within_reach |= violation <= 1e-4 * barrier + here.rounding(problem.eps)[1]
+    lowered = jnp.maximum(barrier * jnp.minimum(0.2, jnp.sqrt(barrier)), problem.eps**2)
+    lower = (solved | exhausted) & within_reach & (barrier > 0)
+    return here._replace(barrier=jnp.where(lower, lowered, barrier))
+
+
+def restoration_penalty(problem: Problem) -> float:
+    """A penalty so large that the merit is the violation alone."""
+    return problem.eps**-2
+
+
+def with_restoration(problem: Problem, here: Interior, target: Array, radius: Array) -> Interior:
+    """Begin, continue or end a restoration that aims at the violation `target`, if that is not 0.
+
+    Where the linearised constraints promise next to nothing, their curvature must show the way:
+    off the centre of a circle, or to the least violation of a problem that has no solution.
+    """
+    residual = here.residual
+    violation, newton = norm(residual), here.jacobian.cancel(residual)
+    normal = newton * (radius / jnp.maximum(norm(newton), radius))
+    left = norm(residual + matvec(here.jacobian.matrix, normal))
+    blocked = (left > (1 - LEAST_PROGRESS) * violation) & (
+        violation > here.rounding(problem.eps)[1]
+    )
+    unfinished = (target > 0) & (violation > target)
+    target = jnp.where(unfinished, target, jnp.where(blocked, RESTORED * violation, 0))
+    restoring = here.with_multipliers(-restoration_penalty(problem) * residual / violation)
+    return select(target > 0, restoring, here)._replace(target=target)
+
+
+def land(
+    problem: Problem, here: Interior, x: Array, gaps: Array, curvature: Array, allowed: Array
+) -> tuple[Array, Array, Array]:
+    """Return where to evaluate the interior point `x`, its gaps, and its offset from there.
+
+    A variable is evaluated exactly on a bound once that is plainly active, for then first-order
+    terms are enough to carry the functions back to the interior point.
+    """
+    bounds, units = limits(problem), here.units
+    x = jnp.clip(x, *bounds)
+    # Only a gap that `x` cannot resolve is carried by itself, so that the two never drift apart.
+    measured = distances(problem, units, x)
+    gaps = jnp.where(measured > problem.eps**0.5 * jnp.abs(bounds), measured, gaps)
+    force = (here.duals / here.gaps)[:, : problem.size]
+    stiffness = force * units.value / (gaps * jnp.abs(curvature))
+    active = (gaps < LANDING * units.x) & (stiffness > STIFFNESS) & (force * units.x**2 > gaps)
+    # A bound with no multiplier is never stiffer than the Hessian, so it lands only at the end.
+    weakly_active = (gaps < problem.eps**0.75 * units.x) & (stiffness > 0.1)
+    lower, upper = allowed & (active | weakly_active)
+    x = jnp.where(lower, bounds[0], jnp.where(upper, bounds[1], x))
+    return x, gaps, jnp.where(lower, gaps[0], jnp.where(upper, -gaps[1], 0))
