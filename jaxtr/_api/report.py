@@ -144,7 +144,7 @@ def _explain(result: "Result") -> str:
             return f"The callback stopped the run after {steps}, at {measures}."
         case Status.MAX_STEPS:
             return (
-                f"Reached max_steps = {result.nit} with {short}. Raise max_steps, go on from "
+                f"Reached max_steps after {steps}, with {short}. Raise max_steps, go on from "
                 "result.x, give a looser gtol, or give x_scale if the variables differ in size."
             )
         case Status.STALLED:

@@ -58,8 +58,6 @@ class Driver:
         method, problem, outcome = self.method, self.problem, state.outcome
 
         step, model, planning, rescued = self._propose(state)
-        if method.model.counts_products and "product" in method.radius.needs:
-            planning += work(products=~rescued)
         new, evaluating = method.model.advance(model, problem, outcome.point, step)
         trial = self._judge(state._replace(model=model), new, step, rescued)
         accepted, rescue = method.rescue.review(state.rescue, trial)
@@ -76,11 +74,9 @@ class Driver:
             radius = select(pending[0], state.radius, radius)
 
         nit, naccept = outcome.nit + counts, outcome.naccept + trial.accepted
-        out_of_steps = nit >= self.max_steps
-        progress, status = stopping.assess(
-            method, problem, state.progress, trial, point, out_of_steps
-        )
         spent = outcome.work + planning + evaluating
+        exhausted = stopping.is_exhausted(method, nit, spent, self.max_steps)
+        progress, status = stopping.assess(method, problem, state.progress, trial, point, exhausted)
         outcome = Outcome(point, status, nit, naccept, spent, outcome.log)
         if self.observe is not None:
             outcome = self.observe(outcome, trial, counts, method.model.region(model))
@@ -88,10 +84,15 @@ class Driver:
 
     def _propose(self, state: State) -> tuple[Step, Any, Array, Array]:
         """Return the rescue's step if one is pending, or else the model's."""
-        method, point = self.method, state.outcome.point
+        method, problem, point = self.method, self.problem, state.outcome.point
         radius = partial(method.radius.size, state.radius)
         stationary = state.progress.stationary
-        solve = partial(method.model.step, state.model, self.problem, point, radius, stationary)
+
+        def solve() -> tuple[Step, Any, Array]:
+            step, model, spent = method.model.step(state.model, problem, point, radius, stationary)
+            for_radius = method.model.counts_products and "product" in method.radius.needs
+            return step, model, spent + work(products=for_radius)
+
         pending = method.rescue.pending(state.rescue)
         if pending is None:
             return *solve(), jnp.array(False)

@@ -18,6 +18,9 @@ from jaxtr.parts._method import Method
 from jaxtr.parts._problem import Problem
 from jaxtr.parts._records import Status
 
+# A run that is still moving gets at least this many steps before it is made to start over.
+FAIR_TRY = 1000
+
 
 @dataclass(frozen=True, eq=False)
 class Relay:
@@ -49,7 +52,15 @@ class Relay:
 
     def turn(self, leg: int, state: State) -> State:
         """Try one step."""
-        return self._driver(leg).turn(state)
+        driver = self._driver(leg)
+        state = driver.turn(state)
+        if not driver.method.starts_over:
+            return state
+        outcome = state.outcome
+        lost = outcome.running & (outcome.nit >= jnp.maximum(self.max_steps // 2, FAIR_TRY))
+        stalled = (outcome.status == Status.STALLED.value) & (outcome.nit < self.max_steps)
+        due = (lost | stalled) & ~state.progress.started_over
+        return cond(due, lambda: _start_over(driver, state), lambda: state)
 
     def finish(self, leg: int, state: State) -> Outcome:
         """End a leg. The outcome is `running` if the next leg should go on from it."""
@@ -86,3 +97,12 @@ class Relay:
         for leg in range(len(self.methods)):
             outcome = self.run_leg(leg, outcome)
         return outcome
+
+
+def _start_over(driver: Driver, state: State) -> State:
+    """Go back to the start, keeping the counts and the best point."""
+    first = driver.first()
+    spent = state.outcome.work + first.work
+    fresh = driver.init(state.outcome._replace(point=first.point, status=first.status, work=spent))
+    progress = fresh.progress._replace(best=state.progress.best, started_over=jnp.array(True))
+    return fresh._replace(progress=progress)

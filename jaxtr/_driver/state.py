@@ -33,6 +33,7 @@ class Progress(NamedTuple):
     """Grows with each accepted step that sets no record, and is reset by one that does."""
     stationary: Array
     """The point passes the stopping test, and the next step will tell whether it is a saddle."""
+    started_over: Array
 
 
 class State(NamedTuple):

@@ -9,13 +9,16 @@ from jaxtr._linalg.vectors import max_norm
 from jaxtr.parts._method import Method
 from jaxtr.parts._problem import Problem
 from jaxtr.parts._records import Point, Status, Trial
-from jaxtr.parts._rounding import too_close_to_tell
+from jaxtr.parts._rounding import is_tiny, too_close_to_tell
 
 # A nonmonotone run may go many steps without a record, so one that visibly changes the value
 # uses up only this much patience.
 EXCURSION = 0.1
 # With `gtol` to meet, a lucky rounding may still succeed, so the run tries this much longer.
-PERSISTENCE = 4
+PERSISTENCE = 10
+# A matrix-free step can take thousands of products, so the step limit alone would not bound the
+# time. A run may spend this many for each step of its limit, and never fewer in all than the second.
+PRODUCTS_PER_STEP, LEAST_PRODUCTS = 20, 100_000
 
 
 def first_status(*cases: tuple[Array, Status], otherwise: Array | Status) -> Array:
@@ -47,11 +50,26 @@ def begin(
         otherwise=Status.RUNNING,
     )
     idleness = jnp.zeros_like(point.value)
-    return Progress(point._replace(extra=None), point.optimality, idleness, stationary), status
+    best = point._replace(extra=None)
+    return Progress(best, point.optimality, idleness, stationary, jnp.array(False)), status
+
+
+def is_exhausted(method: Method, nit: Array, spent: Array, max_steps: Array) -> Array:
+    """Whether the run has used up its steps, or the products that go with them."""
+    if not method.model.counts_products:
+        return nit >= max_steps
+    products = spent[2]
+    costly = (products >= LEAST_PRODUCTS) & (products // PRODUCTS_PER_STEP >= max_steps)
+    return (nit >= max_steps) | costly
 
 
 def assess(
-    method: Method, problem: Problem, progress: Progress, trial: Trial, point: Point, spent: Array
+    method: Method,
+    problem: Problem,
+    progress: Progress,
+    trial: Trial,
+    point: Point,
+    exhausted: Array,
 ) -> tuple[Progress, Array]:
     """Return the progress and the status after a trial that left the run at `point`."""
     best, model = progress.best, method.model
@@ -59,7 +77,10 @@ def assess(
     visible = jnp.abs(point.value - best.value) > 10 * problem.eps * jnp.abs(point.value)
     record = (better & visible) | (point.optimality < progress.least_optimality)
     blurred = too_close_to_tell(problem, point.value, jnp.abs(trial.decrease))
-    idleness = progress.idleness + trial.accepted * jnp.where(blurred, 1, EXCURSION)
+    blurred |= is_tiny(problem, point.x, trial.displacement)
+    # Steps that the radius holds back are too short to show anything until it has grown.
+    growing = trial.step.on_boundary & (jnp.abs(trial.ratio - 1) < 0.01)
+    idleness = progress.idleness + trial.accepted * jnp.where(blurred & ~growing, 1, EXCURSION)
     idleness = jnp.where(record, 0, idleness)
     patience = method.patience * (1 if problem.gtol is None else PERSISTENCE)
     stuck = (idleness >= patience) | model.is_stuck(problem, point, trial)
@@ -73,18 +94,21 @@ def assess(
         (converged & ~stationary, Status.CONVERGED),
         (_has_run_away(problem, point), Status.UNBOUNDED),
         (stuck, Status.STALLED),
-        (spent, Status.MAX_STEPS),
+        (exhausted, Status.MAX_STEPS),
         otherwise=Status.RUNNING,
     )
     best = select(better, point._replace(extra=None), best)
     least = jnp.minimum(point.optimality, progress.least_optimality)
-    return Progress(best, least, idleness, stationary), status
+    return Progress(best, least, idleness, stationary, progress.started_over), status
 
 
 def _has_run_away(problem: Problem, point: Point) -> Array:
     precision = jnp.finfo(point.x.dtype)
     far = jnp.maximum(max_norm(problem.start), 1) / float(precision.eps) ** 2
-    return (max_norm(point.x) > far) | (point.value < -(float(precision.max) ** 0.8))
+    # An objective that stays positive is bounded below, however far the run goes.
+    return ((max_norm(point.x) > far) & (point.value < 0)) | (
+        point.value < -(float(precision.max) ** 0.8)
+    )
 
 
 def conclude(method: Method, problem: Problem, state: State, final: bool = True) -> Outcome:

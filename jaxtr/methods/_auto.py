@@ -2,16 +2,19 @@
 
 from dataclasses import dataclass, replace
 
+from jaxtr._linalg.factor import TINY
 from jaxtr.methods._constrained import interior_point
-from jaxtr.methods._newton import (
-    MAX_DENSE_SIZE,
-    Choice,
-    conic_lbfgs,
-    conic_newton,
-    gauss_newton,
-)
+from jaxtr.methods._newton import MAX_DENSE_SIZE, Choice, conic_lbfgs, conic_newton, gauss_newton
 from jaxtr.parts import Method
 from jaxtr.parts._problem import Problem
+
+# Quasi-Newton steps, after which a problem has shown that it is worth exact curvature.
+DENSE_HANDOVER, MATRIX_FREE_HANDOVER = 200, 600
+# With fewer computed entries than this for each variable, a quasi-Newton step's own vector work
+# outweighs the objective. An iteration of conjugate gradients has far less.
+CHEAP = 30
+# The entries that all of a dense path's intermediate values may have, for all variables at once.
+MAX_DENSE_WORK = 2**30
 
 
 def settle(method: Method | Choice, problem: Problem) -> tuple[Method, ...]:
@@ -27,17 +30,24 @@ class _Auto(Choice):
     def choose(self, problem: Problem) -> tuple[Method, ...]:
         if problem.eq is not None or problem.ineq is not None:
             return (interior_point(exact=problem.order >= 2),)
-        if problem.residuals is not None:
-            return settle(gauss_newton(), problem)
+        dense = problem.size <= MAX_DENSE_SIZE and problem.size * problem.cost <= MAX_DENSE_WORK
+        if problem.residuals is not None and problem.order >= 2:
+            return settle(gauss_newton(dense=dense), problem)
         quasi_newton = conic_lbfgs(memory=_memory(problem))
         if problem.order < 2:
             return (quasi_newton,)
         third = problem.order >= 3
-        newton = settle(conic_newton(horizon=third, correction=third), problem)
-        if problem.size <= 2 or (problem.gtol is None and problem.size <= 16):
-            return newton
-        budget = 200 if problem.size <= MAX_DENSE_SIZE else 600
-        return replace(quasi_newton, max_steps=budget, patience=5), *newton
+        (newton,) = settle(conic_newton(dense=dense, horizon=third, correction=third), problem)
+        # With so few variables a Hessian is cheap, and more so when every digit is wanted.
+        if problem.size <= (2 if problem.gtol is not None else TINY):
+            return (newton,)
+        if not dense and problem.cost < CHEAP * problem.size:
+            return (newton,)
+        handover = DENSE_HANDOVER if dense else MATRIX_FREE_HANDOVER
+        return (
+            replace(quasi_newton, max_steps=handover, patience=5),
+            replace(newton, starts_over=dense and problem.gtol is not None),
+        )
 
 
 def _memory(problem: Problem) -> int:

@@ -39,9 +39,8 @@ class BySize(Choice):
         return (self.small if problem.size <= MAX_DENSE_SIZE else self.large,)
 
 
-def _second_order(model: Conic, nonmonotone: bool = True) -> Method:
-    reference = Mo() if nonmonotone else Reference()
-    return Method(model, reference, Interpolated(), max_rise=1.0, patience=5, max_steps=5000)
+def _second_order(model: Conic, reference: Reference, radius: Interpolated) -> Method:
+    return Method(model, reference, radius, max_rise=0.25, patience=5, max_steps=5000)
 
 
 def conic_newton(
@@ -66,8 +65,9 @@ def conic_newton(
         The method; a `Method`, whose parts can be replaced, if `dense` is given.
     """
     bend = AutodiffHorizon() if horizon else Horizon()
-    small = _second_order(Conic(Hessian(), NearExact(), bend, scaling, correction), nonmonotone)
-    large = _second_order(Conic(HessianProducts(), TruncatedCG(), bend), nonmonotone)
+    rules = Mo() if nonmonotone else Reference(), Interpolated(initial=0.25)
+    small = _second_order(Conic(Hessian(), NearExact(), bend, scaling, correction), *rules)
+    large = _second_order(Conic(HessianProducts(), TruncatedCG(), bend), *rules)
     return BySize(small, large) if dense is None else small if dense else large
 
 
@@ -88,6 +88,8 @@ def gauss_newton(*, dense: bool | None = None) -> Method | Choice:
         dense: Factorise the Jacobian by QR, or else use its products in truncated CG. By default,
             dense up to 200 variables.
     """
-    small = _second_order(Conic(GaussNewton(), NearExact(), scaling=True))
-    large = _second_order(Conic(GaussNewtonProducts(), TruncatedCG()))
+    # Monotone: a fit that is allowed to get worse is more easily lost to a plateau.
+    rules = Reference(), Interpolated()
+    small = _second_order(Conic(GaussNewton(), NearExact(), scaling=True), *rules)
+    large = _second_order(Conic(GaussNewtonProducts(), TruncatedCG()), *rules)
     return BySize(small, large) if dense is None else small if dense else large

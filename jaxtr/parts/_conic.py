@@ -16,18 +16,21 @@ from jaxtr._linalg.vectors import dot, norm
 from jaxtr.parts._model import Model
 from jaxtr.parts._problem import Problem
 from jaxtr.parts._records import Local, Point, Step, Trial, work
+from jaxtr.parts._scaling import Shape
 from jaxtr.parts.curvature import Curvature
 from jaxtr.parts.horizon import Horizon, Ray
 from jaxtr.parts.subproblem import Request, Subproblem
 
-K = dict(decay=0.8, floor=1.0, corr=0.75, emax=0.5, emin=1e-2)
+# A correction longer than this fraction of the step is beyond what a third derivative can tell.
+MAX_CORRECTION = 0.75
+# The loosest and the tightest reduction of the residual that an iterative solver is asked for.
+LOOSEST, TIGHTEST = 0.5, 0.01
 
 
 class _State(NamedTuple):
     curvature: Any
     horizon: Any
-    diagonal: Array | None
-    """The slowly decaying maximum of the curvature's diagonal, which shapes the region."""
+    shape: Shape | None
     moved: Array | None
     """Whether an exact curvature has yet to see this point."""
     first_optimality: Array
@@ -93,7 +96,7 @@ class Conic(Model):
         return _State(
             self.curvature.init(problem, point),
             self.horizon.init(point),
-            jnp.zeros_like(point.x) if self.scaling else None,
+            Shape.ball(point.x) if self.scaling else None,
             jnp.array(True) if self.curvature.exact else None,
             point.optimality,
         )
@@ -120,8 +123,8 @@ class Conic(Model):
         state, spent = self._refreshed(state, problem, point)
         quadratic, building = self.curvature.quadratic(state.curvature, problem, point)
         box, scale = problem.box(point.x), 1.0
-        if state.diagonal is not None:
-            scale = _scale(state.diagonal)
+        if state.shape is not None:
+            scale = state.shape.scale
             quadratic = quadratic.scaled(scale)
             box = box and Box(box.lower * scale, box.upper * scale)
 
@@ -129,7 +132,7 @@ class Conic(Model):
             vector = self.horizon.vector(state.horizon, size)
             return None if vector is None else vector / scale
 
-        local = Local(point.x * scale, quadratic, horizon(None))
+        local = Local(point.x, quadratic, horizon(None), scale)
         request = Request(radius(local), _forcing(state, problem, point), stationary)
         local = local._replace(horizon=horizon(request.radius))
         solution = (
@@ -149,19 +152,19 @@ class Conic(Model):
         return step._replace(vector=step.vector / scale), state, spent
 
     def region(self, state: _State) -> Array | float:
-        return 1.0 if state.diagonal is None else 1 / _scale(state.diagonal)
+        return 1.0 if state.shape is None else 1 / state.shape.scale
 
     def _refreshed(self, state: _State, problem: Problem, point: Point) -> tuple[_State, Array]:
         """Do the work that belongs to a point, which a rejected step need not repeat."""
 
         def refresh() -> tuple[_State, Array]:
             curvature, spent = self.curvature.refresh(state.curvature, problem, point)
-            if state.diagonal is None:
+            if state.shape is None:
                 return state._replace(curvature=curvature), spent
             quadratic, _ = self.curvature.quadratic(curvature, problem, point)
             assert isinstance(quadratic, Dense | Root)
-            diagonal = jnp.maximum(jnp.abs(quadratic.diagonal), K["decay"] * state.diagonal)
-            return state._replace(curvature=curvature, diagonal=diagonal), spent
+            shape = state.shape.adapted(quadratic.diagonal, point.x)
+            return state._replace(curvature=curvature, shape=shape), spent
 
         if state.moved is None or "factor" not in self.provides:
             return refresh()
@@ -214,19 +217,9 @@ def require(part: Any, source: Any) -> None:
         )
 
 
-def _scale(diagonal: Array) -> Array:
-    relative = diagonal / jnp.max(diagonal)
-    # A variable with no curvature at all gives no hint of its units.
-    return jnp.where(
-        relative > 0,
-        jnp.sqrt(jnp.maximum(relative, jnp.finfo(diagonal.dtype).eps ** (2 * K["floor"]))),
-        1,
-    )
-
-
 def _forcing(state: _State, problem: Problem, point: Point) -> Array:
     """How exactly to solve: loosely far away, and never beyond what `gtol` asks."""
-    tolerance = jnp.clip(jnp.sqrt(point.optimality / state.first_optimality), K["emin"], K["emax"])
+    tolerance = jnp.clip(jnp.sqrt(point.optimality / state.first_optimality), TIGHTEST, LOOSEST)
     if problem.gtol is None:
         return tolerance
     return jnp.maximum(tolerance, jnp.minimum(0.5 * problem.gtol / point.optimality, 0.5))
@@ -239,4 +232,4 @@ def _correction(solution: Solution, third: Array, length: Array, box: Box | None
     if box is not None:
         third = jnp.where(box.inside(direction), third, 0)
     bend = -(solution.factor.solve(third) + dot(third, direction) / solution.slope * direction) / 2
-    return jnp.where(norm(bend) <= K["corr"] * length, bend, 0)
+    return jnp.where(norm(bend) <= MAX_CORRECTION * length, bend, 0)

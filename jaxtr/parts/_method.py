@@ -24,6 +24,8 @@ class Method:
             large early value cannot excuse a ruinous step later.
         patience: How many steps that change nothing beyond rounding end the run.
         max_steps: The step limit when the caller gives none.
+        starts_over: For a method that takes over from another: go back to `x0`, once, on
+            stalling or when half of the steps are gone. The other may have led it astray.
     """
 
     model: Model
@@ -34,6 +36,7 @@ class Method:
     max_rise: float = float("inf")
     patience: int = 50
     max_steps: int = 20_000
+    starts_over: bool = False
 
     def __post_init__(self) -> None:
         roles = {"model": Model, "reference": Reference, "radius": Radius, "rescue": Rescue}

@@ -97,12 +97,13 @@ class Trial(NamedTuple):
 
 
 class Local(NamedTuple):
-    """The model around the current point, in the variables in which the region is a ball."""
+    """The model around `x`, in the variables `scale * step`, in which the region is a ball."""
 
     x: Array
     quadratic: Quadratic
     horizon: Array | None = None
     """The `h` of a conic model `w = s / (1 − hᵀs)`, where the subproblem should know it."""
+    scale: Array | float = 1.0
 
 
 class Tracked(NamedTuple):

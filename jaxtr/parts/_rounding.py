@@ -19,13 +19,18 @@ def too_close_to_tell(problem: Problem, value: Array, change: Array) -> Array:
 
 def is_tiny(problem: Problem, x: Array, step: Array) -> Array:
     """Whether a step is so short that near a minimum its effect on the value is rounding."""
-    return jnp.all(jnp.abs(step) <= problem.eps**0.5 * jnp.abs(x))
+    return _within(step, problem.eps**0.5 * jnp.abs(x))
 
 
 def is_negligible(problem: Problem, x: Array, step: Array) -> Array:
     """Whether a step is lost in the rounding of `x`. An entry near 0 is judged by its start."""
     floor = problem.eps * jnp.where(problem.start == 0, 1, jnp.abs(problem.start))
-    return ~jnp.any(jnp.abs(step) > problem.eps * jnp.maximum(jnp.abs(x), floor))
+    return _within(step, problem.eps * jnp.maximum(jnp.abs(x), floor))
+
+
+def _within(step: Array, limit: Array) -> Array:
+    # A maximum of floats is many times faster than `all` on a long vector. NaN counts as within.
+    return ~(jnp.max(jnp.abs(step) - limit) > 0)
 
 
 def explained_by_rounding(problem: Problem, point: Point, wanted: Array) -> tuple[Array, Array]:

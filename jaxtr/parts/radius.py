@@ -72,7 +72,9 @@ class Interpolated(Radius):
     def size(self, state: Tracked, local: Local) -> Array:
         length = norm(local.x)
         scaled = norm(local.scale * local.x) / jnp.minimum(length, 1)
-        return jnp.where(state.value < 0, self.initial * jnp.where(length > 0, scaled, 1), state.value)
+        return jnp.where(
+            state.value < 0, self.initial * jnp.where(length > 0, scaled, 1), state.value
+        )
 
     def update(self, state: Tracked, trial: Trial) -> Tracked:
         length, radius = trial.step.length, trial.step.radius

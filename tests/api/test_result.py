@@ -26,7 +26,12 @@ def batch():
 
 def test_a_message_gives_the_value_the_threshold_and_a_remedy(batch):
     assert batch[0].message.startswith(f"Converged in {batch.nit[0]} steps")
-    for part in ("max_steps = 2", f"{batch.optimality[1]:.3g}", "gtol = 1e-07", "Raise max_steps"):
+    for part in (
+        "max_steps after 2 steps",
+        f"{batch.optimality[1]:.3g}",
+        "gtol = 1e-07",
+        "Raise max_steps",
+    ):
         assert part in batch[1].message
 
 

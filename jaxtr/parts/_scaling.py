@@ -1,0 +1,37 @@
+"""The shape of the trust region: an ellipsoid that undoes the units of the variables."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._linalg.vectors import norm
+
+# How much of an old, larger diagonal entry is kept at each new point.
+MEMORY = 0.8
+# In a region as large as `x`, a variable can change by at most its own size divided by this.
+RESTRAINT = 0.6
+
+
+class Shape(NamedTuple):
+    """The region `‖scale * step‖ ≤ Δ`."""
+
+    diagonal: Array
+    """A slowly decaying maximum of the curvature's diagonal (after Moré 1978)."""
+    scale: Array
+
+    @classmethod
+    def ball(cls, x: Array) -> "Shape":
+        """The shape before any curvature is known."""
+        return cls(jnp.zeros_like(x), jnp.ones_like(x))
+
+    def adapted(self, diagonal: Array, x: Array) -> "Shape":
+        """The shape at a new point, where the curvature has this diagonal."""
+        diagonal = jnp.maximum(jnp.abs(diagonal), MEMORY * self.diagonal)
+        relative = diagonal / jnp.max(diagonal)
+        # A variable with no curvature at all gives no hint of its units.
+        floor = jnp.finfo(x.dtype).eps ** 2
+        scale = jnp.where(relative > 0, jnp.sqrt(jnp.maximum(relative, floor)), 1)
+        # One with very little would be free to run off to a plateau, where it has none.
+        restrained = RESTRAINT * norm(scale * x) / jnp.maximum(jnp.abs(x), 1)
+        return Shape(diagonal, jnp.maximum(scale, restrained))
