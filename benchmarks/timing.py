@@ -20,10 +20,10 @@ HOPELESS = 3.0
 ENOUGH_SOLVED = 0.95
 
 
-def start(
+def read_options(
     description: str, names: Collection[str] = (), *, seeded: bool = True
 ) -> argparse.Namespace:
-    """Read the command line, then set up JAX in float64 on one core."""
+    """Read the command line."""
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -36,7 +36,14 @@ def start(
         extent.add_argument(
             "--only", nargs="+", choices=names, default=list(names), help="run only these"
         )
-    options = parser.parse_args()
+    return parser.parse_args()
+
+
+def start(
+    description: str, names: Collection[str] = (), *, seeded: bool = True
+) -> argparse.Namespace:
+    """Read the command line, then set up JAX in float64 on one core."""
+    options = read_options(description, names, seeded=seeded)
     _pin_to_one_core()
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)

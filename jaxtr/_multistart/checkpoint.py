@@ -69,7 +69,7 @@ class Checkpoint:
                 )
         return Checkpoint(self.folder, self.fingerprint, chunk_size)
 
-    def load(self, index: int, members: int, like: list[np.ndarray]) -> list[np.ndarray] | None:
+    def load(self, index: int, like: list[np.ndarray]) -> list[np.ndarray] | None:
         """The arrays of a chunk, or `None` if it is missing or damaged."""
         try:
             with self._path(index).open("rb") as file, np.load(file) as saved:
@@ -77,7 +77,7 @@ class Checkpoint:
                     return None
                 # NumPy saves the dtypes that JAX adds, such as bfloat16, as raw bytes.
                 return [
-                    saved[f"arr_{place}"].view(leaf.dtype).reshape(members, *leaf.shape[1:])
+                    saved[f"arr_{place}"].view(leaf.dtype).reshape(leaf.shape)
                     for place, leaf in enumerate(like)
                 ]
         except (OSError, EOFError, KeyError, ValueError, TypeError, zipfile.BadZipFile):

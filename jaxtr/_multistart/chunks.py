@@ -13,14 +13,17 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxtr._multistart.checkpoint import Checkpoint
-from jaxtr._multistart.devices import Hosts, released, to_devices, to_host
+from jaxtr._multistart.devices import Hosts, flat_mesh, released, to_devices, to_host
 from jaxtr._multistart.fingerprint import digest, fingerprint
 from jaxtr._multistart.job import Job
 from jaxtr._wrappers.history import check_memory
-from jaxtr._wrappers.staging import Split
+from jaxtr._wrappers.sharding import mesh_of
+from jaxtr._wrappers.staging import Split, split
 
-# By default a device takes, at a time, the members whose inputs have this many entries.
-CHUNK_ENTRIES = {"cpu": 2**17, "accelerator": 2**23}
+# By default a device takes, at a time, members with this many entries between them: those of
+# their inputs, and the scalars of their results.
+RESULT_SCALARS = 8
+CHUNK_ENTRIES = {"cpu": 2**19, "accelerator": 2**23}
 # A run that is saved or shown is cut into this many chunks, where each still keeps a device busy.
 WATCHED_CHUNKS = 50
 BUSY_MEMBERS = {"cpu": 4, "accelerator": 4096}
@@ -30,9 +33,9 @@ def default_chunk_size(job: Job, mesh: Mesh | None, watched: bool) -> int:
     """Equal chunks, small enough to bound memory and the work that a kill can lose."""
     device = jax.local_devices()[0] if mesh is None else mesh.devices.flat[0]
     kind = "cpu" if device.platform == "cpu" else "accelerator"
-    entries = sum(math.prod(leaf.shape[1:]) for leaf in job.members.values())
+    entries = RESULT_SCALARS + sum(math.prod(leaf.shape[1:]) for leaf in job.members.values())
     devices = _device_count(mesh)
-    most = devices * max(CHUNK_ENTRIES[kind] // max(entries, 1), BUSY_MEMBERS["cpu"])
+    most = devices * max(CHUNK_ENTRIES[kind] // entries, BUSY_MEMBERS["cpu"])
     if watched:
         most = min(most, max(math.ceil(job.size / WATCHED_CHUNKS), devices * BUSY_MEMBERS[kind]))
     return math.ceil(job.size / math.ceil(job.size / most))
@@ -40,6 +43,10 @@ def default_chunk_size(job: Job, mesh: Mesh | None, watched: bool) -> int:
 
 def solve_traced(job: Job, mesh: Mesh | None, chunk_size: int) -> Split:
     """Solve inside `jit`, `grad` or the like, where the loop over chunks must be JAX's."""
+    inputs = jax.tree.leaves((job.members, split(job.call).arrays))
+    if mesh is not None and mesh_of(inputs) is None:
+        # Explicit axes would oblige the caller to set the mesh, though nothing else is on it.
+        mesh = flat_mesh(mesh.devices)
 
     def solve(members: Any, size: int) -> Split:
         spare = -size % _device_count(mesh)
@@ -81,16 +88,20 @@ def solve_on_host(
         checkpoint = hosts.together(checkpoint.resumed)
         chunk_size = checkpoint.chunk_size
     chunks = _Chunks(job, hosts, chunk_size, checkpoint)
-    shapes, structure = jax.tree.flatten(chunks.template)
-    arrays = [np.empty((job.size, *leaf.shape[1:]), leaf.dtype) for leaf in shapes]
+    if job.options.history:
+        history = jax.tree.leaves(chunks.shapes.merge().history)
+        check_memory([leaf.update(shape=(job.size, *leaf.shape[1:])) for leaf in history])
+    results = None
     with _bar(job.size) if progress and hosts.leading else contextlib.nullcontext() as bar:
-        for index, start in enumerate(range(0, job.size, chunk_size)):
+        for start in range(0, job.size, chunk_size):
             stop = min(start + chunk_size, job.size)
-            for whole, part in zip(arrays, chunks.get(index, start, stop), strict=True):
+            chunk = chunks.get(start, stop)
+            results = results or _blank(chunk, job.size)
+            for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(chunk), strict=True):
                 whole[start:stop] = part
             if bar is not None:
                 bar.update(stop - start)
-    return to_devices(structure.unflatten(arrays), None)
+    return to_devices(results, None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,36 +114,42 @@ class _Chunks:
     checkpoint: Checkpoint | None
 
     @functools.cached_property
-    def template(self) -> Split:
-        """Results of no members, in the form that `to_host` gives."""
-        members = self._members(0, self.size)
-        shapes = jax.eval_shape(lambda members: self.job.solve(members, self.hosts.mesh), members)
-        history = jax.tree.leaves(shapes.merge().history)
-        check_memory([leaf.update(shape=(self.job.size, *leaf.shape[1:])) for leaf in history])
-        return jax.tree.map(lambda leaf: to_host(_no_rows(leaf)), shapes)
+    def shapes(self) -> Split:
+        """The shapes of a chunk's results."""
+        solve = functools.partial(self.job.solve, mesh=self.hosts.mesh)
+        return jax.eval_shape(solve, self._members(0, self.size))
 
-    def get(self, index: int, start: int, stop: int) -> list[np.ndarray]:
-        """The arrays of the members from `start` to `stop`."""
-        hosts, checkpoint = self.hosts, self.checkpoint
+    def get(self, start: int, stop: int) -> Split:
+        """The results of the members from `start` to `stop`, on the host."""
+        hosts, checkpoint, index = self.hosts, self.checkpoint, start // self.size
         if checkpoint is not None:
-            saved = checkpoint.load(index, stop - start, jax.tree.leaves(self.template))
+            like, structure = jax.tree.flatten(_blank(self.shapes, stop - start))
+            saved = checkpoint.load(index, like)
             if hosts.compare(saved is not None).all():
-                assert saved is not None
-                return saved
+                return jax.tree.unflatten(structure, saved)
         results = to_host(self.job.solve(self._members(start, stop), hosts.mesh))
-        arrays = [leaf[: stop - start] for leaf in jax.tree.leaves(results)]
+        results = jax.tree.map(lambda leaf: leaf[: stop - start], results)
         if checkpoint is not None:
+            arrays = jax.tree.leaves(results)
             hosts.together(lambda: checkpoint.save(index, arrays) if hosts.leading else None)
-        return arrays
+        return results
 
     def _members(self, start: int, stop: int) -> Any:
-        rows = _padded(start, stop, self.size + -self.size % _device_count(self.hosts.mesh))
+        length = self.size + -self.size % _device_count(self.hosts.mesh)
+        rows = slice(start, stop) if stop - start == length else _padded(start, stop, length)
         return to_devices(jax.tree.map(lambda leaf: leaf[rows], self.job.members), self.hosts.mesh)
 
 
-def _no_rows(leaf: jax.ShapeDtypeStruct) -> Any:
-    is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return (jnp if is_key else np).zeros((0, *leaf.shape[1:]), leaf.dtype)
+def _blank(like: Any, members: int) -> Any:
+    """Room on the host for so many members, of a batch of arrays or of their shapes."""
+
+    def room(leaf: Any) -> Any:
+        shape = (members, *leaf.shape[1:])
+        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return to_host(jnp.zeros(shape, leaf.dtype))
+        return np.empty(shape, leaf.dtype)
+
+    return jax.tree.map(room, like)
 
 
 def _padded(start: int, stop: int, length: int) -> np.ndarray:

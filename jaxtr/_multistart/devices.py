@@ -39,10 +39,14 @@ def working_mesh(mesh: Mesh | None) -> Mesh | None:
     """The mesh to run on: the given one, the current one, or all local devices if they are many."""
     if mesh is None and not jax.sharding.get_mesh().empty:
         mesh = jax.sharding.get_mesh()
-    devices = np.array(jax.local_devices()) if mesh is None else mesh.devices.ravel()
-    if mesh is None and devices.size == 1:
-        return None
-    return Mesh(devices, ("members",), axis_types=(AxisType.Auto,))
+    if mesh is not None:
+        return flat_mesh(mesh.devices)
+    return flat_mesh(jax.local_devices()) if jax.local_device_count() > 1 else None
+
+
+def flat_mesh(devices: Any) -> Mesh:
+    """A mesh of one automatic axis."""
+    return Mesh(np.ravel(devices), ("members",), axis_types=(AxisType.Auto,))
 
 
 def to_host(tree: Any) -> Any:
@@ -53,11 +57,10 @@ def to_host(tree: Any) -> Any:
             return leaf
         if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return _Key(fetch(jax.random.key_data(leaf)), jax.random.key_impl(leaf))
-        if leaf.is_fully_addressable:
-            return np.asarray(leaf)
-        return multihost_utils.process_allgather(leaf, tiled=True)
+        local = leaf.is_fully_addressable
+        return leaf if local else multihost_utils.process_allgather(leaf, tiled=True)
 
-    return jax.tree.map(fetch, tree)
+    return jax.device_get(jax.tree.map(fetch, tree))
 
 
 def to_devices(tree: Any, mesh: Mesh | None) -> Any:

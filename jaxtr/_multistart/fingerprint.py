@@ -26,7 +26,7 @@ def fingerprint(job: Job) -> dict[str, str]:
     leaves = jax.tree.leaves((call.x0, call.args))
     leaves = [job.members.get(*pair) for pair in enumerate(leaves)]
     starts = len(jax.tree.leaves(call.x0))
-    settings = dataclasses.replace(options, lanes=None, callback=options.callback is not None)
+    settings = vars(options) | {"lanes": None, "callback": options.callback is not None}
     program, operands, _ = prepare(call, options.has_aux, options.loss)
     jaxprs = {name: function.jaxpr for name, function in program.functions.items()}
     limits = call.bounds, call.gtol, call.max_steps, call.x_scale, call.f_scale

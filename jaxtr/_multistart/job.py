@@ -51,7 +51,7 @@ class Job:
         _check_sizes({(axes[place][0], len(leaf)) for place, leaf in members.items()})
         for place, leaf in members.items():
             leaves[place] = jnp.zeros(leaf.shape[1:], jnp.result_type(leaf))
-        return cls(*check(fun, *structure.unflatten(leaves), **options), members)
+        return cls(*check(fun, *jax.tree.unflatten(structure, leaves), **options), members)
 
     @property
     def size(self) -> int:
@@ -69,7 +69,7 @@ def _solve(call: Call, options: Static, members: Members, mesh: Mesh | None) -> 
     def solve_one(shared: Split, member: Members) -> Split:
         call = shared.merge()
         leaves, structure = jax.tree.flatten((call.x0, call.args))
-        x0, args = structure.unflatten(member.get(*pair) for pair in enumerate(leaves))
+        x0, args = jax.tree.unflatten(structure, [member.get(*pair) for pair in enumerate(leaves)])
         return split(run(solve, call._replace(x0=x0, args=args), options.value))
 
     solve_all = jax.vmap(solve_one, (None, 0))
@@ -83,6 +83,7 @@ def _solve(call: Call, options: Static, members: Members, mesh: Mesh | None) -> 
 
 
 def _axis_of_each_leaf(in_axes: Any, args: tuple) -> list[int | None]:
+    prefix: Any
     axes, prefix = jax.tree.flatten(in_axes, is_leaf=lambda axis: axis is None)
     try:
         subtrees = prefix.flatten_up_to(args)

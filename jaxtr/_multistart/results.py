@@ -12,7 +12,8 @@ from jax import Array
 from jaxtr._api.result import Result
 from jaxtr._multistart.grouping import leaders
 from jaxtr._wrappers.layout import Layout
-from jaxtr._wrappers.staging import Split, split
+from jaxtr._wrappers.sharding import cast, mesh_of
+from jaxtr._wrappers.staging import Split, split, staged
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +35,7 @@ class Results(Result):
         """
         if self.fun.size == 0:
             raise ValueError("The batch is empty, so it has no best member.")
-        best = self[_best_index(self.fun, self.violation, self.success, self.gtol)]
+        best = staged(_take, self, _best_index(self.fun, self.violation, self.success, self.gtol))
         return Result(**{field.name: getattr(best, field.name) for field in fields(Result)})
 
     def distinct(
@@ -60,7 +61,7 @@ class Results(Result):
         labels = self.labels(by, rtol=rtol, atol=atol)
         order = self._converged_by_value()
         _, first, counts = np.unique(labels[order], return_index=True, return_counts=True)
-        return replace(self[order[first]], counts=jnp.asarray(counts, jnp.int32))
+        return replace(staged(_take, self, order[first]), counts=jnp.asarray(counts, jnp.int32))
 
     def labels(
         self,
@@ -105,6 +106,12 @@ class Results(Result):
             return Layout(x).flatten(x)
 
         return np.asarray(jax.vmap(key)(split(self.x)))
+
+
+def _take(results: Results, index: Array) -> Results:
+    # Arrays that are split along an explicit mesh axis cannot be indexed as they are.
+    mesh = mesh_of([results.fun])
+    return (results if mesh is None else cast(results, mesh))[index]
 
 
 @jax.jit

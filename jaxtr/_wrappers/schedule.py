@@ -73,7 +73,7 @@ def _on_each_device(
     )
     specs = [PartitionSpec(*(splits[level] or None for level in own)) for own in levels]
     return on_shards(
-        lambda leaves: _run_batch(relay, lanes, local, structure.unflatten(leaves)),
+        lambda leaves: _run_batch(relay, lanes, local, jax.tree.unflatten(structure, leaves)),
         mesh,
         leaves,
         specs,
@@ -119,13 +119,10 @@ def _run_batch(
                 else leaf
                 for leaf, mapped in zip(picked, axis.mapped, strict=True)
             ]
-        return structure.unflatten(picked)
+        return jax.tree.unflatten(structure, picked)
 
     batch = Batch(math.prod(shape), member, relay)
-    if batch.size == 0:
-        outcomes = _no_outcomes(relay, axes, operands)
-    else:
-        outcomes = run_batch(batch, lanes)
+    outcomes = run_batch(batch, lanes) if batch.size else _no_outcomes(relay, axes, operands)
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), outcomes)
 
 
@@ -138,7 +135,7 @@ def _no_outcomes(
 
     structure = jax.tree.structure(operands)
     for axis in reversed(axes):
-        in_axes = structure.unflatten([0 if mapped else None for mapped in axis.mapped])
+        in_axes = jax.tree.unflatten(structure, [0 if mapped else None for mapped in axis.mapped])
         first = jax.vmap(first, (in_axes,), axis_size=axis.size)
     outcomes = zeros_like(jax.eval_shape(first, operands))
     return jax.tree.map(lambda leaf: leaf.reshape(0, *leaf.shape[len(axes) :]), outcomes)

@@ -21,7 +21,7 @@ class TwoLegs(Choice):
 
     def choose(self, problem):
         newton = jaxtr.methods.conic_newton(horizon=False, correction=False).choose(problem)
-        return replace(jaxtr.methods.conic_lbfgs(memory=3), max_steps=12), *newton
+        return replace(jaxtr.methods.conic_lbfgs(memory=3), max_steps=25), *newton
 
 
 def valley(x, weight):
@@ -54,7 +54,7 @@ def test_any_number_of_lanes_gives_the_solo_results(method, lanes):
 def test_the_relay_above_uses_both_legs():
     hessians = [solve(*member, TwoLegs()).nhev for member in zip(STARTS, WEIGHTS, strict=True)]
     assert hessians[0] > 0
-    assert 0 in hessians[3:5] + hessians[6:]
+    assert 0 in hessians[3:5]
 
 
 @pytest.mark.parametrize("size", [0, 1])
