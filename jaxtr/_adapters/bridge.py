@@ -9,7 +9,7 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,6 @@ from jax import Array, lax
 
 class Differentiable(Protocol):
     """What the bridge asks of a `HostFunction`."""
-
-    size: int
 
     def value(self, x: np.ndarray) -> np.ndarray: ...
 
@@ -66,11 +64,10 @@ class Remote:
 
     def _fetch(self, order: int, ticket: Array, *vectors: Array) -> Array:
         """The value; the Jacobian; or its derivative along the vectors that follow `x`."""
+        if order == self.order:
+            return self._send(order, ticket, *vectors)
 
         def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-            if order == self.order:
-                # Left to itself, JAX would take the derivative of the bits for zero.
-                raise NotImplementedError(f"{self.name} has only {order} derivatives.")
             (ticket, x, *directions), (_, dx, *changes) = primals, tangents
             if order == 0:
                 return fetch(ticket, x), self._fetch(1, ticket, x) @ dx
@@ -83,18 +80,21 @@ class Remote:
 
     def _send(self, order: int, ticket: Array, *vectors: Array) -> Array:
         shape = self.shape + (vectors[0].shape if order else ())
+        # JAX takes the derivative of bits for zero. A float makes it refuse one order too many.
+        tripwire = vectors[0][0].astype(jnp.float32) if order == self.order else None
         # The callback's thread may lack the caller's 64-bit mode, so doubles cross as their bits.
         bits = jax.pure_callback(
             partial(_answer, self.name, order, shape),
             jax.ShapeDtypeStruct((*shape, 2), jnp.uint32),
             ticket,
             lax.bitcast_convert_type(jnp.stack(vectors), jnp.uint32),
+            tripwire,
             vmap_method="expand_dims",
         )
         return lax.bitcast_convert_type(bits, jnp.float64)
 
 
-def _answer(name: str, order: int, shape: tuple, ticket: Array, bits: Array) -> np.ndarray:
+def _answer(name: str, order: int, shape: tuple, ticket: Array, bits: Array, _: Any) -> np.ndarray:
     """Evaluate. After an exception every answer is NaN, which soon ends the solve."""
     line = _lines[np.asarray(ticket).item()]
     function = line.functions[name]

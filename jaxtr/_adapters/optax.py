@@ -161,7 +161,7 @@ def _update(
     method = _choose(plan, plan.program.order)
     relay, place = _relay(plan, method), list(_candidates(plan)).index(method.model)
     fresh = relay.start(0, _first(plan, relay, value, grad))
-    old = jax.tree.structure(fresh).unflatten(carried.runs[place])
+    old = jax.tree.unflatten(jax.tree.structure(fresh), carried.runs[place])
     state = while_loop(
         lambda state: state.outcome.running & (state.outcome.naccept == 0),
         lambda state: relay.turn(0, state),

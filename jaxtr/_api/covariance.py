@@ -45,9 +45,7 @@ def covariance(
         >>> jaxtr.covariance(lambda mean: jnp.array([1.0, 3.0]) - mean, 2.0).round(4).tolist()
         [[1.0]]
     """
-    call, options = check(residuals, x, args, has_aux=has_aux, loss="linear", f_scale=1)
-    # The order of the variables must not depend on how they are sharded.
-    return run(_covariance, call._replace(interleaving=None), options)
+    return run(_covariance, *check(residuals, x, args, has_aux=has_aux, loss="linear", f_scale=1))
 
 
 def _covariance(plan: Plan) -> Array:

@@ -92,7 +92,7 @@ class _Iterate(NamedTuple):
     """The largest curvature seen."""
     best: Array
     best_square: Array
-    count: Array
+    steps: Array
     curved: Array
 
 
@@ -120,7 +120,7 @@ def iterative_solver(product: Linear, precondition: Linear, noise: float) -> Lin
             jnp.maximum(old.steepest, rayleigh),
             jnp.where(better, solution, old.best),
             jnp.where(better, square, old.best_square),
-            old.count + 1,
+            old.steps + 1,
             curved,
         )
 
@@ -138,7 +138,7 @@ def iterative_solver(product: Linear, precondition: Linear, noise: float) -> Lin
         # Rounding delays convergence far beyond the `n` steps of exact arithmetic.
         limit = min(10 * target.size + 100_000, 2**31 - 1)
         end = while_loop(
-            lambda it: it.curved & (it.square > noise**1.75 * square) & (it.count < limit),
+            lambda it: it.curved & (it.square > noise**1.75 * square) & (it.steps < limit),
             advance,
             start,
         )

@@ -52,7 +52,8 @@ def differentiable_in(
         constants = lax.stop_gradient(operands._replace(captured={}))._replace(captured=captured)
 
         def flat(point: Array, constants: Operands) -> Array:
-            return bound(*layout.unflatten(point), constants).astype(point.dtype)
+            z, parameters = layout.unflatten(point)
+            return bound(z, parameters, constants).astype(point.dtype)
 
         return by_differences(flat, point, constants, (lower, upper), program.eps).astype(z.dtype)
 

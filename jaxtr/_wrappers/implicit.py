@@ -133,7 +133,7 @@ def auxiliary(program: Program, operands: Operands, outcome: Outcome) -> Any:
 
         # The tangent of `x` is spoiled already, at every order.
         inputs = pick(operands.captured, moves[0]), jax.lax.stop_gradient(x)
-        moves = moves[0], moves[1].get(0, jnp.zeros_like(x))
-        return output, substitute(zeros, guarded(_is_sound(status), change, (inputs, x), moves))
+        dense = moves[0], moves[1].get(0, jnp.zeros_like(x))
+        return output, substitute(zeros, guarded(_is_sound(status), change, (inputs, x), dense))
 
     return aux(operands, outcome.point.x, outcome.status).merge()

@@ -31,7 +31,7 @@ def pick(tree: Any, places: dict[int, Array]) -> dict[int, Array]:
 def substitute(tree: Any, replacements: dict[int, Array]) -> Any:
     """A pytree with some of its leaves replaced."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten([replacements.get(*item) for item in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [replacements.get(*item) for item in enumerate(leaves)])
 
 
 def symmetric_map(apply: Callable[[Array], Array], vector: Array) -> Array:
