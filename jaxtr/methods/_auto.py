@@ -53,8 +53,8 @@ class _Auto(Choice):
 def _memory(problem: Problem) -> int:
     """As many pairs as cost a fraction of an evaluation, but few where vectors are large."""
     affordable = int(problem.cost / problem.size / 3)
-    most = max(min(100, problem.size // 2 + 4, 2**19 // problem.size), 8)
-    return min(max(affordable, 4), most)
+    most = min(80, problem.size // 4 + 4, 2**19 // problem.size)
+    return max(min(affordable, most), 7)
 
 
 def auto() -> Choice:

@@ -25,6 +25,7 @@ from jaxtr.parts.subproblem import Request, Subproblem
 MAX_CORRECTION = 0.75
 # The loosest and the tightest reduction of the residual that an iterative solver is asked for.
 LOOSEST, TIGHTEST = 0.5, 0.01
+LONG_RUN = 25
 
 
 class _State(NamedTuple):
@@ -141,12 +142,20 @@ class Conic(Model):
             else self.subproblem.solve_in_box(local, request, box)
         )
 
+        # Beside a short run of conjugate gradients, a third derivative costs more than it saves.
+        affordable = solution.products >= LONG_RUN if self.counts_products else True
+
         @functools.cache
         def third() -> Array:
-            return self._third_derivative(problem, point.x, solution.vector / scale) / scale
+            compute = functools.partial(
+                _third_derivative, problem, point.x, solution.vector / scale
+            )
+            if affordable is True:
+                return compute() / scale
+            return cond(affordable, compute, lambda: jnp.zeros_like(point.x)) / scale
 
         step = self._shape(solution, local, request.radius, box, third)
-        spent += building + third.cache_info().misses * work(1, 1, 2)
+        spent += building + third.cache_info().misses * affordable * work(1, 1, 2)
         if self.counts_products:
             spent += work(products=solution.products)
         return step._replace(vector=step.vector / scale), state, spent
@@ -169,14 +178,6 @@ class Conic(Model):
         if state.moved is None or "factor" not in self.provides:
             return refresh()
         return cond(state.moved, refresh, lambda: (state, work()))
-
-    def _third_derivative(self, problem: Problem, x: Array, direction: Array) -> Array:
-        """`∇³f[s, s]`."""
-
-        def curving(x: Array) -> Array:
-            return jax.jvp(jax.grad(problem.value), (x,), (direction,))[1]
-
-        return jax.jvp(curving, (x,), (direction,))[1]
 
     def _shape(
         self,
@@ -215,6 +216,15 @@ def require(part: Any, source: Any) -> None:
             f"{type(part).__name__} needs a curvature that provides {' and '.join(sorted(missing))}"
             f", but this one provides only {' and '.join(sorted(source.provides))}."
         )
+
+
+def _third_derivative(problem: Problem, x: Array, direction: Array) -> Array:
+    """`∇³f[s, s]`."""
+
+    def curving(x: Array) -> Array:
+        return jax.jvp(jax.grad(problem.value), (x,), (direction,))[1]
+
+    return jax.jvp(curving, (x,), (direction,))[1]
 
 
 def _forcing(state: _State, problem: Problem, point: Point) -> Array:

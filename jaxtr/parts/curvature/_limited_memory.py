@@ -82,14 +82,15 @@ class LimitedMemoryBFGS(Curvature):
         column = jnp.where(newest, 1, -matvec(state.inverse_triangle, overlaps)) / curvature
         kept = jnp.where(newest[:, None], 0, state.inverse_triangle)
         slot = state.slot + useful
+        # Where the function does not curve upwards, longer steps are due, short of overflowing.
+        bolder = jnp.minimum(3 * state.gain, 1e3 * trial.step.length / trial.new.optimality)
         return _Memory(
             steps,
             changes,
             jnp.where(newest, jnp.where(useful, column, 0)[:, None], kept),
             jnp.where(newest, jnp.where(useful, curvature, 0), state.diagonal),
             jnp.where(slot == self.memory, 0, slot),
-            # Where the function does not curve upwards, longer steps are due.
-            jnp.where(useful, gain, jnp.where(trial.accepted, 3, 1) * state.gain),
+            jnp.where(useful, gain, jnp.where(trial.accepted, bolder, state.gain)),
         )
 
     def quadratic(self, state: _Memory, problem: Problem, point: Point) -> tuple[Operator, Array]:

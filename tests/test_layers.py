@@ -1,0 +1,33 @@
+"""Imports run one way."""
+
+import ast
+from pathlib import Path
+
+import jaxtr
+
+LAYERS = [
+    {"_linalg", "problems"},
+    {"parts"},
+    {"_constrained"},
+    {"_driver"},
+    {"methods"},
+    {"_wrappers"},
+    {"_api"},
+    {"_adapters", "_multistart"},
+    {"plot"},
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+
+
+def test_no_layer_imports_one_above_it():
+    root = Path(jaxtr.__file__).parent
+    upward = []
+    for path in root.glob("*/**/*.py"):
+        layer = path.relative_to(root).parts[0]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxtr"):
+                for alias in node.names:
+                    imported = f"{node.module}.{alias.name}".split(".")[1]
+                    if HEIGHT[imported] > HEIGHT[layer]:
+                        upward.append((path.name, imported))
+    assert upward == []

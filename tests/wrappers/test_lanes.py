@@ -1,0 +1,50 @@
+"""`map_lanes` against `jax.vmap`."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxtr
+from jaxtr._wrappers.lanes import Shared, map_lanes
+from jaxtr.problems import rosenbrock
+
+
+def assorted(x, matrix):
+    grid = x.reshape(4, 6)
+    halved = jax.lax.while_loop(lambda v: v > 0.1, lambda v: v / 2, jnp.sum(x**2))
+    return (
+        jnp.einsum("ij,kj->ki", grid, matrix),
+        jnp.einsum("ij,ij->i", grid, grid),
+        jnp.concatenate([jnp.pad(grid.T[1:, ::2], 1).ravel(), matrix[0, ::-1]]),
+        jax.lax.cond(x[0] > 0, lambda: halved * grid, lambda: jnp.ones((4, 6))),
+        jnp.sort(x)[jnp.argmax(x)] * jnp.stack([*jnp.clip(x[:3], 0, 1)]),
+        jax.nn.softplus(grid).max(axis=0) + jnp.prod(x),
+        matrix.sum(),
+    )
+
+
+def test_it_agrees_with_vmap():
+    random = np.random.default_rng(0)
+    x, matrix = random.normal(size=(24, 5)), jnp.asarray(random.normal(size=(3, 6)))
+    mapped = jax.jit(lambda x: map_lanes(assorted, jnp.ones(5, bool), x, Shared(matrix)))(x)
+    chex.assert_trees_all_close(mapped, jax.jit(jax.vmap(assorted, (-1, None), -1))(x, matrix))
+
+
+def test_an_inactive_lane_keeps_no_loop_going():
+    def count_down(x):
+        return jax.lax.while_loop(lambda v: v > 0, lambda v: v - 1, x)
+
+    ended = map_lanes(count_down, jnp.array([True, False]), jnp.array([3.0, 1e6]))
+    np.testing.assert_array_equal(ended, [0, 1e6])
+
+
+def test_a_large_batch_of_tiny_problems_is_vectorised_and_right():
+    starts = np.random.default_rng(0).uniform(-2, 2, (301, 2))
+    starts[7] = np.nan
+    solve = jax.jit(jax.vmap(lambda x: jaxtr.minimize(rosenbrock, x, gtol=1e-9)))
+    lowered = solve.lower(starts)
+    assert "2x48xf64" in lowered.as_text()
+    results = lowered.compile()(starts)
+    np.testing.assert_array_equal(results.success, np.arange(301) != 7)
+    np.testing.assert_allclose(results.x[results.success], 1, atol=1e-7)
