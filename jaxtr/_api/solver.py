@@ -70,7 +70,8 @@ class Solver:
         if "args" in options:
             raise TypeError("args go to init(x0, *args) and step(state, *args), not to Solver.")
         # Everything but the bounds can be checked before there is a start.
-        _, checked = check(fun, 0.0, **options | {"bounds": None})
+        unbounded = {name: value for name, value in options.items() if name != "bounds"}
+        _, checked = check(fun, 0.0, **unbounded)
         if checked.callback is not None or checked.progress:
             # One host for all steps, so that they share a progress line.
             options |= {"callback": Host(checked.callback, checked.progress)}

@@ -1,6 +1,7 @@
 """The Python side of a watched run: the caller's callback, the progress line and Ctrl-C."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -114,16 +115,19 @@ class Host:
     def _tell(self, step: StepReport) -> bool:
         if self.progress:
             self._show(step)
-        answer = self.callback and self.callback(step)
+        answer: Any = self.callback and self.callback(step)
         # Whatever else a one-line callback happens to return is no request to stop.
-        return np.ndim(answer) == 0 and np.asarray(answer).dtype == bool and bool(answer)
+        is_flag = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
+        return is_flag and bool(answer)
 
     def _show(self, step: StepReport) -> None:
         figures = f"fun {step.fun:.9g}, optimality {step.optimality:.2e}"
         figures += f", violation {step.violation:.2e}" if step.violation else ""
         bar = self._bar
         if bar is None:
-            from tqdm.auto import tqdm  # Importing it probes the notebook, and may warn.
+            # In a notebook without widgets, importing it warns before it falls back to text.
+            with warnings.catch_warnings(action="ignore"):
+                from tqdm.auto import tqdm
 
             layout = "step {n} [{elapsed}{postfix}]"
             self._bar = tqdm(initial=step.nit, postfix=figures, bar_format=layout, leave=False)

@@ -41,15 +41,16 @@ def basins(results: Result, starts: Any, ax: Axes | None = None, **grouping: Any
     # The dark shades first, so that a few basins differ as much as they can.
     palette = colormaps["tab20"](np.r_[0:20:2, 1:20:2])
     found = labels >= 0
+    x, y = origins.T
     # Dots that together cover the axes, but no larger than ordinary markers.
     area = ax.bbox.width * ax.bbox.height * (72 / ax.figure.dpi) ** 2
     dots: dict[str, Any] = {"s": min(4 * area / max(len(labels), 1), 36), "linewidths": 0}
-    ax.scatter(*origins[found].T, c=palette[labels[found] % len(palette)], rasterized=True, **dots)
+    ax.scatter(x[found], y[found], c=palette[labels[found] % len(palette)], rasterized=True, **dots)
     if not found.all():
-        ax.scatter(*origins[~found].T, c=FAILED_COLOUR, label="not converged", **dots)
+        ax.scatter(x[~found], y[~found], c=FAILED_COLOUR, label="not converged", **dots)
         ax.legend(loc="upper right")
     minima = ends[found][np.unique(labels[found], return_index=True)[1]]
-    ax.scatter(*minima.T, marker="*", s=160, c="white", edgecolors="black")
+    ax.scatter(minima[:, 0], minima[:, 1], marker="*", s=160, c="white", edgecolors="black")
     ax.margins(0)
     ax.set(xlabel="$x_0$", ylabel="$x_1$")
     return ax

@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import chex
 import jax
@@ -31,7 +32,9 @@ def watch(callback, **options):
 
 
 def test_history_tells_the_truth():
-    method = jaxtr.methods.conic_newton(horizon=False, correction=False)
+    # With room for it, Newton's second step overshoots and is rejected.
+    newton = jaxtr.methods.conic_newton(dense=True, horizon=False, correction=False)
+    method = replace(newton, radius=jaxtr.parts.radius.Classic(100.0, largest=100.0))
     result = jaxtr.minimize(rosenbrock, START, method=method, history=True, x_scale=[4.0, 0.5])
     history = result.history.trimmed()
     accepted = history.outcome == StepOutcome.ACCEPTED
@@ -103,7 +106,7 @@ def test_a_stopped_run_keeps_its_best_point():
     assert result.fun == min(values) < values[-1]
     assert labelled(result.x) == pytest.approx(min(values))
     assert watch(lambda step: next(iter([]))).nit == 1
-    assert watch(lambda step: [step.nit]).success
+    assert watch(lambda step: [step.nit, step.x]).success
 
 
 def test_an_exception_in_a_callback_comes_out_as_it_is():
