@@ -78,7 +78,8 @@ class Conditions:
     def lagrangian(self) -> Callable[[Array, Parameters], Array]:
         """`L(z, parameters)`. With no multipliers, or zero ones, it is the objective."""
         # Derivatives in the parameters must see the function itself, not a stand-in for it.
-        program, size = replace(self.program, mode="reverse"), self.point.x.size
+        program = replace(self.program, mode="reverse", constraint_modes={})
+        size = self.point.x.size
 
         def lagrangian(z: Array, operands: Operands) -> Array:
             problem, x = program.problem(operands), z[:size]

@@ -33,11 +33,11 @@ def first_derivative_mode(function: Function, x: Array) -> Mode:
     return "forward" if _traces(lambda x: jax.jvp(function, (x,), (x,)), x) else "differences"
 
 
-def differentiable_order(value: Function, x: Array) -> int:
+def differentiable_order(function: Function, x: Array) -> int:
     """How many derivatives, up to three, JAX can take of a function that has a gradient."""
 
     def product(x: Array) -> Array:
-        return jax.linearize(jax.grad(value), x)[1](x)
+        return jax.linearize(jax.grad(lambda x: jnp.sum(function(x))), x)[1](x)
 
     if not _traces(jax.vmap(product), x[None]):
         return 1

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -58,6 +58,7 @@ class Program:
     eps: float
     mode: derivatives.Mode = "reverse"
     order: int = 3
+    constraint_modes: dict[str, derivatives.Mode] = field(default_factory=dict)
 
     def evaluate(self, name: str, operands: Operands, x: Array) -> Any:
         """Call one of the functions at a point in the driver's variables."""
@@ -72,7 +73,10 @@ class Program:
         def constraint(name: str) -> Function | None:
             if name not in self.functions:
                 return None
-            return lambda x: _ravel(self.evaluate(name, operands, x), dtype)
+            mode = self.constraint_modes.get(name, "reverse")
+            return derivatives.with_gradient(
+                lambda x: _ravel(self.evaluate(name, operands, x), dtype), mode, self.eps, bounds
+            )
 
         def precondition(vector: Array, x: Array) -> Array:
             units = 1 if scale is None else scale
@@ -163,15 +167,19 @@ def prepare(call: Call, has_aux: bool, loss: str | None) -> tuple[Program, Opera
 
 
 def _with_known_derivatives(program: Program, operands: Operands) -> Program:
-    primitives = program.functions["fun"].primitives
-    if not primitives & derivatives.OPAQUE:
-        return program
-    problem = program.problem(operands)
-    mode = derivatives.first_derivative_mode(problem.residuals or problem.value, operands.start)
-    # Differentiating a `custom_vjp` rule again may trace and still be wrong: it promises a gradient.
-    if mode != "reverse" or "custom_vjp_call" in primitives:
-        return replace(program, mode=mode, order=1)
-    return replace(program, order=derivatives.differentiable_order(problem.value, operands.start))
+    problem, start = program.problem(operands), operands.start
+    functions = {"fun": problem.residuals or problem.value, "eq": problem.eq, "ineq": problem.ineq}
+    modes, order = {}, program.order
+    for name, function in functions.items():
+        if function is None or not program.functions[name].primitives & derivatives.OPAQUE:
+            continue
+        modes[name] = derivatives.first_derivative_mode(function, start)
+        # Differentiating a `custom_vjp` rule again may trace and be wrong: it promises a gradient.
+        if modes[name] != "reverse" or "custom_vjp_call" in program.functions[name].primitives:
+            order = 1
+        else:
+            order = min(order, derivatives.differentiable_order(function, start))
+    return replace(program, mode=modes.pop("fun", "reverse"), order=order, constraint_modes=modes)
 
 
 def _scaled(operands: Operands, x_scale: Array) -> Operands:
