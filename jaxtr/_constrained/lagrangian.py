@@ -72,21 +72,17 @@ def measure(problem: Problem, linear: Linearisation, multipliers: Array) -> Poin
     eq, ineq = jnp.split(multipliers, [linear.eq.size])
     stationarity = problem.projected(x, grad)
     held = grad - stationarity
-    excess = linear.term_sizes(multipliers) - 2 * jnp.abs(linear.grad) - jnp.abs(held)
-    doubt = jnp.finfo(x.dtype).eps * excess
+    doubt = jnp.finfo(x.dtype).eps * (linear.term_sizes(multipliers) - 2 * jnp.abs(linear.grad))
     optimality = jnp.maximum(
         problem.measure(jnp.maximum(jnp.abs(stationarity), doubt)), max_norm(ineq * linear.ineq)
     )
     violation = max_norm(linear.violations)
     if problem.bounds is not None:
         crossing = jnp.maximum(problem.bounds[0] - problem.bounds[1], 0)
-        violation = jnp.maximum(violation, max_norm(crossing * _user_units(problem)))
+        crossing *= 1 if problem.scale is None else problem.scale
+        violation = jnp.maximum(violation, max_norm(crossing))
     signed = Multipliers(eq, ineq, jnp.maximum(held, 0), jnp.maximum(-held, 0))
     return Point(x, linear.value, linear.grad, optimality, violation, signed)
-
-
-def _user_units(problem: Problem) -> Array | int:
-    return 1 if problem.scale is None else problem.scale
 
 
 @dataclass(frozen=True)

@@ -71,7 +71,7 @@ class Constrained(Model):
             return status, work()
         met = _meets_constraints(point, problem.eps**FEASIBLE)
         rest = _unexplained(problem, point, problem.eps**STATIONARY, problem.eps**STATIONARY)
-        # Only the objective's curvature may excuse the rest: huge multipliers would excuse anything.
+        # Only the objective's curvature may excuse the rest: huge multipliers would excuse all.
         tilted = replace(problem, value=lambda x: problem.value(x) - dot(point.grad - rest, x))
         explained, probes = explained_by_rounding(tilted, point._replace(grad=rest), stuck & met)
         status = jnp.where(met & explained, jnp.int32(Status.CONVERGED), status)
@@ -116,17 +116,13 @@ def _sensitivity(linear: Linearisation) -> Array:
 
 
 def _allowed(problem: Problem, point: Point) -> Array:
-    """The violation of each constraint that still counts as feasible."""
-    if problem.gtol is not None:
-        return problem.gtol
-    return problem.eps**FEASIBLE * _sensitivity(point.extra.linear)
+    """The violation of each constraint that is within `gtol`, or that rounding explains."""
+    rounding = problem.eps**FEASIBLE * _sensitivity(point.extra.linear)
+    return rounding if problem.gtol is None else jnp.maximum(rounding, problem.gtol)
 
 
 def _is_feasible(problem: Problem, point: Point) -> Array:
-    """Whether the violation is within `gtol`, or is one that rounding explains."""
-    linear = point.extra.linear
-    rounding = problem.eps**FEASIBLE * _sensitivity(linear)
-    return jnp.all(jnp.abs(linear.violations) <= jnp.maximum(rounding, _allowed(problem, point)))
+    return jnp.all(jnp.abs(point.extra.linear.violations) <= _allowed(problem, point))
 
 
 def _meets_constraints(point: Point, tolerance: float) -> Array:
