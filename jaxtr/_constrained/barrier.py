@@ -16,7 +16,7 @@ from jaxtr._constrained import interior, phases
 from jaxtr._constrained.composite import composite_step
 from jaxtr._constrained.interior import Interior
 from jaxtr._constrained.jacobian import Jacobian
-from jaxtr._constrained.lagrangian import DampedBFGS, ExactHessian, linearise, measure
+from jaxtr._constrained.lagrangian import damped_bfgs, exact_hessian, linearise, measure
 from jaxtr._constrained.model import Constrained
 from jaxtr._linalg.control import cond, select, zeros_like
 from jaxtr._linalg.quadratic import Dense
@@ -26,7 +26,6 @@ from jaxtr.parts._records import Local, Point, Step, Trial, work
 from jaxtr.parts._rounding import is_negligible
 
 FIRST_BARRIER = 0.1
-FIRST_RADIUS = 5.0
 # The penalty exceeds the multipliers' norm by this factor, which makes the merit exact.
 PENALTY_MARGIN = 1.5
 # At least this share of the fall in the penalty term is left in the predicted decrease.
@@ -46,11 +45,12 @@ class _State(NamedTuple):
 class Barrier(Constrained):
     """The model. A step's vector holds the move of `x` and then that of the slacks."""
 
-    curvature: ExactHessian | DampedBFGS
+    exact: bool
+    """Whether the Hessian comes from differentiation rather than from BFGS."""
 
     @property
     def sees_saddles(self) -> bool:
-        return self.curvature.exact
+        return self.exact
 
     def weights(self, point: Point) -> Array:
         return 1 / point.extra.units.constraints
@@ -59,7 +59,7 @@ class Barrier(Constrained):
         x = interior.pushed_inside(problem, x)
         linear, spent = linearise(problem, x)
         bending = jnp.zeros_like(x)
-        if self.curvature.exact:
+        if self.exact:
             move = interior.typical_move(problem, x) * irregular(x)
             bending = finite_or_zero(jax.jvp(jax.grad(problem.value), (x,), (move,))[1])
             spent += work(1, 1, 1)
@@ -69,9 +69,7 @@ class Barrier(Constrained):
         limited = jnp.any(jnp.isfinite(gaps)) | (slacks.size > 0)
         barrier = jnp.where(limited, FIRST_BARRIER, jnp.zeros_like(linear.value))
         here = interior.build(linear, units, gaps, slacks, jnp.zeros_like(x), barrier)
-        first = phases.with_restoration(
-            problem, here, here.target, jnp.array(FIRST_RADIUS, x.dtype)
-        )
+        first = phases.with_restoration(problem, here, here.target, jnp.array(jnp.inf, x.dtype))
         return _report(problem, here)._replace(extra=first), spent
 
     def init(self, problem: Problem, point: Point) -> _State:
@@ -88,12 +86,14 @@ class Barrier(Constrained):
         stationary: Array,
     ) -> tuple[Step, _State, Array]:
         here: Interior = point.extra
-        multipliers = here.unscaled(here.signed_multipliers)
-        hessian, spent = cond(
-            state.moved,
-            lambda: self.curvature.refresh(state.hessian, problem, point.x, multipliers),
-            lambda: (state.hessian, work()),
-        )
+        hessian, spent = state.hessian, work()
+        if self.exact:
+            multipliers = here.unscaled(here.signed_multipliers)
+            hessian, spent = cond(
+                state.moved,
+                lambda: exact_hessian(problem, point.x, multipliers),
+                lambda: (state.hessian, work()),
+            )
         quadratic, residual = Dense(here.grad, here.hessian(hessian)), here.residual
         size = radius(Local(point.x, quadratic))
         composite = composite_step(*_subproblem(problem, here, quadratic), size)
@@ -148,12 +148,14 @@ class Barrier(Constrained):
 
     def update(self, state: _State, problem: Problem, trial: Trial) -> _State:
         old, new = trial.old.extra, trial.new.extra
-        multipliers = new.unscaled(new.signed_multipliers)
-        learnt = self.curvature.learn(state.hessian, old.linear, new.linear, multipliers)
-        usable = self.curvature.exact or trial.accepted & ~new.restoring
+        hessian = state.hessian
+        if not self.exact:
+            multipliers = new.unscaled(new.signed_multipliers)
+            learnt = damped_bfgs(hessian, old.linear, new.linear, multipliers)
+            hessian = jnp.where(trial.accepted & ~new.restoring, learnt, hessian)
         # A penalty that an early point needed would hold later steps back, so it fades.
         penalty = jnp.where(old.restoring, 0, state.penalty / jnp.where(trial.accepted, 2, 1))
-        return _State(select(usable, learnt, state.hessian), penalty, trial.accepted)
+        return _State(hessian, penalty, trial.accepted)
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
         old, new = trial.old.extra, trial.new.extra

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxtr._constrained.composite import composite_step
 from jaxtr._constrained.jacobian import Jacobian, decompose
-from jaxtr._constrained.lagrangian import DampedBFGS, Linearisation, linearise, measure
+from jaxtr._constrained.lagrangian import Linearisation, damped_bfgs, linearise, measure
 from jaxtr._constrained.model import HOPELESS, Constrained
 from jaxtr._linalg.quadratic import Dense
 from jaxtr._linalg.vectors import dot, matvec
@@ -89,8 +89,8 @@ class Fletcher(Constrained):
         penalty, predicted = _predict(state, old.extra, new.extra, step.vector)
         # The Lagrangian with the old multipliers can be judged by its slopes, as `f` would be.
         multipliers = old.extra.multipliers
-        ends = (_as_lagrangian(end, multipliers) for end in (old, new))
-        fall, _ = super().decrease(state, problem, *ends, step)
+        start, end = _as_lagrangian(old, multipliers), _as_lagrangian(new, multipliers)
+        fall, _ = super().decrease(state, problem, start, end, step)
         before, after = old.extra.linear.eq, new.extra.linear.eq
         fall += dot(new.extra.multipliers - multipliers, after)
         fall += penalty * dot(before - after, before + after)
@@ -98,7 +98,7 @@ class Fletcher(Constrained):
 
     def update(self, state: _State, problem: Problem, trial: Trial) -> _State:
         old, new = trial.old.extra, trial.new.extra
-        learnt = DampedBFGS().learn(state.hessian, old.linear, new.linear, new.multipliers)
+        learnt = damped_bfgs(state.hessian, old.linear, new.linear, new.multipliers)
         penalty, _ = _predict(state, old, new, trial.step.vector)
         return _State(jnp.where(trial.accepted, learnt, state.hessian), penalty)
 

@@ -1,7 +1,6 @@
 """The derivatives of a constrained problem, and of its Lagrangian `f − λᵀc`."""
 
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -85,48 +84,22 @@ def measure(problem: Problem, linear: Linearisation, multipliers: Array) -> Poin
     return Point(x, linear.value, linear.grad, optimality, violation, signed)
 
 
-@dataclass(frozen=True)
-class ExactHessian:
-    """The Hessian of the Lagrangian, by differentiation. An entry that is not finite is zero."""
-
-    exact: ClassVar[bool] = True
-
-    def refresh(
-        self, matrix: Array, problem: Problem, x: Array, multipliers: Array
-    ) -> tuple[Array, Array]:
-        """Return the matrix at a new point, and the `work` done."""
-        grad = jax.grad(lambda x: problem.value(x) - dot(multipliers, constraints(problem, x)))
-        matrix = columns(lambda vector: jax.jvp(grad, (x,), (vector,))[1], problem)
-        return finite_or_zero(matrix), work(1, 1, problem.size)
-
-    def learn(
-        self, matrix: Array, old: Linearisation, new: Linearisation, multipliers: Array
-    ) -> Array:
-        """Return the matrix after a step that was taken."""
-        return matrix
+def exact_hessian(problem: Problem, x: Array, multipliers: Array) -> tuple[Array, Array]:
+    """Return the Lagrangian's Hessian, with zero where it is not finite, and the `work` done."""
+    grad = jax.grad(lambda x: problem.value(x) - dot(multipliers, constraints(problem, x)))
+    matrix = columns(lambda vector: jax.jvp(grad, (x,), (vector,))[1], problem)
+    return finite_or_zero(matrix), work(1, 1, problem.size)
 
 
-@dataclass(frozen=True)
-class DampedBFGS:
-    """BFGS on the Lagrangian's gradient, with the methods of `ExactHessian`."""
-
-    exact: ClassVar[bool] = False
-
-    def refresh(
-        self, matrix: Array, problem: Problem, x: Array, multipliers: Array
-    ) -> tuple[Array, Array]:
-        return matrix, work()
-
-    def learn(
-        self, matrix: Array, old: Linearisation, new: Linearisation, multipliers: Array
-    ) -> Array:
-        step = new.x - old.x
-        change = new.lagrangian_grad(multipliers) - old.lagrangian_grad(multipliers)
-        image = matvec(matrix, step)
-        expected, seen = dot(step, image), dot(step, change)
-        # The Lagrangian may curve downwards even at a minimum, so skipping would learn nothing.
-        damped = (1 - LEAST_CURVATURE) * expected / (expected - seen)
-        change = image + jnp.where(seen < LEAST_CURVATURE * expected, damped, 1) * (change - image)
-        gained, lost = change / jnp.sqrt(dot(step, change)), image / jnp.sqrt(expected)
-        updated = matrix + jnp.outer(gained, gained) - jnp.outer(lost, lost)
-        return jnp.where(jnp.all(jnp.isfinite(updated)), updated, matrix)
+def damped_bfgs(matrix: Array, old: Linearisation, new: Linearisation, multipliers: Array) -> Array:
+    """Update an estimate of the Lagrangian's Hessian after a step from `old` to `new`."""
+    step = new.x - old.x
+    change = new.lagrangian_grad(multipliers) - old.lagrangian_grad(multipliers)
+    image = matvec(matrix, step)
+    expected, seen = dot(step, image), dot(step, change)
+    # The Lagrangian may curve downwards even at a minimum, so skipping would learn nothing.
+    damped = (1 - LEAST_CURVATURE) * expected / (expected - seen)
+    change = image + jnp.where(seen < LEAST_CURVATURE * expected, damped, 1) * (change - image)
+    gained, lost = change / jnp.sqrt(dot(step, change)), image / jnp.sqrt(expected)
+    updated = matrix + jnp.outer(gained, gained) - jnp.outer(lost, lost)
+    return jnp.where(jnp.all(jnp.isfinite(updated)), updated, matrix)

@@ -8,9 +8,12 @@ from jaxtr._linalg.control import select
 from jaxtr._linalg.vectors import matvec, max_norm, norm
 from jaxtr.parts._problem import Problem
 
-# Restoration begins when a step can remove less than this share of the violation,
+# Restoration begins when the normal step can remove less than this share of the violation.
 LEAST_PROGRESS = 0.01
-# and ends when this share of it is left.
+# It is slow along curved constraints, so the radius is blamed only once it is below `COLLAPSED`.
+# Until then the step may be as long as `FAR`, which only a point pinned to its bounds outruns.
+COLLAPSED, FAR = 0.03, 1e5
+# It ends when this share of the violation is left.
 RESTORED = 0.5
 # A variable may land on a bound that is nearer than this many of its units,
 LANDING = 1e-5
@@ -47,7 +50,7 @@ def with_restoration(problem: Problem, here: Interior, target: Array, radius: Ar
     """
     residual = here.residual
     violation, newton = norm(residual), here.jacobian.cancel(residual)
-    normal = newton * (radius / jnp.maximum(norm(newton), radius))
+    normal = newton * jnp.minimum(jnp.where(radius < COLLAPSED, radius, FAR) / norm(newton), 1)
     left = norm(residual + matvec(here.jacobian.matrix, normal))
     blocked = (left > (1 - LEAST_PROGRESS) * violation) & (
         violation > here.rounding(problem.eps)[1]

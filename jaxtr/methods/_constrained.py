@@ -1,10 +1,9 @@
 """Methods for equalities and inequalities."""
 
-from jaxtr._constrained.barrier import FIRST_RADIUS, Barrier
+from jaxtr._constrained.barrier import Barrier
 from jaxtr._constrained.composite import Proportional
 from jaxtr._constrained.correction import SecondOrderCorrection
 from jaxtr._constrained.fletcher import Fletcher
-from jaxtr._constrained.lagrangian import DampedBFGS, ExactHessian
 from jaxtr.parts import Method
 from jaxtr.parts.reference import ZhangHager
 
@@ -16,8 +15,8 @@ def interior_point(exact: bool = True) -> Method:
         exact: Use the Hessian of the Lagrangian. If not, BFGS needs first derivatives only.
     """
     return Method(
-        Barrier(ExactHessian() if exact else DampedBFGS()),
-        radius=Proportional(FIRST_RADIUS),
+        Barrier(exact),
+        radius=Proportional(initial=5.0),
         rescue=SecondOrderCorrection(),
         patience=30,
         max_steps=3000,
