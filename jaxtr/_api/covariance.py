@@ -45,7 +45,7 @@ def covariance(
         >>> jaxtr.covariance(lambda mean: jnp.array([1.0, 3.0]) - mean, 2.0).round(4).tolist()
         [[1.0]]
     """
-    return run(_covariance, *check(residuals, x, args, has_aux=has_aux, loss="linear", f_scale=1))
+    return run(_covariance, *check(residuals, x, args, has_aux=has_aux, loss="linear"))
 
 
 def _covariance(plan: Plan) -> Array:

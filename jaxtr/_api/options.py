@@ -67,7 +67,7 @@ def check(
     preconditioner: Callable | None = None,
     lanes: int | None = None,
     loss: str | None = None,
-    f_scale: Any = None,
+    f_scale: Any = 1.0,
 ) -> tuple[Call, Options]:
     """Sort the inputs of a solve into arrays and options, and raise on any misuse."""
     functions = {"eq": eq, "ineq": ineq, "callback": callback, "preconditioner": preconditioner}
@@ -99,11 +99,11 @@ def check(
         None if bounds is None else numbers_as_arrays(tuple(bounds), (int, float)),
         eq,
         ineq,
-        _tolerance("gtol", gtol, zero_allowed=True),
+        None if gtol is None else _tolerance("gtol", gtol, zero_allowed=True),
         None if max_steps is None else jnp.asarray(max_steps, jnp.int32),
         numbers_as_arrays(x_scale, (int, float)),
         preconditioner,
-        _tolerance("f_scale", f_scale, zero_allowed=False),
+        None if loss is None else _tolerance("f_scale", f_scale, zero_allowed=False),
     )
     if bounds is not None and not _is_traced(call):
         _check_order(call)
@@ -119,10 +119,8 @@ def _is_traced(tree: Any) -> bool:
 
 
 def _tolerance(name: str, value: Any, zero_allowed: bool) -> Any:
-    if value is None:
-        return None
     wanted = f"{name} must be a {'non-negative' if zero_allowed else 'positive'} number"
-    if isinstance(value, str) or np.ndim(value) != 0:
+    if isinstance(value, str | None) or np.ndim(value) != 0:
         raise TypeError(f"{wanted}, not {value!r}.")
     if not _is_traced(value) and not (value >= 0 if zero_allowed else value > 0):
         raise ValueError(f"{wanted}, not {value}. Leave it out for the default.")
@@ -144,10 +142,10 @@ def check_count(name: str, value: Any, least: int) -> Any:
 
 
 def _check_order(call: Call) -> None:
-    lower, upper = Layout(call.x0).bounds(call.bounds)
-    if _is_traced((lower, upper)):
+    bounds = Layout(call.x0).bounds(call.bounds)
+    if _is_traced(bounds):
         return
-    lower, upper = np.asarray(lower), np.asarray(upper)
+    lower, upper = map(np.asarray, bounds)
     wrong = np.flatnonzero(~(lower <= upper))
     if wrong.size:
         index = wrong[0]

@@ -17,11 +17,11 @@ EXCURSION = 0.1
 # With `gtol` to meet, a lucky rounding may still succeed, so the run tries this much longer.
 PERSISTENCE = 10
 # A matrix-free step can take thousands of products, so the step limit alone would not bound the
-# time. A run may spend this many for each step of its limit, and never fewer in all than the second.
+# time. A run may spend the first of these for each step of its limit, or the second in all.
 PRODUCTS_PER_STEP, LEAST_PRODUCTS = 20, 100_000
 
 
-def first_status(*cases: tuple[Array, Status], otherwise: Array | Status) -> Array:
+def first_status(*cases: tuple[Array | bool, Array | Status], otherwise: Array | Status) -> Array:
     """The status of the first case that holds."""
     status = jnp.asarray(otherwise, jnp.int32)
     for holds, name in reversed(cases):

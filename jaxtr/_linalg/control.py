@@ -38,13 +38,13 @@ def while_loop(unfinished: Callable[[T], Any], body: Callable[[T], T], start: T)
     return lax.while_loop(unfinished, lambda carry: vary(body(carry), axes), vary(start, axes))
 
 
-def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+def cond(condition: Array | bool, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`, for a condition that depends on the data."""
     axes = varying_axes(condition)
     return lax.cond(condition, lambda: vary(if_true(), axes), lambda: vary(if_false(), axes))
 
 
-def select(condition: Array, if_true: T, if_false: T) -> T:
+def select(condition: Array | bool, if_true: T, if_false: T) -> T:
     """Choose between two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 

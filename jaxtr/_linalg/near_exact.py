@@ -26,7 +26,7 @@ class _Search(NamedTuple):
     highest: Array
     best: Solution
     done: Array
-    count: Array
+    iterations: Array
 
 
 def near_exact(quadratic: Dense | Root, radius: Array, tolerance: float = 0.01) -> Solution:
@@ -68,7 +68,7 @@ def _search(quadratic: Dense | Root, radius: Array, tolerance: float, guess: Arr
         short = usable & (dot(step, step) < radius**2)
         candidate, least_eigenvalue = cond(
             short,
-            lambda: _extended(grad, factor, step, shift, radius, rounding),
+            lambda: _extended(quadratic, factor, step, shift, radius, rounding),
             lambda: (_cut(grad, factor, step, shift, radius), shift),
         )
         bound = (shift * radius**2 - dot(grad, step)) / 2
@@ -86,7 +86,7 @@ def _search(quadratic: Dense | Root, radius: Array, tolerance: float, guess: Arr
             highest,
             select(improved, candidate, search.best),
             done | (short & (shift <= 4 * rounding)) | (lowest >= highest),
-            search.count + 1,
+            search.iterations + 1,
         )
 
     lowest = jnp.maximum(jnp.maximum(-jnp.min(quadratic.diagonal), pull - size), 0)
@@ -97,7 +97,7 @@ def _search(quadratic: Dense | Root, radius: Array, tolerance: float, guess: Arr
     zero, no = jnp.zeros_like(radius), jnp.array(False)
     nothing = Solution(jnp.zeros_like(grad), zero, zero, no, jnp.int32(0), factor)
     start = _Search(safeguarded(guess, lowest, highest), lowest, highest, nothing, no, jnp.int32(0))
-    return while_loop(lambda s: ~s.done & (s.count < MAX_FACTORISATIONS), refine, start).best
+    return while_loop(lambda s: ~s.done & (s.iterations < MAX_FACTORISATIONS), refine, start).best
 
 
 def _cut(grad: Array, factor: Factor, step: Array, shift: Array, radius: Array) -> Solution:
@@ -109,13 +109,20 @@ def _cut(grad: Array, factor: Factor, step: Array, shift: Array, radius: Array) 
 
 
 def _extended(
-    grad: Array, factor: Factor, step: Array, shift: Array, radius: Array, rounding: Array
+    quadratic: Dense | Root,
+    factor: Factor,
+    step: Array,
+    shift: Array,
+    radius: Array,
+    rounding: Array,
 ) -> tuple[Solution, Array]:
-    """Carry a short step to the boundary along the flattest direction, if that lowers the model.
+    """Carry a short step to the boundary along negative curvature, if there is any.
 
     Also returns an upper bound on the least eigenvalue of `B + λI`, from inverse iteration.
     """
-    source = factor.solve(shift * irregular(grad))
+    grad = quadratic.grad
+    # Starting in the range of `B` leaves alone a variable that the objective does not use.
+    source = factor.solve(quadratic.product(irregular(grad)))
     source = source / norm(source)
     image = factor.solve(shift * source)
     flattest = image / norm(image)
@@ -124,7 +131,7 @@ def _extended(
     square, overlap = dot(step, step), dot(step, flattest)
     distance = jnp.where(overlap < 0, -1, 1) * boundary_root(square, jnp.abs(overlap), 1.0, radius)
     gain = shift * (radius**2 - square) - distance**2 * least_eigenvalue
-    helps = gain > 4 * rounding * radius**2
+    helps = (gain > 0) & (least_eigenvalue < (1 - 1e-3) * shift - 4 * rounding)
     distance, flattest = jnp.where(helps, distance, 0), jnp.where(helps, flattest, 0)
     vector = step + distance * flattest
     slope = dot(grad, vector)

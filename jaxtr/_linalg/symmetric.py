@@ -10,16 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtr._linalg.balancing import SWEEPS, inverse_root
 from jaxtr._linalg.control import while_loop
 from jaxtr._linalg.vectors import dot, finite_or_zero, irregular, max_norm
 
 Linear = Callable[[Array], Array]
 
-# Each sweep of Ruiz's (2001) scaling halves the logarithm of the imbalance between rows.
-SWEEPS = 12
-# Rows are sized from this many products, which cannot resolve an imbalance below `BALANCED`.
-PROBES = 8
-BALANCED = 100
 # Curvature up to this many times the noise is taken for zero.
 NULL = 4
 
@@ -47,38 +43,17 @@ def dense_solver(matrix: Array, variables: int, noise: float) -> Linear:
     return solve
 
 
-def _inverse_root(size: Array) -> Array:
-    return lax.rsqrt(jnp.where(size > 0, size, 1))
-
-
 def _balance(matrix: Array, variables: int) -> Array:
     sizes = jnp.abs(matrix)
     # The sweeps alone would leave a tiny Hessian beside a Jacobian of size one.
-    unit = _inverse_root(jnp.max(sizes[:variables, :variables]))
-    rows = _inverse_root(unit * jnp.max(sizes, axis=1)) ** 2
+    unit = inverse_root(jnp.max(sizes[:variables, :variables]))
+    rows = inverse_root(unit * jnp.max(sizes, axis=1)) ** 2
     first = jnp.where(jnp.arange(len(matrix)) < variables, unit, rows)
 
     def sweep(_: Array, scale: Array) -> Array:
-        return scale * _inverse_root(scale * jnp.max(sizes * scale, axis=1))
+        return scale * inverse_root(scale * jnp.max(sizes * scale, axis=1))
 
     return lax.fori_loop(0, SWEEPS, sweep, first)
-
-
-def estimated_inverse_diagonal(product: Linear, like: Array) -> Array:
-    """A diagonal preconditioner that evens out the rows, from products alone."""
-
-    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        scale, count, _ = carry
-
-        def probe(index: Array, total: Array) -> Array:
-            return total + jnp.abs(product(scale * irregular(like, count * PROBES + index)))
-
-        rows = scale * lax.fori_loop(0, PROBES, probe, jnp.zeros_like(like))
-        uneven = jnp.max(rows) > BALANCED * jnp.min(jnp.where(rows > 0, rows, jnp.inf))
-        return scale * _inverse_root(jnp.where(uneven, rows, jnp.max(rows))), count + 1, uneven
-
-    start = (jnp.ones_like(like), jnp.int32(0), jnp.array(True))
-    return while_loop(lambda carry: carry[2] & (carry[1] < SWEEPS), sweep, start)[0] ** 2
 
 
 class _Iterate(NamedTuple):

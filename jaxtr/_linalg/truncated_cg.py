@@ -25,7 +25,7 @@ class _Iterate(NamedTuple):
     largest: Array
     on_boundary: Array
     done: Array
-    count: Array
+    iterations: Array
 
 
 def truncated_cg(
@@ -74,7 +74,7 @@ def truncated_cg(
             jnp.maximum(old.largest, curvature / span),
             on_boundary,
             on_boundary | ~(dot(residual, residual) > goal),
-            old.count + 1,
+            old.iterations + 1,
         )
 
     direction = -precondition(residual)
@@ -92,7 +92,7 @@ def truncated_cg(
         empty,
         jnp.int32(0),
     )
-    end = while_loop(lambda it: ~it.done & (it.count < max_products), iterate, start)
+    end = while_loop(lambda it: ~it.done & (it.iterations < max_products), iterate, start)
 
     concave = end.latest < -jnp.sqrt(precision.eps) * end.largest
     downhill = jnp.where(dot(grad, end.direction) > 0, -radius, radius) / norm(end.direction)
@@ -101,4 +101,4 @@ def truncated_cg(
     curvature = jnp.where(
         explore, concave * end.latest * radius**2, unit * dot(step, end.residual) - slope
     )
-    return Solution(step, slope, curvature, end.on_boundary, end.count)
+    return Solution(step, slope, curvature, end.on_boundary, end.iterations)

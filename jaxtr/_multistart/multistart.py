@@ -62,7 +62,7 @@ def multistart(
         (-1.03, 2)
     """
     if least_squares:
-        options = {"loss": "linear", "f_scale": 1.0} | options
+        options = {"loss": "linear"} | options
     elif "loss" in options or "f_scale" in options:
         raise TypeError("loss and f_scale are for residuals. Give least_squares=True with them.")
     job = Job.of(fun, starts, args, start_axis, in_axes, options)

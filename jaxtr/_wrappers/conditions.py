@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtr._linalg import symmetric
+from jaxtr._linalg.balancing import estimated_inverse_diagonal
 from jaxtr._linalg.vectors import dot, irregular, max_norm
 from jaxtr._wrappers.differences import by_differences, product_noise
 from jaxtr._wrappers.layout import Layout
@@ -185,5 +186,5 @@ class Conditions:
             return symmetric.dense_solver(matrix, problem.size, noise)
         if (given := problem.precondition) is not None:
             return symmetric.iterative_solver(product, lambda v: self.free * given(v, z), noise)
-        diagonal = self.free * symmetric.estimated_inverse_diagonal(product, z)
+        diagonal = self.free * estimated_inverse_diagonal(product, z)[0]
         return symmetric.iterative_solver(product, lambda v: diagonal * v, noise)

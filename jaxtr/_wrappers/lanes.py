@@ -56,7 +56,9 @@ def map_lanes(function: Callable, active: Array, *inputs: Any, share: bool = Fal
     one = jax.tree.map(lambda v: v.array if isinstance(v, Shared) else v[..., 0], inputs)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
     outputs = _call(closed, jax.tree.leaves(inputs), active)
-    return jax.tree.structure(shapes).unflatten(outputs if share else _widen(outputs, active))
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), outputs if share else _widen(outputs, active)
+    )
 
 
 def has_rule(primitive: str) -> bool:

@@ -91,7 +91,7 @@ class Layout:
 
     def flatten(self, tree: Any) -> Array:
         """The flat vector of a pytree like the template; other leaves may be `None`."""
-        structure = jax.tree.structure(self.template)
+        structure: Any = jax.tree.structure(self.template)
         return self._join(structure.flatten_up_to(tree), lambda leaf: (leaf.real, leaf.imag))
 
     def _join(self, leaves: list, halves: Any) -> Array:

@@ -36,9 +36,9 @@ LOSSES: dict[str, Callable[[Array], Array] | None] = {
 """`ρ(z)/z` for each loss."""
 
 
-def robust(residuals: Array, loss: str, f_scale: Array | float) -> Array:
+def robust(residuals: Array, loss: str, f_scale: Array | None) -> Array:
     """The residuals whose squares add up to the loss."""
     weight = LOSSES[loss]
-    if weight is None:
+    if weight is None or f_scale is None:
         return residuals
     return residuals * jnp.sqrt(weight((residuals / f_scale).astype(residuals.dtype) ** 2))

@@ -101,13 +101,10 @@ class Program:
             precondition=precondition if "preconditioner" in self.functions else None,
             scale=scale,
             order=self.order,
-            cost=self._cost,
+            cost=self.functions["fun"].cost,
+            operations=self.functions["fun"].operations,
             values_per_gradient={"reverse": 1, "forward": 2}.get(self.mode, 2 * start.size + 1),
         )
-
-    @functools.cached_property
-    def _cost(self) -> float:
-        return self.functions["fun"].cost
 
 
 def prepare(call: Call, has_aux: bool, loss: str | None) -> tuple[Program, Operands, Layout]:

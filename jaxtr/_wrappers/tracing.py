@@ -7,6 +7,7 @@ alike into those.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -40,7 +41,12 @@ class Traced:
         """The names of the operations that it uses."""
         return {equation.primitive.name for equation, _ in equations(self.jaxpr)}
 
-    @property
+    @cached_property
+    def operations(self) -> int:
+        """How many operations it is written in."""
+        return sum(1 for _ in equations(self.jaxpr))
+
+    @cached_property
     def cost(self) -> float:
         """Roughly how many array entries one call computes."""
         return sum(repeats * _cost(equation) for equation, repeats in equations(self.jaxpr))

@@ -13,6 +13,8 @@ DENSE_HANDOVER, MATRIX_FREE_HANDOVER = 200, 600
 # With fewer computed entries than this for each variable, a quasi-Newton step's own vector work
 # outweighs the objective. An iteration of conjugate gradients has far less.
 CHEAP = 30
+# The third derivative of a program with more operations takes too long to compile.
+LONG_PROGRAM = 500
 # The entries that all of a dense path's intermediate values may have, for all variables at once.
 MAX_DENSE_WORK = 2**30
 
@@ -31,12 +33,12 @@ class _Auto(Choice):
         if problem.eq is not None or problem.ineq is not None:
             return (interior_point(exact=problem.order >= 2),)
         dense = problem.size <= MAX_DENSE_SIZE and problem.size * problem.cost <= MAX_DENSE_WORK
-        if problem.residuals is not None and problem.order >= 2:
+        if problem.residuals is not None and not problem.reverse_only:
             return settle(gauss_newton(dense=dense), problem)
         quasi_newton = conic_lbfgs(memory=_memory(problem))
         if problem.order < 2:
             return (quasi_newton,)
-        third = problem.order >= 3
+        third = problem.order >= 3 and problem.operations <= LONG_PROGRAM
         (newton,) = settle(conic_newton(dense=dense, horizon=third, correction=third), problem)
         # With so few variables a Hessian is cheap, and more so when every digit is wanted.
         if problem.size <= (2 if problem.gtol is not None else TINY):

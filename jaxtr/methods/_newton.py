@@ -59,7 +59,7 @@ def conic_newton(
         horizon: Match the third derivative along each step.
         nonmonotone: Let the value rise, up to a running mean of past values.
         correction: Bend each step along the valley. Dense only.
-        scaling: Shape the region by the Hessian's diagonal. Dense only.
+        scaling: Undo the variables' units by the Hessian's diagonal, or an estimate of it.
 
     Returns:
         The method; a `Method`, whose parts can be replaced, if `dense` is given.
@@ -67,7 +67,7 @@ def conic_newton(
     bend = AutodiffHorizon() if horizon else Horizon()
     rules = Mo() if nonmonotone else Reference(), Interpolated(initial=0.25)
     small = _second_order(Conic(Hessian(), NearExact(), bend, scaling, correction), *rules)
-    large = _second_order(Conic(HessianProducts(), TruncatedCG(), bend), *rules)
+    large = _second_order(Conic(HessianProducts(), TruncatedCG(), bend, scaling), *rules)
     return BySize(small, large) if dense is None else small if dense else large
 
 
@@ -91,5 +91,5 @@ def gauss_newton(*, dense: bool | None = None) -> Method | Choice:
     # Monotone: a fit that is allowed to get worse is more easily lost to a plateau.
     rules = Reference(), Interpolated()
     small = _second_order(Conic(GaussNewton(), NearExact(), scaling=True), *rules)
-    large = _second_order(Conic(GaussNewtonProducts(), TruncatedCG()), *rules)
+    large = _second_order(Conic(GaussNewtonProducts(), TruncatedCG(), scaling=True), *rules)
     return BySize(small, large) if dense is None else small if dense else large

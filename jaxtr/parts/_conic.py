@@ -11,12 +11,12 @@ from jax import Array
 
 from jaxtr._linalg.box import Box
 from jaxtr._linalg.control import cond, select
-from jaxtr._linalg.quadratic import Dense, Root, Solution
+from jaxtr._linalg.quadratic import Dense, Operator, Root, Solution
 from jaxtr._linalg.vectors import dot, norm
 from jaxtr.parts._model import Model
 from jaxtr.parts._problem import Problem
 from jaxtr.parts._records import Local, Point, Step, Trial, work
-from jaxtr.parts._scaling import Shape
+from jaxtr.parts._scaling import Balance, Shape
 from jaxtr.parts.curvature import Curvature
 from jaxtr.parts.horizon import Horizon, Ray
 from jaxtr.parts.subproblem import Request, Subproblem
@@ -32,6 +32,7 @@ class _State(NamedTuple):
     curvature: Any
     horizon: Any
     shape: Shape | None
+    balance: Balance | None
     moved: Array | None
     """Whether an exact curvature has yet to see this point."""
     first_optimality: Array
@@ -45,7 +46,8 @@ class Conic(Model):
         curvature: Where `B` comes from.
         subproblem: How the model is lowered inside the region.
         horizon: Where `h` comes from. The default is none, which makes the model quadratic.
-        scaling: Shape the region by the diagonal of `B`, so that units matter less.
+        scaling: Make units matter less: shape the region by the diagonal of `B`, or, given only
+            products, precondition with an estimate of it once conjugate gradients struggle.
         correction: Bend the step by `−½ (B + λI)⁻¹ ∇³f[s, s]`, to follow a curved valley.
     """
 
@@ -58,7 +60,7 @@ class Conic(Model):
     def __post_init__(self) -> None:
         require(self.subproblem, self.curvature)
         name = type(self.curvature).__name__
-        if self.scaling and "factor" not in self.provides:
+        if self.scaling and "factor" not in self.provides and not self.counts_products:
             raise ValueError(f"scaling needs the diagonal of a matrix, and {name} has none.")
         if self.correction and "factor" not in self.subproblem.needs:
             raise ValueError("correction needs the factorisation that only NearExact makes.")
@@ -94,10 +96,12 @@ class Conic(Model):
         self.curvature.check(problem)
 
     def init(self, problem: Problem, point: Point) -> _State:
+        balanced = self.scaling and self.counts_products and problem.precondition is None
         return _State(
             self.curvature.init(problem, point),
             self.horizon.init(point),
-            Shape.ball(point.x) if self.scaling else None,
+            Shape.ball(point.x) if self.scaling and not self.counts_products else None,
+            Balance.even(point.x) if balanced else None,
             jnp.array(True) if self.curvature.exact else None,
             point.optimality,
         )
@@ -123,11 +127,16 @@ class Conic(Model):
     ) -> tuple[Step, _State, Array]:
         state, spent = self._refreshed(state, problem, point)
         quadratic, building = self.curvature.quadratic(state.curvature, problem, point)
-        box, scale = problem.box(point.x), 1.0
+        box = problem.box(point.x)
+        scale: Array | float = 1.0
         if state.shape is not None:
             scale = state.shape.scale
             quadratic = quadratic.scaled(scale)
             box = box and Box(box.lower * scale, box.upper * scale)
+        balance = state.balance
+        if balance is not None and isinstance(quadratic, Operator):
+            balance, quadratic, probes = balance.applied(quadratic)
+            building += work(products=probes)
 
         def horizon(size: Array | None) -> Array | None:
             vector = self.horizon.vector(state.horizon, size)
@@ -158,6 +167,8 @@ class Conic(Model):
         spent += building + third.cache_info().misses * affordable * work(1, 1, 2)
         if self.counts_products:
             spent += work(products=solution.products)
+        if balance is not None:
+            state = state._replace(balance=balance._replace(products=jnp.int32(solution.products)))
         return step._replace(vector=step.vector / scale), state, spent
 
     def region(self, state: _State) -> Array | float:

@@ -35,6 +35,8 @@ class Problem:
     """How many times `value` can be differentiated, up to three."""
     cost: float = 0.0
     """Roughly how many array entries one evaluation computes."""
+    operations: int = 0
+    """How many operations it is written in, which is what compile time depends on."""
     values_per_gradient: int = 1
     """More than one where the gradient comes from differences."""
 
@@ -42,6 +44,11 @@ class Problem:
     def size(self) -> int:
         """The number of variables."""
         return self.start.size
+
+    @property
+    def reverse_only(self) -> bool:
+        """Whether the objective has a rule for reverse mode and none for forward mode."""
+        return self.order < 2 and self.values_per_gradient == 1
 
     def box(self, x: Array) -> Box | None:
         """The bounds on a step from `x`."""

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.control import while_loop
-from jaxtr._linalg.vectors import irregular
+from jaxtr._linalg.vectors import dot, finite_or_zero, irregular
 from jaxtr.parts._problem import Problem
 from jaxtr.parts._records import Point
 
@@ -13,7 +13,7 @@ MAX_PROBES = 6
 
 
 def too_close_to_tell(problem: Problem, value: Array, change: Array) -> Array:
-    """Whether a change of value could be rounding, in a function that loses a third of its digits."""
+    """Whether a change could be rounding, in a value that has lost a third of its digits."""
     return change <= problem.eps ** (2 / 3) * jnp.abs(value)
 
 
@@ -44,7 +44,6 @@ def explained_by_rounding(problem: Problem, point: Point, wanted: Array) -> tupl
     x, reach = point.x, problem.eps**0.25
     size = jnp.abs(problem.projected(x, point.grad))
     typical = jnp.maximum(jnp.abs(x), 1)
-    harmless = size * typical <= problem.eps * jnp.abs(point.value)
 
     def probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         explained, count = carry
@@ -52,11 +51,15 @@ def explained_by_rounding(problem: Problem, point: Point, wanted: Array) -> tupl
         direction = jnp.where(count < 2, jnp.where(point.grad > 0, -1, 1), irregular(x, count))
         step = reach * direction * jnp.where(count % 2 == 0, jnp.abs(x), typical)
         change = jnp.abs(jax.grad(problem.value)(problem.move(x, step)) - point.grad)
-        return explained | (jnp.isfinite(change) & (size <= reach * change)), count + 1
+        change = finite_or_zero(change)
+        # A saturated variable has no curvature of its own, and no effect beside the others.
+        stakes = jnp.minimum(jnp.abs(point.value), dot(change, jnp.abs(step)) / reach**2)
+        harmless = size * typical <= problem.eps * stakes
+        return explained | harmless | (size <= reach * change), count + 1
 
     explained, count = while_loop(
         lambda carry: wanted & ~jnp.all(carry[0]) & (carry[1] < MAX_PROBES),
         probe,
-        (harmless, jnp.int32(0)),
+        (size == 0, jnp.int32(0)),
     )
     return jnp.all(explained), count

@@ -1,16 +1,22 @@
-"""The shape of the trust region: an ellipsoid that undoes the units of the variables."""
+"""Undoing the units of the variables: by the region's shape, or by a preconditioner."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr._linalg.balancing import estimated_inverse_diagonal
+from jaxtr._linalg.control import cond
+from jaxtr._linalg.quadratic import Operator
 from jaxtr._linalg.vectors import norm
 
 # How much of an old, larger diagonal entry is kept at each new point.
 MEMORY = 0.8
 # In a region as large as `x`, a variable can change by at most its own size divided by this.
 RESTRAINT = 0.6
+# A step that took this many products suggests bad scaling, and dwarfs the cost of looking for it.
+STRUGGLE = 500
 
 
 class Shape(NamedTuple):
@@ -35,3 +41,33 @@ class Shape(NamedTuple):
         # One with very little would be free to run off to a plateau, where it has none.
         restrained = RESTRAINT * norm(scale * x) / jnp.maximum(jnp.abs(x), 1)
         return Shape(diagonal, jnp.maximum(scale, restrained))
+
+
+class Balance(NamedTuple):
+    """A diagonal preconditioner, for a curvature that is known only by its products."""
+
+    weights: Array
+    products: Array
+    """How many the last step took."""
+
+    @classmethod
+    def even(cls, x: Array) -> "Balance":
+        """No preconditioning, which is best until conjugate gradients struggle."""
+        return cls(jnp.ones_like(x), jnp.int32(0))
+
+    def applied(self, operator: Operator) -> tuple["Balance", Operator, Array]:
+        """Return the new balance, the operator with it, and the products spent on it."""
+
+        def estimate() -> tuple[Array, Array]:
+            assert operator.product is not None
+            weights, products = estimated_inverse_diagonal(operator.product, operator.grad)
+            return weights / jnp.max(weights), products
+
+        weights, spent = cond(
+            self.products >= STRUGGLE, estimate, lambda: (self.weights, jnp.int32(0))
+        )
+        return (
+            self._replace(weights=weights),
+            replace(operator, precondition=lambda v: weights * v),
+            spent,
+        )

@@ -102,7 +102,7 @@ class GradientFilter(Rescue):
 class _Search(NamedTuple):
     active: Array
     step: Step
-    count: Array
+    proposals: Array
     """How many steps of its own the search has proposed."""
 
 
@@ -138,7 +138,7 @@ class Backtracking(Rescue):
         slope = dot(trial.old.grad, step.vector)
         armijo = trial.allowance + trial.decrease >= -self.sufficient * slope
         accepted = jnp.where(trial.rescued, armijo, trial.accepted)
-        count = jnp.where(trial.rescued, state.count, 0) + 1
+        count = jnp.where(trial.rescued, state.proposals, 0) + 1
         shorter = step._replace(
             vector=self.shrink * step.vector,
             predicted_decrease=self.shrink * step.predicted_decrease,
@@ -207,7 +207,7 @@ class BarzilaiBorwein(Rescue):
         move = offset - jnp.where(later, state.offset, 0)
         change = new.grad - jnp.where(later, state.grad, trial.old.grad)
         length = dot(move, change) / dot(change, change)
-        count = jnp.where(later, state.search.count, 0) + 1
+        count = jnp.where(later, state.search.proposals, 0) + 1
         onward = once(candidate & (count < self.points) & (length > 0) & (length < jnp.inf))
         vector = offset - length * new.grad
         stretch = norm(vector) / norm(first.vector)

@@ -44,6 +44,11 @@ def test_a_condition_number_beyond_the_normal_equations():
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
 
 
+def test_a_missing_f_scale_is_refused():
+    with pytest.raises(TypeError, match="f_scale"):
+        jaxtr.least_squares(decay, np.ones(2), loss="huber", f_scale=None)
+
+
 def test_fewer_residuals_than_variables():
     result = jaxtr.least_squares(lambda x: {"sphere": jnp.sum(x**2) - 1}, np.arange(3.0))
     assert result.success

@@ -1,5 +1,7 @@
 """Inputs that break other solvers. Rows that share a formula share one compiled program."""
 
+from dataclasses import dataclass, replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,8 @@ import pytest
 
 import jaxtr
 from jaxtr import Status
+from jaxtr.methods._newton import Choice
+from jaxtr.parts.radius import Interpolated
 from jaxtr.problems import rosenbrock
 
 START = np.array([-1.2, 1.0])
@@ -140,3 +144,42 @@ def test_the_step_limit_returns_the_best_point(method):
         np.testing.assert_allclose(result.fun, rosenbrock(result.x), rtol=1e-12)
         assert result.fun <= lowest * (1 + 1e-12)
         lowest = result.fun
+
+
+def test_a_variable_that_is_not_used_stays_where_it_is():
+    result = jaxtr.minimize(
+        lambda x: (x[0] ** 2 - 9) ** 2 + x[0] * x[1] + x[1] ** 2, np.ones(3) / 4
+    )
+    assert result.success
+    assert result.x[2] == 0.25
+
+
+def test_bad_scaling_is_found_without_a_matrix():
+    sizes = np.logspace(-4, 4, 300)
+    result = jaxtr.minimize(lambda x: jnp.sum((x / sizes - 1) ** 2), np.zeros(300))
+    assert result.success
+    np.testing.assert_allclose(result.x, sizes, rtol=1e-8)
+
+
+def test_an_offset_that_hides_every_change_is_no_success():
+    method = replace(jaxtr.methods.conic_lbfgs(), radius=Interpolated(initial=1e-12))
+    result = jaxtr.minimize(affine_rosenbrock, START.astype(np.float32), (1.0, 1e10), method)
+    assert result.status == Status.STALLED
+
+
+def test_a_run_that_was_led_astray_starts_over():
+    def cliff(x):
+        """A smooth minimum at 0, and far from it a kink that a bold first step falls into."""
+        return jnp.where(x < -5, abs(x + 10 / 3 + 6) + 0.1 * x + 2, jnp.sqrt(1 + x**2))
+
+    @dataclass(frozen=True)
+    class BoldThenCareful(Choice):
+        def choose(self, problem):
+            newton = jaxtr.methods.conic_newton(dense=True)
+            bold = replace(newton, radius=Interpolated(2.5), max_steps=1)
+            return bold, replace(newton, starts_over=True)
+
+    result = jaxtr.minimize(cliff, 6.0, method=BoldThenCareful(), gtol=1e-8, history=True)
+    assert np.nanmin(result.history.x) < -8
+    assert result.success
+    np.testing.assert_allclose(result.x, 0, atol=1e-8)

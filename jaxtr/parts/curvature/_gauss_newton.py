@@ -19,6 +19,11 @@ def count_residuals(problem: Problem) -> int:
     """The number of residuals; an error if the problem has none."""
     if problem.residuals is None:
         raise ValueError("method: Gauss–Newton curvature needs residuals. Call least_squares.")
+    if problem.reverse_only:
+        raise ValueError(
+            "method: Gauss–Newton curvature needs forward-mode derivatives, which a custom_vjp "
+            "does not have. Use method='auto'."
+        )
     return jax.eval_shape(problem.residuals, problem.start).size
 
 

@@ -1,0 +1,40 @@
+"""Evening out the rows of a symmetric operator that is known only by its products."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr._linalg.control import while_loop
+from jaxtr._linalg.vectors import irregular
+
+# Each sweep of Ruiz's (2001) scaling halves the logarithm of the imbalance between rows.
+SWEEPS = 12
+# Rows are sized from this many products, which cannot resolve an imbalance below `BALANCED`.
+PROBES = 8
+BALANCED = 100
+
+
+def inverse_root(size: Array) -> Array:
+    """`1/√size`, and 1 where the size is zero."""
+    return lax.rsqrt(jnp.where(size > 0, size, 1))
+
+
+def estimated_inverse_diagonal(
+    product: Callable[[Array], Array], like: Array
+) -> tuple[Array, Array]:
+    """Return a diagonal preconditioner, uniform if the rows are even, and the products it took."""
+
+    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        scale, count, _ = carry
+
+        def probe(index: Array, total: Array) -> Array:
+            return total + jnp.abs(product(scale * irregular(like, count * PROBES + index)))
+
+        rows = scale * lax.fori_loop(0, PROBES, probe, jnp.zeros_like(like))
+        uneven = jnp.max(rows) > BALANCED * jnp.min(jnp.where(rows > 0, rows, jnp.inf))
+        return scale * inverse_root(jnp.where(uneven, rows, jnp.max(rows))), count + 1, uneven
+
+    start = (jnp.ones_like(like), jnp.int32(0), jnp.array(True))
+    scale, sweeps, _ = while_loop(lambda carry: carry[2] & (carry[1] < SWEEPS), sweep, start)
+    return scale**2, sweeps * PROBES
