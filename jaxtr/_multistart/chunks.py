@@ -125,7 +125,7 @@ class _Chunks:
         if checkpoint is not None:
             like, structure = jax.tree.flatten(_blank(self.shapes, stop - start))
             saved = checkpoint.load(index, like)
-            if hosts.compare(saved is not None).all():
+            if hosts.compare(saved is not None).all() and saved is not None:
                 return jax.tree.unflatten(structure, saved)
         results = to_host(self.job.solve(self._members(start, stop), hosts.mesh))
         results = jax.tree.map(lambda leaf: leaf[: stop - start], results)

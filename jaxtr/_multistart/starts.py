@@ -59,6 +59,7 @@ def _as_floats(side: Any) -> Any:
 
 
 def _template(lower: Any, upper: Any) -> Any:
-    if jax.tree.structure(lower) == jax.tree.structure(upper):
+    structure: Any = jax.tree.structure(lower)
+    if structure == jax.tree.structure(upper):
         return jax.tree.map(jnp.add, lower, upper)
     return upper if isinstance(lower, jax.Array) else lower

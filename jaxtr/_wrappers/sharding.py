@@ -23,7 +23,7 @@ def sharding_of(leaf: Any) -> NamedSharding:
 
 def mesh_of(arrays: list) -> AbstractMesh | None:
     """The mesh of the first array that the compiler may split over several devices."""
-    for mesh in (sharding_of(leaf).mesh for leaf in arrays):
+    for mesh in (sharding_of(leaf).mesh.abstract_mesh for leaf in arrays):
         if device_count(mesh, mesh.auto_axes + mesh.explicit_axes) > 1:
             return mesh
     return None
@@ -67,7 +67,7 @@ def on_shards(
         out_specs=out_spec,
         check_vma=False,
     )(arrays)
-    return jax.tree.structure(output).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(output), results)
 
 
 def cast(tree: Any, mesh: AbstractMesh, specs: Any = None) -> Any:
@@ -81,7 +81,7 @@ def cast(tree: Any, mesh: AbstractMesh, specs: Any = None) -> Any:
 
 def typed_as(array: Any, sharding: NamedSharding | None) -> Any:
     """The array with this sharding in its type, or as it is for `None`."""
-    return array if sharding is None else cast(array, sharding.mesh, [sharding.spec])
+    return array if sharding is None else cast(array, sharding.mesh.abstract_mesh, [sharding.spec])
 
 
 def admit(array: Any) -> tuple[Any, NamedSharding | None]:

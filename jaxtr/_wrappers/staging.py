@@ -26,7 +26,7 @@ class Static:
     key: Hashable = field(init=False)
 
     def __post_init__(self) -> None:
-        key: Hashable
+        key: tuple
         try:
             hash(self.value)
             key = (type(self.value), self.value)
