@@ -20,7 +20,7 @@ from jaxtr._constrained.lagrangian import damped_bfgs, exact_hessian, linearise,
 from jaxtr._constrained.model import Constrained
 from jaxtr._linalg.control import cond, select, zeros_like
 from jaxtr._linalg.quadratic import Dense
-from jaxtr._linalg.vectors import dot, finite_or_zero, irregular, matvec, norm
+from jaxtr._linalg.vectors import dot, finite_or_zero, irregular, matvec, max_norm, norm
 from jaxtr.parts._problem import Problem
 from jaxtr.parts._records import Local, Point, Step, Trial, work
 from jaxtr.parts._rounding import is_negligible
@@ -165,7 +165,18 @@ class Barrier(Constrained):
         # A constraint that is merely far away is flat too, but then the region keeps growing.
         flat = ~trial.step.on_boundary | (trial.step.radius < 1)
         infeasible = old.restoring & self.is_infeasible(problem, point, trial, flat)
-        return (still & negligible) | infeasible
+        return (still & negligible) | infeasible | _is_creeping(problem, trial)
+
+
+def _is_creeping(problem: Problem, trial: Trial) -> Array:
+    """Whether a run with no `gtol` only creeps towards a minimum whose curvature is rounding."""
+    if problem.gtol is not None:
+        return jnp.array(False)
+    there, eps = trial.new.extra, problem.eps
+    settled = (there.barrier <= eps**2) & (max_norm(there.stationarity) <= eps)
+    feasible = norm(there.residual) <= there.rounding(eps)[1] + eps**2
+    tiny = jnp.all(jnp.abs(trial.displacement) <= eps**0.5 * jnp.abs(trial.new.x) + eps)
+    return trial.accepted & settled & feasible & tiny
 
 
 def _report(problem: Problem, here: Interior) -> Point:
