@@ -39,13 +39,18 @@ def run_batch(batch: Batch, lanes: int | None) -> Outcome:
 
 
 def _vectorises(relay: Relay) -> bool:
-    """Whether a step is straight-line arithmetic on tiny arrays."""
-    if relay.observe is not None or relay.problem.size * CPU_LANES >= CPU_ENTRIES:
+    """Whether a step is plain arithmetic on tiny arrays."""
+    problem = relay.problem
+    if relay.observe is not None or problem.size * CPU_LANES >= CPU_ENTRIES:
         return False
     step = jax.make_jaxpr(lambda: relay.turn(0, relay.start(0, relay.first())))()
-    return all(
-        has_rule(equation.primitive.name)
-        and equation.primitive.name != "while"
-        and all(math.prod(out.aval.shape) * CPU_LANES < CPU_ENTRIES for out in equation.outvars)
-        for equation, _ in equations(step.jaxpr)
-    )
+    operations = [equation for equation, _ in equations(step.jaxpr)]
+    largest = max(math.prod(out.aval.shape) for each in operations for out in each.outvars)
+    if largest * CPU_LANES >= CPU_ENTRIES:
+        return False
+    names = {equation.primitive.name for equation in operations}
+    # Every lane waits for the longest inner loop. Only in a constrained step, which is long, is
+    # that a small part of the whole.
+    if problem.eq is not None or problem.ineq is not None:
+        return not step.effects and "pure_callback" not in names
+    return "while" not in names and all(map(has_rule, names))

@@ -146,7 +146,7 @@ def memoryless_filter(
     sufficient: float = 1e-4,
     capacity: int = 5,
     max_radius: float = 1.5e4,
-    max_rise: float = 1.0,
+    power: float = 8.0,
 ) -> Method:
     """Saeidian and Arzani's (2022) filter method, "FTRB". Time and memory are O(n).
 
@@ -165,14 +165,13 @@ def memoryless_filter(
         sufficient: `σ`.
         capacity: How many gradients the filter keeps.
         max_radius: `Δmax`.
-        max_rise: The reference counts for at most this many predicted decreases above `f`. The
-            paper has `inf`, under which `ω R` excuses every step near a minimum far above zero.
+        power: `ω = 1 / (k + 1)^power`. The paper asks only for a finite sum. With a low power,
+            `ω R` excuses every step near a minimum far above zero, and the run never settles.
     """
     return Method(
         Conic(MemorylessBFGS(), Dogleg()),
-        RelaxedAmini(window, weight),
+        RelaxedAmini(window, weight, power=power),
         GradientScaled(poor, good, rescued=1.0, largest=max_radius),
         BarzilaiBorwein(points, sufficient, GradientFilter(capacity)),
         threshold,
-        max_rise,
     )

@@ -91,16 +91,17 @@ class Amini(Grippo):
 
 @dataclass(frozen=True)
 class RelaxedAmini(Amini):
-    """`(1 + ω) R` where Amini's `R` is positive, with `ω = relaxation / (k + 1)²` after `k` steps.
+    """`(1 + ω) R` where Amini's `R` is positive, and `ω = relaxation / (k + 1)^power`.
 
     It is kept from exceeding the first value, so that no run can end above its start.
     """
 
     relaxation: float = 1.0
+    power: float = 2.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_ranges(self, relaxation="[0, inf)")
+        check_ranges(self, relaxation="[0, inf)", power="(1, inf)")
 
     def init(self, value: Array) -> Tracked:
         return Tracked(value, (super().init(value), value, jnp.zeros((), value.dtype)))
@@ -108,7 +109,8 @@ class RelaxedAmini(Amini):
     def update(self, state: Tracked, value: Array) -> Tracked:
         plain, first, steps = state.memory
         plain, steps = super().update(plain, value), steps + 1
-        relaxed = plain.value + self.relaxation / (steps + 1) ** 2 * jnp.maximum(plain.value, 0)
+        slack = self.relaxation * (steps + 1) ** -self.power
+        relaxed = plain.value + slack * jnp.maximum(plain.value, 0)
         return Tracked(jnp.maximum(jnp.minimum(relaxed, first), value), (plain, first, steps))
 
 
