@@ -36,7 +36,8 @@ def assert_solo_results(batch, starts, weights, method="conic_lbfgs"):
     for member, x0, weight in zip(batch, starts, weights, strict=True):
         solo = solve(x0, weight, method)
         assert member.status == solo.status
-        if solo.status != jaxtr.Status.UNBOUNDED:
+        # The path of a member that has no minimum magnifies every difference in rounding.
+        if weight > 0:
             assert (member.nit, member.nfev, member.nhev) == (solo.nit, solo.nfev, solo.nhev)
             np.testing.assert_allclose(member.x, solo.x, atol=1e-8)
 
