@@ -1,5 +1,6 @@
 """The scoreboard: its problems, its scoring rule, its peers and its bookkeeping."""
 
+import importlib.util
 import math
 import shutil
 
@@ -7,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-pytest.importorskip("optimistix")
+# Importing sif2jax takes minutes, so it is only looked for.
+if importlib.util.find_spec("sif2jax") is None:
+    pytest.skip("the benchmarks extra is not installed", allow_module_level=True)
 
 from benchmarks.cutest import catalogue, runs, solvers, worker
 from benchmarks.cutest.__main__ import main
