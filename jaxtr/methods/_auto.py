@@ -56,7 +56,7 @@ def _memory(problem: Problem) -> int:
     """As many pairs as cost a fraction of an evaluation, but few where vectors are large."""
     affordable = int(problem.cost / problem.size / 3)
     most = min(80, problem.size // 4 + 4, 2**19 // problem.size)
-    return max(min(affordable, most), 7)
+    return max(min(affordable, max(most, 7)), 4)
 
 
 def auto() -> Choice:

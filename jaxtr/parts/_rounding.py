@@ -29,8 +29,8 @@ def is_negligible(problem: Problem, x: Array, step: Array) -> Array:
 
 
 def _within(step: Array, limit: Array) -> Array:
-    # A maximum of floats is many times faster than `all` on a long vector. NaN counts as within.
-    return ~(jnp.max(jnp.abs(step) - limit) > 0)
+    # A sum of floats vectorises, where `all` and `max` do not. NaN counts as within.
+    return jnp.sum(jnp.where(jnp.abs(step) > limit, jnp.ones_like(step), 0)) == 0
 
 
 def explained_by_rounding(problem: Problem, point: Point, wanted: Array) -> tuple[Array, Array]:
