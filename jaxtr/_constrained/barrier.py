@@ -159,7 +159,8 @@ class Barrier(Constrained):
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
         old, new = trial.old.extra, trial.new.extra
-        still = jnp.all(jnp.abs(trial.step.vector) <= problem.eps * jnp.min(old.gaps, axis=0))
+        # A step of NaN counts as still, or the run would repeat it until `max_steps`.
+        still = ~jnp.any(jnp.abs(trial.step.vector) > problem.eps * jnp.min(old.gaps, axis=0))
         still &= ~trial.accepted | (new.barrier == old.barrier)
         negligible = is_negligible(problem, point.x, trial.step.vector[: problem.size])
         # A constraint that is merely far away is flat too, but then the region keeps growing.

@@ -17,11 +17,16 @@ def _diagonalise(matrix: Array) -> tuple[Array, Array]:
     if len(matrix) == 1:
         return matrix[0], jnp.ones_like(matrix)
     a, b, c = matrix[0, 0], matrix[0, 1], matrix[1, 1]
-    cotangent = (c - a) / (2 * b)
-    tangent = jnp.where(b == 0, 0, jnp.sign(b) / (jnp.abs(cotangent) + lax.sqrt(1 + cotangent**2)))
+    # XLA may compute an entry afresh for each use, and round each copy differently. A multiple of
+    # the identity is common, so nothing may turn on whether `b` or `c − a` is exactly zero.
+    precision = jnp.finfo(matrix.dtype)
+    noise = 16 * precision.eps * jnp.minimum(jnp.abs(a), jnp.abs(c))
+    cotangent = jnp.abs(c - a) / jnp.maximum(2 * jnp.abs(b), precision.tiny)
+    direction = jnp.where(jnp.abs(b) > noise, jnp.sign(b), 0)
+    tangent = direction / (cotangent + lax.sqrt(1 + cotangent**2))
     cosine = lax.rsqrt(1 + tangent**2)
     sine, spread = tangent * cosine, tangent * b
-    first, ordered = jnp.arange(2) == 0, a <= c
+    first, ordered = jnp.arange(2) == 0, a <= c + noise
     values = jnp.where(first, jnp.minimum(a, c) - spread, jnp.maximum(a, c) + spread)
     least = jnp.where(first == ordered, cosine, -sine)
     greatest = jnp.where(first == ordered, sine, cosine)

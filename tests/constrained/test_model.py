@@ -7,6 +7,7 @@ import pytest
 
 import jaxtr
 from jaxtr import Status
+from jaxtr._constrained.composite import composite_step
 from jaxtr.problems import HS71
 
 
@@ -65,3 +66,13 @@ def test_a_constraint_with_no_second_derivative_is_solved_by_gradients():
 def test_a_problem_beyond_the_size_limit_is_refused():
     with pytest.raises(ValueError, match="at most 2000 variables and constraints"):
         jaxtr.minimize(jnp.sum, jnp.ones(1001), ineq=lambda x: x)
+
+
+def test_a_step_of_nan_ends_the_run(monkeypatch):
+    def broken(*inputs):
+        step = composite_step(*inputs)
+        return step._replace(vector=jnp.nan * step.vector, length=jnp.nan * step.length)
+
+    monkeypatch.setattr("jaxtr._constrained.barrier.composite_step", broken)
+    result = jaxtr.minimize(lambda x: jnp.cosh(x).sum(), jnp.ones(3), eq=lambda x: x[0] ** 5 - 2)
+    assert result.status == Status.STALLED and result.nit < 5

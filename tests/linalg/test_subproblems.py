@@ -1,5 +1,7 @@
 """The subproblem solvers against an eigendecomposition, and against Cauchy decrease."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -112,3 +114,13 @@ def test_a_step_in_a_box_stays_there_and_beats_the_projected_gradient():
         length = min(1 / np.linalg.norm(matrix, 2), radius / max(np.linalg.norm(grad), 1e-100))
         short = np.clip(-length * grad, *box)
         assert check(solution, grad, matrix, radius) >= -0.002 * grad @ short
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_rounding_does_not_choose_the_axes_of_a_multiple_of_the_identity(dtype):
+    grad, eps = np.array([0.3, -0.4], dtype), np.finfo(dtype).eps
+    solve = jax.jit(lambda matrix: near_exact(Dense(grad, matrix), dtype(5)))
+    for a, b in itertools.product([-eps, 0, eps], repeat=2):
+        solution = solve(np.array([[1 + a, b], [b, 1]], dtype))
+        np.testing.assert_array_equal(solution.factor.inverse_lower, np.eye(2))
+        np.testing.assert_allclose(solution.vector, -grad, rtol=4 * eps)
