@@ -14,9 +14,9 @@ from jaxtr._api.solver import Solver
 from jaxtr._multistart.multistart import multistart
 from jaxtr._multistart.results import Results
 from jaxtr._multistart.starts import sample_starts
-from jaxtr._wrappers.history import History, StepOutcome
-from jaxtr._wrappers.host import StepReport
-from jaxtr.parts._records import Status
+from jaxtr._records.status import Status
+from jaxtr._watching.history import History, StepOutcome
+from jaxtr._watching.host import StepReport
 
 __all__ = [
     "History",

@@ -7,11 +7,14 @@ import jaxtr
 
 LAYERS = [
     {"_linalg", "problems"},
+    {"_records"},
     {"parts"},
     {"_constrained"},
     {"_driver"},
     {"methods"},
-    {"_wrappers"},
+    {"_reading"},
+    {"_watching"},
+    {"_batches", "_implicit"},
     {"_api"},
     {"_adapters", "_multistart"},
     {"plot"},

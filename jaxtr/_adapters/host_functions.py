@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxtr._wrappers.derivatives import MISSING
+from jaxtr._reading.derivatives import MISSING
 
 Vector = np.ndarray
 Bounds = tuple[Vector, Vector]

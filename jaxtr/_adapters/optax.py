@@ -17,9 +17,9 @@ from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome, State
 from jaxtr._linalg.control import select, while_loop, zeros_like
 from jaxtr._linalg.vectors import dot
+from jaxtr._records.status import Status
 from jaxtr.methods._auto import settle
 from jaxtr.parts import Method
-from jaxtr.parts._records import Status
 from jaxtr.parts._rounding import too_close_to_tell
 
 if TYPE_CHECKING:

@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -10,30 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtr import methods
-from jaxtr._wrappers.layout import Layout, as_start, numbers_as_arrays
-from jaxtr._wrappers.losses import LOSSES
-from jaxtr._wrappers.program import Call
+from jaxtr._reading.layout import Layout, as_start, numbers_as_arrays
+from jaxtr._reading.losses import LOSSES
+from jaxtr._reading.options import Options
+from jaxtr._reading.program import Call
 from jaxtr.methods._newton import Choice
 from jaxtr.parts import Method
 
 MethodLike = str | Method | Choice
 MAX_STEPS = 2**31 - 1
-
-
-@dataclass(frozen=True)
-class Options:
-    """The caller's inputs that shape the compiled program."""
-
-    method: Method | Choice
-    has_aux: bool = False
-    loss: str | None = None
-    """The loss of a least-squares problem; `None` for any other."""
-    lanes: int | None = None
-    history: bool = False
-    callback: Callable | None = None
-    progress: bool = False
-    max_steps: int | None = None
-    """Set only where the program needs it as a size."""
 
 
 def find_method(method: MethodLike) -> Method | Choice:

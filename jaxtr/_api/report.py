@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxtr._wrappers.staging import is_array
-from jaxtr.parts._records import Status
+from jaxtr._reading.staging import is_array
+from jaxtr._records.status import Status
 
 if TYPE_CHECKING:
     from jaxtr._api.result import Result

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxtr._api import report
-from jaxtr._wrappers.staging import is_array
-from jaxtr.parts._records import Multipliers, Status
+from jaxtr._reading.staging import is_array
+from jaxtr._records.status import Status
+from jaxtr._records.turn import Multipliers
 
 
 @jax.tree_util.register_dataclass

@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._api.options import Options
 from jaxtr._api.result import Result
-from jaxtr._api.watching import watched, with_host, with_template
+from jaxtr._batches.schedule import scheduled
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome
-from jaxtr._wrappers.implicit import auxiliary, differentiable
-from jaxtr._wrappers.layout import Layout, numbers_as_arrays
-from jaxtr._wrappers.program import Call, Operands, Program, prepare
-from jaxtr._wrappers.schedule import scheduled
-from jaxtr._wrappers.sharding import with_automatic_axes
-from jaxtr._wrappers.staging import Static, staged
+from jaxtr._implicit.rules import auxiliary, differentiable
+from jaxtr._reading.layout import Layout, numbers_as_arrays
+from jaxtr._reading.meshes import with_automatic_axes
+from jaxtr._reading.options import Options
+from jaxtr._reading.program import Call, Operands, Program, prepare
+from jaxtr._reading.staging import Static, staged
+from jaxtr._records.turn import Multipliers
+from jaxtr._watching.observer import watched, with_host, with_template
 from jaxtr.methods._auto import settle
 from jaxtr.parts import Method, Point
-from jaxtr.parts._records import Multipliers
 
 
 @dataclass(frozen=True, eq=False)

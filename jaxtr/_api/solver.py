@@ -15,9 +15,9 @@ from jaxtr._api.solve import Plan, run
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome, State
 from jaxtr._linalg.control import cond, zeros_like
-from jaxtr._wrappers.host import Host
-from jaxtr._wrappers.staging import Split, split, staged
-from jaxtr.parts._records import Status
+from jaxtr._reading.staging import Split, split, staged
+from jaxtr._records.status import Status
+from jaxtr._watching.host import Host
 
 
 class _Paused(NamedTuple):

@@ -21,8 +21,8 @@ from jaxtr._constrained.model import Constrained
 from jaxtr._linalg.control import cond, select, zeros_like
 from jaxtr._linalg.quadratic import Dense
 from jaxtr._linalg.vectors import dot, finite_or_zero, irregular, matvec, max_norm, norm
-from jaxtr.parts._problem import Problem
-from jaxtr.parts._records import Local, Point, Step, Trial, work
+from jaxtr._records.problem import Problem
+from jaxtr._records.turn import Local, Point, Step, Trial, work
 from jaxtr.parts._rounding import is_negligible
 
 FIRST_BARRIER = 0.1

@@ -10,7 +10,7 @@ from jaxtr._constrained.jacobian import Jacobian
 from jaxtr._linalg.near_exact import near_exact
 from jaxtr._linalg.quadratic import Dense
 from jaxtr._linalg.vectors import distance_to_sphere, dot, matvec, max_norm, norm, vecmat
-from jaxtr.parts._records import Point, Tracked, Trial
+from jaxtr._records.turn import Point, Tracked, Trial
 from jaxtr.parts.radius import Radius
 
 

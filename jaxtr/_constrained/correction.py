@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.vectors import matvec, norm
-from jaxtr.parts._problem import Problem
-from jaxtr.parts._records import Point, Step, Trial
+from jaxtr._records.problem import Problem
+from jaxtr._records.turn import Point, Step, Trial
 from jaxtr.parts.rescue import Rescue
 
 

@@ -16,8 +16,8 @@ from jaxtr._constrained.lagrangian import Linearisation, damped_bfgs, linearise,
 from jaxtr._constrained.model import HOPELESS, Constrained
 from jaxtr._linalg.quadratic import Dense
 from jaxtr._linalg.vectors import dot, matvec
-from jaxtr.parts._problem import Problem
-from jaxtr.parts._records import Local, Point, Step, Trial, work
+from jaxtr._records.problem import Problem
+from jaxtr._records.turn import Local, Point, Step, Trial, work
 
 # A penalty that must rise goes this far beyond the least value that would do.
 OVERSHOOT = 1.1

@@ -14,7 +14,7 @@ from jaxtr._constrained.jacobian import Jacobian, decompose
 from jaxtr._constrained.lagrangian import Linearisation
 from jaxtr._linalg.control import zeros_like
 from jaxtr._linalg.vectors import dot, finite_or_zero, matvec, max_norm, norm, vecmat
-from jaxtr.parts._problem import Problem
+from jaxtr._records.problem import Problem
 
 # The start keeps this far from a bound, relative to the bound's size or the width of the box.
 MARGIN = 0.01

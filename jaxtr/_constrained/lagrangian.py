@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.vectors import dot, finite_or_zero, matvec, max_norm, vecmat
-from jaxtr.parts._problem import Function, Problem
-from jaxtr.parts._records import Multipliers, Point, work
+from jaxtr._records.problem import Function, Problem
+from jaxtr._records.turn import Multipliers, Point, work
 from jaxtr.parts.curvature._hessian import columns
 
 # Powell's (1978) damping keeps at least this share of the curvature along a step.

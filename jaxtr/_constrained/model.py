@@ -7,9 +7,10 @@ from jax import Array
 
 from jaxtr._constrained.lagrangian import Linearisation, count
 from jaxtr._linalg.vectors import dot, matvec, max_norm, norm, vecmat
+from jaxtr._records.problem import Problem
+from jaxtr._records.status import Status
+from jaxtr._records.turn import Point, Trial, work
 from jaxtr.parts._model import Model
-from jaxtr.parts._problem import Problem
-from jaxtr.parts._records import Point, Status, Trial, work
 from jaxtr.parts._rounding import explained_by_rounding
 
 MAX_SIZE = 2000

@@ -6,7 +6,7 @@ from jax import Array
 from jaxtr._constrained.interior import Interior, distances, limits
 from jaxtr._linalg.control import select
 from jaxtr._linalg.vectors import matvec, max_norm, norm
-from jaxtr.parts._problem import Problem
+from jaxtr._records.problem import Problem
 
 # Restoration begins when the normal step can remove less than this share of the violation.
 LEAST_PROGRESS = 0.01

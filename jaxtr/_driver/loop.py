@@ -11,9 +11,10 @@ from jax import Array
 from jaxtr._driver import stopping
 from jaxtr._driver.state import Outcome, State
 from jaxtr._linalg.control import cond, once, select
+from jaxtr._records.problem import Problem
+from jaxtr._records.status import Status
+from jaxtr._records.turn import Point, Step, Trial, work
 from jaxtr.parts._method import Method
-from jaxtr.parts._problem import Problem
-from jaxtr.parts._records import Point, Status, Step, Trial, work
 
 Observer = Callable[[Outcome, Trial, Array, Any], Outcome]
 """Sees each outcome, its trial, whether that counted and the region's shape. It may log or stop."""

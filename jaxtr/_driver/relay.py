@@ -14,9 +14,9 @@ from jaxtr._driver import stopping
 from jaxtr._driver.loop import Driver, Observer
 from jaxtr._driver.state import Outcome, State
 from jaxtr._linalg.control import cond, while_loop
+from jaxtr._records.problem import Problem
+from jaxtr._records.status import Status
 from jaxtr.parts._method import Method
-from jaxtr.parts._problem import Problem
-from jaxtr.parts._records import Status
 
 # A run that is still moving gets at least this many steps before it is made to start over.
 FAIR_TRY = 1000

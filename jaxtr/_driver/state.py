@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxtr.parts._records import Point, Status, Tracked
+from jaxtr._records.status import Status
+from jaxtr._records.turn import Point, Tracked
 
 
 class Outcome(NamedTuple):

@@ -6,9 +6,10 @@ from jax import Array
 from jaxtr._driver.state import Outcome, Progress, State
 from jaxtr._linalg.control import once, select
 from jaxtr._linalg.vectors import max_norm
+from jaxtr._records.problem import Problem
+from jaxtr._records.status import Status
+from jaxtr._records.turn import Point, Trial
 from jaxtr.parts._method import Method
-from jaxtr.parts._problem import Problem
-from jaxtr.parts._records import Point, Status, Trial
 from jaxtr.parts._rounding import is_tiny, too_close_to_tell
 
 # A nonmonotone run may go many steps without a record, so one that visibly changes the value

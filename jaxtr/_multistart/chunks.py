@@ -16,9 +16,9 @@ from jaxtr._multistart.checkpoint import Checkpoint
 from jaxtr._multistart.devices import Hosts, flat_mesh, released, to_devices, to_host
 from jaxtr._multistart.fingerprint import digest, fingerprint
 from jaxtr._multistart.job import Job
-from jaxtr._wrappers.history import check_memory
-from jaxtr._wrappers.sharding import mesh_of
-from jaxtr._wrappers.staging import Split, split
+from jaxtr._reading.meshes import mesh_of
+from jaxtr._reading.staging import Split, split
+from jaxtr._watching.history import check_memory
 
 # By default a device takes, at a time, members with this many entries between them: those of
 # their inputs, and the scalars of their results.

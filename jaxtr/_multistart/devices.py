@@ -9,7 +9,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxtr._wrappers.staging import split
+from jaxtr._reading.staging import split
 
 T = TypeVar("T")
 

@@ -12,8 +12,8 @@ from jax.extend import core
 
 from jaxtr._multistart.devices import to_host
 from jaxtr._multistart.job import Job
-from jaxtr._wrappers.program import prepare
-from jaxtr._wrappers.staging import is_array
+from jaxtr._reading.program import prepare
+from jaxtr._reading.staging import is_array
 
 # These label an operation, and may hold the path of a file.
 LABELS = frozenset({"name", "debug_info", "metadata"})

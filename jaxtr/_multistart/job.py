@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxtr._api.options import Options, check
+from jaxtr._api.options import check
 from jaxtr._api.solve import run, solve
-from jaxtr._api.watching import with_host
-from jaxtr._wrappers.layout import numbers_as_arrays
-from jaxtr._wrappers.program import Call
-from jaxtr._wrappers.staging import Split, Static, is_array, split, staged
+from jaxtr._reading.layout import numbers_as_arrays
+from jaxtr._reading.options import Options
+from jaxtr._reading.program import Call
+from jaxtr._reading.staging import Split, Static, is_array, split, staged
+from jaxtr._watching.observer import with_host
 
 Members = dict[int, Any]
 """Arrays with the batch on axis 0, by their place among the leaves of `(x0, args)`."""

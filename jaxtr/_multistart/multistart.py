@@ -9,11 +9,11 @@ import jax
 from jax.sharding import Mesh
 
 from jaxtr._api.options import check_count
-from jaxtr._api.watching import is_transformed
 from jaxtr._multistart.chunks import default_chunk_size, solve_on_host, solve_traced
 from jaxtr._multistart.devices import check_mesh, working_mesh
 from jaxtr._multistart.job import Job
 from jaxtr._multistart.results import Results
+from jaxtr._reading.staging import is_transformed
 
 
 def multistart(

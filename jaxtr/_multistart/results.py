@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxtr._api.result import Result
 from jaxtr._multistart.grouping import leaders
-from jaxtr._wrappers.layout import Layout
-from jaxtr._wrappers.sharding import cast, mesh_of
-from jaxtr._wrappers.staging import Split, split, staged
+from jaxtr._reading.layout import Layout
+from jaxtr._reading.meshes import cast, mesh_of
+from jaxtr._reading.staging import Split, split, staged
 
 
 @jax.tree_util.register_dataclass

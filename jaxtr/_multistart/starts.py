@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtr._wrappers.layout import Layout
+from jaxtr._reading.layout import Layout
 
 
 def sample_starts(count: int, bounds: tuple[Any, Any], *, seed: int = 0) -> Any:

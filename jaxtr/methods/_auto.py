@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 
 from jaxtr._linalg.factor import TINY
+from jaxtr._records.problem import Problem
 from jaxtr.methods._constrained import interior_point
 from jaxtr.methods._newton import MAX_DENSE_SIZE, Choice, conic_lbfgs, conic_newton, gauss_newton
 from jaxtr.parts import Method
-from jaxtr.parts._problem import Problem
 
 # Quasi-Newton steps, after which a problem has shown that it is worth exact curvature.
 DENSE_HANDOVER, MATRIX_FREE_HANDOVER = 200, 600

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from jaxtr._records.problem import Problem
 from jaxtr.parts import Conic, Method
-from jaxtr.parts._problem import Problem
 from jaxtr.parts.curvature import (
     GaussNewton,
     GaussNewtonProducts,

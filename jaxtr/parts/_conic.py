@@ -13,9 +13,9 @@ from jaxtr._linalg.box import Box
 from jaxtr._linalg.control import cond, select
 from jaxtr._linalg.quadratic import Dense, Operator, Root, Solution
 from jaxtr._linalg.vectors import dot, norm
+from jaxtr._records.problem import Problem
+from jaxtr._records.turn import Local, Point, Step, Trial, work
 from jaxtr.parts._model import Model
-from jaxtr.parts._problem import Problem
-from jaxtr.parts._records import Local, Point, Step, Trial, work
 from jaxtr.parts._scaling import Balance, Shape
 from jaxtr.parts.curvature import Curvature
 from jaxtr.parts.horizon import Horizon, Ray

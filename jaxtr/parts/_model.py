@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.vectors import dot
-from jaxtr.parts._problem import Problem
-from jaxtr.parts._records import Local, Point, Status, Step, Trial, work
+from jaxtr._records.problem import Problem
+from jaxtr._records.status import Status
+from jaxtr._records.turn import Local, Point, Step, Trial, work
 from jaxtr.parts._rounding import explained_by_rounding, is_negligible, is_tiny, too_close_to_tell
 
 

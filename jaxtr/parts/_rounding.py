@@ -6,8 +6,8 @@ from jax import Array
 
 from jaxtr._linalg.control import while_loop
 from jaxtr._linalg.vectors import dot, finite_or_zero, irregular
-from jaxtr.parts._problem import Problem
-from jaxtr.parts._records import Point
+from jaxtr._records.problem import Problem
+from jaxtr._records.turn import Point
 
 MAX_PROBES = 6
 

@@ -15,8 +15,8 @@ from jax import Array
 
 from jaxtr._linalg.quadratic import Solution
 from jaxtr._linalg.vectors import dot, norm
+from jaxtr._records.turn import Point, Trial
 from jaxtr.parts._parameters import check_ranges
-from jaxtr.parts._records import Point, Trial
 from jaxtr.parts.curvature import Secant
 
 __all__ = ["AutodiffHorizon", "Horizon", "Ray", "SecantHorizon", "TaylorHorizon"]

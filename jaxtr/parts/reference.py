@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr._records.turn import Tracked
 from jaxtr.parts._parameters import check_counts, check_ranges
-from jaxtr.parts._records import Tracked
 
 __all__ = ["AhookhoshGhaderi", "Amini", "Grippo", "Mo", "Reference", "RelaxedAmini", "ZhangHager"]
 

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxtr._linalg.control import once, select
 from jaxtr._linalg.vectors import dot, norm
+from jaxtr._records.problem import Problem
+from jaxtr._records.turn import Point, Step, Trial
 from jaxtr.parts._parameters import check_counts, check_ranges
-from jaxtr.parts._problem import Problem
-from jaxtr.parts._records import Point, Step, Trial
 
 __all__ = ["Backtracking", "BarzilaiBorwein", "GradientFilter", "Rescue"]
 

@@ -13,7 +13,7 @@ from jaxtr._linalg.near_exact import near_exact
 from jaxtr._linalg.quadratic import Dense, Quadratic, Root, Solution
 from jaxtr._linalg.truncated_cg import truncated_cg
 from jaxtr._linalg.vectors import dot, norm
-from jaxtr.parts._records import Local
+from jaxtr._records.turn import Local
 
 __all__ = [
     "ClosedForm",

@@ -11,8 +11,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.patches import Ellipse
 
 from jaxtr._api.result import Result
-from jaxtr._wrappers.history import History, StepOutcome
-from jaxtr._wrappers.layout import Layout
+from jaxtr._reading.layout import Layout
+from jaxtr._watching.history import History, StepOutcome
 from jaxtr.plot._axes import axes_or_new
 
 REJECTED_COLOUR = "tab:red"

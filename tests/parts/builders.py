@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtr._records.problem import Problem
 from jaxtr.parts import Point, Step, Trial
-from jaxtr.parts._problem import Problem
 
 
 def point(x, value, grad):

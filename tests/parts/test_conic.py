@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtr
+from jaxtr._records.problem import Problem
 from jaxtr.parts import Point, Step, Trial
-from jaxtr.parts._problem import Problem
 from jaxtr.parts.curvature import LimitedMemoryBFGS, Secant
 from jaxtr.parts.horizon import TaylorHorizon
 from jaxtr.parts.radius import Interpolated

@@ -1,4 +1,4 @@
-"""The public names and signatures. Run as a script at a release, it writes `stored/surface.json`."""
+"""The public names and signatures. Run at a release, this writes `stored/surface.json`."""
 
 import dataclasses
 import enum

@@ -9,8 +9,8 @@ from jax import Array
 from jaxtr._linalg.control import select
 from jaxtr._linalg.quadratic import Quadratic
 from jaxtr._linalg.vectors import norm
-from jaxtr.parts._problem import Problem
-from jaxtr.parts._records import Point, Trial, work
+from jaxtr._records.problem import Problem
+from jaxtr._records.turn import Point, Trial, work
 
 # A matrix that would take more memory than this is refused.
 MAX_DENSE_BYTES = 2**31

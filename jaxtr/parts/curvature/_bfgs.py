@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxtr._linalg.quadratic import Dense
 from jaxtr._linalg.vectors import dot, matvec, norm
+from jaxtr._records.problem import Problem
+from jaxtr._records.turn import Point, Trial, work
 from jaxtr.parts._parameters import check_counts, check_ranges
-from jaxtr.parts._problem import Problem
-from jaxtr.parts._records import Point, Trial, work
 from jaxtr.parts.curvature._base import Curvature, Secant, check_dense, first_curvature
 
 

@@ -9,8 +9,8 @@ from jax import Array
 from jaxtr._linalg.factor import triangularise
 from jaxtr._linalg.quadratic import Operator, Root
 from jaxtr._linalg.vectors import finite_or_zero
-from jaxtr.parts._problem import Problem
-from jaxtr.parts._records import Point, work
+from jaxtr._records.problem import Problem
+from jaxtr._records.turn import Point, work
 from jaxtr.parts.curvature._base import Curvature, check_dense
 from jaxtr.parts.curvature._hessian import columns, preconditioner
 

@@ -18,8 +18,8 @@ from jax import Array, lax
 from jaxtr._linalg.control import once
 from jaxtr._linalg.quadratic import Operator
 from jaxtr._linalg.vectors import dot, matvec, max_norm, norm, vecmat
-from jaxtr.parts._problem import Problem
-from jaxtr.parts._records import Point, Trial, work
+from jaxtr._records.problem import Problem
+from jaxtr._records.turn import Point, Trial, work
 from jaxtr.parts.curvature._base import Curvature, Secant
 from jaxtr.parts.curvature._hessian import preconditioner
 

@@ -10,8 +10,8 @@ from jaxtr._linalg.control import select
 from jaxtr._linalg.definite import definite_solve, inverse_norm
 from jaxtr._linalg.quadratic import along
 from jaxtr._linalg.vectors import dot, norm
+from jaxtr._records.turn import Local, Point, Tracked, Trial
 from jaxtr.parts._parameters import check_order, check_ranges
-from jaxtr.parts._records import Local, Point, Tracked, Trial
 from jaxtr.parts.radius._base import Capped, shrunk
 
 

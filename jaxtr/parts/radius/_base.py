@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.vectors import norm
+from jaxtr._records.turn import Local, Point, Tracked, Trial
 from jaxtr.parts._parameters import check_ranges
-from jaxtr.parts._records import Local, Point, Tracked, Trial
 
 
 @dataclass(frozen=True)

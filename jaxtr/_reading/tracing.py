@@ -14,8 +14,8 @@ import jax
 from jax import Array
 from jax.extend import core
 
-from jaxtr._wrappers.sharding import admit, typed_as
-from jaxtr._wrappers.staging import Split, split
+from jaxtr._reading.meshes import admit, typed_as
+from jaxtr._reading.staging import Split, split
 
 # A multiply-add inside a matrix product costs about this fraction of computing an array entry.
 PRODUCT_COST = 1 / 8

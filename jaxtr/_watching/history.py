@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr.parts._problem import Problem
-from jaxtr.parts._records import Point, Trial
+from jaxtr._records.problem import Problem
+from jaxtr._records.turn import Point, Trial
 
 MAX_BYTES = 2**30
 MAX_VARIABLES_WITH_POINTS = 10

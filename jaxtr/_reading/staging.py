@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 CACHED_PROGRAMS = 128
 
@@ -76,3 +77,10 @@ def staged(function: Callable, *inputs: Any) -> Any:
     """`function(*inputs)` under `jit`, with any leaves in its inputs and outputs."""
     parts = split(inputs)
     return _jitted(function, parts.rest, parts.structure)(*parts.arrays).merge()
+
+
+def is_transformed() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here != get_opaque_trace_state()

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.control import vary, varying_axes
-from jaxtr._wrappers import derivatives
-from jaxtr._wrappers.interleaving import Interleaving
-from jaxtr._wrappers.layout import Layout
-from jaxtr._wrappers.losses import robust
-from jaxtr._wrappers.staging import is_array
-from jaxtr._wrappers.tracing import Traced, trace
-from jaxtr.parts._problem import Function, Problem
+from jaxtr._reading import derivatives
+from jaxtr._reading.interleaving import Interleaving
+from jaxtr._reading.layout import Layout
+from jaxtr._reading.losses import robust
+from jaxtr._reading.staging import is_array
+from jaxtr._reading.tracing import Traced, trace
+from jaxtr._records.problem import Function, Problem
 
 
 class Call(NamedTuple):

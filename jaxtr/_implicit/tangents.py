@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxtr._linalg.control import varying_axes
 from jaxtr._linalg.vectors import finite_or_zero
-from jaxtr._wrappers.layout import Layout
+from jaxtr._reading.layout import Layout
 
 
 def perturbed(tangents: Any) -> dict[int, Array]:

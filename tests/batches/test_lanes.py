@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtr
-from jaxtr._wrappers.lanes import Shared, map_lanes
+from jaxtr._batches.lanes import Shared, map_lanes
 from jaxtr.problems import rosenbrock
 
 

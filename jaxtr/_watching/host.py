@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxtr._wrappers import interrupt
-from jaxtr._wrappers.history import History, StepOutcome
-from jaxtr._wrappers.staging import Split
+from jaxtr._reading.staging import Split
+from jaxtr._watching import interrupt
+from jaxtr._watching.history import History, StepOutcome
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtr._implicit.tangents import perturbed, symmetric_map
 from jaxtr._linalg.vectors import dot, max_norm
-from jaxtr._wrappers.derivatives import Mode, first_derivative_mode, with_gradient
-from jaxtr._wrappers.tangents import perturbed, symmetric_map
+from jaxtr._reading.derivatives import Mode, first_derivative_mode, with_gradient
 
 Bounds = tuple[Array, Array]
 

@@ -10,13 +10,14 @@ from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
 from jaxtr._driver.state import Outcome
+from jaxtr._implicit.conditions import Conditions, Parameters, blank, differentiable_in
+from jaxtr._implicit.tangents import guarded, perturbed, pick, substitute
 from jaxtr._linalg.vectors import dot
-from jaxtr._wrappers.conditions import Conditions, Parameters, blank, differentiable_in
-from jaxtr._wrappers.layout import Layout
-from jaxtr._wrappers.program import Operands, Program
-from jaxtr._wrappers.staging import Split, split
-from jaxtr._wrappers.tangents import guarded, perturbed, pick, substitute
-from jaxtr.parts._records import Multipliers, Status
+from jaxtr._reading.layout import Layout
+from jaxtr._reading.program import Operands, Program
+from jaxtr._reading.staging import Split, split
+from jaxtr._records.status import Status
+from jaxtr._records.turn import Multipliers
 
 FAILURES = (Status.NON_FINITE, Status.UNBOUNDED, Status.INFEASIBLE)
 

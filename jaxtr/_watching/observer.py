@@ -8,18 +8,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 
-from jaxtr._api.options import Options
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome
-from jaxtr._wrappers import interrupt
-from jaxtr._wrappers.history import describe, empty_history, record
-from jaxtr._wrappers.host import Host, News
-from jaxtr._wrappers.layout import Layout
-from jaxtr._wrappers.program import Operands
-from jaxtr._wrappers.staging import CACHED_PROGRAMS, Static, split
-from jaxtr.parts._records import Status, Trial
+from jaxtr._reading.layout import Layout
+from jaxtr._reading.options import Options
+from jaxtr._reading.program import Operands
+from jaxtr._reading.staging import CACHED_PROGRAMS, Static, is_transformed, split
+from jaxtr._records.status import Status
+from jaxtr._records.turn import Trial
+from jaxtr._watching import interrupt
+from jaxtr._watching.history import describe, empty_history, record
+from jaxtr._watching.host import Host, News
 
 # Lending the same host to call after call lets a fresh callback reuse the compiled program. There
 # are two kinds, because only the programs of those that have a callback send `x`.
@@ -60,13 +60,6 @@ def with_host(solve: Callable[[Options], Any], options: Options) -> Any:
 def _resident_host(callback: Static, progress: bool) -> Host:
     """The host of a program that may run at any later time."""
     return Host(callback.value, progress)
-
-
-def is_transformed() -> bool:
-    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
-    here = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return here != get_opaque_trace_state()
 
 
 def with_template(operands: Operands, layout: Layout, options: Options) -> Operands:

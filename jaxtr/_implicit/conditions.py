@@ -15,15 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtr._implicit.differences import by_differences, product_noise
+from jaxtr._implicit.tangents import substitute
 from jaxtr._linalg import symmetric
 from jaxtr._linalg.balancing import estimated_inverse_diagonal
 from jaxtr._linalg.vectors import dot, irregular, max_norm
-from jaxtr._wrappers.differences import by_differences, product_noise
-from jaxtr._wrappers.layout import Layout
-from jaxtr._wrappers.program import Operands, Program
-from jaxtr._wrappers.tangents import substitute
-from jaxtr.parts._problem import Problem
-from jaxtr.parts._records import Point
+from jaxtr._reading.layout import Layout
+from jaxtr._reading.program import Operands, Program
+from jaxtr._records.problem import Problem
+from jaxtr._records.turn import Point
 from jaxtr.parts.curvature._hessian import columns
 
 Parameters = dict[int, Array]

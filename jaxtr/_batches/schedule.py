@@ -13,14 +13,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, PartitionSpec
 
+from jaxtr._batches.queue import Batch
+from jaxtr._batches.sharding import names, on_shards
+from jaxtr._batches.widths import run_batch
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome
 from jaxtr._linalg.control import zeros_like
-from jaxtr._wrappers.history import check_memory
-from jaxtr._wrappers.program import Operands
-from jaxtr._wrappers.queue import Batch
-from jaxtr._wrappers.sharding import device_count, mesh_of, names, on_shards, sharding_of
-from jaxtr._wrappers.widths import run_batch
+from jaxtr._reading.meshes import device_count, mesh_of, sharding_of
+from jaxtr._reading.program import Operands
+from jaxtr._watching.history import check_memory
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding
 
-from jaxtr._wrappers.sharding import device_count, mesh_of, sharding_of
+from jaxtr._reading.meshes import device_count, mesh_of, sharding_of
 
 # A vector of up to this many entries is not worth splitting.
 SMALL = 200

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtr._batches.lanes import map_lanes
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome, State
 from jaxtr._linalg.control import cond, select, vary, varying_axes, while_loop, zeros_like
-from jaxtr._wrappers.lanes import map_lanes
-from jaxtr._wrappers.program import Operands
+from jaxtr._reading.program import Operands
 
 
 class Batch(NamedTuple):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtr._wrappers.interleaving import Interleaving
-from jaxtr._wrappers.staging import is_array
+from jaxtr._reading.interleaving import Interleaving
+from jaxtr._reading.staging import is_array
 
 
 def _is_module(node: Any) -> bool:

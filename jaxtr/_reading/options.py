@@ -1,0 +1,23 @@
+"""The options that shape the compiled program."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from jaxtr.methods._newton import Choice
+from jaxtr.parts import Method
+
+
+@dataclass(frozen=True)
+class Options:
+    """The caller's inputs that shape the compiled program."""
+
+    method: Method | Choice
+    has_aux: bool = False
+    loss: str | None = None
+    """The loss of a least-squares problem; `None` for any other."""
+    lanes: int | None = None
+    history: bool = False
+    callback: Callable | None = None
+    progress: bool = False
+    max_steps: int | None = None
+    """Set only where the program needs it as a size."""

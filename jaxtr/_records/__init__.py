@@ -1,0 +1,1 @@
+"""What the driver and the parts pass to each other."""

@@ -1,0 +1,1 @@
+"""Watching a run: its history, callbacks, progress and Ctrl-C."""

@@ -1,1 +1,0 @@
-"""What stands between a caller's pytrees and transformations, and the driver."""
