@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from jaxtr import methods, parts, problems
+from jaxtr import _moved, methods, parts, problems
 from jaxtr._adapters.optax import as_optax
 from jaxtr._adapters.scipy import as_scipy
 from jaxtr._api.covariance import covariance
@@ -37,6 +37,8 @@ __all__ = [
     "problems",
     "sample_starts",
 ]
+
+_moved.answer_to_old_names()
 
 
 def __getattr__(name: str) -> ModuleType:
