@@ -1,6 +1,7 @@
 """Imports run one way."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import jaxtr
@@ -34,3 +35,18 @@ def test_no_layer_imports_one_above_it():
                     if HEIGHT[imported] > HEIGHT[layer]:
                         upward.append((path.name, imported))
     assert upward == []
+
+
+def test_no_modules_import_each_other():
+    root, imports = Path(jaxtr.__file__).parent, {}
+    for path in root.glob("*/**/*.py"):
+        name = ".".join(path.relative_to(root.parent).with_suffix("").parts)
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        imports[name] = {
+            module
+            for node in nodes
+            if isinstance(node, ast.ImportFrom)
+            for module in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+        }
+    order = list(graphlib.TopologicalSorter(imports).static_order())
+    assert order.index("jaxtr._api.report") < order.index("jaxtr._api.result")

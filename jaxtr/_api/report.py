@@ -1,21 +1,19 @@
 """A result in words."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxtr._api.fields import Fields
 from jaxtr._reading.staging import is_array
 from jaxtr._records.status import Status
-
-if TYPE_CHECKING:
-    from jaxtr._api.result import Result
 
 SHOWN_ENTRIES = 8
 UNAVAILABLE = "The values are not available here: they are traced, abstract or on another host."
 
 
-def message(result: "Result") -> str:
+def message(result: Fields) -> str:
     """What happened and what to try; for a batch, the tally and one example of each failure."""
     if not _is_readable(result):
         return UNAVAILABLE
@@ -30,7 +28,7 @@ def message(result: "Result") -> str:
     return "\n".join(lines)
 
 
-def summary(result: "Result") -> str:
+def summary(result: Fields) -> str:
     """A few lines, however large the problem or the batch."""
     name = type(result).__name__
     if not _is_readable(result):
@@ -43,7 +41,7 @@ def summary(result: "Result") -> str:
     return "\n".join([f"{name}: {title}", *(f"  {key:<12}{text}" for key, text in rows.items())])
 
 
-def _is_readable(result: "Result") -> bool:
+def _is_readable(result: Fields) -> bool:
     def concrete(leaf: Any) -> bool:
         if isinstance(leaf, jax.core.Tracer):
             return False
@@ -69,7 +67,7 @@ def _tally(statuses: np.ndarray) -> str:
     return ", ".join([converged, *others])
 
 
-def _single_rows(result: "Result") -> dict[str, str]:
+def _single_rows(result: Fields) -> dict[str, str]:
     rows = {
         "x": _brief(result.x),
         "fun": f"{result.fun:.9g}",
@@ -84,7 +82,7 @@ def _single_rows(result: "Result") -> dict[str, str]:
     return rows
 
 
-def _batch_rows(result: "Result") -> dict[str, str]:
+def _batch_rows(result: Fields) -> dict[str, str]:
     def spread(array: Any, digits: int) -> str:
         finite = np.asarray(array)[np.isfinite(array)]
         if finite.size == 0:
@@ -98,7 +96,7 @@ def _batch_rows(result: "Result") -> dict[str, str]:
     return rows | {"steps": spread(result.nit, 9)}
 
 
-def _is_constrained(result: "Result") -> bool:
+def _is_constrained(result: Fields) -> bool:
     general = jax.tree.leaves((result.multipliers.eq, result.multipliers.ineq))
     return any(np.size(leaf) for leaf in general) or bool(np.any(np.asarray(result.violation)))
 
@@ -126,7 +124,7 @@ def _brief(tree: Any) -> str:
     return f"{type(tree).__name__} with {entries:,} entries in {len(arrays)} arrays"
 
 
-def _explain(result: "Result") -> str:
+def _explain(result: Fields) -> str:
     steps = f"{result.nit} step{'' if result.nit == 1 else 's'}"
     measures = f"optimality {result.optimality:.3g}"
     if _is_constrained(result):
@@ -170,7 +168,7 @@ def _explain(result: "Result") -> str:
             return _blame(result)
 
 
-def _blame(result: "Result") -> str:
+def _blame(result: Fields) -> str:
     """Name the first thing that is not finite, since the later ones follow from it."""
     if fault := _non_finite_entry(result.x):
         return f"x0 holds {fault}. Give a finite start."

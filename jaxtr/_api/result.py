@@ -1,22 +1,18 @@
 """What a solve returns."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Self
 
 import jax
-import numpy as np
 from jax import Array
 
 from jaxtr._api import report
-from jaxtr._reading.staging import is_array
+from jaxtr._api.fields import Fields
 from jaxtr._records.status import Status
-from jaxtr._records.turn import Multipliers
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Fields):
     """The answer of a solve. It is a pytree: under `vmap`, every field gains the batch axis.
 
     A batch has a length, and can be indexed as an array can: `results[3]`,
@@ -42,22 +38,6 @@ class Result:
         gtol: The tolerance that was asked for, if any.
     """
 
-    x: Any
-    fun: Array
-    grad: Any
-    aux: Any
-    optimality: Array
-    violation: Array
-    multipliers: Multipliers
-    status: Array
-    nit: Array
-    naccept: Array
-    nfev: Array
-    njev: Array
-    nhev: Array
-    history: Any
-    gtol: Array | None
-
     @property
     def success(self) -> Array:
         """Whether the status is `CONVERGED`."""
@@ -70,23 +50,3 @@ class Result:
 
     def __repr__(self) -> str:
         return report.summary(self)
-
-    def __bool__(self) -> bool:
-        # Python would otherwise ask for the length, which a single result lacks.
-        return True
-
-    def __len__(self) -> int:
-        if np.ndim(self.status) == 0:
-            raise TypeError("This is a single result. Only a batch has a length and members.")
-        return len(self.status)
-
-    def __getitem__(self, index: Any) -> Self:
-        size = len(self)
-        # JAX would clamp the index, and return the wrong member in silence.
-        if isinstance(index, int | np.integer) and not -size <= index < size:
-            raise IndexError(f"There is no member {index} in a batch of {size}.")
-        index = np.asarray(index) if isinstance(index, list) else index
-        return jax.tree.map(lambda leaf: leaf[index] if is_array(leaf) else leaf, self)
-
-    def __iter__(self) -> Iterator[Self]:
-        return (self[index] for index in range(len(self)))

@@ -1,0 +1,53 @@
+"""The fields of a result, apart from the words that describe them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxtr._reading.staging import is_array
+from jaxtr._records.turn import Multipliers
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fields:
+    """What `Result` documents, and how a batch of it is indexed."""
+
+    x: Any
+    fun: Array
+    grad: Any
+    aux: Any
+    optimality: Array
+    violation: Array
+    multipliers: Multipliers
+    status: Array
+    nit: Array
+    naccept: Array
+    nfev: Array
+    njev: Array
+    nhev: Array
+    history: Any
+    gtol: Array | None
+
+    def __bool__(self) -> bool:
+        # Python would otherwise ask for the length, which a single result lacks.
+        return True
+
+    def __len__(self) -> int:
+        if np.ndim(self.status) == 0:
+            raise TypeError("This is a single result. Only a batch has a length and members.")
+        return len(self.status)
+
+    def __getitem__(self, index: Any) -> Self:
+        size = len(self)
+        # JAX would clamp the index, and return the wrong member in silence.
+        if isinstance(index, int | np.integer) and not -size <= index < size:
+            raise IndexError(f"There is no member {index} in a batch of {size}.")
+        index = np.asarray(index) if isinstance(index, list) else index
+        return jax.tree.map(lambda leaf: leaf[index] if is_array(leaf) else leaf, self)
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[index] for index in range(len(self)))
