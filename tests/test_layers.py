@@ -8,7 +8,7 @@ import jaxtr
 
 LAYERS = [
     {"_linalg", "problems"},
-    {"_records"},
+    {"_records", "_jaxprs"},
     {"parts"},
     {"_constrained"},
     {"_driver"},

@@ -5,11 +5,11 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jaxtr._batches.lanes import has_rule
 from jaxtr._batches.queue import Batch, run_legs
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome
-from jaxtr._reading.tracing import equations
+from jaxtr._jaxprs.lanewise import has_rule
+from jaxtr._jaxprs.survey import equations
 
 # Fewer lanes than this are unrolled by LLVM instead of being vectorised.
 CPU_LANES = 48

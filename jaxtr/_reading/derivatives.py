@@ -10,10 +10,6 @@ from jax import Array
 Function = Callable[[Array], Array]
 Mode = Literal["reverse", "forward", "differences"]
 
-# Only a function with one of these operations can lack a derivative, so no other is tested.
-OPAQUE = frozenset(
-    {"custom_vjp_call", "pure_callback", "io_callback", "ffi_call", "while", "custom_vmap_call"}
-)
 # What JAX raises for a derivative that it does not have.
 MISSING = (TypeError, ValueError, NotImplementedError, AssertionError)
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr._jaxprs.kinds import OPAQUE
 from jaxtr._linalg.control import vary, varying_axes
 from jaxtr._reading import derivatives
 from jaxtr._reading.interleaving import Interleaving
@@ -168,7 +169,7 @@ def _with_known_derivatives(program: Program, operands: Operands) -> Program:
     functions = {"fun": problem.residuals or problem.value, "eq": problem.eq, "ineq": problem.ineq}
     modes, order = {}, program.order
     for name, function in functions.items():
-        if function is None or not program.functions[name].primitives & derivatives.OPAQUE:
+        if function is None or not program.functions[name].primitives & OPAQUE:
             continue
         modes[name] = derivatives.first_derivative_mode(function, start)
         # Differentiating a `custom_vjp` rule again may trace and be wrong: it promises a gradient.

@@ -4,21 +4,17 @@ Derivative and batching rules see only explicit operands. Tracing turns `args` a
 alike into those.
 """
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import jax
 from jax import Array
-from jax.extend import core
 
+from jaxtr._jaxprs.survey import _cost, equations
 from jaxtr._reading.meshes import admit, typed_as
 from jaxtr._reading.staging import Split, split
-
-# A multiply-add inside a matrix product costs about this fraction of computing an array entry.
-PRODUCT_COST = 1 / 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,22 +65,3 @@ def trace(name: str, function: Callable, *vectors: Array) -> tuple[Traced, list[
 
 class NotTraceableError(TypeError):
     """A function needs concrete values where JAX gives it tracers."""
-
-
-def equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
-    """Every equation, nested ones included, with how many times it runs."""
-    for equation in jaxpr.eqns:
-        yield equation, repeats
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from equations(inner, repeats * equation.params.get("length", 1))
-
-
-def _cost(equation: Any) -> float:
-    if equation.primitive.name in ("broadcast_in_dim", "reshape", "squeeze", "jit"):
-        return 0
-    entries = sum(math.prod(getattr(output.aval, "shape", ())) for output in equation.outvars)
-    if equation.primitive.name == "dot_general":
-        (contracted, _), _ = equation.params["dimension_numbers"]
-        depth = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
-        return entries * depth * PRODUCT_COST
-    return entries

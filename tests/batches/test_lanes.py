@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtr
-from jaxtr._batches.lanes import Shared, map_lanes
+from jaxtr._batches.lanes import map_lanes
+from jaxtr._jaxprs.lanewise import Shared
 from jaxtr.problems import rosenbrock
 
 

@@ -1,0 +1,172 @@
+"""Each primitive, with the members of a batch side by side on the last axis."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+
+from jaxtr._jaxprs.kinds import CALLS, ELEMENTWISE, FROM_THE_FRONT, KEPT_BY_VMAP, REDUCTIONS
+from jaxtr._linalg.control import once, while_loop
+
+# Only a short reduction is unrolled by LLVM, and so vectorised over the lanes.
+SHORT_REDUCTION = 16
+# A larger matrix product is left to the library that XLA calls.
+SMALL_PRODUCT = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Shared:
+    """An array that is the same in every lane, and so has no axis for them."""
+
+    array: Array
+
+
+Value = Array | Shared
+
+
+def has_rule(primitive: str) -> bool:
+    """Whether an operation keeps the lanes side by side."""
+    tables = (ELEMENTWISE, REDUCTIONS, FROM_THE_FRONT, KEPT_BY_VMAP, CALLS, _RULES)
+    return any(primitive in table for table in tables)
+
+
+def widen(values: Sequence[Value], active: Array) -> list[Array]:
+    def spread(array: Array) -> Array:
+        shape = jnp.shape(array)
+        return lax.broadcast_in_dim(array, shape + active.shape, range(len(shape)))
+
+    return [spread(value.array) if isinstance(value, Shared) else value for value in values]
+
+
+def call(closed: Any, inputs: Sequence[Value], active: Array) -> list[Value]:
+    jaxpr = closed.jaxpr
+    known: dict[Any, Value] = dict(zip(jaxpr.constvars, map(Shared, closed.consts), strict=True))
+    known.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any) -> Value:
+        return Shared(atom.val) if isinstance(atom, core.Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        outputs = _apply(equation, [read(atom) for atom in equation.invars], active)
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _apply(equation: Any, inputs: list[Value], active: Array) -> Sequence[Value]:
+    primitive, params = equation.primitive, equation.params
+    name = primitive.name
+    if name in CALLS:
+        return call(params[CALLS[name]], inputs, active)
+
+    def bind(*arrays: Array, **changes: Any) -> list[Array]:
+        outputs = primitive.bind(*arrays, **(params | changes))
+        return outputs if primitive.multiple_results else [outputs]
+
+    arrays = [value.array if isinstance(value, Shared) else value for value in inputs]
+    shared = [isinstance(value, Shared) for value in inputs]
+    if all(shared):
+        return [Shared(output) for output in bind(*arrays)]
+    if name in ELEMENTWISE:
+        shape = equation.outvars[0].aval.shape + active.shape
+        return bind(*(_stretch(value, shape) for value in inputs))
+    if name in REDUCTIONS:
+        return [_in_stages(lambda a, axis: bind(a, axes=(axis,))[0], arrays[0], params["axes"])]
+    if name in FROM_THE_FRONT:
+        return bind(*widen(inputs, active))
+    if name in _RULES and (outputs := _RULES[name](params, inputs, active)) is not None:
+        return outputs
+    return jax.vmap(bind, [None if is_shared else -1 for is_shared in shared], -1)(*arrays)
+
+
+def _stretch(value: Value, shape: tuple[int, ...]) -> Array:
+    if isinstance(value, Shared):
+        return lax.broadcast_in_dim(value.array, shape, range(jnp.ndim(value.array)))
+    return lax.broadcast_in_dim(value, shape, range(len(shape) - value.ndim, len(shape)))
+
+
+def _in_stages(reduce: Callable[[Array, int], Array], array: Array, axes: Sequence[int]) -> Array:
+    for axis in sorted(axes, reverse=True):
+        while (length := array.shape[axis]) > SHORT_REDUCTION:
+            group = max(k for k in range(1, 9) if length % k == 0)
+            if group == 1:
+                break
+            shape = (*array.shape[:axis], group, length // group, *array.shape[axis + 1 :])
+            array = once(reduce(array.reshape(shape), axis))
+        array = reduce(array, axis)
+    return array
+
+
+def _broadcast(params: dict, inputs: list, active: Array) -> list[Array]:
+    shape, kept = tuple(params["shape"]), tuple(params["broadcast_dimensions"])
+    return [lax.broadcast_in_dim(inputs[0], shape + active.shape, (*kept, len(shape)))]
+
+
+def _reshape(params: dict, inputs: list, active: Array) -> list[Array]:
+    order = params["dimensions"] and (*params["dimensions"], len(params["dimensions"]))
+    return [lax.reshape(inputs[0], tuple(params["new_sizes"]) + active.shape, order)]
+
+
+def _transpose(params: dict, inputs: list, active: Array) -> list[Array]:
+    return [lax.transpose(inputs[0], (*params["permutation"], len(params["permutation"])))]
+
+
+def _dot(params: dict, inputs: list, active: Array) -> list[Array] | None:
+    """A product and a sum: a batch of tiny matrix products would go one member at a time."""
+    contracted, batch = params["dimension_numbers"]
+    common = len(contracted[0]) + len(batch[0])
+    left, right = (
+        jnp.moveaxis(array, (*summed, *kept), range(common))
+        for array, summed, kept in zip(widen(inputs, active), contracted, batch, strict=True)
+    )
+    if math.prod(left.shape[:-1] + right.shape[common:-1]) > SMALL_PRODUCT:
+        return None
+    dtype = params["preferred_element_type"] or left.dtype
+    wider = jnp.expand_dims(left, range(left.ndim - 1, left.ndim + right.ndim - common - 2))
+    product = wider.astype(dtype) * jnp.expand_dims(right, range(common, left.ndim - 1))
+    return [_in_stages(jnp.sum, product, range(len(contracted[0]))).astype(dtype)]
+
+
+def _cond(params: dict, inputs: list, active: Array) -> list[Array] | None:
+    if params.get("branches_platforms") is not None:
+        return None
+    index = widen(inputs[:1], active)[0]
+    results = [
+        widen(call(branch, inputs[1:], active & (index == case)), active)
+        for case, branch in enumerate(params["branches"])
+    ]
+    return [
+        lax.select_n(_stretch(index, cases[0].shape), *cases)
+        for cases in zip(*results, strict=True)
+    ]
+
+
+def _while(params: dict, inputs: list, active: Array) -> list[Array]:
+    first = params["cond_nconsts"]
+    second = first + params["body_nconsts"]
+
+    def tested(carry: list[Array], lanes: Array) -> tuple[list[Array], Array]:
+        going = call(params["cond_jaxpr"], inputs[:first] + carry, lanes)
+        return carry, lanes & widen(going, active)[0]
+
+    def body(loop: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+        carry, lanes = loop
+        new = widen(call(params["body_jaxpr"], inputs[first:second] + carry, lanes), active)
+        return tested([jnp.where(lanes, *pair) for pair in zip(new, carry, strict=True)], lanes)
+
+    start = tested(widen(inputs[second:], active), active)
+    return while_loop(lambda loop: jnp.any(loop[1]), body, start)[0]
+
+
+_RULES: dict[str, Callable[[dict, list, Array], list[Array] | None]] = {
+    "broadcast_in_dim": _broadcast,
+    "cond": _cond,
+    "dot_general": _dot,
+    "reshape": _reshape,
+    "transpose": _transpose,
+    "while": _while,
+}
