@@ -11,6 +11,7 @@ from jaxtr._api.least_squares import least_squares
 from jaxtr._api.minimize import minimize
 from jaxtr._api.result import Result
 from jaxtr._api.solver import Solver
+from jaxtr._multistart.checkpoints.load import load
 from jaxtr._multistart.multistart import multistart
 from jaxtr._multistart.results import Results
 from jaxtr._multistart.starts import sample_starts
@@ -30,6 +31,7 @@ __all__ = [
     "as_scipy",
     "covariance",
     "least_squares",
+    "load",
     "methods",
     "minimize",
     "multistart",

@@ -11,6 +11,7 @@ from jax import Array
 from jaxtr._api.options import MethodLike, check
 from jaxtr._api.solve import Plan
 from jaxtr._driver.state import State
+from jaxtr._reading.call import read
 from jaxtr.parts import Point
 
 Function = Callable[[Array], Array]
@@ -54,7 +55,8 @@ def replay(
 
     @jax.jit
     def solve(x0: Array) -> tuple[Array, ...]:
-        plan = Plan.of(*check(fun, x0, method=method, eq=eq, gtol=0.0, max_steps=max_trials))
+        reading = read(*check(fun, x0, method=method, eq=eq, gtol=0.0, max_steps=max_trials))
+        plan = Plan.of(reading.inputs, reading.options)
         relay = plan.relay(plan.operands)
         start = relay.start(0, relay.first())
         end = jax.lax.while_loop(unfinished, lambda state: relay.turn(0, state), start).outcome

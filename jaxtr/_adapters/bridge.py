@@ -4,12 +4,10 @@ The program knows only the functions' sizes, and finds them by a ticket that it 
 argument. So one compilation serves every problem of the same shape.
 """
 
-import contextlib
 import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,30 +23,29 @@ class Differentiable(Protocol):
     def derivative(self, x: np.ndarray, *directions: np.ndarray) -> np.ndarray: ...
 
 
-@dataclass
-class Line:
-    """The functions of one solve, and the first exception that any of them raised."""
-
-    functions: dict[str, Differentiable]
-    ticket: np.int32
-    error: BaseException | None = None
-
-
-_lines: dict[int, Line] = {}
+_lines: dict[int, "Line"] = {}
 _tickets = itertools.count()
 
 
-@contextlib.contextmanager
-def connected(functions: dict[str, Differentiable]) -> Iterator[Line]:
-    """Offer functions for the length of a solve, and then raise what they raised."""
-    ticket = next(_tickets)
-    line = _lines[ticket] = Line(functions, np.int32(ticket))
-    try:
-        yield line
-    finally:
-        del _lines[ticket]
-    if line.error is not None:
-        raise line.error
+class Line:
+    """Offers functions for the length of a `with` block, and then raises what they first raised.
+
+    It is no generator, which would turn their `StopIteration` into a `RuntimeError`.
+    """
+
+    def __init__(self, functions: dict[str, Differentiable]) -> None:
+        self.functions = functions
+        self.ticket = np.int32(next(_tickets))
+        self.error: BaseException | None = None
+
+    def __enter__(self) -> Self:
+        _lines[int(self.ticket)] = self
+        return self
+
+    def __exit__(self, kind: type | None, *_: Any) -> None:
+        del _lines[int(self.ticket)]
+        if kind is None and self.error is not None:
+            raise self.error
 
 
 @dataclass(frozen=True)
@@ -58,9 +55,11 @@ class Remote:
     name: str
     shape: tuple[int, ...]
     order: int
+    dtype: np.dtype = np.dtype(float)
+    """That of its values, which tells the solver how far to trust them."""
 
     def __call__(self, x: Array, ticket: Array) -> Array:
-        return self._fetch(0, ticket, x)
+        return self._fetch(0, ticket, x).astype(self.dtype)
 
     def _fetch(self, order: int, ticket: Array, *vectors: Array) -> Array:
         """The value; the Jacobian; or its derivative along the vectors that follow `x`."""

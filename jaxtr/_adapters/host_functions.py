@@ -8,15 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxtr._reading.derivatives import MISSING
+from jaxtr._adapters.slopes import Bounds, Ray, Vector
 
-Vector = np.ndarray
-Bounds = tuple[Vector, Vector]
-
-EPS = float(np.finfo(float).eps)
-FIRST_REACH = EPS ** (1 / 3)
-# A Jacobian that is differenced may itself come from differences.
-LATER_REACH = EPS ** (1 / 4)
+# How far from the start to look for a value that shows all of its digits.
+GLANCE = np.pi / 1000
 
 
 class Counted:
@@ -41,7 +36,11 @@ class Counted:
 
 
 class HostFunction:
-    """A function to a flat vector. What is not given comes from JAX or from differences."""
+    """A function to a flat vector. What is not given comes from JAX or from differences.
+
+    With `widens`, a difference that shows no change is tried again with a longer step. That suits
+    an objective, but not a constraint, which commonly ignores most of the variables.
+    """
 
     def __init__(
         self,
@@ -50,10 +49,13 @@ class HostFunction:
         bounds: Bounds,
         jacobian: Counted | None = None,
         product: Callable[[Vector, Vector], Any] | None = None,
+        widens: bool = False,
     ) -> None:
         self.function, self._bounds, self._product = function, bounds, product
         self.size = np.size(function(start))
         self.jacobian = jacobian or self._from_jax(start) or Counted(self._differences)
+        self.dtype = self._dtype(start)
+        self._eps, self._widens = float(np.finfo(self.dtype).eps), widens
 
     def value(self, x: Vector) -> Vector:
         """The flat output."""
@@ -68,51 +70,63 @@ class HostFunction:
             matrix = self._product(x, *directions)
         else:
             *inner, last = directions
-            matrix = self._slope(lambda x: self.derivative(x, *inner), x, last, LATER_REACH)
-        if np.size(matrix) != self.size * x.size:
+            ray = Ray(lambda x: self.derivative(x, *inner), x, last, self._bounds)
+            # A longer step, since the Jacobian may itself come from differences.
+            matrix = ray.slope(self._eps ** (1 / 4))
+        transposed = min(self.size, x.size) > 1 and np.shape(matrix)[1:] not in ((), (x.size,))
+        if transposed or np.size(matrix) != self.size * x.size:
             raise ValueError(
                 f"jac, hess or hessp gave shape {np.shape(matrix)} for {x.size} variables and "
-                f"{self.size} outputs. It must give an entry for each pair of them."
+                f"{self.size} outputs. It must give a row for each output, and a column for each "
+                "variable."
             )
         return np.array(matrix, float).reshape(self.size, x.size)
+
+    def _dtype(self, start: Vector) -> np.dtype:
+        """The precision of the values, which may have been widened since they were rounded."""
+        output = self.function(start)
+        for dtype in map(np.dtype, (np.float16, np.float32)):
+            if getattr(output, "dtype", None) == dtype:
+                return dtype
+        here = self.value(start)
+        # A round start can give a round value in any precision, but a point nearby will not.
+        if _fits_float32(here):
+            lower, upper = self._bounds
+            sign = np.where(upper - start >= start - lower, 1, -1)
+            uneven = np.sqrt(np.linspace(1, 2, start.size)) * np.maximum(np.abs(start), 1)
+            near = self.value(np.clip(start + sign * GLANCE * uneven, lower, upper))
+            if _fits_float32(near) and np.any(near != here):
+                return np.dtype(np.float32)
+        return np.dtype(float)
 
     def _from_jax(self, start: Vector) -> Counted | None:
         """The exact Jacobian, if the function is written in JAX."""
         if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self.function(start))):
             return None
-        # Compiling it would freeze globals that SciPy's users are free to change between solves.
-        mode = jax.grad if self.size == 1 else jax.jacrev
         shape = () if self.size == 1 else (self.size,)
-        jacobian = Counted(mode(lambda x: jnp.asarray(self.function.afresh(x)).reshape(shape)))
+
+        def function(x: Any) -> jax.Array:
+            return jnp.asarray(self.function.afresh(x)).reshape(shape)
+
+        # Compiling it would freeze globals that SciPy's users are free to change between solves.
+        jacobian = Counted((jax.grad if self.size == 1 else jax.jacrev)(function))
         try:
+            # Under `grad` alone, `x.item()` would work, and hide a part of the derivative.
+            jax.eval_shape(function, start)
             jacobian(start)
-        except MISSING:
+        except Exception:
             return None
         return jacobian
 
     def _differences(self, x: Vector) -> np.ndarray:
-        axes = (np.eye(1, x.size, index)[0] for index in range(x.size))
-        return np.stack([self._slope(self.value, x, axis, FIRST_REACH) for axis in axes], axis=1)
+        eps, axes = self._eps, (np.eye(1, x.size, index)[0] for index in range(x.size))
+        rays = (Ray(self.value, x, axis, self._bounds) for axis in axes)
+        if not self._widens:
+            return np.stack([ray.slope(eps ** (1 / 3)) for ray in rays], axis=1)
+        value = self.value(x)
+        return np.stack([ray.resolved_slope(eps ** (1 / 3), value, eps) for ray in rays], axis=1)
 
-    def _slope(
-        self, function: Callable[[Vector], np.ndarray], x: Vector, direction: Vector, reach: float
-    ) -> np.ndarray:
-        """The derivative along a direction, to second order, from points within the bounds."""
-        lower, upper = self._bounds
-        moving = direction != 0
-        if not moving.any():
-            return np.zeros_like(function(x))
-        step = reach / np.max(np.abs(direction) / np.maximum(np.abs(x), 1))
-        limits = np.stack([lower - x, upper - x])[:, moving] / direction[moving]
-        behind, ahead = -limits.min(axis=0).max(), limits.max(axis=0).min()
 
-        def at(distance: float) -> np.ndarray:
-            return function(np.clip(x + distance * direction, lower, upper))
-
-        if min(ahead, behind) >= step:
-            return (at(step) - at(-step)) / (2 * step)
-        here, room = function(x), max(ahead, behind)
-        if not room > 0:
-            return np.zeros_like(here)
-        step = min(step, room / 2) * (1 if ahead > behind else -1)
-        return (4 * (at(step) - here) - (at(2 * step) - here)) / (2 * step)
+def _fits_float32(values: Vector) -> bool:
+    with np.errstate(over="ignore"):
+        return bool(np.all(values.astype(np.float32) == values))

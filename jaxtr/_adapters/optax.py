@@ -1,6 +1,7 @@
 """`as_optax`."""
 
 import contextlib
+import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,6 +18,8 @@ from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome, State
 from jaxtr._linalg.control import select, while_loop, zeros_like
 from jaxtr._linalg.vectors import dot
+from jaxtr._reading.call import Reading, read
+from jaxtr._reading.leaves import is_variable
 from jaxtr._records.status import Status
 from jaxtr.methods._auto import settle
 from jaxtr.parts import Method
@@ -41,6 +44,8 @@ class TrustRegionState(NamedTuple):
     runs: list[list[Array]]
     """The driver's state for each candidate method. As bare leaves, it shows `optax.tree.get` no
     second `value` or `grad`."""
+    count: ArrayLike = 0  # type: ignore[assignment]
+    """How many updates there have been."""
 
 
 def as_optax(
@@ -79,7 +84,8 @@ def as_optax(
     options = {"method": find_method(method), "bounds": bounds, "gtol": gtol, "x_scale": x_scale}
 
     def init(params: Any) -> TrustRegionState:
-        return run(_init, *check(_placeholder, params, **options))
+        reading = read(*check(_placeholder, params, **options))
+        return _with_pytree(run(_init, reading), reading)
 
     def update(
         updates: Any,
@@ -93,8 +99,16 @@ def as_optax(
     ) -> tuple[Any, TrustRegionState]:
         if params is None:
             raise ValueError("params is missing. Call update(grad, state, params, value=...).")
-        args = (value_fn, _keywords_for(value_fn, extra))
-        return run(_update, *check(_objective, params, args, **options), state, value, grad)
+
+        @functools.wraps(value_fn, updated=())
+        def objective(params: Any, keywords: dict[str, Any]) -> Any:
+            return value_fn(params, **keywords)
+
+        reading = read(*check(objective, params, (_keywords_for(value_fn, extra),), **options))
+        tree = reading.trees["x"]
+        slopes = [leaf if is_variable(leaf) else None for leaf in tree.arrays_of(grad)]
+        step, state = run(_update, reading, state._replace(grad=None), jnp.asarray(value), slopes)
+        return tree.filled(step, others=False), _with_pytree(state, reading)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -103,8 +117,8 @@ def _placeholder(params: Any) -> Array:
     return jnp.zeros(())
 
 
-def _objective(params: Any, value_fn: Callable[..., Any], keywords: dict[str, Any]) -> Any:
-    return value_fn(params, **keywords)
+def _with_pytree(state: TrustRegionState, reading: Reading) -> TrustRegionState:
+    return state._replace(grad=reading.trees["x"].filled(state.grad, others=False))
 
 
 def _keywords_for(function: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
@@ -152,6 +166,7 @@ def _init(plan: Plan) -> TrustRegionState:
         plan.layout.unflatten(jnp.zeros_like(start), others=False),
         jnp.int32(Status.RUNNING),
         zeros_like([shapes(method) for method in _candidates(plan).values()]),
+        jnp.int32(0),
     )
 
 
@@ -167,11 +182,35 @@ def _update(
         lambda state: relay.turn(0, state),
         _resume(relay, old, fresh, begun=jnp.isfinite(carried.value)),
     )
-    result, layout = plan.result(state.outcome), plan.layout
-    step = layout.flatten(result.x) - layout.flatten(layout.template)
+    result = plan.result(state.outcome)
     runs = [*carried.runs[:place], _leaves(state), *carried.runs[place + 1 :]]
-    carried = TrustRegionState(result.fun, result.grad, result.status, runs)
-    return layout.unflatten(step, others=False), carried
+    count = jnp.int32(carried.count) + 1
+    return _step_to(result.x, plan), TrustRegionState(
+        result.fun, result.grad, result.status, runs, count
+    )
+
+
+def _step_to(target: list[Array], plan: Plan) -> list[Array | None]:
+    """The updates. Added to the parameters in their own dtypes, they stay within the bounds."""
+    layout, bounds, scale = plan.layout, plan.operands.bounds, plan.operands.scale
+    step = layout.unflatten(layout.flatten(target) - layout.flatten(layout.template), others=False)
+    if bounds is None:
+        return step
+    sides = (layout.unflatten(side if scale is None else side * scale) for side in bounds)
+    leaves = zip(step, layout.template, *sides, strict=True)
+    return [None if change is None else _rounded_inwards(change, *rest) for change, *rest in leaves]
+
+
+def _rounded_inwards(step: Array, start: Array, lower: Array, upper: Array) -> Array:
+    if jnp.iscomplexobj(step):
+        halves = (map(half, (step, start, lower, upper)) for half in (jnp.real, jnp.imag))
+        return jax.lax.complex(*(_rounded_inwards(*each) for each in halves))
+    # Without the barrier, XLA may keep more digits than a half-precision step has.
+    step = jax.lax.optimization_barrier(step)
+    landing = start + step
+    inwards = jnp.where(landing < lower, jnp.inf, -jnp.inf).astype(step.dtype)
+    nudged = jnp.nextafter(jax.lax.stop_gradient(step), inwards)
+    return jnp.where((landing < lower) | (landing > upper), nudged, step)
 
 
 def _first(plan: Plan, relay: Relay, value: ArrayLike, grad: Any) -> Outcome:

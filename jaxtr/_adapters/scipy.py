@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import scipy  # Its submodules, which are slow to import, load on first use.
 
-from jaxtr._adapters.bridge import Differentiable, Line, Remote, connected
+from jaxtr._adapters.bridge import Differentiable, Line, Remote
 from jaxtr._adapters.host_functions import Counted, HostFunction
 from jaxtr._adapters.scipy_forms import given, read_bounds, read_constraints
 from jaxtr._api.minimize import minimize
@@ -31,7 +31,7 @@ def as_scipy(method: MethodLike = "auto", *, x_scale: Any = None) -> Callable[..
     """A `method` for `scipy.optimize.minimize`, and so for `basinhopping`.
 
     The functions are called as SciPy calls them, on NumPy vectors of float64. A missing `jac` comes
-    from JAX if the function returns a JAX array, and from differences if not. It honours `args`,
+    from JAX if JAX can trace the function, and from differences if not. It honours `args`,
     `jac`, `hess`, `hessp`, `bounds`, `constraints`, `tol` and `callback`, and the options
     `maxiter`, `gtol` and `disp`.
 
@@ -81,7 +81,9 @@ class _ScipyMethod:
         start = np.clip(np.asarray(x0, float), *box)
         hessian, product = _curvature(hess, hessp, args)
         with jax.enable_x64(True):
-            objective = HostFunction(Counted(fun, args), start, box, given(jac, args), product)
+            objective = HostFunction(
+                Counted(fun, args), start, box, given(jac, args), product, widens=True
+            )
             if objective.size != 1:
                 raise ValueError(f"fun must return a scalar, not {objective.size} numbers.")
             rows = read_constraints(() if constraints is None else constraints, start, box)
@@ -94,8 +96,9 @@ class _ScipyMethod:
                 "x_scale": self.x_scale,
             }
             functions: dict[str, Differentiable] = {"fun": objective, **rows}
-            with connected(functions) as line:
-                result = _solve(Remote("fun", (), order), start, line, options, callback)
+            with Line(functions) as line:
+                remote = Remote("fun", (), order, objective.dtype)
+                result = _solve(remote, start, line, options, callback)
         result.update(nfev=objective.function.calls, njev=objective.jacobian.calls)
         result.update(nhev=0 if hessian is None else hessian.calls)
         if disp:

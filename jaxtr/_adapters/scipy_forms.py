@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from jaxtr._adapters.host_functions import Bounds, Counted, HostFunction, Vector
+from jaxtr._adapters.host_functions import Counted, HostFunction
+from jaxtr._adapters.slopes import Bounds, Vector
 
 
 def read_bounds(bounds: Any, size: int) -> Bounds:

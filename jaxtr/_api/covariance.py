@@ -11,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtr._api.options import check
 from jaxtr._api.solve import Plan, run
 from jaxtr._linalg.vectors import dot
+from jaxtr._reading.call import read
 from jaxtr.parts.curvature._base import MAX_DENSE_BYTES
 from jaxtr.parts.curvature._hessian import columns
 
@@ -45,7 +46,7 @@ def covariance(
         >>> jaxtr.covariance(lambda mean: jnp.array([1.0, 3.0]) - mean, 2.0).round(4).tolist()
         [[1.0]]
     """
-    return run(_covariance, *check(residuals, x, args, has_aux=has_aux, loss="linear"))
+    return run(_covariance, read(*check(residuals, x, args, has_aux=has_aux, loss="linear")))
 
 
 def _covariance(plan: Plan) -> Array:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxtr._reading.staging import is_array
+from jaxtr._reading.leaves import is_array
 from jaxtr._records.turn import Multipliers
 
 

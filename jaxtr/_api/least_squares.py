@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxtr._api.options import check
 from jaxtr._api.result import Result
-from jaxtr._api.solve import run, solve
+from jaxtr._api.solve import solve_call
 
 
 def least_squares(
@@ -37,4 +37,4 @@ def least_squares(
         >>> round(float(fit.x), 4)
         0.6931
     """
-    return run(solve, *check(residuals, x0, args, loss=loss, f_scale=f_scale, **options))
+    return solve_call(*check(residuals, x0, args, loss=loss, f_scale=f_scale, **options))

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxtr._api.options import MethodLike, check
 from jaxtr._api.result import Result
-from jaxtr._api.solve import run, solve
+from jaxtr._api.solve import solve_call
 
 
 def minimize(
@@ -15,7 +15,7 @@ def minimize(
     x0: Any,
     args: Any = (),
     method: MethodLike = "auto",
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     eq: Callable[..., Any] | None = None,
     ineq: Callable[..., Any] | None = None,
     gtol: ArrayLike | None = None,
@@ -32,16 +32,19 @@ def minimize(
     """Minimise a scalar function of a pytree.
 
     This is a pure JAX function: it composes with `jit`, `vmap`, `grad`, `jvp`, `scan` and
-    `shard_map`. Outside `jit` it compiles once for each function, method and set of shapes.
+    `shard_map`. Each call traces the functions afresh, so it sees every change to what they read.
+    It compiles only for a new form of function, method or set of shapes.
 
     Args:
         fun: `fun(x, *args)`, which returns a real scalar.
         x0: The start: any pytree. Its floating-point and complex leaves are optimised, and the
-            rest come back untouched.
-        args: A tuple of further arguments. Arrays in it are not baked into the program.
+            rest come back untouched. In a list or tuple of scalars, integers are optimised too.
+        args: A tuple of further arguments. Its floats and arrays are traced, and its integers
+            stay Python's. It may hold pandas objects.
         method: A name from `jaxtr.methods`, what one of its functions returns, or a
             `jaxtr.parts.Method`.
-        bounds: `(lower, upper)`, each a scalar, `None`, a pytree like `x0` or a prefix of one.
+        bounds: `(lower, upper)`, each a scalar, `None`, a pytree like `x0` or a prefix of one,
+            in which a key that is left out has no bound. Or a `scipy.optimize.Bounds`.
         eq: `eq(x, *args)`, any pytree of arrays that must be zero.
         ineq: `ineq(x, *args)`, any pytree of arrays that must not be negative.
         gtol: Succeed once `optimality` and `violation` are at most this. By default, go on until
@@ -84,4 +87,4 @@ def minimize(
         preconditioner=preconditioner,
         lanes=lanes,
     )
-    return run(solve, call, options)
+    return solve_call(call, options)

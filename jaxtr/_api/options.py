@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtr import methods
-from jaxtr._reading.layout import Layout, as_start, numbers_as_arrays
+from jaxtr._api.bounds import check_bounds
+from jaxtr._api.warn import warn
+from jaxtr._reading.call import Call
+from jaxtr._reading.leaves import is_traced
 from jaxtr._reading.losses import LOSSES
 from jaxtr._reading.options import Options
-from jaxtr._reading.program import Call
+from jaxtr._reading.starts import as_start, held_integers, numbers_as_arrays
 from jaxtr.methods._newton import Choice
 from jaxtr.parts import Method
 
@@ -60,27 +63,24 @@ def check(
             raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
     if loss is not None and loss not in LOSSES:
         raise ValueError(f"loss {loss!r} is unknown. Give one of {', '.join(LOSSES)}.")
-    if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
-        raise ValueError(
-            "bounds must be a pair (lower, upper), each a scalar, None or a pytree like x0. "
-            "For a list of (low, high) pairs, pass tuple(zip(*pairs))."
-        )
-    if not _is_traced(x_scale) and not all(
+    if not is_traced(x_scale) and not all(
         np.all(np.isfinite(leaf) & (np.asarray(leaf) > 0)) for leaf in jax.tree.leaves(x_scale)
     ):
         raise ValueError("x_scale must be positive and finite: the typical size of each variable.")
-    if history and _is_traced(max_steps):
+    if history and is_traced(max_steps):
         raise ValueError(
             "max_steps must be a Python integer with history=True: it sizes the record."
         )
     max_steps = check_count("max_steps", max_steps, least=0)
+    x0 = as_start(x0)
+    _warn_of_held_integers(x0)
     call = Call(
         fun,
-        as_start(x0),
+        x0,
         numbers_as_arrays(
             tuple(args) if type(args) in (tuple, list) else (args,), (float, complex)
         ),
-        None if bounds is None else numbers_as_arrays(tuple(bounds), (int, float)),
+        None if bounds is None else check_bounds(bounds, x0),
         eq,
         ineq,
         None if gtol is None else _tolerance("gtol", gtol, zero_allowed=True),
@@ -89,8 +89,6 @@ def check(
         preconditioner,
         None if loss is None else _tolerance("f_scale", f_scale, zero_allowed=False),
     )
-    if bounds is not None and not _is_traced(call):
-        _check_order(call)
     lanes = check_count("lanes", lanes, least=1)
     size = max_steps if history else None
     return call, Options(
@@ -98,24 +96,33 @@ def check(
     )
 
 
-def _is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+def _warn_of_held_integers(x0: Any) -> None:
+    # A JAX array got its dtype on purpose, where a number may only have lost its decimal point.
+    held = {path: v for path, v in held_integers(x0).items() if not isinstance(v, jax.Array)}
+    if held:
+        places, first = ", ".join(f"x0{path}" for path in held), next(iter(held.values()))
+        warn(
+            f"{places}: an integer is a setting, which is held and not optimised. To make it a "
+            f"variable, write {first}.0 rather than {first}. To hold it, pass it in args."
+        )
 
 
 def _tolerance(name: str, value: Any, zero_allowed: bool) -> Any:
     wanted = f"{name} must be a {'non-negative' if zero_allowed else 'positive'} number"
     if isinstance(value, str | None) or np.ndim(value) != 0:
         raise TypeError(f"{wanted}, not {value!r}.")
-    if not _is_traced(value) and not (value >= 0 if zero_allowed else value > 0):
+    if not is_traced(value) and not (value >= 0 if zero_allowed else value > 0):
         raise ValueError(f"{wanted}, not {value}. Leave it out for the default.")
     return jnp.asarray(value, float)
 
 
 def check_count(name: str, value: Any, least: int) -> Any:
     """An option that counts something, as an integer of at least `least`."""
-    if value is None or _is_traced(value):
+    if value is None or is_traced(value):
         return value
-    whole = int(value) if isinstance(value, float) and value.is_integer() else value
+    whole = value
+    if isinstance(value, float | np.floating) and (value == np.inf or float(value).is_integer()):
+        whole = int(min(float(value), MAX_STEPS))
     try:
         whole = operator.index(whole)
     except TypeError:
@@ -123,17 +130,3 @@ def check_count(name: str, value: Any, least: int) -> Any:
     if whole < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
     return min(whole, MAX_STEPS)
-
-
-def _check_order(call: Call) -> None:
-    bounds = Layout(call.x0).bounds(call.bounds)
-    if _is_traced(bounds):
-        return
-    lower, upper = map(np.asarray, bounds)
-    wrong = np.flatnonzero(~(lower <= upper))
-    if wrong.size:
-        index = wrong[0]
-        raise ValueError(
-            f"bounds: lower must not exceed upper, but entry {index} has lower {lower[index]} and "
-            f"upper {upper[index]}. Give them as (lower, upper), with ±inf or None for no bound."
-        )

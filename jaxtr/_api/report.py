@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from jaxtr._api.fields import Fields
-from jaxtr._reading.staging import is_array
+from jaxtr._reading.leaves import is_array
+from jaxtr._reading.starts import held_integers
 from jaxtr._records.status import Status
 
 SHOWN_ENTRIES = 8
@@ -70,6 +71,7 @@ def _tally(statuses: np.ndarray) -> str:
 def _single_rows(result: Fields) -> dict[str, str]:
     rows = {
         "x": _brief(result.x),
+        **_held_row(result),
         "fun": f"{result.fun:.9g}",
         "optimality": f"{result.optimality:.3g}",
     }
@@ -90,10 +92,17 @@ def _batch_rows(result: Fields) -> dict[str, str]:
         least, median, most = (f"{v:.{digits}g}" for v in np.quantile(finite, [0, 0.5, 1]))
         return f"{least} to {most}, median {median}"
 
-    rows = {"fun": spread(result.fun, 9), "optimality": spread(result.optimality, 3)}
+    rows = _held_row(result)
+    rows |= {"fun": spread(result.fun, 9), "optimality": spread(result.optimality, 3)}
     if _is_constrained(result):
         rows["violation"] = spread(result.violation, 3)
     return rows | {"steps": spread(result.nit, 9)}
+
+
+def _held_row(result: Fields) -> dict[str, str]:
+    held = [f"x{path}" for path in held_integers(result.x)]
+    shown = ", ".join(held[:SHOWN_ENTRIES] + ["..."] * (len(held) > SHOWN_ENTRIES))
+    return {"held": f"{shown} (an integer is not optimised)"} if held else {}
 
 
 def _is_constrained(result: Fields) -> bool:

@@ -1,7 +1,8 @@
-"""The path that every solve takes: trace, choose methods, schedule, assemble the result."""
+"""The path that every solve takes: read, choose methods, schedule, assemble the result."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,11 +14,14 @@ from jaxtr._batches.schedule import scheduled
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome
 from jaxtr._implicit.rules import auxiliary, differentiable
-from jaxtr._reading.layout import Layout, numbers_as_arrays
+from jaxtr._reading.cache import compiled
+from jaxtr._reading.call import Call, Inputs, Reading, read
+from jaxtr._reading.layout import Layout
+from jaxtr._reading.leaves import Split
 from jaxtr._reading.meshes import with_automatic_axes
 from jaxtr._reading.options import Options
-from jaxtr._reading.program import Call, Operands, Program, prepare
-from jaxtr._reading.staging import Static, staged
+from jaxtr._reading.program import Operands, Program, prepare
+from jaxtr._reading.settings import is_transformed
 from jaxtr._records.turn import Multipliers
 from jaxtr._watching.observer import watched, with_host, with_template
 from jaxtr.methods._auto import settle
@@ -35,9 +39,9 @@ class Plan:
     methods: tuple[Method, ...]
 
     @classmethod
-    def of(cls, call: Call, options: Options) -> "Plan":
-        """Trace a call, and check that its method can take it."""
-        program, operands, layout = prepare(call, options.has_aux, options.loss)
+    def of(cls, inputs: Inputs, options: Options) -> "Plan":
+        """Pose a call, and check that its method can take it."""
+        program, operands, layout = prepare(inputs, options.loss)
         methods = settle(options.method, program.problem(operands))
         return cls(program, with_template(operands, layout, options), layout, options, methods)
 
@@ -49,7 +53,7 @@ class Plan:
         return watched(relay, operands, self.layout, self.options)
 
     def result(self, outcome: Outcome) -> Result:
-        """An outcome, in the caller's variables and pytrees."""
+        """An outcome, in the caller's variables, with a list of arrays for each pytree."""
         point, operands, layout = outcome.point, self.operands, self.layout
         scale = 1 if operands.scale is None else operands.scale
         aux = auxiliary(self.program, operands, outcome) if self.options.has_aux else None
@@ -109,31 +113,31 @@ class Plan:
         return Layout(template).unflatten(vector)
 
 
-def run(action: Callable, call: Call, options: Options, *inputs: Any) -> Any:
-    """Compile `action(plan, *inputs)` once for each function, method and set of shapes."""
+def run(action: Callable, reading: Reading, *extras: Any) -> Any:
+    """`action(plan, *extras)`, compiled once for each form of the call. All is in arrays."""
+    inputs = reading.inputs
     if action is solve:
         # Other actions show the order of the flat vector, or keep it from one call to the next.
-        call = call._replace(interleaving=Layout(call.x0).sharded_order())
-    return with_host(lambda options: _run(action, call, options, inputs), options)
+        inputs = inputs._replace(interleaving=Layout(inputs.x0).sharded_order())
+    return launch(planned, reading, action, inputs, extras)
 
 
-def _run(action: Callable, call: Call, options: Options, inputs: tuple) -> Any:
-    traced_integers = call._replace(args=numbers_as_arrays(call.args, (int,)))
-    if any(
-        a is not b
-        for a, b in zip(*map(jax.tree.leaves, (call.args, traced_integers.args)), strict=True)
-    ):
-        # A Python integer may be data, which should not cause a new compilation, or a size.
-        try:
-            return staged(_planned, Static(action), traced_integers, Static(options), inputs)
-        except (TypeError, IndexError, ValueError):
-            pass
-    return staged(_planned, Static(action), call, Static(options), inputs)
+def launch(function: Callable, reading: Reading, *inputs: Any) -> Any:
+    """`function(options, *inputs)`, compiled, with the reading's callback listening."""
+
+    def with_options(options: Options) -> Any:
+        keepers = [name for name, draft in reading.drafts.items() if draft.holds_data]
+        if options.callback is not None and is_transformed():
+            keepers.append("fun")
+        return compiled(function, options, *inputs, owners=list(map(reading.owner, keepers)))
+
+    return with_host(with_options, reading.options, reading.trees["x"])
 
 
-def _planned(action: Static, call: Call, options: Static, inputs: tuple) -> Any:
+def planned(options: Options, action: Callable, inputs: Inputs, extras: tuple = ()) -> Any:
+    """`action(plan, *extras)`."""
     return with_automatic_axes(
-        lambda call, inputs: action.value(Plan.of(call, options.value), *inputs), call, inputs
+        lambda inputs, extras: action(Plan.of(inputs, options), *extras), inputs, extras
     )
 
 
@@ -141,3 +145,27 @@ def solve(plan: Plan) -> Result:
     """Run a plan to its end."""
     solution = differentiable(scheduled(plan.relay, plan.options.lanes), plan.program)
     return plan.result(solution(plan.operands))
+
+
+def solve_call(call: Call, options: Options) -> Result:
+    """Read a call, and solve it."""
+    reading = read(call, options)
+    return in_pytrees(run(solve, reading), reading.trees)
+
+
+def in_pytrees(result: Result, trees: dict[str, Split]) -> Result:
+    """A plan's result, with the caller's pytrees in the places of its lists."""
+    like_gradient = partial(trees["x"].filled, others=False)
+    eq, ineq, lower, upper = result.multipliers
+    return replace(
+        result,
+        x=trees["x"].filled(result.x),
+        grad=like_gradient(result.grad),
+        aux=None if result.aux is None else trees["aux"].filled(result.aux),
+        multipliers=Multipliers(
+            trees["eq"].filled(eq) if "eq" in trees else eq,
+            trees["ineq"].filled(ineq) if "ineq" in trees else ineq,
+            like_gradient(lower),
+            like_gradient(upper),
+        ),
+    )

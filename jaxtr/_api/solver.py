@@ -7,15 +7,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtr._api.options import check
 from jaxtr._api.result import Result
-from jaxtr._api.solve import Plan, run
+from jaxtr._api.solve import Plan, in_pytrees, launch, run
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome, State
+from jaxtr._jaxprs.forms import contents
 from jaxtr._linalg.control import cond, zeros_like
-from jaxtr._reading.staging import Split, split, staged
+from jaxtr._reading.call import Call, Inputs, Reading, read
+from jaxtr._reading.digests import digest, identity
+from jaxtr._reading.leaves import Split, split
+from jaxtr._reading.options import Options
+from jaxtr._reading.settings import is_transformed
 from jaxtr._records.status import Status
 from jaxtr._watching.host import Host
 
@@ -38,6 +44,8 @@ class SolverState(NamedTuple):
     x0: Split
     args: Split | None
     """Kept only with `has_aux`, so that `aux` costs nothing until it is asked for."""
+    stamp: Array | np.ndarray
+    """A digest of the problem that it belongs to. Zero, if it was only ever stepped under `jit`."""
 
     @property
     def done(self) -> Array:
@@ -51,6 +59,9 @@ class Solver:
     Its methods are pure functions that compile once, and work under `jit`, `vmap`, `scan` and
     `while_loop`. Stepping until `state.done` gives the result of `minimize`. To differentiate a
     solution, use `minimize`.
+
+    Outside `jit`, each step reads `fun` and `args` afresh. If they have changed, the run begins
+    again from its best point, and keeps its counts.
 
     Args:
         fun: `fun(x, *args)`, which returns a real scalar.
@@ -76,39 +87,67 @@ class Solver:
             # One host for all steps, so that they share a progress line.
             options |= {"callback": Host(checked.callback, checked.progress)}
         self._fun, self._options = fun, options
+        self._for_aux = Options(checked.method, has_aux=True, loss=checked.loss)
 
     def init(self, x0: Any, *args: Any) -> SolverState:
         """Evaluate the start."""
-        return self._advance(_begin, x0, args)
+        reading = self._read(x0, args)
+        stamp = np.zeros(2, np.uint32) if is_transformed() else _stamp(reading)
+        return _state(reading, stamp, *run(_begin, reading, None))
 
     def step(self, state: SolverState, *args: Any) -> SolverState:
         """Try one step, with the `args` that `init` was given."""
-        return self._advance(_resume, state.x0.merge(), args, state.paused)
+        reading, paused = self._read(state.x0.merge(), args), state.paused
+        stamp = state.stamp if is_transformed() else _stamp(reading)
+        if stamp is not state.stamp and np.any(state.stamp) and np.any(stamp != state.stamp):
+            reading = self._read(state.result.merge().x, args)
+            paused, _ = run(_begin, reading, paused.outcome)
+        return _state(reading, stamp, *run(_resume, reading, paused))
 
     def result(self, state: SolverState) -> Result:
         """The result so far. Until the run is over: the best point, and the status `RUNNING`."""
         result = state.result.merge()
         if state.args is None:
             return result
-        aux = staged(_aux, self._fun, split(result.x), state.args, result.status.ndim)
-        return replace(result, aux=aux.merge(), nfev=result.nfev + 1)
+        evaluate = self._aux
+        for _ in range(result.status.ndim):
+            evaluate = jax.vmap(evaluate)
+        aux = evaluate(split(result.x), state.args).merge()
+        return replace(result, aux=aux, nfev=result.nfev + 1)
 
-    def _advance(self, action: Callable, x0: Any, args: tuple, *inputs: Any) -> SolverState:
-        call, options = check(self._fun, x0, args, **self._options)
-        paused, result = run(action, call, options, *inputs)
-        kept = split(call.args) if options.has_aux else None
-        return SolverState(paused, split(result), split(call.x0), kept)
+    def _read(self, x0: Any, args: tuple) -> Reading:
+        return read(*check(self._fun, x0, args, **self._options))
 
-
-def _aux(fun: Callable, x: Split, args: Split, batch_axes: int) -> Split:
-    if batch_axes:
-        return jax.vmap(partial(_aux, fun, batch_axes=batch_axes - 1))(x, args)
-    return split(fun(x.merge(), *args.merge())[1])
+    def _aux(self, x: Split, args: Split) -> Split:
+        reading = read(Call(self._fun, x.merge(), args.merge()), self._for_aux)
+        return replace(reading.trees["aux"], arrays=launch(_aux, reading, reading.inputs))
 
 
-def _begin(plan: Plan) -> tuple[_Paused, Result]:
+def _state(reading: Reading, stamp: Any, paused: _Paused, result: Result) -> SolverState:
+    call, result = reading.call, in_pytrees(result, reading.trees)
+    kept = split(call.args) if reading.options.has_aux else None
+    return SolverState(paused, split(result), split(call.x0), kept, stamp)
+
+
+def _stamp(reading: Reading) -> np.ndarray:
+    inputs = reading.inputs
+    arrays = jax.tree.leaves((inputs.args, inputs.bounds, inputs.x_scale))
+    text = digest((identity(reading), list(map(contents, arrays))))
+    return np.frombuffer(bytes.fromhex(text), np.uint32, count=2)
+
+
+def _aux(_: Options, inputs: Inputs) -> list[Array]:
+    return inputs.functions["fun"](inputs.x0, *inputs.args)[1]
+
+
+def _begin(plan: Plan, earlier: Outcome | None) -> tuple[_Paused, Result]:
     relay = plan.relay(plan.operands)
-    state = relay.start(0, relay.first())
+    first = relay.first()
+    if earlier is not None:
+        first = earlier._replace(
+            point=first.point, status=first.status, work=earlier.work + first.work
+        )
+    state = relay.start(0, first)
     outcome = _so_far(state)
     later = (
         zeros_like(jax.eval_shape(partial(relay.start, leg), outcome))

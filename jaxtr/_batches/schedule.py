@@ -21,6 +21,7 @@ from jaxtr._driver.state import Outcome
 from jaxtr._linalg.control import zeros_like
 from jaxtr._reading.meshes import device_count, mesh_of, sharding_of
 from jaxtr._reading.program import Operands
+from jaxtr._reading.settings import solver_settings
 from jaxtr._watching.history import check_memory
 
 
@@ -42,6 +43,7 @@ def scheduled(
         return _on_each_device(relay, lanes, axes, operands) if axes else relay(operands).run()
 
     @solve.def_vmap
+    @solver_settings()
     def batched(size: int, mapped: list[Operands], operands: Operands) -> tuple[Outcome, Outcome]:
         axis = _Axis(size, tuple(jax.tree.leaves(mapped)))
         outcome = scheduled(relay, lanes, (axis, *axes))(operands)

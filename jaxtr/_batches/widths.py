@@ -1,15 +1,13 @@
 """How many lanes suit a batch, on each platform."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 
 from jaxtr._batches.queue import Batch, run_legs
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome
-from jaxtr._jaxprs.lanewise import has_rule
-from jaxtr._jaxprs.survey import equations
+from jaxtr._jaxprs import survey
+from jaxtr._jaxprs.lanewise import stays_side_by_side
 
 # Fewer lanes than this are unrolled by LLVM instead of being vectorised.
 CPU_LANES = 48
@@ -43,14 +41,11 @@ def _vectorises(relay: Relay) -> bool:
     problem = relay.problem
     if relay.observe is not None or problem.size * CPU_LANES >= CPU_ENTRIES:
         return False
-    step = jax.make_jaxpr(lambda: relay.turn(0, relay.start(0, relay.first())))()
-    operations = [equation for equation, _ in equations(step.jaxpr)]
-    largest = max(math.prod(out.aval.shape) for each in operations for out in each.outvars)
-    if largest * CPU_LANES >= CPU_ENTRIES:
+    step = jax.make_jaxpr(lambda: relay.turn(0, relay.start(0, relay.first())))().jaxpr
+    if survey.largest_array(step) * CPU_LANES >= CPU_ENTRIES:
         return False
-    names = {equation.primitive.name for equation in operations}
     # Every lane waits for the longest inner loop. Only in a constrained step, which is long, is
     # that a small part of the whole.
     if problem.eq is not None or problem.ineq is not None:
-        return not step.effects and "pure_callback" not in names
-    return "while" not in names and all(map(has_rule, names))
+        return not survey.calls_python(step)
+    return not survey.has_loop(step) and stays_side_by_side(step)

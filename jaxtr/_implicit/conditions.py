@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxtr._implicit.differences import by_differences, product_noise
 from jaxtr._implicit.tangents import substitute
+from jaxtr._jaxprs import survey
 from jaxtr._linalg import symmetric
 from jaxtr._linalg.balancing import estimated_inverse_diagonal
 from jaxtr._linalg.vectors import dot, irregular, max_norm
@@ -131,7 +132,7 @@ class Conditions:
     def unknowns(self) -> Array:
         """`z`."""
         x, multipliers = self.point.x, self.point.multipliers
-        if {"abs", "complex"} <= self.program.functions["fun"].primitives:
+        if survey.may_take_modulus(self.program.functions["fun"].jaxpr):
             # JAX finds no curvature in `abs(z) ** 2` at a complex zero, but does right beside it.
             beside = x + 4 * self.program.eps * jnp.where(x == 0, 1, x)
             x += lax.stop_gradient(jnp.clip(beside, *self._problem.bounds or ()) - x)

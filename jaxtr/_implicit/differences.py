@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtr._implicit.tangents import perturbed, symmetric_map
 from jaxtr._linalg.vectors import dot, max_norm
 from jaxtr._reading.derivatives import Mode, first_derivative_mode, with_gradient
+from jaxtr._reading.settings import solver_settings
 
 Bounds = tuple[Array, Array]
 
@@ -41,9 +42,11 @@ def by_differences(
     def gradient(point: Array, constants: Any, box: Bounds) -> Array:
         return jax.grad(with_gradient(lambda p: function(p, constants), mode, eps, box))(point)
 
+    @solver_settings()
     def value_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         return value(*primals), dot(gradient(*primals), _direction(tangents))
 
+    @solver_settings()
     def gradient_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         point, constants, box = primals
 

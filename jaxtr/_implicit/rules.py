@@ -15,7 +15,7 @@ from jaxtr._implicit.tangents import guarded, perturbed, pick, substitute
 from jaxtr._linalg.vectors import dot
 from jaxtr._reading.layout import Layout
 from jaxtr._reading.program import Operands, Program
-from jaxtr._reading.staging import Split, split
+from jaxtr._reading.settings import solver_settings
 from jaxtr._records.status import Status
 from jaxtr._records.turn import Multipliers
 
@@ -29,7 +29,7 @@ def differentiable(
     solution = jax.custom_jvp(solve)
 
     @partial(solution.defjvp, symbolic_zeros=True)
-    @jax.default_matmul_precision("highest")
+    @solver_settings()
     def _(primals: tuple[Operands], tangents: tuple[Operands]) -> tuple[Outcome, Outcome]:
         # Calling the differentiable solve, not the plain one, gives the higher derivatives.
         outcome = solution(*primals)
@@ -90,24 +90,24 @@ def _changes(
     }
 
 
-def auxiliary(program: Program, operands: Operands, outcome: Outcome) -> Any:
-    """The objective's `aux` at the final point, with derivatives that fail as those of `x` do."""
+def auxiliary(program: Program, operands: Operands, outcome: Outcome) -> list[Array]:
+    """The arrays of `aux` at the final point, with derivatives that fail as those of `x` do."""
 
-    def evaluate(operands: Operands, x: Array) -> Split:
-        return split(program.evaluate("fun", operands, x)[1])
+    def evaluate(operands: Operands, x: Array) -> list[Array]:
+        return program.evaluate("fun", operands, x)[1]
 
     @jax.custom_jvp
-    def aux(operands: Operands, x: Array, status: Array) -> Split:
+    def aux(operands: Operands, x: Array, status: Array) -> list[Array]:
         return evaluate(operands, x)
 
     @partial(aux.defjvp, symbolic_zeros=True)
-    @jax.default_matmul_precision("highest")
-    def _(primals: tuple, tangents: tuple) -> tuple[Split, Split]:
+    @solver_settings()
+    def _(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
         (operands, x, status), output = primals, aux(*primals)
         zeros = zero_from_primal(output, symbolic_zeros=True)
         floats = {
             index: blank(leaf)
-            for index, leaf in enumerate(output.arrays)
+            for index, leaf in enumerate(output)
             if jnp.issubdtype(leaf.dtype, jnp.inexact)
         }
         moves = perturbed(tangents[0].captured), perturbed(tangents[1])
@@ -137,4 +137,4 @@ def auxiliary(program: Program, operands: Operands, outcome: Outcome) -> Any:
         dense = moves[0], moves[1].get(0, jnp.zeros_like(x))
         return output, substitute(zeros, guarded(_is_sound(status), change, (inputs, x), dense))
 
-    return aux(operands, outcome.point.x, outcome.status).merge()
+    return aux(operands, outcome.point.x, outcome.status)

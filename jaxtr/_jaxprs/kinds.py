@@ -1,5 +1,10 @@
 """The kinds of primitive, by name."""
 
+from pathlib import Path
+from typing import Any
+
+import jax
+
 ELEMENTWISE = frozenset(
     """abs add add_any and atan atan2 cbrt clamp convert_element_type copy cos cosh div eq erf exp
     exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or
@@ -13,7 +18,79 @@ KEPT_BY_VMAP = frozenset({"iota", "optimization_barrier", "pad", "slice"})
 # Calls are inlined: nothing differentiates the result, so their own rules are not needed.
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
-# Only a function with one of these operations can lack a derivative, so no other is tested.
-OPAQUE = frozenset(
-    {"custom_vjp_call", "pure_callback", "io_callback", "ffi_call", "while", "custom_vmap_call"}
+
+# These have derivatives of every order, in both modes, so a function of them alone is not tested.
+SMOOTH = (ELEMENTWISE | REDUCTIONS | FROM_THE_FRONT) | frozenset(
+    """broadcast_in_dim cond cumsum dot_general dynamic_slice dynamic_update_slice gather iota jit
+    pad reshape scan scatter-add slice transpose""".split()  # noqa: SIM905
 )
+# These hold a rule in Python, which is traced only when it is needed, beside the primal function.
+PRIMAL_OF = {
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
+
+_JAX = Path(jax.__file__).parent / "_src"
+_MATHEMATICS = tuple(
+    str(_JAX / file)
+    for file in ("nn/functions.py", "numpy/ufuncs.py", "lax/other.py", "scipy/special.py")
+)
+
+
+def primal(equation: Any) -> Any:
+    """The jaxpr of a function with a custom rule; `None` for any other equation."""
+    if (name := PRIMAL_OF.get(equation.primitive.name)) is not None:
+        return equation.params.get(name)
+    # The form that such a function takes under flags like `jax_custom_vjp3`.
+    return getattr(getattr(equation.params.get("_prim"), "traced", None), "jaxpr", None)
+
+
+def source(traced: Any) -> str:
+    """The name of a traced function, and where it is written."""
+    traced = getattr(traced, "jaxpr", traced)
+    return getattr(getattr(traced, "debug_info", None), "func_src_info", None) or ""
+
+
+def is_standard(equation: Any) -> bool:
+    """Whether it is one of JAX's own mathematical functions, whose rules read nothing else."""
+    if equation.primitive.name != "custom_jvp_call" or equation.params.get("num_consts"):
+        return False
+    name, _, place = source(inner := primal(equation)).partition(" at ")
+    if not place.startswith(_MATHEMATICS):
+        return False
+    if name in ("relu", "relu6"):
+        # Their rules do not say where they are written. A caller's wrapper would hold the original.
+        return all(primal(each) is None for each in inner.eqns)
+    return (
+        source(equation.params.get("jvp_jaxpr_fun")).partition(" at ")[2].startswith(_MATHEMATICS)
+    )
+
+
+def is_smooth(equation: Any) -> bool:
+    """Whether it is known to have every derivative, if the equations inside it have."""
+    return equation.primitive.name in SMOOTH or is_standard(equation)
+
+
+def has_reverse_rule(equation: Any) -> bool:
+    """Whether it is a `custom_vjp`."""
+    kind = type(equation.params.get("_prim")).__name__
+    return equation.primitive.name == "custom_vjp_call" or kind.startswith("CustomVJP")
+
+
+def is_batching_rule(primitive: Any) -> bool:
+    """Whether a primitive is that of `custom_vmap`."""
+    return primitive.name == "custom_vmap_call"
+
+
+def cannot_run(equation: Any) -> bool:
+    """Whether it is what forward mode leaves of a `custom_vjp`: it traces, but does not compile."""
+    return equation.primitive.name == "custom_lin"
+
+
+def mixes_members(equation: Any) -> bool:
+    """Whether `vmap` would draw every member's random numbers from the first member's key."""
+    name = equation.primitive.name
+    if name.startswith("random_") and name != "random_unwrap":
+        return any("rbg" in str(atom.aval.dtype) for atom in equation.invars)
+    return name == "rng_bit_generator"

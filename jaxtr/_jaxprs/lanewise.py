@@ -1,5 +1,6 @@
 """Each primitive, with the members of a batch side by side on the last axis."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxtr._jaxprs.kinds import CALLS, ELEMENTWISE, FROM_THE_FRONT, KEPT_BY_VMAP, REDUCTIONS
+from jaxtr._jaxprs import survey
+from jaxtr._jaxprs.kinds import (
+    CALLS,
+    ELEMENTWISE,
+    FROM_THE_FRONT,
+    KEPT_BY_VMAP,
+    REDUCTIONS,
+    mixes_members,
+)
 from jaxtr._linalg.control import once, while_loop
 
 # Only a short reduction is unrolled by LLVM, and so vectorised over the lanes.
@@ -29,13 +38,15 @@ class Shared:
 Value = Array | Shared
 
 
-def has_rule(primitive: str) -> bool:
-    """Whether an operation keeps the lanes side by side."""
+def stays_side_by_side(jaxpr: Any) -> bool:
+    """Whether each of its operations keeps the lanes on the last axis."""
     tables = (ELEMENTWISE, REDUCTIONS, FROM_THE_FRONT, KEPT_BY_VMAP, CALLS, _RULES)
-    return any(primitive in table for table in tables)
+    return survey.names(jaxpr) <= set().union(*tables)
 
 
 def widen(values: Sequence[Value], active: Array) -> list[Array]:
+    """Give each shared value an axis of lanes."""
+
     def spread(array: Array) -> Array:
         shape = jnp.shape(array)
         return lax.broadcast_in_dim(array, shape + active.shape, range(len(shape)))
@@ -44,6 +55,7 @@ def widen(values: Sequence[Value], active: Array) -> list[Array]:
 
 
 def call(closed: Any, inputs: Sequence[Value], active: Array) -> list[Value]:
+    """Evaluate a jaxpr in every lane."""
     jaxpr = closed.jaxpr
     known: dict[Any, Value] = dict(zip(jaxpr.constvars, map(Shared, closed.consts), strict=True))
     known.update(zip(jaxpr.invars, inputs, strict=True))
@@ -64,7 +76,7 @@ def _apply(equation: Any, inputs: list[Value], active: Array) -> Sequence[Value]
         return call(params[CALLS[name]], inputs, active)
 
     def bind(*arrays: Array, **changes: Any) -> list[Array]:
-        outputs = primitive.bind(*arrays, **(params | changes))
+        outputs = primitive.bind(*arrays, **primitive.get_bind_params(params | changes))
         return outputs if primitive.multiple_results else [outputs]
 
     arrays = [value.array if isinstance(value, Shared) else value for value in inputs]
@@ -80,7 +92,19 @@ def _apply(equation: Any, inputs: list[Value], active: Array) -> Sequence[Value]
         return bind(*widen(inputs, active))
     if name in _RULES and (outputs := _RULES[name](params, inputs, active)) is not None:
         return outputs
-    return jax.vmap(bind, [None if is_shared else -1 for is_shared in shared], -1)(*arrays)
+    nested = core.jaxprs_in_params(params)
+    if not (mixes_members(equation) or any(survey.holds(each, mixes_members) for each in nested)):
+        # A callback with no `vmap_method` is one of the operations that `vmap` refuses.
+        with contextlib.suppress(NotImplementedError):
+            return jax.vmap(bind, [None if is_shared else -1 for is_shared in shared], -1)(*arrays)
+    return _lane_by_lane(bind, inputs, active)
+
+
+def _lane_by_lane(bind: Callable, inputs: list[Value], active: Array) -> list[Array]:
+    def in_lane(lane: Array) -> list[Array]:
+        return bind(*(v.array if isinstance(v, Shared) else v[..., lane] for v in inputs))
+
+    return [jnp.moveaxis(output, 0, -1) for output in lax.map(in_lane, jnp.arange(len(active)))]
 
 
 def _stretch(value: Value, shape: tuple[int, ...]) -> Array:

@@ -1,10 +1,13 @@
 """What a traced program is made of, and what it costs."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 from jax.extend import core
+
+from jaxtr._jaxprs import kinds
 
 # A multiply-add inside a matrix product costs about this fraction of computing an array entry.
 PRODUCT_COST = 1 / 8
@@ -18,10 +21,60 @@ def equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
             yield from equations(inner, repeats * equation.params.get("length", 1))
 
 
-def _cost(equation: Any) -> float:
+def holds(jaxpr: Any, test: Callable[[Any], bool]) -> bool:
+    """Whether any equation passes a test of `kinds`."""
+    return any(test(equation) for equation, _ in equations(jaxpr))
+
+
+def names(jaxpr: Any) -> set[str]:
+    """The names of the primitives that it uses."""
+    return {equation.primitive.name for equation, _ in equations(jaxpr)}
+
+
+def is_smooth(jaxpr: Any) -> bool:
+    """Whether it is known, without trying, to have every derivative."""
+    return all(kinds.is_smooth(equation) for equation, _ in equations(jaxpr))
+
+
+def may_take_modulus(jaxpr: Any) -> bool:
+    """Whether it both builds complex numbers and takes absolute values."""
+    return {"abs", "complex"} <= names(jaxpr)
+
+
+def has_loop(jaxpr: Any) -> bool:
+    """Whether it has a loop whose length depends on the data."""
+    return "while" in names(jaxpr)
+
+
+def calls_python(jaxpr: Any) -> bool:
+    """Whether it has an effect, or calls back to the host."""
+    return bool(jaxpr.effects) or "pure_callback" in names(jaxpr)
+
+
+def mapped_axes(jaxpr: Any) -> set:
+    """The axes of a surrounding `vmap` over which it runs a collective, such as `pmean`."""
+    named = (effect for effect in jaxpr.effects if type(effect).__name__ == "NamedAxisEffect")
+    return {effect.name for effect in named} - set(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def largest_array(jaxpr: Any) -> int:
+    """How many entries its largest intermediate value has."""
+    return max(_size(output) for equation, _ in equations(jaxpr) for output in equation.outvars)
+
+
+def cost(jaxpr: Any) -> float:
+    """Roughly how many array entries one call computes."""
+    return sum(repeats * _entries(equation) for equation, repeats in equations(jaxpr))
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def _entries(equation: Any) -> float:
     if equation.primitive.name in ("broadcast_in_dim", "reshape", "squeeze", "jit"):
         return 0
-    entries = sum(math.prod(getattr(output.aval, "shape", ())) for output in equation.outvars)
+    entries = sum(map(_size, equation.outvars))
     if equation.primitive.name == "dot_general":
         (contracted, _), _ = equation.params["dimension_numbers"]
         depth = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)

@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxtr._multistart.checkpoint import Checkpoint
-from jaxtr._multistart.devices import Hosts, flat_mesh, released, to_devices, to_host
-from jaxtr._multistart.fingerprint import digest, fingerprint
+from jaxtr._api.result import Result
+from jaxtr._multistart.checkpoints.checkpoint import Checkpoint, claim
+from jaxtr._multistart.checkpoints.fingerprint import fingerprint
+from jaxtr._multistart.devices import Hosts, flat_mesh, to_devices, to_host
 from jaxtr._multistart.job import Job
+from jaxtr._reading.digests import digest
+from jaxtr._reading.leaves import split
 from jaxtr._reading.meshes import mesh_of
-from jaxtr._reading.staging import Split, split
 from jaxtr._watching.history import check_memory
 
 # By default a device takes, at a time, members with this many entries between them: those of
@@ -41,14 +43,15 @@ def default_chunk_size(job: Job, mesh: Mesh | None, watched: bool) -> int:
     return math.ceil(job.size / math.ceil(job.size / most))
 
 
-def solve_traced(job: Job, mesh: Mesh | None, chunk_size: int) -> Split:
+def solve_traced(job: Job, mesh: Mesh | None, chunk_size: int) -> Result:
     """Solve inside `jit`, `grad` or the like, where the loop over chunks must be JAX's."""
-    inputs = jax.tree.leaves((job.members, split(job.call).arrays))
+    mesh = mesh if job.size else None
+    inputs = jax.tree.leaves((job.members, split(job.reading.inputs).arrays))
     if mesh is not None and mesh_of(inputs) is None:
         # Explicit axes would oblige the caller to set the mesh, though nothing else is on it.
         mesh = flat_mesh(mesh.devices)
 
-    def solve(members: Any, size: int) -> Split:
+    def solve(members: Any, size: int) -> Result:
         spare = -size % _device_count(mesh)
         if spare:
             members = jax.tree.map(lambda leaf: leaf[_padded(0, size, size + spare)], members)
@@ -73,28 +76,23 @@ def solve_traced(job: Job, mesh: Mesh | None, chunk_size: int) -> Split:
 
 def solve_on_host(
     job: Job, mesh: Mesh | None, chunk_size: int, folder: Path | None, progress: bool
-) -> Split:
-    """Solve chunk after chunk, and collect the results on the host."""
+) -> Result:
+    """Solve chunk after chunk of a released job, and collect the results on the host."""
     hosts = Hosts(mesh)
-    job = replace(job, call=released(job.call), members=to_host(job.members))
     if hosts.many:
         ours = np.frombuffer(digest((fingerprint(job), chunk_size)).encode(), np.uint8)
         if np.any(hosts.compare(ours) != ours):
             raise ValueError("Every process must give multistart the same inputs and options.")
-    checkpoint = None
-    if folder is not None:
-        checkpoint = Checkpoint(folder, fingerprint(job), chunk_size)
-        hosts.together(checkpoint.create if hosts.leading else lambda: None)
-        checkpoint = hosts.together(checkpoint.resumed)
-        chunk_size = checkpoint.chunk_size
-    chunks = _Chunks(job, hosts, chunk_size, checkpoint)
-    if job.options.history:
-        history = jax.tree.leaves(chunks.shapes.merge().history)
+    chunks = _Chunks(job, hosts, chunk_size)
+    if job.reading.options.history:
+        history = jax.tree.leaves(chunks.shapes.history)
         check_memory([leaf.update(shape=(job.size, *leaf.shape[1:])) for leaf in history])
+    if folder is not None:
+        chunks = chunks.kept_in(folder)
     results = None
     with _bar(job.size) if progress and hosts.leading else contextlib.nullcontext() as bar:
-        for start in range(0, job.size, chunk_size):
-            stop = min(start + chunk_size, job.size)
+        for start in range(0, job.size, chunks.size):
+            stop = min(start + chunks.size, job.size)
             chunk = chunks.get(start, stop)
             results = results or _blank(chunk, job.size)
             for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(chunk), strict=True):
@@ -111,27 +109,34 @@ class _Chunks:
     job: Job
     hosts: Hosts
     size: int
-    checkpoint: Checkpoint | None
+    checkpoint: Checkpoint | None = None
 
     @functools.cached_property
-    def shapes(self) -> Split:
+    def shapes(self) -> Result:
         """The shapes of a chunk's results."""
         solve = functools.partial(self.job.solve, mesh=self.hosts.mesh)
         return jax.eval_shape(solve, self._members(0, self.size))
 
-    def get(self, start: int, stop: int) -> Split:
+    def kept_in(self, folder: Path) -> "_Chunks":
+        """The chunks of a folder that is new, or else this job's own."""
+        job, hosts, like = self.job, self.hosts, _blank(self.shapes, 0)
+        hosts.together(lambda: claim(folder, job, like, self.size) if hosts.leading else None)
+        checkpoint = hosts.together(lambda: Checkpoint.resume(folder, job, like))
+        if hosts.leading:
+            checkpoint.folder.tidy()
+        return replace(self, size=checkpoint.folder.chunk_size, checkpoint=checkpoint)
+
+    def get(self, start: int, stop: int) -> Result:
         """The results of the members from `start` to `stop`, on the host."""
         hosts, checkpoint, index = self.hosts, self.checkpoint, start // self.size
         if checkpoint is not None:
-            like, structure = jax.tree.flatten(_blank(self.shapes, stop - start))
-            saved = checkpoint.load(index, like)
+            saved = checkpoint.load(index)
             if hosts.compare(saved is not None).all() and saved is not None:
-                return jax.tree.unflatten(structure, saved)
+                return saved
         results = to_host(self.job.solve(self._members(start, stop), hosts.mesh))
         results = jax.tree.map(lambda leaf: leaf[: stop - start], results)
         if checkpoint is not None:
-            arrays = jax.tree.leaves(results)
-            hosts.together(lambda: checkpoint.save(index, arrays) if hosts.leading else None)
+            hosts.together(lambda: checkpoint.save(index, results) if hosts.leading else None)
         return results
 
     def _members(self, start: int, stop: int) -> Any:

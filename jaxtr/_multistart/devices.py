@@ -9,14 +9,14 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxtr._reading.staging import split
+from jaxtr._reading.leaves import is_array, split
 
 T = TypeVar("T")
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Key:
+class HostKey:
     """Random keys as plain integers, since NumPy has no dtype for them."""
 
     data: Any
@@ -56,7 +56,7 @@ def to_host(tree: Any) -> Any:
         if not isinstance(leaf, jax.Array):
             return leaf
         if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            return _Key(fetch(jax.random.key_data(leaf)), jax.random.key_impl(leaf))
+            return HostKey(fetch(jax.random.key_data(leaf)), jax.random.key_impl(leaf))
         local = leaf.is_fully_addressable
         return leaf if local else multihost_utils.process_allgather(leaf, tiled=True)
 
@@ -67,14 +67,28 @@ def to_devices(tree: Any, mesh: Mesh | None) -> Any:
     """The inverse of `to_host`, with axis 0 split over the mesh."""
 
     def put(leaf: Any) -> Any:
-        if isinstance(leaf, _Key):
-            return jax.random.wrap_key_data(put(leaf.data), impl=leaf.implementation)
+        if not is_array(leaf):
+            return leaf
         if mesh is None:
             return jax.device_put(leaf)
         sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
         return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
 
-    return jax.tree.map(put, tree, is_leaf=lambda node: isinstance(node, _Key))
+    return with_keys(jax.tree.map(put, tree))
+
+
+def with_keys(tree: Any) -> Any:
+    """The pytree, with JAX's random keys in the places of those that `to_host` made."""
+
+    def is_key(node: Any) -> bool:
+        return isinstance(node, HostKey)
+
+    def wrap(node: Any) -> Any:
+        return (
+            jax.random.wrap_key_data(node.data, impl=node.implementation) if is_key(node) else node
+        )
+
+    return jax.tree.map(wrap, tree, is_leaf=is_key)
 
 
 def released(tree: T) -> T:

@@ -1,7 +1,8 @@
 """A batch of solves, as one call and the arrays that differ between its members."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,24 +12,27 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxtr._api.options import check
-from jaxtr._api.solve import run, solve
-from jaxtr._reading.layout import numbers_as_arrays
+from jaxtr._api.result import Result
+from jaxtr._api.solve import launch, planned, solve
+from jaxtr._multistart.devices import released, to_host
+from jaxtr._reading import tables
+from jaxtr._reading.call import Inputs, Reading, read
+from jaxtr._reading.layout import Layout
+from jaxtr._reading.leaves import Split, is_array, split
 from jaxtr._reading.options import Options
-from jaxtr._reading.program import Call
-from jaxtr._reading.staging import Split, Static, is_array, split, staged
-from jaxtr._watching.observer import with_host
+from jaxtr._reading.settings import is_transformed
+from jaxtr._reading.starts import numbers_as_arrays
 
 Members = dict[int, Any]
-"""Arrays with the batch on axis 0, by their place among the leaves of `(x0, args)`."""
+"""Arrays with the batch on axis 0, by their place among the arrays of `(x0, args)`."""
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
     """What `multistart` was asked to solve."""
 
-    call: Call
+    reading: Reading
     """One member's call, with zeros in the places of `members`."""
-    options: Options
     members: Members
 
     @classmethod
@@ -41,6 +45,8 @@ class Job:
         if type(args) not in (tuple, list):
             args, in_axes = (args,), in_axes if type(in_axes) is tuple else (in_axes,)
         args, in_axes = tuple(args), tuple(in_axes) if type(in_axes) is list else in_axes
+        starts = jax.tree.map(partial(tables.as_batch, axis=start_axis, variables=True), starts)
+        args = _with_batched_tables_as_arrays(args, in_axes)
         leaves, structure = jax.tree.flatten(numbers_as_arrays((starts, args), (float, complex)))
         axes = [("starts", start_axis)] * len(jax.tree.leaves(starts))
         axes += [("args", axis) for axis in _axis_of_each_leaf(in_axes, args)]
@@ -52,26 +58,48 @@ class Job:
         _check_sizes({(axes[place][0], len(leaf)) for place, leaf in members.items()})
         for place, leaf in members.items():
             leaves[place] = jnp.zeros(leaf.shape[1:], jnp.result_type(leaf))
-        return cls(*check(fun, *jax.tree.unflatten(structure, leaves), **options), members)
+        call, checked = check(fun, *jax.tree.unflatten(structure, leaves), **options)
+        # A type would otherwise name the caller's mesh, which the chunks are not on.
+        call = call if is_transformed() else released(call)
+        leaves = jax.tree.leaves((call.x0, call.args))
+        arrays = [place for place, leaf in enumerate(leaves) if is_array(leaf)]
+        # In a list of scalars, a batch of integers has become a variable.
+        members = {
+            index: _as_kind(members[place], leaves[place].dtype)
+            for index, place in enumerate(arrays)
+            if place in members
+        }
+        return cls(read(call, checked), members)
 
     @property
     def size(self) -> int:
         """How many members there are."""
         return len(next(iter(self.members.values())))
 
-    def solve(self, members: Members, mesh: Mesh | None) -> Split:
-        """The results of some members, whose number the mesh's size divides."""
-        return with_host(
-            lambda options: staged(_solve, self.call, Static(options), members, mesh), self.options
-        )
+    @property
+    def dtype(self) -> np.dtype:
+        """What the solver computes in."""
+        return jax.dtypes.canonicalize_dtype(Layout(self.reading.inputs.x0).dtype)
+
+    def released(self) -> "Job":
+        """The same job, with its members on the host, and its other arrays tied to no device."""
+        reading = replace(self.reading, inputs=released(self.reading.inputs))
+        return Job(reading, to_host(self.members))
+
+    def solve(self, members: Members, mesh: Mesh | None) -> Result:
+        """The results of some members, whose number the mesh's size divides, in lists."""
+        return launch(_solve, self.reading, self.reading.inputs, members, mesh)
 
 
-def _solve(call: Call, options: Static, members: Members, mesh: Mesh | None) -> Split:
-    def solve_one(shared: Split, member: Members) -> Split:
-        call = shared.merge()
-        leaves, structure = jax.tree.flatten((call.x0, call.args))
-        x0, args = jax.tree.unflatten(structure, [member.get(*pair) for pair in enumerate(leaves)])
-        return split(run(solve, call._replace(x0=x0, args=args), options.value))
+def with_member(inputs: Inputs, member: Members) -> Inputs:
+    """The inputs of one member's solve."""
+    arrays = [member.get(*pair) for pair in enumerate([*inputs.x0, *inputs.args])]
+    return inputs._replace(x0=arrays[: len(inputs.x0)], args=arrays[len(inputs.x0) :])
+
+
+def _solve(options: Options, inputs: Inputs, members: Members, mesh: Mesh | None) -> Result:
+    def solve_one(shared: Split, member: Members) -> Result:
+        return planned(options, solve, with_member(shared.merge(), member))
 
     solve_all = jax.vmap(solve_one, (None, 0))
     if mesh is not None:
@@ -80,7 +108,20 @@ def _solve(call: Call, options: Static, members: Members, mesh: Mesh | None) -> 
         solve_all = jax.shard_map(
             solve_all, mesh=mesh, in_specs=(whole, parts), out_specs=parts, check_vma=False
         )
-    return solve_all(split(call), members)
+    return solve_all(split(inputs), members)
+
+
+def _as_kind(batch: Any, dtype: Any) -> Any:
+    became_float = jnp.issubdtype(batch.dtype, jnp.integer) and jnp.issubdtype(dtype, jnp.floating)
+    return batch.astype(dtype) if became_float else batch
+
+
+def _with_batched_tables_as_arrays(args: tuple, in_axes: Any) -> tuple:
+    leaves, structure = jax.tree.flatten(args)
+    pairs = zip(leaves, _axis_of_each_leaf(in_axes, args), strict=True)
+    return jax.tree.unflatten(
+        structure, [leaf if axis is None else tables.as_batch(leaf, axis) for leaf, axis in pairs]
+    )
 
 
 def _axis_of_each_leaf(in_axes: Any, args: tuple) -> list[int | None]:

@@ -2,18 +2,19 @@
 
 import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
 from jax.sharding import Mesh
 
 from jaxtr._api.options import check_count
+from jaxtr._api.solve import in_pytrees
+from jaxtr._multistart.checkpoints.files import as_folder
 from jaxtr._multistart.chunks import default_chunk_size, solve_on_host, solve_traced
-from jaxtr._multistart.devices import check_mesh, working_mesh
+from jaxtr._multistart.devices import check_mesh, to_devices, working_mesh
 from jaxtr._multistart.job import Job
 from jaxtr._multistart.results import Results
-from jaxtr._reading.staging import is_transformed
+from jaxtr._reading.settings import is_transformed
 
 
 def multistart(
@@ -45,6 +46,7 @@ def multistart(
             device; under `jit` or `grad`, wherever the inputs are. If it spans several processes,
             each makes the same call and gets all the results.
         checkpoint: A folder that keeps each finished chunk, so that the same call resumes.
+            `jaxtr.load` opens it without the objective.
         start_axis: The batch axis of `starts`, or `None` for one start that all members share.
         least_squares: Whether `fun` returns residuals, as for `jaxtr.least_squares`. Its `loss`
             and `f_scale` are then options too.
@@ -65,25 +67,27 @@ def multistart(
         options = {"loss": "linear"} | options
     elif "loss" in options or "f_scale" in options:
         raise TypeError("loss and f_scale are for residuals. Give least_squares=True with them.")
-    job = Job.of(fun, starts, args, start_axis, in_axes, options)
     chunk_size = check_count("chunk_size", chunk_size, least=1)
     if mesh is not None:
         check_mesh(mesh)
-    if not isinstance(checkpoint, str | os.PathLike | None):
-        raise TypeError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
-    folder = None if checkpoint is None else Path(checkpoint).expanduser()
+    folder = None if checkpoint is None else as_folder(checkpoint)
     traced, watched = is_transformed(), folder is not None or progress
     if traced and watched:
         raise ValueError(
             "checkpoint and progress need Python between chunks, so they cannot be used under "
             "jit, vmap or grad. Call multistart outside: it compiles its own work."
         )
-    if traced or job.size == 0:
-        results = solve_traced(job, mesh if job.size else None, chunk_size or job.size)
-    else:
-        mesh = working_mesh(mesh)
-        chunk_size = min(chunk_size or default_chunk_size(job, mesh, watched), job.size)
-        # The chunks bring their own mesh, which must not clash with one that the caller has set.
-        with jax.set_mesh(None):
+    if traced:
+        job = Job.of(fun, starts, args, start_axis, in_axes, options)
+        results = solve_traced(job, mesh, chunk_size or job.size)
+        return Results(**vars(in_pytrees(results, job.reading.trees)))
+    mesh = working_mesh(mesh)
+    # The chunks bring their own mesh, which must not clash with one that the caller has set.
+    with jax.set_mesh(None):
+        job = Job.of(fun, starts, args, start_axis, in_axes, options).released()
+        if job.size == 0:
+            results = job.solve(to_devices(job.members, None), None)
+        else:
+            chunk_size = min(chunk_size or default_chunk_size(job, mesh, watched), job.size)
             results = solve_on_host(job, mesh, chunk_size, folder, progress)
-    return Results(**vars(results.merge()))
+    return Results(**vars(in_pytrees(results, job.reading.trees)))

@@ -12,8 +12,8 @@ from jax import Array
 from jaxtr._api.result import Result
 from jaxtr._multistart.grouping import leaders
 from jaxtr._reading.layout import Layout
+from jaxtr._reading.leaves import Split, is_traced, split
 from jaxtr._reading.meshes import cast, mesh_of
-from jaxtr._reading.staging import Split, split, staged
 
 
 @jax.tree_util.register_dataclass
@@ -23,9 +23,12 @@ class Results(Result):
 
     Attributes:
         counts: After `distinct`, how many starts reached each member. Otherwise `None`.
+        indices: After `load`, if the finished members have gaps between them, the place of each
+            among the starts. Otherwise `None`.
     """
 
     counts: Array | None = None
+    indices: Array | None = None
 
     def best(self) -> Result:
         """The lowest converged member.
@@ -35,7 +38,7 @@ class Results(Result):
         """
         if self.fun.size == 0:
             raise ValueError("The batch is empty, so it has no best member.")
-        best = staged(_take, self, _best_index(self.fun, self.violation, self.success, self.gtol))
+        best = _members(self, _best_index(self.fun, self.violation, self.success, self.gtol))
         return Result(**{field.name: getattr(best, field.name) for field in fields(Result)})
 
     def distinct(
@@ -61,7 +64,7 @@ class Results(Result):
         labels = self.labels(by, rtol=rtol, atol=atol)
         order = self._converged_by_value()
         _, first, counts = np.unique(labels[order], return_index=True, return_counts=True)
-        return replace(staged(_take, self, order[first]), counts=jnp.asarray(counts, jnp.int32))
+        return replace(_members(self, order[first]), counts=jnp.asarray(counts, jnp.int32))
 
     def labels(
         self,
@@ -108,10 +111,19 @@ class Results(Result):
         return np.asarray(jax.vmap(key)(split(self.x)))
 
 
-def _take(results: Results, index: Array) -> Results:
+def _members(results: Results, index: Array | np.ndarray) -> Results:
+    parts = split(results)
+    if not is_traced(parts.arrays) and any(isinstance(a, np.ndarray) for a in parts.arrays):
+        # Outside 64-bit mode, JAX would round the doubles that `load` returns.
+        return results[np.asarray(index)]
+    return parts.filled(_take(parts.arrays, index))
+
+
+@jax.jit
+def _take(arrays: list[Array], index: Array) -> list[Array]:
     # Arrays that are split along an explicit mesh axis cannot be indexed as they are.
-    mesh = mesh_of([results.fun])
-    return (results if mesh is None else cast(results, mesh))[index]
+    mesh = mesh_of(arrays)
+    return [array[index] for array in (arrays if mesh is None else cast(arrays, mesh))]
 
 
 @jax.jit

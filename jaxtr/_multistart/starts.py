@@ -7,10 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtr._api.bounds import as_sides
 from jaxtr._reading.layout import Layout
+from jaxtr._reading.prefixes import for_each_side
+from jaxtr._reading.settings import solver_settings
 
 
-def sample_starts(count: int, bounds: tuple[Any, Any], *, seed: int = 0) -> Any:
+@solver_settings()
+def sample_starts(count: int, bounds: Any, *, seed: int = 0) -> Any:
     """Draw starts that fill a box more evenly than random ones, from a scrambled Sobol sequence.
 
     With one seed, a longer draw begins with the shorter one. Beyond the 21,201 variables that the
@@ -19,7 +23,7 @@ def sample_starts(count: int, bounds: tuple[Any, Any], *, seed: int = 0) -> Any:
     Args:
         count: How many starts.
         bounds: `(lower, upper)`, finite. One side is a pytree like a start, and the other is too,
-            or is a scalar. A list of numbers counts as one array.
+            or is a scalar. A list of numbers counts as one array. Or a `scipy.optimize.Bounds`.
         seed: The seed of the scrambling.
 
     Returns:
@@ -34,11 +38,9 @@ def sample_starts(count: int, bounds: tuple[Any, Any], *, seed: int = 0) -> Any:
 
     if operator.index(count) < 0:
         raise ValueError(f"count must not be negative, but it is {count}.")
-    if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
-        raise ValueError("bounds must be a pair (lower, upper).")
-    sides = (_as_floats(bounds[0]), _as_floats(bounds[1]))
+    sides = tuple(map(_as_floats, as_sides(bounds)))
     layout = Layout(_template(*sides))
-    lower, upper = layout.bounds(sides)
+    lower, upper = map(layout.spread, for_each_side(sides, layout.template))
     if not jnp.all(jnp.isfinite(lower) & jnp.isfinite(upper) & (lower <= upper)):
         raise ValueError("bounds must be finite, with lower at most upper, to draw starts in them.")
     if lower.size > qmc.Sobol.MAXDIM:

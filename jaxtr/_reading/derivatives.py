@@ -7,26 +7,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr._jaxprs import kinds, survey
+from jaxtr._reading.settings import solver_settings
+
 Function = Callable[[Array], Array]
 Mode = Literal["reverse", "forward", "differences"]
-
-# What JAX raises for a derivative that it does not have.
-MISSING = (TypeError, ValueError, NotImplementedError, AssertionError)
 
 
 def _traces(function: Callable, x: Array) -> bool:
     try:
-        jax.eval_shape(function, x)
-    except MISSING:
+        jaxpr = jax.make_jaxpr(function)(x).jaxpr
+    except Exception:  # JAX and the rules of other libraries raise all kinds for a missing one.
         return False
-    return True
+    return not survey.holds(jaxpr, kinds.cannot_run)
 
 
-def first_derivative_mode(function: Function, x: Array) -> Mode:
-    """The best way to get the gradient of a function."""
-    if _traces(jax.grad(lambda x: jnp.sum(function(x))), x):
+def first_derivative_mode(function: Function, x: Array, by_rows: bool = False) -> Mode:
+    """The best way to get the gradient of a function or, `by_rows`, its whole Jacobian."""
+    if _traces(jax.jacrev(function) if by_rows else jax.grad(lambda x: jnp.sum(function(x))), x):
         return "reverse"
-    return "forward" if _traces(lambda x: jax.jvp(function, (x,), (x,)), x) else "differences"
+    return "forward" if _traces(jax.jacfwd(function), x) else "differences"
 
 
 def differentiable_order(function: Function, x: Array) -> int:
@@ -67,5 +67,9 @@ def with_gradient(
     def wrapped(x: Array) -> Array:
         return function(x)
 
-    wrapped.defjvp(lambda x, dx: (function(*x), jacobian(*x) @ dx[0]))
+    @wrapped.defjvp
+    @solver_settings()
+    def _(x: tuple[Array], dx: tuple[Array]) -> tuple[Array, Array]:
+        return function(*x), jacobian(*x) @ dx[0]
+
     return wrapped

@@ -7,13 +7,14 @@ mesh's `Explicit` axes, but not along its `Auto` axes, which the compiler settle
 import itertools
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import jax
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
-from jaxtr._reading.staging import split
+from jaxtr._reading.leaves import split
 
 
 def sharding_of(leaf: Any) -> NamedSharding:
@@ -56,6 +57,12 @@ def admit(array: Any) -> tuple[Any, NamedSharding | None]:
     return array, None
 
 
+def joining_the_mesh_of(arrays: list) -> AbstractContextManager:
+    """Have new arrays join the explicit mesh of these, even if the caller has not set it."""
+    mesh = mesh_of(arrays)
+    return jax.sharding.use_abstract_mesh(mesh) if mesh and mesh.explicit_axes else nullcontext()
+
+
 def with_automatic_axes(solve: Callable, call: Any, inputs: Any) -> Any:
     """`solve(call, inputs)`, with the compiler in charge of the axes that are `Explicit`.
 
@@ -64,11 +71,8 @@ def with_automatic_axes(solve: Callable, call: Any, inputs: Any) -> Any:
     """
     arrays = split((call, inputs)).arrays
     explicit = mesh_of(arrays)
-    if explicit is None or not explicit.explicit_axes:
-        return solve(call, inputs)
-    if not any(any(sharding_of(array).spec) for array in arrays):
-        # New arrays must join the mesh, even if the caller has not set it.
-        with jax.sharding.use_abstract_mesh(explicit):
+    if explicit is None or not any(any(sharding_of(array).spec) for array in arrays):
+        with joining_the_mesh_of(arrays):
             return solve(call, inputs)
     kinds = [AxisType.Auto if kind == AxisType.Explicit else kind for kind in explicit.axis_types]
     automatic = explicit.update(axis_types=tuple(kinds))
@@ -84,18 +88,18 @@ def with_automatic_axes(solve: Callable, call: Any, inputs: Any) -> Any:
         specs = [next(turns.get(leaf.shape, whole)) for leaf in split(tree).arrays]
         return cast(tree, explicit, specs)
 
-    def as_written(function: Callable | None) -> Callable | None:
+    def as_written(function: Callable) -> Callable:
         def wrapped(*points: Any) -> Any:
             points = tuple(map(like_start, points))
             with jax.sharding.use_abstract_mesh(explicit):
-                output = function(*points, *args)  # type: ignore[misc]
+                output = function(*points, *args)
             return cast(output, automatic)
 
-        return function and wrapped
+        return wrapped
 
-    functions = {name: getattr(call, name) for name in ("fun", "eq", "ineq", "preconditioner")}
-    call, inputs = cast((call._replace(args=(), **dict.fromkeys(functions)), inputs), automatic)
-    call = call._replace(**{name: as_written(each) for name, each in functions.items()})
+    functions = {name: as_written(function) for name, function in call.functions.items()}
+    call, inputs = cast((call._replace(args=[], functions={}), inputs), automatic)
+    call = call._replace(functions=functions)
     with jax.sharding.use_abstract_mesh(automatic):
         output = solve(call, inputs)
     return like_start(output)

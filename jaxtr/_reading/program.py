@@ -1,7 +1,6 @@
 """A call, taken apart into a static program and the arrays that it runs on."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -9,32 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._jaxprs.kinds import OPAQUE
-from jaxtr._linalg.control import vary, varying_axes
+from jaxtr._jaxprs import kinds, survey
 from jaxtr._reading import derivatives
-from jaxtr._reading.interleaving import Interleaving
+from jaxtr._reading.call import Inputs
 from jaxtr._reading.layout import Layout
+from jaxtr._reading.leaves import is_variable
 from jaxtr._reading.losses import robust
-from jaxtr._reading.staging import is_array
 from jaxtr._reading.tracing import Traced, trace
 from jaxtr._records.problem import Function, Problem
-
-
-class Call(NamedTuple):
-    """The caller's inputs that may hold arrays."""
-
-    fun: Callable
-    x0: Any
-    args: tuple = ()
-    bounds: Any = None
-    eq: Callable | None = None
-    ineq: Callable | None = None
-    gtol: Array | None = None
-    max_steps: Array | None = None
-    x_scale: Any = None
-    preconditioner: Callable | None = None
-    f_scale: Array | None = None
-    interleaving: Interleaving | None = None
 
 
 class Operands(NamedTuple):
@@ -108,58 +89,40 @@ class Program:
         )
 
 
-def prepare(call: Call, has_aux: bool, loss: str | None) -> tuple[Program, Operands, Layout]:
-    """Trace and check the caller's functions. `loss` is `None` except for least squares."""
-    layout = Layout(call.x0, call.interleaving)
-    start = layout.flatten(call.x0)
-    name = "fun" if loss is None else "residuals"
+def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout]:
+    """Pose the call on a flat vector. `loss` is `None` except for least squares."""
+    layout = Layout(inputs.x0, inputs.interleaving)
+    start = layout.flatten(inputs.x0)
     precisions = [layout.eps]
 
-    def objective(x: Array) -> tuple[Array, Any]:
-        output, aux = _with_aux(name, call.fun(layout.unflatten(x), *call.args), has_aux)
-        output = _as_scalar(output) if loss is None else output
-        floats = [leaf for leaf in jax.tree.leaves(output) if jnp.result_type(leaf).kind in "fcV"]
-        precisions.extend(float(jnp.finfo(jnp.result_type(leaf)).eps) for leaf in floats)
-        if loss is None:
-            return output.astype(x.dtype), aux
-        return robust(_ravel(output, x.dtype), loss, call.f_scale), aux
+    def evaluate(name: str, x: Array) -> Any:
+        return inputs.functions[name](layout.unflatten(x), *inputs.args)
 
-    def constraint(function: Callable, x: Array) -> Any:
-        return jax.tree.map(jnp.asarray, function(layout.unflatten(x), *call.args))
+    def objective(x: Array) -> tuple[Array, Any]:
+        output, aux = evaluate("fun", x)
+        precisions.extend(float(jnp.finfo(leaf.dtype).eps) for leaf in output if is_variable(leaf))
+        if loss is None:
+            return output[0].astype(x.dtype), aux
+        return robust(_ravel(output, x.dtype), loss, inputs.f_scale), aux
 
     def precondition(vector: Array, x: Array) -> Array:
-        assert call.preconditioner is not None
-        tangent = layout.unflatten(vector, others=False)
-        return layout.flatten(call.preconditioner(tangent, layout.unflatten(x), *call.args))
+        points = layout.unflatten(vector, others=False), layout.unflatten(x)
+        return layout.flatten(inputs.functions["preconditioner"](*points, *inputs.args))
 
-    def trace_all(start: Array) -> dict[str, tuple[Traced, list[Array]]]:
-        traced = {"fun": trace(name, objective, start)}
-        for kind, function in (("eq", call.eq), ("ineq", call.ineq)):
-            if function is not None:
-                traced[kind] = trace(kind, functools.partial(constraint, function), start)
-        if call.preconditioner is not None:
-            traced["preconditioner"] = trace("preconditioner", precondition, start, start)
-        return traced
+    traced = {"fun": trace(objective, start)}
+    for name in ("eq", "ineq"):
+        if name in inputs.functions:
+            traced[name] = trace(functools.partial(evaluate, name), start)
+    if "preconditioner" in inputs.functions:
+        traced["preconditioner"] = trace(precondition, start, start)
 
-    # Inside `shard_map` the iterates differ between devices wherever anything they depend on does.
-    start = vary(start, varying_axes((call.bounds, call.gtol, call.max_steps, call.x_scale)))
-    traced = trace_all(start)
-    if varying_axes([captured for _, captured in traced.values()]):
-        outputs = [
-            f(captured, start) for kind, (f, captured) in traced.items() if kind in ("eq", "ineq")
-        ]
-        outputs.append(traced["fun"][0](traced["fun"][1], start)[0])
-        if (axes := varying_axes(outputs)) - varying_axes(start):
-            start = vary(start, axes)
-            traced = trace_all(start)
-
-    captured = {kind: values for kind, (_, values) in traced.items()}
-    gtol = None if call.gtol is None else call.gtol.astype(start.dtype)
-    bounds = call.bounds and layout.bounds(call.bounds)
-    operands = Operands(start, bounds, None, gtol, call.max_steps, captured)
-    if call.x_scale is not None:
-        operands = _scaled(operands, layout.spread(call.x_scale, 1.0, "x_scale"))
-    functions = {kind: function for kind, (function, _) in traced.items()}
+    captured = {name: values for name, (_, values) in traced.items()}
+    gtol = None if inputs.gtol is None else inputs.gtol.astype(start.dtype)
+    bounds = inputs.bounds and (layout.spread(inputs.bounds[0]), layout.spread(inputs.bounds[1]))
+    operands = Operands(start, bounds, None, gtol, inputs.max_steps, captured)
+    if inputs.x_scale is not None:
+        operands = _scaled(operands, layout.spread(inputs.x_scale))
+    functions = {name: function for name, (function, _) in traced.items()}
     program = Program(functions, loss is not None, max(precisions))
     return _with_known_derivatives(program, operands), operands, layout
 
@@ -169,11 +132,11 @@ def _with_known_derivatives(program: Program, operands: Operands) -> Program:
     functions = {"fun": problem.residuals or problem.value, "eq": problem.eq, "ineq": problem.ineq}
     modes, order = {}, program.order
     for name, function in functions.items():
-        if function is None or not program.functions[name].primitives & OPAQUE:
+        if function is None or survey.is_smooth(jaxpr := program.functions[name].jaxpr):
             continue
-        modes[name] = derivatives.first_derivative_mode(function, start)
+        modes[name] = derivatives.first_derivative_mode(function, start, by_rows=name != "fun")
         # Differentiating a `custom_vjp` rule again may trace and be wrong: it promises a gradient.
-        if modes[name] != "reverse" or "custom_vjp_call" in program.functions[name].primitives:
+        if modes[name] != "reverse" or survey.holds(jaxpr, kinds.has_reverse_rule):
             order = 1
         else:
             order = min(order, derivatives.differentiable_order(function, start))
@@ -193,30 +156,3 @@ def _ravel(tree: Any, dtype: Any) -> Array:
     for leaf in map(jnp.ravel, jax.tree.leaves(tree)):
         pieces += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
     return jnp.concatenate([piece.astype(dtype) for piece in pieces[1:] or pieces])
-
-
-def _with_aux(name: str, output: Any, has_aux: bool) -> tuple[Any, Any]:
-    if not has_aux:
-        return output, None
-    if not isinstance(output, tuple | list) or len(output) != 2:
-        raise TypeError(f"With has_aux=True, {name} must return a pair (output, aux).")
-    return output[0], output[1]
-
-
-def _as_scalar(output: Any) -> Array:
-    if not (is_array(output) or isinstance(output, float | int)):
-        raise TypeError(
-            f"fun must return a scalar, but it returned {type(output).__name__}. "
-            "If it returns (value, aux), pass has_aux=True."
-        )
-    if jnp.ndim(output) != 0:
-        raise TypeError(
-            f"fun must return a scalar, but it returned an array of shape {output.shape}. "
-            "Sum it, or pass residuals to least_squares."
-        )
-    if jnp.result_type(output).kind in "biuc":
-        raise TypeError(
-            f"fun must return a real floating-point scalar, not {jnp.result_type(output)}. "
-            "Take jnp.abs or jnp.real of a complex value."
-        )
-    return jnp.asarray(output)

@@ -34,8 +34,9 @@ class History:
     """One row for each trial step.
 
     The arrays have `max_steps` rows, so that their shapes are known under `jit` and `vmap`. The
-    first `nit` are used and the rest hold NaN; `trimmed()` drops those. Points are flattened, and
-    kept only for problems of up to 10 variables. A record of more than 1 GiB is refused.
+    first `nit` are used and the rest hold NaN, or zero under `jax_debug_nans`; `trimmed()` drops
+    those. Points are flattened, and kept only for problems of up to 10 variables. A record of more
+    than 1 GiB is refused.
 
     Attributes:
         value: The objective after the step, which a rejected step leaves as it was.
@@ -95,7 +96,8 @@ def empty_history(problem: Problem, rows: int) -> History:
     if problem.size <= MAX_VARIABLES_WITH_POINTS:
         shapes += [points] * 3
     check_memory(shapes)
-    unused = {"f": jnp.nan, "i": StepOutcome.UNUSED.value}
+    # Under `debug_nans`, JAX would take the padding for a fault.
+    unused = {"f": 0 if jax.config.jax_debug_nans else jnp.nan, "i": StepOutcome.UNUSED.value}
     return History(*(jnp.full(s.shape, unused[s.dtype.kind], s.dtype) for s in shapes))
 
 

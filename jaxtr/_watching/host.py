@@ -2,15 +2,15 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxtr._reading.staging import Split
+from jaxtr._reading.leaves import Split
 from jaxtr._watching import interrupt
 from jaxtr._watching.history import History, StepOutcome
 
@@ -51,13 +51,13 @@ class News(NamedTuple):
     running: Array
     row: History
     violation: Array | None
-    x: Split | None
+    x: list[Array] | None
 
-    def report(self) -> StepReport:
+    def report(self, tree: Split) -> StepReport:
         row = self.row
         return StepReport(
             nit=int(self.nit),
-            x=self.x and jax.device_get(self.x).merge(),
+            x=self.x and tree.filled(jax.device_get(self.x)),
             fun=float(row.value),
             optimality=float(row.optimality),
             violation=0.0 if self.violation is None else float(self.violation),
@@ -69,7 +69,7 @@ class News(NamedTuple):
 
 
 class Host:
-    """What the compiled loop calls. Its identity is compiled in, but its attributes are not."""
+    """Who is told of each step."""
 
     def __init__(self, callback: Callable | None, progress: bool, whole_run: bool = False) -> None:
         self.callback, self.progress = callback, progress
@@ -79,13 +79,13 @@ class Host:
         self._attended = False
         self._error: BaseException | None = None
 
-    def __call__(self, news: News) -> np.bool_:
-        """Whether to stop."""
+    def __call__(self, news: News, tree: Split) -> np.bool_:
+        """Whether to stop. `tree` is that of `x0`."""
         try:
             # What is heard at the first step may date from before the run.
             if interrupt.was_pressed() and int(news.nit) > 1 and not interrupt.in_main_thread():
                 raise KeyboardInterrupt
-            stop = self._error is not None or (bool(news.counts) and self._tell(news.report()))
+            stop = self._error is not None or (bool(news.counts) and self._tell(news.report(tree)))
         except StopIteration:
             stop = True
         except BaseException as error:
@@ -141,3 +141,17 @@ class Host:
         if bar is not None:
             bar.leave = self.whole_run
             bar.close()
+
+
+@dataclass(unsafe_hash=True)
+class Port:
+    """What the compiled loop calls. It is compiled in, but the host behind it is not."""
+
+    sends_x: bool
+    name: Hashable
+    """Ports of one name do the same, so that one program serves them all."""
+    listener: Callable[[News], np.bool_] | None = field(default=None, compare=False)
+
+    def __call__(self, news: News) -> np.bool_:
+        assert self.listener is not None
+        return self.listener(news)

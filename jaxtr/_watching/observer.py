@@ -1,8 +1,8 @@
 """`history`, `callback` and `progress`, as the driver's observer."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,92 +12,87 @@ from jax import Array
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome
 from jaxtr._reading.layout import Layout
+from jaxtr._reading.leaves import Split, Static
 from jaxtr._reading.options import Options
 from jaxtr._reading.program import Operands
-from jaxtr._reading.staging import CACHED_PROGRAMS, Static, is_transformed, split
+from jaxtr._reading.settings import is_transformed
 from jaxtr._records.status import Status
 from jaxtr._records.turn import Trial
 from jaxtr._watching import interrupt
 from jaxtr._watching.history import describe, empty_history, record
-from jaxtr._watching.host import Host, News
+from jaxtr._watching.host import Host, News, Port
 
-# Lending the same host to call after call lets a fresh callback reuse the compiled program. There
+# Lending the same port to call after call lets a fresh callback reuse the compiled program. There
 # are two kinds, because only the programs of those that have a callback send `x`.
-_idle_hosts: dict[bool, list[Host]] = {False: [], True: []}
+_idle_ports: dict[bool, list[Port]] = {False: [], True: []}
 
 
-def with_host(solve: Callable[[Options], Any], options: Options) -> Any:
-    """`solve(options)`, with a `Host` in place of `callback` and `progress`."""
-    host = options.callback
-    if host is None and not options.progress:
+def with_host(solve: Callable[[Options], Any], options: Options, tree: Split) -> Any:
+    """`solve(options)`, with a `Port` in place of `callback` and `progress`. `tree` is `x0`'s."""
+    if options.callback is None and not options.progress:
         return solve(options)
     interrupt.listen()
+    transformed, host = is_transformed(), options.callback
+    if not isinstance(host, Host):
+        host = Host(options.callback, options.progress, whole_run=not transformed)
+    sends_x, listener = host.callback is not None, partial(host, tree=tree)
 
-    def solve_for(host: Host) -> Any:
+    def solve_through(port: Port) -> Any:
         # One lane, so that a batch is seen member by member, and no idle lane is reported.
-        return solve(replace(options, callback=host, progress=False, lanes=1))
+        return solve(replace(options, callback=port, progress=False, lanes=1))
 
-    def attend(host: Host) -> Any:
-        with host.attended():
-            return jax.block_until_ready(solve_for(host))
-
-    if isinstance(host, Host):
-        return solve_for(host) if is_transformed() else attend(host)
-    if is_transformed():
-        return solve_for(_resident_host(Static(host), options.progress))
-    idle = _idle_hosts[host is not None]
-    host = idle.pop() if idle else Host(None, False, whole_run=True)
-    host.callback, host.progress = options.callback, options.progress
+    if transformed:
+        # The program may run at any later time, so it keeps its listener.
+        name = Static(options.callback), options.progress, tree.rest, tree.structure
+        return solve_through(Port(sends_x, name, listener))
+    idle = _idle_ports[sends_x]
+    port = idle.pop() if idle else Port(sends_x, object())
+    port.listener = listener
     try:
-        return attend(host)
+        with host.attended():
+            return jax.block_until_ready(solve_through(port))
     finally:
-        host.close_bar()
-        host.callback = None
-        idle.append(host)
-
-
-@functools.lru_cache(maxsize=CACHED_PROGRAMS)
-def _resident_host(callback: Static, progress: bool) -> Host:
-    """The host of a program that may run at any later time."""
-    return Host(callback.value, progress)
+        if host.whole_run:
+            host.close_bar()
+        port.listener = None
+        idle.append(port)
 
 
 def with_template(operands: Operands, layout: Layout, options: Options) -> Operands:
     """Add the arrays of `x0`, since a callback also sees those that are not optimised."""
     if options.callback is None:
         return operands
-    template = {"callback": split(layout.template).arrays}
+    template = {"callback": layout.template}
     return operands._replace(captured=operands.captured | template)
 
 
 def watched(relay: Relay, operands: Operands, layout: Layout, options: Options) -> Relay:
     """The relay, with the observer that the options ask for."""
-    problem, host = relay.problem, options.callback
-    if host is None and not options.history:
+    problem, port = relay.problem, options.callback
+    if port is None and not options.history:
         return relay
 
-    def ask(host: Host, outcome: Outcome, trial: Trial, counts: Array) -> Array:
+    def ask(port: Port, outcome: Outcome, trial: Trial, counts: Array) -> Array:
         point, x = outcome.point, None
-        if host.callback is not None:
-            template = replace(split(layout.template), arrays=operands.captured["callback"])
+        if port.sends_x:
             units = 1 if problem.scale is None else problem.scale
-            x = split(replace(layout, template=template.merge()).unflatten(point.x * units))
+            x = replace(layout, template=operands.captured["callback"]).unflatten(point.x * units)
         news = News(
             outcome.nit, counts, outcome.running, describe(trial, point), point.violation, x
         )
         # Derivative and batching rules admit no effects. The loop needs the answer, and that
         # alone keeps the calls, and keeps them in order.
         answer = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(host, answer, news, vmap_method="sequential")
+        return jax.pure_callback(port, answer, news, vmap_method="sequential")
 
     def observe(outcome: Outcome, trial: Trial, counts: Array, region: Any) -> Outcome:
         if options.history:
             row = jnp.where(counts, outcome.nit - 1, -1)
             log = record(outcome.log, row, problem, trial, outcome.point, region)
             outcome = outcome._replace(log=log)
-        if not isinstance(host, Host):
+        if not isinstance(port, Port):
             return outcome
-        stop = ask(host, outcome, trial, counts) & (outcome.status != Status.CONVERGED.value)
+        stop = ask(port, outcome, trial, counts) & (outcome.status != Status.CONVERGED.value)
         return outcome._replace(status=jnp.where(stop, Status.STOPPED.value, outcome.status))
 
     if not options.history:

@@ -54,19 +54,17 @@ def test_stepping_to_the_end_is_minimize(method):
     assert solver.init(jnp.array([np.nan, 1.0]), 1.0).done
 
 
-def test_aux_bounds_and_other_leaves_with_one_compilation():
-    traces = []
-
+def test_aux_bounds_and_other_leaves_with_one_compilation(compilations):
     def fun(x, a):
-        traces.append(None)
         return x["link"](x["w"]) - a * x["w"], {"square": x["w"] ** 2}
 
     solver = jaxtr.Solver(fun, has_aux=True, bounds=(0.0, 1.0), method="conic_lbfgs")
     for a, expected in [(2.0, np.log(2)), (5.0, 1.0)]:
+        compilations.clear()
         result = solver.result(states_of(solver, {"w": 0.1, "link": jnp.exp}, a)[-1])
         assert result.success and result.x["link"] is jnp.exp
         np.testing.assert_allclose([result.x["w"], result.aux["square"]], [expected, expected**2])
-    assert len(traces) == 3  # init, step and aux
+    assert compilations == []
 
 
 def test_loops_and_batches():

@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import chex
 import jax
@@ -14,6 +15,7 @@ import numpy as np
 import pytest
 
 import jaxtr
+from jaxtr._multistart.checkpoints.files import read_arrays
 
 STARTS = np.linspace(-2, 2, 12)
 DOOMED_RUN = """
@@ -85,28 +87,59 @@ def test_damaged_chunks_are_redone_at_the_first_chunk_size(tmp_path, expected):
 )
 def test_the_folder_of_another_run_is_refused(tmp_path, changes, difference):
     solve(tmp_path)
-    with pytest.raises(ValueError, match=f"other {difference}"):
+    with pytest.raises(ValueError, match=f"other {difference}.*jaxtr.load"):
         solve(tmp_path, **changes)
 
 
 @pytest.mark.parametrize("wrap", [lambda fun: fun, jax.jit])
 @pytest.mark.parametrize("constant", [float, lambda value: jnp.full(2000, value)])
-def test_the_fingerprint_sees_what_an_objective_closes_over(wrap, constant):
-    from jaxtr._multistart.fingerprint import fingerprint
-    from jaxtr._multistart.job import Job
-
-    def mark(value):
+def test_the_least_change_to_what_an_objective_closes_over_is_seen(tmp_path, wrap, constant):
+    def solve_for(value):
         centre = constant(value)
-        fun = wrap(lambda x: jnp.sum((x - centre) ** 2))
-        return fingerprint(Job.of(fun, STARTS, (), 0, None, {}))
+        return solve(tmp_path, fun=wrap(lambda x: jnp.sum((x - centre) ** 2)), args=())
 
-    assert mark(1.0) == mark(1.0) != mark(1.0 + 1e-15)
+    chex.assert_trees_all_equal(solve_for(1.0), solve_for(1.0))
+    with pytest.raises(ValueError, match="other functions"):
+        solve_for(1.0 + 1e-15)
+
+
+def test_the_same_function_written_otherwise_resumes(tmp_path, expected):
+    solve(tmp_path)
+    finished = chunks(tmp_path)
+
+    def expanded(x, tilt):
+        return x**4 - 2 * x**2 + 1 + tilt * jnp.log1p(jnp.exp(x))
+
+    chex.assert_trees_all_equal(solve(tmp_path, fun=expanded), expected)
+    assert chunks(tmp_path) == finished
+
+
+def test_no_flipped_bit_gives_other_arrays(tmp_path):
+    path, arrays = tmp_path / "chunk.npz", {"x": np.arange(3.0), "status": np.ones(3, np.int32)}
+    np.savez(path, **arrays)
+    data, lost = path.read_bytes(), 0
+    for bit in range(8 * len(data)):
+        damaged = bytearray(data)
+        damaged[bit // 8] ^= 1 << bit % 8
+        path.write_bytes(damaged)
+        found = read_arrays(path)
+        lost += found is None
+        np.testing.assert_equal(found or arrays, arrays)
+    assert lost > 4 * len(data)
+
+
+@pytest.mark.parametrize("address", ["gs://bucket/run", Path("s3://bucket/run")])
+def test_an_address_is_refused(address, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(ValueError, match="folder on a file system"):
+        solve(address)
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_an_unknown_format_is_refused(tmp_path):
     solve(tmp_path)
     manifest = tmp_path / "manifest.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 2}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 3}))
     with pytest.raises(ValueError, match="format"):
         solve(tmp_path)
     manifest.unlink()

@@ -45,19 +45,6 @@ def test_complex_variables_and_aux():
     np.testing.assert_allclose(start.grad, jax.grad(distance, has_aux=True)(0j)[0])
 
 
-def test_new_values_compile_nothing():
-    chex.clear_trace_counter()
-
-    @chex.assert_max_traces(n=1)
-    def fun(x, centre, count, data):
-        return jnp.sum((x - centre * count - data) ** 2)
-
-    for value in (1, 2):
-        args = (value / 2, value, np.full(2, 1.0 * value))
-        result = jaxtr.minimize(fun, np.full(2, 0.1 * value), args, gtol=1e-9 * value)
-        np.testing.assert_allclose(result.x, value**2 / 2 + value)
-
-
 def test_an_integer_argument_may_be_a_size():
     result = jaxtr.minimize(lambda x, n: jnp.sum((x - jnp.arange(n)) ** 2), 0.0, args=(4,))
     np.testing.assert_allclose(result.x, 1.5)

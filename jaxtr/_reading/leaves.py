@@ -1,15 +1,15 @@
-"""Compiling once: arrays are traced, and everything else is the key of a cache."""
+"""Parting the arrays of a pytree, which are traced, from all else that it holds."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
-CACHED_PROGRAMS = 128
+# The values that mean the same in every process, and that JSON can hold.
+PLAIN = (bool, int, float, str)
 
 
 def is_array(leaf: Any) -> bool:
@@ -17,6 +17,16 @@ def is_array(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSUMm"
     return isinstance(leaf, jax.Array)
+
+
+def is_variable(leaf: Any) -> bool:
+    """Whether a leaf of `x0` is optimised."""
+    return is_array(leaf) and jax.dtypes.issubdtype(leaf.dtype, np.inexact)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether the value of any leaf is not known yet."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 @dataclass(frozen=True)
@@ -49,9 +59,26 @@ class Split:
 
     def merge(self) -> Any:
         """The original pytree."""
-        arrays = iter(self.arrays)
-        leaves = [next(arrays) if other is None else other.value for other in self.rest]
-        return self.structure.unflatten(leaves)
+        return self.filled(self.arrays)
+
+    def filled(self, arrays: Iterable, others: bool = True) -> Any:
+        """The pytree with other arrays. The rest of its leaves are its own, or else `None`."""
+        arrays = iter(arrays)
+        return self.structure.unflatten(
+            [
+                next(arrays) if other is None else other.value if others else None
+                for other in self.rest
+            ]
+        )
+
+    def arrays_of(self, tree: Any) -> list:
+        """What a pytree of this structure holds in the places of the arrays."""
+        pairs = zip(self.structure.flatten_up_to(tree), self.rest, strict=True)
+        return [leaf for leaf, other in pairs if other is None]
+
+    def emptied(self) -> "Split":
+        """The same without its arrays, and so fit to outlive a trace."""
+        return Split([], self.rest, self.structure)
 
 
 def split(tree: Any) -> Split:
@@ -59,28 +86,3 @@ def split(tree: Any) -> Split:
     leaves, structure = jax.tree.flatten(tree)
     rest = tuple(None if is_array(leaf) else Static(leaf) for leaf in leaves)
     return Split([leaf for leaf in leaves if is_array(leaf)], rest, structure)
-
-
-@functools.lru_cache(maxsize=CACHED_PROGRAMS)
-def _jitted(function: Callable, rest: tuple, structure: Any) -> Callable:
-    # The cache is bounded because its keys keep closures, and the data in them, alive.
-    @functools.wraps(function)
-    def flat(*arrays: Any) -> Split:
-        with jax.default_matmul_precision("highest"):
-            return split(function(*Split(list(arrays), rest, structure).merge()))
-
-    del flat.__wrapped__
-    return jax.jit(flat)
-
-
-def staged(function: Callable, *inputs: Any) -> Any:
-    """`function(*inputs)` under `jit`, with any leaves in its inputs and outputs."""
-    parts = split(inputs)
-    return _jitted(function, parts.rest, parts.structure)(*parts.arrays).merge()
-
-
-def is_transformed() -> bool:
-    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
-    here = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return here != get_opaque_trace_state()

@@ -1,0 +1,61 @@
+"""Differences of a host function, from points within the bounds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+Vector = np.ndarray
+Bounds = tuple[Vector, Vector]
+
+# A change of this many roundings in the value gives a slope of about two digits.
+RESOLVED = 100
+WIDENING = 4
+
+
+@dataclass(frozen=True)
+class Ray:
+    """A function along a direction from `x`."""
+
+    function: Callable[[Vector], np.ndarray]
+    x: Vector
+    direction: Vector
+    bounds: Bounds
+
+    def slope(self, reach: float) -> np.ndarray:
+        """The derivative, to second order. `reach` is the step, relative to the size of `x`."""
+        return self._stencil(reach)[0]
+
+    def resolved_slope(self, reach: float, value: np.ndarray, eps: float) -> np.ndarray:
+        """The same from a wider step, if the value at `x` is so large as to hide the change."""
+        slope, probes = self._stencil(reach)
+        floor = RESOLVED * eps * np.max(np.abs(value))
+        change = np.max(np.abs(probes - value))
+        while change < floor and reach * WIDENING <= 1:
+            reach *= WIDENING
+            wider, probes = self._stencil(reach)
+            # What changes on one side alone is the edge of a plateau, and not a slope.
+            change = np.min(np.abs(probes - value))
+            slope = wider if 0 < change < np.inf else slope
+        return slope
+
+    def _at(self, distance: float) -> np.ndarray:
+        return self.function(np.clip(self.x + distance * self.direction, *self.bounds))
+
+    def _stencil(self, reach: float) -> tuple[np.ndarray, np.ndarray]:
+        """The slope, and the values at the two points beside `x` that gave it."""
+        x, direction, (lower, upper) = self.x, self.direction, self.bounds
+        step = ahead = behind = 0.0
+        if (moving := direction != 0).any():
+            step = reach / np.max(np.abs(direction) / np.maximum(np.abs(x), 1))
+            limits = np.stack([lower - x, upper - x])[:, moving] / direction[moving]
+            behind, ahead = -limits.min(axis=0).max(), limits.max(axis=0).min()
+        if 0 < step <= min(ahead, behind):
+            probes = np.stack([self._at(step), self._at(-step)])
+            return (probes[0] - probes[1]) / (2 * step), probes
+        here, room = self.function(x), max(ahead, behind)
+        if not room > 0:
+            return np.zeros_like(here), np.stack([here, here])
+        step = min(step, room / 2) * (1 if ahead > behind else -1)
+        probes = np.stack([self._at(step), self._at(2 * step)])
+        return (4 * (probes[0] - here) - (probes[1] - here)) / (2 * step), probes

@@ -1,0 +1,96 @@
+"""The equations that can be written again with other values inside them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+Body = Callable[..., list[Array]]
+
+
+def opened(closed: Any) -> tuple[Any, list]:
+    """A jaxpr and its constants, whether or not it comes closed."""
+    return getattr(closed, "jaxpr", closed), list(getattr(closed, "consts", ()))
+
+
+def parts(equation: Any) -> tuple[Sequence[int], Sequence[Any], dict]:
+    """Its parameters: the numbers and the jaxprs that `rebuild` can replace, and the others."""
+    params = equation.params
+
+    def without(*names: str) -> dict:
+        return {name: value for name, value in params.items() if name not in names}
+
+    match equation.primitive.name:
+        case "jit" | "remat2":
+            return (), [params["jaxpr"]], without("jaxpr", "name")
+        case "scan" if _scan_counts(params) is not None:
+            return (), [params["jaxpr"]], without("jaxpr")
+        case "while":
+            inner = [params["cond_jaxpr"], params["body_jaxpr"]]
+            return (), inner, without("cond_jaxpr", "body_jaxpr")
+        case "cond" if params.get("branches_platforms") is None:
+            return (), params["branches"], without("branches")
+        case "slice" if set(params["strides"] or ()) <= {1} and _is_plain(params["start_indices"]):
+            # So that `data[i]` and `data[i : i + 64]` keep their form as `i` moves.
+            return params["start_indices"], (), {"shape": equation.outvars[0].aval.shape}
+    return (), (), params
+
+
+def rebuild(equation: Any, numbers: list, bodies: list[Body], inputs: list) -> Sequence[Array]:
+    """Evaluate an equation, with these in the places of what `parts` found."""
+    params = equation.params
+    match equation.primitive.name:
+        case "remat2":
+            options = {"prevent_cse": bool(params["prevent_cse"]), "policy": params["policy"]}
+            return jax.checkpoint(bodies[0], **options)(*inputs)
+        case "scan":
+            return _scan(params, bodies[0], inputs)
+        case "while":
+            return _while(params, bodies[0], bodies[1], inputs)
+        case "cond":
+            return lax.switch(inputs[0], bodies, *inputs[1:])
+        case "slice":
+            shape = equation.outvars[0].aval.shape
+            return [lax.dynamic_slice(inputs[0], numbers, shape, allow_negative_indices=False)]
+    return bodies[0](*inputs)
+
+
+def _is_plain(indices: Sequence) -> bool:
+    """Whether each fits an `int32`, and none is a symbolic dimension of `jax.export`."""
+    return all(isinstance(index, int) and index < 2**31 for index in indices)
+
+
+def _scan_counts(params: dict) -> tuple[int, int] | None:
+    """How many of a scan's operands are constants, and how many are carried."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    if hasattr(params.get("ft_in"), "unpack"):
+        consts, carry, _ = params["ft_in"].unpack()
+        return len(consts), len(carry)
+    return None
+
+
+def _scan(params: dict, body: Body, inputs: list) -> list[Array]:
+    counts = _scan_counts(params)
+    assert counts is not None
+    first, carried = counts
+
+    def step(carry: list, entries: list) -> tuple[list, list]:
+        outputs = body(*inputs[:first], *carry, *entries)
+        return outputs[:carried], outputs[carried:]
+
+    options = {name: params[name] for name in ("length", "reverse", "unroll")}
+    second = first + carried
+    carry, stacked = lax.scan(step, inputs[first:second], inputs[second:], **options)
+    return carry + stacked
+
+
+def _while(params: dict, unfinished: Body, body: Body, inputs: list) -> list[Array]:
+    first = params["cond_nconsts"]
+    second = first + params["body_nconsts"]
+    return lax.while_loop(
+        lambda carry: unfinished(*inputs[:first], *carry)[0],
+        lambda carry: body(*inputs[first:second], *carry),
+        inputs[second:],
+    )

@@ -1,0 +1,200 @@
+"""What makes two traced functions the same: one form, and equal values in it.
+
+The *values* are the arrays and numbers that `lifting` can turn into inputs. The *form* is all the
+rest: operations, shapes, settings, and any value that lies where it cannot be reached.
+"""
+
+import enum
+import hashlib
+import weakref
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxtr._jaxprs import bodies, kinds
+from jaxtr._jaxprs.callbacks import Callback, is_jax_value
+
+# An array of no more entries is a table of coefficients, which a program may keep, and not data.
+COEFFICIENTS = 64
+
+
+class Key(tuple):
+    """A tuple that hashes its contents once."""
+
+    @cached_property
+    def _hash(self) -> int:
+        return tuple.__hash__(self)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
+@dataclass(eq=False)
+class Form:
+    """A jaxpr, taken apart."""
+
+    key: Key = Key()
+    values: list = field(default_factory=list)
+    """Its constants; then each equation's literals and numbers, and the values of its
+    bodies; then the literals among its outputs."""
+    marks: list[bytes | None] = field(default_factory=list)
+    """For each value, its bytes if it is a number, and `None` if it is an array."""
+    spans: list[int] = field(default_factory=list)
+    """How many of the values each equation has."""
+    rules: set[Key] = field(default_factory=set)
+    """The equations that hold Python objects, which may do more than the jaxpr shows."""
+    holds_data: bool = False
+    """Whether a program compiled from it would keep data of the caller's, even after lifting."""
+    mixes_members: bool = False
+
+    @cached_property
+    def sealed(self) -> Key:
+        """The key of the form together with its values."""
+        return Key((self.key, *self.contents()))
+
+    def contents(self) -> list[Hashable]:
+        """What tells its values from any others."""
+        pairs = zip(self.values, self.marks, strict=True)
+        return [mark or contents(value) for value, mark in pairs]
+
+    @property
+    def holds_data_if_sealed(self) -> bool:
+        """`holds_data`, if its values are not lifted."""
+        return self.holds_data or any(value.size > COEFFICIENTS for value in self.values)
+
+
+# A function under `jit` gives the same jaxpr each time, which therefore is read only once.
+_forms: weakref.WeakKeyDictionary[Any, Form] = weakref.WeakKeyDictionary()
+
+
+def form_of(closed: Any) -> Form:
+    """Take a jaxpr apart."""
+    if (form := _forms.get(closed)) is None:
+        form = _forms[closed] = _Reader().read(closed)
+    return form
+
+
+def is_value(atom: Any) -> bool:
+    """Whether an operand is a literal that could be an input instead."""
+    kind: Any = atom.aval
+    return isinstance(atom, core.Literal) and kind.dtype != jax.dtypes.float0
+
+
+class _Reader:
+    def __init__(self) -> None:
+        self._form = Form()
+        self._numbers: dict[Any, int] = {}
+        self._met_object = False
+
+    def read(self, closed: Any) -> Form:
+        form, (jaxpr, consts) = self._form, bodies.opened(closed)
+        inputs = [*jaxpr.constvars, *jaxpr.invars]
+        self._name(inputs)
+        form.values += consts
+        form.marks += [None] * len(consts)
+        lines = [tuple(variable.aval for variable in inputs)]
+        for equation in jaxpr.eqns:
+            before = len(form.values)
+            lines.append(self._equation(equation))
+            form.spans.append(len(form.values) - before)
+        form.key = Key((*lines, self._operands(jaxpr.outvars)))
+        return form
+
+    def _name(self, variables: list) -> None:
+        for variable in variables:
+            self._numbers[variable] = len(self._numbers)
+
+    def _operands(self, atoms: list) -> tuple:
+        for atom in filter(is_value, atoms):
+            self._add(atom.val if atom.aval.shape else np.asarray(atom.val, atom.aval.dtype))
+        return tuple(a.aval if isinstance(a, core.Literal) else self._numbers[a] for a in atoms)
+
+    def _add(self, value: Any) -> None:
+        self._form.values.append(value)
+        self._form.marks.append(None if value.shape else value.tobytes())
+
+    def _equation(self, equation: Any) -> tuple:
+        form, operands = self._form, self._operands(equation.invars)
+        self._name(equation.outvars)
+        form.mixes_members |= kinds.mixes_members(equation)
+        self._met_object = False
+        settings: tuple
+        if (primal := kinds.primal(equation)) is not None:
+            # The rule itself is left out here. `rules.py` traces it.
+            settings = self._sealed(primal), type(equation.params.get("_prim"))
+            if not kinds.is_standard(equation):
+                form.rules.add(Key((equation.primitive, kinds.source(primal), settings)))
+        else:
+            numbers, inner, rest = bodies.parts(equation)
+            for number in numbers:
+                self._add(np.asarray(number, np.int32))
+            settings = tuple(map(self._open, inner)), self._setting(rest)
+            if self._met_object:
+                form.rules.add(Key((equation.primitive, settings)))
+        return equation.primitive, operands, settings, equation.ctx
+
+    def _open(self, body: Any) -> Key:
+        form, inner = self._form, form_of(body)
+        form.values += inner.values
+        form.marks += inner.marks
+        form.rules |= inner.rules
+        form.holds_data |= inner.holds_data
+        form.mixes_members |= inner.mixes_members
+        return inner.key
+
+    def _sealed(self, body: Any) -> Key:
+        inner = form_of(body)
+        self._form.rules |= inner.rules
+        self._form.holds_data |= inner.holds_data_if_sealed
+        return inner.sealed
+
+    def _setting(self, value: Any) -> Any:
+        if value is None or isinstance(value, int | str | bytes | np.dtype | enum.Enum | type):
+            return value
+        if isinstance(value, float | complex):
+            return type(value), repr(value)
+        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+            return self._sealed(value)
+        if isinstance(value, np.ndarray | np.generic | jax.Array):
+            self._form.holds_data |= value.size > COEFFICIENTS
+            return contents(value)
+        if isinstance(value, dict):
+            return tuple((name, self._setting(each)) for name, each in value.items())
+        if isinstance(value, set | frozenset):
+            return frozenset(map(self._setting, value))
+        if isinstance(value, list) or type(value).__hash__ is tuple.__hash__:
+            return tuple(map(self._setting, value))
+        if is_jax_value(value):
+            return value
+        callback = Callback(value)
+        self._met_object = True
+        self._form.holds_data |= callback.holds_data
+        return callback
+
+
+# A JAX array never changes, so it is read only once.
+_contents: dict[int, Hashable] = {}
+
+
+def contents(array: Any) -> Hashable:
+    """Equal for two arrays if they have the same dtype, shape and entries."""
+    if isinstance(array, jax.core.Tracer):
+        # Its value is not known yet, so it equals nothing else.
+        return object()
+    if not isinstance(array, jax.Array):
+        return str(array.dtype), array.shape, hashlib.sha256(np.asarray(array).tobytes()).digest()
+    if id(array) not in _contents:
+        with jax.core.eval_context():
+            is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+            bits = jax.random.key_data(array) if is_key else array
+            parts = (
+                [bits] if bits.is_fully_addressable else [s.data for s in bits.addressable_shards]
+            )
+        _contents[id(array)] = str(array.dtype), *(contents(np.asarray(part)) for part in parts)
+        weakref.finalize(array, _contents.pop, id(array), None)
+    return _contents[id(array)]

@@ -1,0 +1,1 @@
+"""Folders that keep the finished chunks of a `multistart`."""

@@ -1,0 +1,107 @@
+"""What a manifest records of its job, in a way that a later JAX or jaxtr can still recognise."""
+
+import dataclasses
+import importlib.metadata
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+
+from jaxtr import methods
+from jaxtr._multistart.checkpoints import marks
+from jaxtr._multistart.job import Job, with_member
+from jaxtr._reading.digests import digest, identity
+from jaxtr._reading.leaves import PLAIN
+
+# The inputs that other entries cover, and the options that do not change the results.
+_NOT_LIMITS = ("functions", "x0", "args", "interleaving")
+_NOT_SETTINGS = ("method", "lanes", "callback", "progress", "max_steps")
+
+
+def versions() -> dict[str, str]:
+    """Those of the libraries whose rounding and tracing a fingerprint depends on."""
+
+    def version(name: str) -> str:
+        try:
+            return importlib.metadata.version(name)
+        except importlib.metadata.PackageNotFoundError:
+            return "unknown"
+
+    return {name: version(name) for name in ("jaxtr", "jax", "jaxlib", "numpy", "scipy")}
+
+
+def fingerprint(job: Job) -> dict[str, Any]:
+    """Everything that the results depend on. An option at its default is left out."""
+    reading = job.reading
+    inputs, options = with_member(reading.inputs, job.members), reading.options
+    # Whatever else `args` holds can matter only through what the functions compute.
+    numbers = [leaf for leaf in jax.tree.leaves(reading.call.args) if type(leaf) in PLAIN]
+    limits = {k: v for k, v in inputs._asdict().items() if k not in _NOT_LIMITS and v is not None}
+    settings = {k: repr(v) for k, v in _chosen(options).items() if k not in _NOT_SETTINGS}
+    if options.callback is not None:
+        settings["callback"] = "given"
+    return {
+        "members": job.size,
+        "starts": marks.mark(inputs.x0),
+        "args": marks.mark([*inputs.args, *numbers]),
+        "limits": {name: marks.mark([value]) for name, value in limits.items()},
+        "settings": settings | {"dtype": job.dtype.name},
+        "method": _nearest(options.method, methods.__all__),
+        "functions": {"names": sorted(inputs.functions)} | identity(reading)._asdict(),
+    }
+
+
+def difference(job: Job, ours: dict, theirs: dict, upgraded: bool) -> str | None:
+    """What two fingerprints surely differ in. After an upgrade, inputs may be rounded otherwise."""
+    if ours["members"] != theirs["members"]:
+        return f"starts: {theirs['members']} of them, and not {ours['members']}"
+    for name in ("starts", "args"):
+        if not marks.agree(ours[name], theirs[name], exactly=not upgraded):
+            return name
+    options = [name for name, _ in ours["settings"].items() ^ theirs["settings"].items()]
+    options += ours["limits"].keys() ^ theirs["limits"].keys()
+    options += [
+        name
+        for name in ours["limits"].keys() & theirs["limits"].keys()
+        if not marks.agree(ours["limits"][name], theirs["limits"][name], exactly=not upgraded)
+    ]
+    named = theirs["method"]["name"]
+    method = job.reading.options.method
+    if named not in methods.__all__ or _nearest(method, [named]) != theirs["method"]:
+        options.append("method")
+    if options:
+        return f"options: {', '.join(sorted(set(options)))}"
+    new, old = ours["functions"], theirs["functions"]
+    other_values = not upgraded and new["form"] == old["form"] and new["values"] != old["values"]
+    return "functions" if other_values or new["names"] != old["names"] else None
+
+
+def is_proof(job: Job, ours: dict, theirs: dict) -> bool:
+    """Whether they show the functions to be the same. A trace hides what a callback does."""
+    opaque = any(draft.form.rules for draft in job.reading.drafts.values())
+    return not opaque and ours["functions"] == theirs["functions"]
+
+
+def _chosen(record: Any) -> dict[str, Any]:
+    """The fields of a dataclass that are not at their defaults."""
+    pairs = ((field, getattr(record, field.name)) for field in dataclasses.fields(record))
+    return {f.name: value for f, value in pairs if f.repr and digest(value) != digest(f.default)}
+
+
+def _nearest(method: Any, names: Iterable[str]) -> dict[str, Any]:
+    """A method as changes to a named one, so that a release may tune what the caller did not."""
+    own = _settings(method)
+
+    def changes(name: str) -> dict[str, Any]:
+        differing = own.items() ^ _settings(getattr(methods, name)()).items()
+        return {path: own.get(path) for path, _ in sorted(differing)}
+
+    name = min(names, key=lambda name: len(changes(name)))
+    return {"name": name, "changes": changes(name)}
+
+
+def _settings(value: Any, path: str = "method") -> dict[str, str]:
+    if not dataclasses.is_dataclass(value) or isinstance(value, type):
+        return {path: repr(value) if type(value) in PLAIN else digest(value)}
+    inner = (_settings(part, f"{path}.{name}") for name, part in _chosen(value).items())
+    return {path: type(value).__name__} | {k: v for each in inner for k, v in each.items()}

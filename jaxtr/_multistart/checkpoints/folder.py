@@ -1,0 +1,116 @@
+"""A manifest, which says whose folder it is, and an archive of arrays for each finished chunk."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxtr._multistart.checkpoints.files import read_arrays, write_whole
+from jaxtr._reading.digests import digest
+
+FORMAT = "jaxtr.multistart"
+VERSION = 2
+MANIFEST = "manifest.json"
+# What the manifest of each version must hold.
+ENTRIES: dict[int, dict[str, type]] = {
+    1: {"chunk_size": int, "fingerprint": dict},
+    2: {
+        "chunk_size": int,
+        "run": str,
+        "written_by": dict,
+        "job": dict,
+        "arrays": dict,
+        "fields": dict,
+    },
+}
+_KEPT = "The chunks are untouched, and numpy.load opens them. For a new run, give another folder."
+
+
+@dataclass(frozen=True)
+class Folder:
+    """A folder that a job has claimed."""
+
+    path: Path
+    manifest: dict[str, Any]
+
+    @staticmethod
+    def is_claimed(path: Path) -> bool:
+        """Whether it has a manifest. Raise if it has lost it."""
+        if (path / MANIFEST).exists():
+            return True
+        if any(path.glob("chunk-*.npz")):
+            raise ValueError(f"checkpoint {path} has chunks but no {MANIFEST}. {_KEPT}")
+        return False
+
+    @staticmethod
+    def claim(path: Path, entries: dict[str, Any]) -> None:
+        """Write the manifest."""
+        text = json.dumps({"format": FORMAT, "version": VERSION} | entries, indent=1) + "\n"
+        write_whole(path / MANIFEST, lambda file: file.write(text.encode()))
+
+    @classmethod
+    def open(cls, path: Path) -> "Folder":
+        """Read the manifest, of any version up to this one."""
+        if not cls.is_claimed(path):
+            raise FileNotFoundError(f"There is no checkpoint at {path}: it has no {MANIFEST}.")
+        try:
+            manifest = json.loads((path / MANIFEST).read_bytes())
+            name, version = manifest["format"], manifest["version"]
+            if name != FORMAT or version not in ENTRIES:
+                raise ValueError(
+                    f"its format is {name} version {version}, and this jaxtr reads {FORMAT} up to "
+                    f"version {VERSION}. A newer jaxtr may open it"
+                )
+            for entry, kind in ENTRIES[version].items():
+                if not (isinstance(manifest.get(entry), kind) and manifest[entry]):
+                    raise ValueError(f"its {entry} is missing or damaged")
+        except (ValueError, KeyError, TypeError) as error:
+            message = f"checkpoint {path / MANIFEST} cannot be read: {error}. {_KEPT}"
+            raise ValueError(message) from None
+        return cls(path, manifest)
+
+    @property
+    def version(self) -> int:
+        """That of its format."""
+        return self.manifest["version"]
+
+    @property
+    def chunk_size(self) -> int:
+        """How many members each chunk but the last has."""
+        return self.manifest["chunk_size"]
+
+    def indices(self) -> list[int]:
+        """The chunks that have a file, which may yet be damaged."""
+        numbers = (file.stem.removeprefix("chunk-") for file in self.path.glob("chunk-*.npz"))
+        return sorted({int(number) for number in numbers if number.isdecimal()})
+
+    def finished(self) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
+        """The place of each whole chunk's first member, and its arrays."""
+        for index in self.indices():
+            if (arrays := self.read(index)) is not None:
+                yield index * self.chunk_size, arrays
+
+    def read(self, index: int) -> dict[str, np.ndarray] | None:
+        """The arrays of a chunk, or `None` if it is missing, damaged or out of place."""
+        arrays = read_arrays(self._file(index))
+        return arrays if arrays and str(arrays.pop("stamp", "")) == self._stamp(index) else None
+
+    def write(self, index: int, arrays: dict[str, Any]) -> None:
+        """Add a finished chunk."""
+        entries: dict[str, Any] = arrays | {"stamp": self._stamp(index)}
+        write_whole(self._file(index), lambda file: np.savez(file, **entries))
+
+    def tidy(self) -> None:
+        """Clear away half-written files."""
+        for leftover in self.path.glob(".chunk-*.partial"):
+            leftover.unlink(missing_ok=True)
+
+    def _file(self, index: int) -> Path:
+        return self.path / f"chunk-{index:06}.npz"
+
+    def _stamp(self, index: int) -> str:
+        run = self.manifest["fingerprint" if self.version == 1 else "run"]
+        return digest((run, self.chunk_size, index))

@@ -1,0 +1,88 @@
+"""Compiled programs, kept by what was traced rather than by who asked."""
+
+import contextlib
+import functools
+import itertools
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeGuard
+
+import jax
+
+from jaxtr._jaxprs.forms import Key
+from jaxtr._reading.functions import Draft
+from jaxtr._reading.leaves import Split, Static, split
+from jaxtr._reading.settings import is_transformed, solver_settings
+
+CACHED_PROGRAMS = 128
+
+
+@dataclass
+class _Entry:
+    program: Callable
+    used: int
+    ties: list[weakref.ref] = field(default_factory=list)
+
+
+_entries: dict[Key, _Entry] = {}
+_clock = itertools.count()
+
+
+def compiled(function: Callable, *inputs: Any, owners: Sequence[Any] = ()) -> Any:
+    """`function(*inputs)` under `jit`, for inputs that hold traced functions and other settings.
+
+    A program that has to keep something of the caller's is dropped along with any of its `owners`.
+    """
+    parts = split(inputs)
+    drafts = [leaf.value for leaf in parts.rest if _is_draft(leaf)]
+    # A jaxpr keeps its custom rules alive, with all that they close over. Machine code does not,
+    # and where nothing transforms the call, it is all that is needed.
+    code_only = any(draft.form.rules for draft in drafts) and not is_transformed()
+    key = Key(
+        (
+            function,
+            parts.structure,
+            tuple(leaf.value.key if _is_draft(leaf) else leaf for leaf in parts.rest),
+            jax.config.jax_debug_nans,
+            _signature(parts.arrays) if code_only else None,
+        )
+    )
+    entry = _entries.get(key) or _store(key, _build(function, parts, code_only), owners)
+    entry.used = next(_clock)
+    return entry.program(*parts.arrays)
+
+
+def _is_draft(leaf: Static | None) -> TypeGuard[Static]:
+    return leaf is not None and isinstance(leaf.value, Draft)
+
+
+def _signature(arrays: list) -> Hashable:
+    """What `jit` itself would tell programs apart by."""
+    placed = [(getattr(a, "sharding", None), getattr(a, "committed", None)) for a in arrays]
+    settings = *jax.config.values.values(), jax.sharding.get_mesh()
+    return *map(jax.typeof, arrays), *placed, *map(Static, settings)
+
+
+def _build(function: Callable, parts: Split, code_only: bool) -> Callable:
+    rest = tuple(Static(leaf.value.detached()) if _is_draft(leaf) else leaf for leaf in parts.rest)
+    inputs = Split([], rest, parts.structure)
+
+    @functools.wraps(function)
+    def flat(*arrays: Any) -> Any:
+        with solver_settings():
+            return function(*inputs.filled(arrays))
+
+    del flat.__wrapped__
+    return jax.jit(flat).lower(*parts.arrays).compile() if code_only else jax.jit(flat)
+
+
+def _store(key: Key, program: Callable, owners: Sequence[Any]) -> _Entry:
+    entry = _entries[key] = _Entry(program, next(_clock))
+    for owner in owners:
+        with contextlib.suppress(TypeError):  # It takes no weak reference.
+            entry.ties.append(weakref.ref(owner, lambda _: _entries.pop(key, None)))
+    if len(_entries) > CACHED_PROGRAMS:
+        oldest, _ = min(list(_entries.items()), key=lambda item: item[1].used)
+        _entries.pop(oldest, None)
+    return entry

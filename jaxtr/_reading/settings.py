@@ -1,0 +1,33 @@
+"""The state of JAX around a call."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+
+def is_transformed() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here != get_opaque_trace_state()
+
+
+def full_precision() -> contextlib.AbstractContextManager:
+    """Have products that ask for no precision keep every digit, which a TPU would not."""
+    return jax.default_matmul_precision("highest")
+
+
+@contextlib.contextmanager
+def solver_settings() -> Iterator[None]:
+    """The settings that the solver is written for, whatever the caller's own code is held to.
+
+    JAX runs a derivative or batching rule after the call has returned, so each needs them again.
+    """
+    with (
+        full_precision(),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield

@@ -1,0 +1,150 @@
+"""pandas objects, which JAX does not take. pandas is never imported unless the caller has."""
+
+import functools
+import operator
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul")
+_COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+_BINARY = (
+    *(f"__{side}{name}__" for name in _ARITHMETIC for side in ("", "r")),
+    *(f"__{name}__" for name in _COMPARISONS),
+)
+
+
+def is_table(leaf: Any) -> bool:
+    """Whether it is a Series or a DataFrame."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(leaf, pandas.Series | pandas.DataFrame)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Labelled:
+    """An array whose last axis also has names: what a pandas object becomes where it is traced."""
+
+    values: Any
+    names: tuple[str, ...] = field(metadata={"static": True})
+    __array_priority__ = 100
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            if key not in self.names:
+                raise KeyError(key)
+            return self.values[..., self.names.index(key)]
+        if isinstance(key, list) and all(isinstance(name, str) for name in key):
+            return Labelled(jnp.stack([self[name] for name in key], -1), tuple(key))
+        return self.values[key]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name in ("values", "names"):
+            raise AttributeError(name)
+        return self[name] if name in self.names else getattr(self.values, name)
+
+    def to_numpy(self) -> Any:
+        """The array, which is JAX's."""
+        return self.values
+
+    def __jax_array__(self) -> jax.Array:
+        return jnp.asarray(self.values)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype, copy=copy)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __iter__(self) -> Iterator:
+        return iter(self.values)
+
+    def __repr__(self) -> str:
+        return f"{self.values!r} for {', '.join(self.names)}"
+
+
+def _as_array_does(name: str) -> Callable:
+    return lambda self, *others: getattr(self.__jax_array__(), name)(*others)
+
+
+for _name in (*_BINARY, "__neg__", "__abs__"):
+    setattr(Labelled, _name, _as_array_does(_name))
+
+
+def as_arrays(leaf: Any, labelled: bool = True) -> Any:
+    """A table's numbers, with the names along its last axis if they are words."""
+    if not is_table(leaf):
+        return leaf
+    if leaf.ndim == 2:
+        leaf = leaf.select_dtypes(["number", "bool"])
+    values, names = _numbers(leaf), tuple(leaf.axes[-1])
+    named = labelled and all(isinstance(name, str) for name in names)
+    return Labelled(values, names) if named else values
+
+
+def as_variables(leaf: Any, labelled: bool = True) -> Any:
+    """`as_arrays`, in floating point: every number in a table is a variable."""
+    if not is_table(leaf):
+        return leaf
+    return jax.tree.map(functools.partial(operator.mul, 1.0), as_arrays(leaf, labelled))
+
+
+def as_batch(leaf: Any, axis: Any, variables: bool = False) -> Any:
+    """A table's numbers, with the members along `axis`, which is `None` if they share it."""
+    # Names along the batch axis are those of the members, and mean nothing to one of them.
+    labelled = is_table(leaf) and axis not in (-1, leaf.ndim - 1)
+    return (as_variables if variables else as_arrays)(leaf, labelled)
+
+
+def as_prefix(node: Any, by_name: bool) -> Any:
+    """A table of bounds or scales, as a dict if its names are of use, and else as an array."""
+    node = as_arrays(node)
+    if not isinstance(node, Labelled):
+        return node
+    return {name: node[name] for name in node.names} if by_name else node.values
+
+
+def as_data(leaf: Any) -> Any:
+    """The same table, with all of its methods, which JAX's operations also take as an array."""
+    if not is_table(leaf) or (kind := _mixing_kinds().get(type(leaf))) is None:
+        return leaf
+    return kind(leaf).__finalize__(leaf)
+
+
+def _numbers(table: Any) -> np.ndarray:
+    values = table.to_numpy()
+    # Nullable and mixed dtypes come as objects.
+    return table.to_numpy(float, na_value=np.nan) if values.dtype == object else values
+
+
+@functools.cache
+def _mixing_kinds() -> dict[type, type]:
+    """Subclasses of Series and DataFrame, whose methods return their own kind."""
+    pandas = sys.modules["pandas"]
+    kinds: dict[type, type] = {}
+
+    def operation(base: type, name: str) -> Callable:
+        def apply(self: Any, other: Any) -> Any:
+            traced = isinstance(other, jax.core.Tracer | Labelled)
+            return (_as_array_does(name) if traced else getattr(base, name))(self, other)
+
+        return apply
+
+    for base in (pandas.Series, pandas.DataFrame):
+        members = {name: operation(base, name) for name in _BINARY} | {
+            "__jax_array__": lambda self: jnp.asarray(_numbers(self)),
+            "_constructor": property(type),
+            "_constructor_sliced": property(lambda _: kinds[pandas.Series]),
+            "_constructor_expanddim": property(lambda _: kinds[pandas.DataFrame]),
+        }
+        kinds[base] = type(base.__name__, (base,), members)
+        # Most of `jax.numpy` is under `jit`, which takes pytrees. This one arrives as its array.
+        jax.tree_util.register_pytree_node(
+            kinds[base], lambda table: ([_numbers(table)], None), lambda _, arrays: arrays[0]
+        )
+    return kinds
