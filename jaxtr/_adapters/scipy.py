@@ -3,7 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,9 +14,9 @@ from jaxtr._adapters.bridge import Differentiable, Line, Remote
 from jaxtr._adapters.host_functions import Counted, HostFunction
 from jaxtr._adapters.scipy_forms import given, read_bounds, read_constraints
 from jaxtr._api.minimize import minimize
-from jaxtr._api.options import MethodLike, find_method
+from jaxtr._api.options import MethodLike, check, find_method
 from jaxtr._api.result import Result
-from jaxtr._api.solver import Solver
+from jaxtr._api.solver import Solver, SolverState
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -88,17 +88,19 @@ class _ScipyMethod:
                 raise ValueError(f"fun must return a scalar, not {objective.size} numbers.")
             rows = read_constraints(() if constraints is None else constraints, start, box)
             order = self._order(start.size, hessian is not None, bool(rows))
-            options = {kind: Remote(kind, (each.size,), order) for kind, each in rows.items()} | {
-                "method": self.method,
-                "bounds": None if bounds is None else box,
-                "gtol": tol if gtol is None else gtol,
-                "max_steps": maxiter,
-                "x_scale": self.x_scale,
-            }
+            remotes = {kind: Remote(kind, (each.size,), order) for kind, each in rows.items()}
+            remotes["fun"] = Remote("fun", (), order, objective.dtype)
+            job = _Job.of(
+                {**remotes, "method": self.method},
+                start,
+                bounds=None if bounds is None else box,
+                gtol=tol if gtol is None else gtol,
+                max_steps=maxiter,
+                x_scale=self.x_scale,
+            )
             functions: dict[str, Differentiable] = {"fun": objective, **rows}
             with Line(functions) as line:
-                remote = Remote("fun", (), order, objective.dtype)
-                result = _solve(remote, start, line, options, callback)
+                result = _solve(job, line, callback)
         result.update(nfev=objective.function.calls, njev=objective.jacobian.calls)
         result.update(nhev=0 if hessian is None else hessian.calls)
         if disp:
@@ -125,24 +127,46 @@ def _curvature(hess: Any, hessp: Any, args: tuple) -> tuple[Counted | None, Call
     return matrix, multiply
 
 
-def _solve(
-    fun: Remote, start: np.ndarray, line: Line, options: dict[str, Any], callback: Callable | None
-) -> "OptimizeResult":
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Job:
+    """A solve of `Remote`s. They never change, so `jit` may spare them a reading at each call."""
+
+    fixed: tuple[tuple[str, Any], ...] = field(metadata={"static": True})
+    start: np.ndarray
+    limits: dict[str, Any]
+
+    @classmethod
+    def of(cls, fixed: dict[str, Any], start: np.ndarray, **limits: Any) -> "_Job":
+        # What is traced cannot be checked.
+        call, _ = check(x0=start, **fixed, **limits)
+        return cls(tuple(fixed.items()), start, {name: getattr(call, name) for name in limits})
+
+    @jax.jit
+    def solve(self, ticket: np.int32) -> Result:
+        return minimize(x0=self.start, args=(ticket,), **dict(self.fixed), **self.limits)
+
+    @jax.jit
+    def advance(self, state: SolverState | None, ticket: np.int32) -> tuple[SolverState, Result]:
+        solver = Solver(**dict(self.fixed), **self.limits)
+        state = solver.init(self.start, ticket) if state is None else solver.step(state, ticket)
+        return state, solver.result(state)
+
+
+def _solve(job: _Job, line: Line, callback: Callable | None) -> "OptimizeResult":
     if callback is None:
-        return _final(minimize(fun, start, (line.ticket,), **options))
+        return _final(job.solve(line.ticket))
     # Stepping from Python keeps the callback in the caller's thread, and so in 64-bit mode.
-    solver, reported = Solver(fun, **options), 0
-    state = solver.init(start, line.ticket)
+    (state, result), reported = job.advance(None, line.ticket), 0
     while not state.done and line.error is None:
-        state = solver.step(state, line.ticket)
-        result = solver.result(state)
+        state, result = job.advance(state, line.ticket)
         if result.nit > reported and line.error is None:
             reported = int(result.nit)
             try:
                 _call_back(callback, _progress(result))
             except StopIteration:
                 return _progress(result, **STOPPED)
-    return _final(solver.result(state))
+    return _final(result)
 
 
 def _call_back(callback: Callable, progress: "OptimizeResult") -> None:

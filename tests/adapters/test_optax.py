@@ -98,3 +98,10 @@ def test_a_flax_training_loop_on_minibatches():
 def test_an_unknown_method_is_refused_at_once():
     with pytest.raises(ValueError, match="conic_newton"):
         jaxtr.as_optax("newton")
+
+
+def test_rounded_updates_stay_within_the_bounds_and_are_counted():
+    optimizer = jaxtr.as_optax(bounds=(1e-10, None))
+    (x, state), _ = scan(optimizer, jnp.sum, jnp.array([1.0, 0.3], "float32"), 5)
+    assert np.all((x >= np.float32(1e-10)) & (x < 1e-6))
+    assert optax.tree.get(state, "count") == 5

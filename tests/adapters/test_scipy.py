@@ -189,3 +189,34 @@ def test_misuse_names_the_argument(options, name):
 def test_an_unknown_option_warns():
     with pytest.warns(optimize.OptimizeWarning, match="ftol"):
         solve(options={"ftol": 1e-3})
+
+
+def test_a_function_that_leaves_jax_for_some_variables():
+    result = solve(lambda x: (x[0].item() - 3) ** 2 + jnp.square(x[1] - 2), [1.0, 1.0])
+    assert result.success
+    assert_allclose(result.x, [3, 2], atol=1e-6)
+
+
+@pytest.mark.parametrize("widen", [lambda value: value, float])
+def test_differences_suit_the_precision_of_the_values(widen):
+    result = solve(lambda x: widen(np.float32(np.sum((x - 3) ** 2) + 1e4)), [1.0, 1.0])
+    # Within 0.03 of the answer, the rounded values are all the same.
+    assert_allclose(result.x, 3, atol=0.05)
+
+
+@pytest.mark.parametrize("maxiter", [np.inf, 100.0])
+def test_a_limit_that_is_a_float(maxiter):
+    assert solve(jac=rosen_der, options={"maxiter": maxiter}).success
+
+
+def test_a_transposed_jacobian_is_refused():
+    rows = np.arange(6.0).reshape(2, 3)
+    constraint = {"type": "eq", "fun": lambda x: rows @ x, "jac": lambda x: rows.T}
+    with pytest.raises(ValueError, match=r"shape \(3, 2\) for 3 variables"):
+        solve(x0=np.ones(3), constraints=constraint)
+
+
+def test_stop_iteration_from_the_objective_is_raised_as_it_is():
+    budget = iter(range(10))
+    with pytest.raises(StopIteration):
+        solve(lambda x: rosen(x) + 0 * next(budget), jac=rosen_der)
