@@ -84,6 +84,9 @@ class _Walk:
             cells = tuple(cell.cell_contents for cell in function.__closure__ or ())
         except ValueError:  # A variable that is not yet bound.
             cells = function.__closure__ or ()
+        if function.__globals__.get("__name__", "").startswith("jax."):
+            # JAX's wrappers put the arguments in a new dict each time, and never change it.
+            cells = tuple(tuple(c.items()) if type(c) is dict else c for c in cells)
         defaults = function.__defaults__, *(function.__kwdefaults__ or {}).items()
         return function.__code__, id(function.__globals__), defaults, cells
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._jaxprs import kinds
+from jaxtr._jaxprs import kinds, lifting
 from jaxtr._jaxprs.forms import Form, form_of
 
 # No method takes more derivatives than this.
@@ -24,10 +24,11 @@ def forms_of_rules(closed: Any, inputs: list[Array], variables: int) -> Iterator
     """The forms that show the rules of a jaxpr, whose first inputs are the variables."""
     if not (seen := set(form_of(closed).rules)):
         return
-    values = [*inputs, *closed.consts]
+    # The function's own numbers are made inputs, so that only those of its rules are left to show.
+    values = [*inputs, *form_of(closed).values]
 
     def function(*values: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(closed.jaxpr, values[len(inputs) :], *values[: len(inputs)])
+        return lifting.evaluate(closed, values[len(inputs) :], *values[: len(inputs)])
 
     if any(kinds.is_batching_rule(rule[0]) for rule in seen):
         with contextlib.suppress(Exception):

@@ -16,6 +16,8 @@ from jaxtr._reading.leaves import Split, Static, split
 from jaxtr._reading.settings import is_transformed, solver_settings
 
 CACHED_PROGRAMS = 128
+# Asking why something compiles must not make it compile.
+_DIAGNOSTICS = ("jax_log_compiles", "jax_explain_cache_misses")
 
 
 @dataclass
@@ -60,8 +62,8 @@ def _is_draft(leaf: Static | None) -> TypeGuard[Static]:
 def _signature(arrays: list) -> Hashable:
     """What `jit` itself would tell programs apart by."""
     placed = [(getattr(a, "sharding", None), getattr(a, "committed", None)) for a in arrays]
-    settings = *jax.config.values.values(), jax.sharding.get_mesh()
-    return *map(jax.typeof, arrays), *placed, *map(Static, settings)
+    flags = [value for name, value in jax.config.values.items() if name not in _DIAGNOSTICS]
+    return *map(jax.typeof, arrays), *placed, *map(Static, [*flags, jax.sharding.get_mesh()])
 
 
 def _build(function: Callable, parts: Split, code_only: bool) -> Callable:
