@@ -50,3 +50,14 @@ def test_no_modules_import_each_other():
         }
     order = list(graphlib.TopologicalSorter(imports).static_order())
     assert order.index("jaxtr._api.report") < order.index("jaxtr._api.result")
+
+
+def test_only_one_folder_looks_inside_a_jaxpr():
+    root = Path(jaxtr.__file__).parent
+    folders = {
+        path.relative_to(root).parts[0]
+        for path in root.glob("**/*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Attribute) and node.attr in ("primitive", "eqns")
+    }
+    assert folders == {"_jaxprs"}

@@ -1,6 +1,6 @@
 """The jobs whose checkpoints are in `stored/`. Run as a script, it writes them to a folder.
 
-`stored/version-1` was written by commit 87b11e9, under JAX 0.10.2.
+Both versions were written under JAX 0.10.2, the first by commit 87b11e9. Never write them again.
 """
 
 import json
