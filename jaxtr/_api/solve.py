@@ -16,6 +16,7 @@ from jaxtr._driver.state import Outcome
 from jaxtr._implicit.rules import auxiliary, differentiable
 from jaxtr._reading.cache import compiled
 from jaxtr._reading.call import Call, Inputs, Reading, read
+from jaxtr._reading.interleaving import Interleaving
 from jaxtr._reading.layout import Layout
 from jaxtr._reading.leaves import Split
 from jaxtr._reading.meshes import with_automatic_axes
@@ -45,12 +46,10 @@ class Plan:
         methods = settle(options.method, program.problem(operands))
         return cls(program, with_template(operands, layout, options), layout, options, methods)
 
-    def relay(self, operands: Operands) -> Relay:
-        """The solve of one member."""
-        default = sum(method.max_steps for method in self.methods)
-        max_steps = jnp.int32(default) if operands.max_steps is None else operands.max_steps
-        relay = Relay(self.methods, self.program.problem(operands), max_steps)
-        return watched(relay, operands, self.layout, self.options)
+    @property
+    def relay(self) -> Callable[[Operands], Relay]:
+        """The solve of one member. Rules keep it beyond the trace, so it holds no array."""
+        return partial(_relay, self.program, self.methods, self.options, self.layout.interleaving)
 
     def result(self, outcome: Outcome) -> Result:
         """An outcome, in the caller's variables, with a list of arrays for each pytree."""
@@ -111,6 +110,19 @@ class Plan:
         shapes = self.program.functions[name].output.merge()
         template = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, vector.dtype), shapes)
         return Layout(template).unflatten(vector)
+
+
+def _relay(
+    program: Program,
+    methods: tuple[Method, ...],
+    options: Options,
+    interleaving: Interleaving | None,
+    operands: Operands,
+) -> Relay:
+    default = sum(method.max_steps for method in methods)
+    max_steps = jnp.int32(default) if operands.max_steps is None else operands.max_steps
+    relay = Relay(methods, program.problem(operands), max_steps)
+    return watched(relay, operands, interleaving, options)
 
 
 def run(action: Callable, reading: Reading, *extras: Any) -> Any:

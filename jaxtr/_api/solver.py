@@ -15,7 +15,7 @@ from jaxtr._api.result import Result
 from jaxtr._api.solve import Plan, in_pytrees, launch, run
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome, State
-from jaxtr._jaxprs.forms import contents
+from jaxtr._jaxprs.parameters import contents
 from jaxtr._linalg.control import cond, zeros_like
 from jaxtr._reading.call import Call, Inputs, Reading, read
 from jaxtr._reading.digests import digest, identity

@@ -7,6 +7,7 @@ import types
 from typing import Any
 
 import numpy as np
+from jax.sharding import Mesh
 
 _VALUES = (types.NoneType, bool, int, str, bytes, range, np.dtype, enum.Enum)
 _CODE = (type, types.ModuleType, np.ufunc)
@@ -64,31 +65,34 @@ class _Walk:
     def _parts(self, value: Any) -> tuple | None:
         if isinstance(value, tuple):
             return value
-        if isinstance(value, functools.partial):
-            return value.func, value.args, *value.keywords.items()
-        if isinstance(value, types.MethodType):
-            return value.__func__, value.__self__
-        if isinstance(value, types.BuiltinFunctionType):
-            return value.__qualname__, value.__self__
         if isinstance(value, types.FunctionType):
-            return self._of_function(value)
+            if id(value) in self._functions:
+                return (self._functions.index(id(value)),)
+            self._functions.append(id(value))
         if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
             return tuple(getattr(value, field.name) for field in dataclasses.fields(value))
-        return None
+        return parts_of_callable(value)
 
-    def _of_function(self, function: types.FunctionType) -> tuple:
-        if id(function) in self._functions:
-            return (self._functions.index(id(function)),)
-        self._functions.append(id(function))
-        try:
-            cells = tuple(cell.cell_contents for cell in function.__closure__ or ())
-        except ValueError:  # A variable that is not yet bound.
-            cells = function.__closure__ or ()
-        if function.__globals__.get("__name__", "").startswith("jax."):
-            # JAX's wrappers put the arguments in a new dict each time, and never change it.
-            cells = tuple(tuple(c.items()) if type(c) is dict else c for c in cells)
-        defaults = function.__defaults__, *(function.__kwdefaults__ or {}).items()
-        return function.__code__, id(function.__globals__), defaults, cells
+
+def parts_of_callable(value: Any) -> tuple | None:
+    """The code of a function or a method, and what it is bound to; `None` for any other value."""
+    if isinstance(value, functools.partial):
+        return value.func, value.args, *value.keywords.items()
+    if isinstance(value, types.MethodType):
+        return value.__func__, value.__self__
+    if isinstance(value, types.BuiltinFunctionType):
+        return value.__qualname__, value.__self__
+    if not isinstance(value, types.FunctionType):
+        return None
+    try:
+        cells = tuple(cell.cell_contents for cell in value.__closure__ or ())
+    except ValueError:  # A variable that is not yet bound.
+        cells = value.__closure__ or ()
+    if value.__globals__.get("__name__", "").startswith("jax."):
+        # JAX's wrappers put the arguments in a new dict each time, and never change it.
+        cells = tuple(tuple(cell.items()) if type(cell) is dict else cell for cell in cells)
+    defaults = value.__defaults__, *(value.__kwdefaults__ or {}).items()
+    return value.__code__, id(value.__globals__), defaults, cells
 
 
 def is_jax_value(value: Any) -> bool:
@@ -99,4 +103,5 @@ def is_jax_value(value: Any) -> bool:
 
 
 def _can_be_called(value: Any) -> bool:
-    return callable(value) or hasattr(value, "call_wrapped")
+    # A mesh can be called only as a decorator.
+    return (callable(value) and not isinstance(value, Mesh)) or hasattr(value, "call_wrapped")

@@ -4,8 +4,7 @@ The *values* are the arrays and numbers that `lifting` can turn into inputs. The
 rest: operations, shapes, settings, and any value that lies where it cannot be reached.
 """
 
-import enum
-import hashlib
+import itertools
 import weakref
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -17,10 +16,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxtr._jaxprs import bodies, kinds
-from jaxtr._jaxprs.callbacks import Callback, is_jax_value
-
-# An array of no more entries is a table of coefficients, which a program may keep, and not data.
-COEFFICIENTS = 64
+from jaxtr._jaxprs.parameters import COEFFICIENTS, Describer, contents
 
 
 class Key(tuple):
@@ -32,6 +28,14 @@ class Key(tuple):
 
     def __hash__(self) -> int:
         return self._hash
+
+
+@dataclass(eq=False)
+class Home:
+    """Stands for a jaxpr that has rules, and lives as long."""
+
+    serial: int = field(default_factory=itertools.count().__next__)
+    notes: dict = field(default_factory=dict)
 
 
 @dataclass(eq=False)
@@ -48,6 +52,8 @@ class Form:
     """How many of the values each equation has."""
     rules: set[Key] = field(default_factory=set)
     """The equations that hold Python objects, which may do more than the jaxpr shows."""
+    homes: set[Home] = field(default_factory=set)
+    """The jaxprs that those are in."""
     holds_data: bool = False
     """Whether a program compiled from it would keep data of the caller's, even after lifting."""
     mixes_members: bool = False
@@ -89,7 +95,7 @@ class _Reader:
     def __init__(self) -> None:
         self._form = Form()
         self._numbers: dict[Any, int] = {}
-        self._met_object = False
+        self._home = Home()
 
     def read(self, closed: Any) -> Form:
         form, (jaxpr, consts) = self._form, bodies.opened(closed)
@@ -122,79 +128,44 @@ class _Reader:
         form, operands = self._form, self._operands(equation.invars)
         self._name(equation.outvars)
         form.mixes_members |= kinds.mixes_members(equation)
-        self._met_object = False
         settings: tuple
         if (primal := kinds.primal(equation)) is not None:
             # The rule itself is left out here. `rules.py` traces it.
             settings = self._sealed(primal), type(equation.params.get("_prim"))
             if not kinds.is_standard(equation):
-                form.rules.add(Key((equation.primitive, kinds.source(primal), settings)))
+                self._add_rule(equation.primitive, kinds.source(primal), settings)
         else:
             numbers, inner, rest = bodies.parts(equation)
             for number in numbers:
                 self._add(np.asarray(number, np.int32))
-            settings = tuple(map(self._open, inner)), self._setting(rest)
-            if self._met_object:
-                form.rules.add(Key((equation.primitive, settings)))
+            describer = Describer(self._sealed, at_run_time=kinds.is_callback(equation))
+            settings = tuple(map(self._open, inner)), describer.describe(rest)
+            form.holds_data |= describer.holds_data
+            if describer.met_object and not kinds.has_no_rules(equation):
+                self._add_rule(equation.primitive, settings)
         return equation.primitive, operands, settings, equation.ctx
+
+    def _add_rule(self, *description: Any) -> None:
+        self._form.rules.add(Key(description))
+        self._form.homes.add(self._home)
+
+    def _inherit(self, inner: Form) -> None:
+        self._form.rules |= inner.rules
+        self._form.homes |= inner.homes
 
     def _open(self, body: Any) -> Key:
         form, inner = self._form, form_of(body)
         form.values += inner.values
         form.marks += inner.marks
-        form.rules |= inner.rules
+        self._inherit(inner)
         form.holds_data |= inner.holds_data
         form.mixes_members |= inner.mixes_members
         return inner.key
 
     def _sealed(self, body: Any) -> Key:
         inner = form_of(body)
-        self._form.rules |= inner.rules
+        self._inherit(inner)
         self._form.holds_data |= inner.holds_data_if_sealed
-        return inner.sealed
-
-    def _setting(self, value: Any) -> Any:
-        if value is None or isinstance(value, int | str | bytes | np.dtype | enum.Enum | type):
-            return value
-        if isinstance(value, float | complex):
-            return type(value), repr(value)
-        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-            return self._sealed(value)
-        if isinstance(value, np.ndarray | np.generic | jax.Array):
-            self._form.holds_data |= value.size > COEFFICIENTS
-            return contents(value)
-        if isinstance(value, dict):
-            return tuple((name, self._setting(each)) for name, each in value.items())
-        if isinstance(value, set | frozenset):
-            return frozenset(map(self._setting, value))
-        if isinstance(value, list) or type(value).__hash__ is tuple.__hash__:
-            return tuple(map(self._setting, value))
-        if is_jax_value(value):
-            return value
-        callback = Callback(value)
-        self._met_object = True
-        self._form.holds_data |= callback.holds_data
-        return callback
-
-
-# A JAX array never changes, so it is read only once.
-_contents: dict[int, Hashable] = {}
-
-
-def contents(array: Any) -> Hashable:
-    """Equal for two arrays if they have the same dtype, shape and entries."""
-    if isinstance(array, jax.core.Tracer):
-        # Its value is not known yet, so it equals nothing else.
-        return object()
-    if not isinstance(array, jax.Array):
-        return str(array.dtype), array.shape, hashlib.sha256(np.asarray(array).tobytes()).digest()
-    if id(array) not in _contents:
-        with jax.core.eval_context():
-            is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
-            bits = jax.random.key_data(array) if is_key else array
-            parts = (
-                [bits] if bits.is_fully_addressable else [s.data for s in bits.addressable_shards]
-            )
-        _contents[id(array)] = str(array.dtype), *(contents(np.asarray(part)) for part in parts)
-        weakref.finalize(array, _contents.pop, id(array), None)
-    return _contents[id(array)]
+        # A tracer cannot enter through a parameter. One that is left there is passed as an operand.
+        pairs = zip(inner.values, inner.contents(), strict=True)
+        return Key((inner.key, *(c for v, c in pairs if not isinstance(v, jax.core.Tracer))))

@@ -33,8 +33,8 @@ PRIMAL_OF = {
 
 _JAX = Path(jax.__file__).parent / "_src"
 _MATHEMATICS = tuple(
-    str(_JAX / file)
-    for file in ("nn/functions.py", "numpy/ufuncs.py", "lax/other.py", "scipy/special.py")
+    str(_JAX / place)
+    for place in ("nn", "numpy", "ops", "lax/erf", "lax/lax", "lax/other", "scipy/special")
 )
 
 
@@ -59,12 +59,28 @@ def is_standard(equation: Any) -> bool:
     name, _, place = source(inner := primal(equation)).partition(" at ")
     if not place.startswith(_MATHEMATICS):
         return False
-    if name in ("relu", "relu6"):
+    if name in ("relu", "relu6", "logit"):
         # Their rules do not say where they are written. A caller's wrapper would hold the original.
         return all(primal(each) is None for each in inner.eqns)
     return (
         source(equation.params.get("jvp_jaxpr_fun")).partition(" at ")[2].startswith(_MATHEMATICS)
     )
+
+
+def settings_of(operation: Any) -> dict | None:
+    """All that defines one of the operations that JAX keeps as objects; `None` for any other."""
+    is_jaxs = type(operation).__module__.startswith("jax.") and hasattr(operation, "in_avals_flat")
+    return operation.params if is_jaxs else None
+
+
+def is_callback(equation: Any) -> bool:
+    """Whether it calls Python while it runs."""
+    return equation.primitive.name.endswith("_callback")
+
+
+def has_no_rules(equation: Any) -> bool:
+    """Whether the Python objects that it holds have no say in its derivatives."""
+    return is_callback(equation) or equation.primitive.name == "remat2"
 
 
 def is_smooth(equation: Any) -> bool:

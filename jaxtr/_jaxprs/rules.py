@@ -13,22 +13,34 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._jaxprs import kinds, lifting
+from jaxtr._jaxprs import kinds, lifting, survey
 from jaxtr._jaxprs.forms import Form, form_of
 
-# No method takes more derivatives than this.
+# No method takes more derivatives than this, or more than one of a `custom_vjp`.
 DEPTH = 3
 
 
-def forms_of_rules(closed: Any, inputs: list[Array], variables: int) -> Iterator[Form]:
+def forms_of_rules(closed: Any, inputs: list[Array], variables: int) -> list[Form]:
     """The forms that show the rules of a jaxpr, whose first inputs are the variables."""
-    if not (seen := set(form_of(closed).rules)):
-        return
+    form = form_of(closed)
+    if not form.rules:
+        return []
     # The function's own numbers are made inputs, so that only those of its rules are left to show.
-    values = [*inputs, *form_of(closed).values]
+    values = [*inputs, *form.values]
+    # Rules that JAX itself remembers, as it does under `jit`, are the same as last time.
+    question = form.key, sorted(home.serial for home in form.homes), list(map(_is_traced, values))
+    notes = max(form.homes, key=lambda home: home.serial).notes
+    if notes.get("question") != question:
+        answer = list(_traced_rules(closed, values, len(inputs), variables))
+        notes.update(question=question, answer=answer)
+    return notes["answer"]
+
+
+def _traced_rules(closed: Any, values: list[Array], inputs: int, variables: int) -> Iterator[Form]:
+    seen = set(form_of(closed).rules)
 
     def function(*values: Array) -> list[Array]:
-        return lifting.evaluate(closed, values[len(inputs) :], *values[: len(inputs)])
+        return lifting.evaluate(closed, values[inputs:], *values[:inputs])
 
     if any(kinds.is_batching_rule(rule[0]) for rule in seen):
         with contextlib.suppress(Exception):
@@ -38,7 +50,7 @@ def forms_of_rules(closed: Any, inputs: list[Array], variables: int) -> Iterator
     own = [place for place in floats if place < variables]
     # A solution can be differentiated only in what is traced.
     traced = [place for place in floats if place in own or _is_traced(values[place])]
-    for _ in range(DEPTH):
+    for _ in range(1 if survey.holds(closed.jaxpr, kinds.has_reverse_rule) else DEPTH):
         found = _first_derivative(function, values, [traced, own] if traced != own else [own])
         if found is None:
             return

@@ -74,7 +74,7 @@ def read_function(function: Callable, points: list, args: list[Array]) -> Functi
     # JAX remembers a trace by the function's identity, so it is given a new one.
     closed, shapes = jax.make_jaxpr(lambda *v: function(*v), return_shape=True)(*points, *args)
     form, variables = form_of(closed), jax.tree.leaves(points)
-    rules = list(forms_of_rules(closed, [*variables, *args], len(variables)))
+    rules = forms_of_rules(closed, [*variables, *args], len(variables))
     kept = _unchanged(form)
     # An array that is used in many places is passed once.
     lifted = {id(value): value for value, mark in zip(form.values, kept, strict=True) if not mark}

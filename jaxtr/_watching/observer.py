@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome
+from jaxtr._reading.interleaving import Interleaving
 from jaxtr._reading.layout import Layout
 from jaxtr._reading.leaves import Split, Static
 from jaxtr._reading.options import Options
@@ -66,7 +67,9 @@ def with_template(operands: Operands, layout: Layout, options: Options) -> Opera
     return operands._replace(captured=operands.captured | template)
 
 
-def watched(relay: Relay, operands: Operands, layout: Layout, options: Options) -> Relay:
+def watched(
+    relay: Relay, operands: Operands, interleaving: Interleaving | None, options: Options
+) -> Relay:
     """The relay, with the observer that the options ask for."""
     problem, port = relay.problem, options.callback
     if port is None and not options.history:
@@ -76,7 +79,7 @@ def watched(relay: Relay, operands: Operands, layout: Layout, options: Options) 
         point, x = outcome.point, None
         if port.sends_x:
             units = 1 if problem.scale is None else problem.scale
-            x = replace(layout, template=operands.captured["callback"]).unflatten(point.x * units)
+            x = Layout(operands.captured["callback"], interleaving).unflatten(point.x * units)
         news = News(
             outcome.nit, counts, outcome.running, describe(trial, point), point.violation, x
         )

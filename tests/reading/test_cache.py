@@ -2,15 +2,19 @@
 
 import gc
 import weakref
+from functools import partial
 
 import diffrax
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxtr
+from jaxtr._api.options import check
+from jaxtr._reading.call import read
 
 DATA = np.linspace(-1, 1, 200)
 
@@ -36,10 +40,14 @@ def sliced(centre):
     return lambda x: (x - jnp.arange(9.0)[row]) ** 2
 
 
+def drift(time, state, rate):
+    return rate
+
+
 def integrated(centre):
     def fun(x):
-        term = diffrax.ODETerm(lambda t, y, rate: rate - centre)
-        return diffrax.diffeqsolve(term, diffrax.Euler(), 0.0, 1.0, 0.5, 0.0, args=x).ys[0] ** 2
+        term, rate = diffrax.ODETerm(drift), x - centre
+        return diffrax.diffeqsolve(term, diffrax.Euler(), 0.0, 1.0, 0.5, 0.0, rate).ys[0] ** 2
 
     return fun
 
@@ -68,6 +76,41 @@ def test_closures_of_one_form_compile_nothing_from_the_second_change_on(make, co
             compilations.clear()
         assert_allclose(np.asarray(jaxtr.minimize(make(centre), 0.0).x), centre, rtol=1e-7)
     assert compilations == []
+
+
+def key_of(fun):
+    return read(*check(lambda x: jnp.sum(fun(x)), np.ones(2))).drafts["fun"].key
+
+
+def solved_by_lineax(x, gain):
+    operator = lineax.FunctionLinearOperator(lambda v: gain * x * v, jax.eval_shape(lambda: x))
+    return lineax.linear_solve(operator, x).value
+
+
+def root(x, gain):
+    return jax.lax.custom_root(lambda y: y - gain * x, x, lambda _, y: y, lambda _, y: y)
+
+
+@pytest.mark.parametrize("fun", [solved_by_lineax, root])
+def test_objects_that_a_library_makes_at_each_trace_count_by_what_they_hold(fun):
+    first, again, other = (key_of(partial(fun, gain=gain)) for gain in (2.0, 2.0, 3.0))
+    assert first == again != other
+
+
+def test_the_rules_of_jaxs_own_functions_are_not_traced():
+    def fun(x):
+        return jax.nn.logsumexp(jnp.where(x > 0, jax.nn.relu(x), jax.nn.softplus(x)))
+
+    assert read(*check(fun, np.ones(2))).drafts["fun"].rules == []
+
+
+def test_a_rule_under_jit_is_traced_once():
+    traces = []
+    square = jax.custom_vjp(jnp.square)
+    square.defvjp(lambda x: (x**2, x), lambda x, weight: (traces.append(0) or 2 * x * weight,))
+    fun = jax.jit(square)
+    assert key_of(fun) == key_of(fun)
+    assert len(traces) == 1
 
 
 def test_new_arguments_and_limits_compile_nothing(compilations):

@@ -52,11 +52,8 @@ def test_a_frame_of_starts_and_one_of_data(tmp_path):
         assert_allclose([found.x["level"], found.x["slope"]], [[1, 3], [2, -1]])
 
 
-def test_a_series_that_is_closed_over():
-    result = jaxtr.least_squares(lambda p: p[0] + p[1] * FRAME.t - FRAME.y, np.zeros(2))
-    assert_allclose(result.x, [1, 2])
-
-
 def test_what_pandas_cannot_do_is_blamed_on_it():
     with pytest.raises(TypeError, match="traced value to pandas"):
         jaxtr.least_squares(lambda p, d: d.t.clip(p) - d.y, 0.0, (FRAME,))
+    with pytest.raises(TypeError, match="Pass the Series or DataFrame in args"):
+        jaxtr.least_squares(lambda p: p * FRAME.t - FRAME.y, 0.0)

@@ -66,7 +66,7 @@ def rebuild(described: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]
         if found[name] is not None:
             known = inspect.signature(kind).parameters
             found[name] = kind(**{k: v for k, v in found[name]._asdict().items() if k in known})
-    return {field.name: found[field.name] for field in fields(Result) if field.name in found}
+    return {field.name: found.get(field.name) for field in fields(Result)}
 
 
 def _rebuild(description: Any, arrays: dict[str, Any]) -> Any:

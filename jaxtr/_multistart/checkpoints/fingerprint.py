@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from jaxtr import methods
+from jaxtr._jaxprs import survey
 from jaxtr._multistart.checkpoints import marks
 from jaxtr._multistart.job import Job, with_member
 from jaxtr._reading.digests import digest, identity
@@ -78,7 +79,8 @@ def difference(job: Job, ours: dict, theirs: dict, upgraded: bool) -> str | None
 
 def is_proof(job: Job, ours: dict, theirs: dict) -> bool:
     """Whether they show the functions to be the same. A trace hides what a callback does."""
-    opaque = any(draft.form.rules for draft in job.reading.drafts.values())
+    drafts = job.reading.drafts.values()
+    opaque = any(draft.form.rules or survey.calls_python(draft.closed.jaxpr) for draft in drafts)
     return not opaque and ours["functions"] == theirs["functions"]
 
 

@@ -85,7 +85,7 @@ def parse(chunk: dict[str, np.ndarray]) -> dict[str, Any]:
 
 
 def _readings(arrays: list[np.ndarray]) -> Iterator[dict[str, Any]]:
-    """Each way to read the arrays before the counts, from those with the most in `x`."""
+    """Each way to read the arrays before the counts, from those with the most in `x` and `aux`."""
     for count in range(len(arrays) - 1, 0, -1):
         x, fun, rest = arrays[:count], arrays[count], arrays[count + 1 :]
         kinds = [(leaf.shape, leaf.dtype) for leaf in x if is_variable(leaf)]
@@ -95,7 +95,7 @@ def _readings(arrays: list[np.ndarray]) -> Iterator[dict[str, Any]]:
         grad, middle, bounds = rest[:n], rest[n : -2 * n], rest[-2 * n :]
         if [(leaf.shape, leaf.dtype) for leaf in grad + bounds] != 3 * kinds or _negative(bounds):
             continue
-        for place in range(len(middle) - 3):
+        for place in reversed(range(len(middle) - 3)):
             aux, (optimality, violation, *rows) = middle[:place], middle[place:]
             measures = [optimality, violation]
             if not all(map(_is_real_scalar, measures)) or _negative(measures):
