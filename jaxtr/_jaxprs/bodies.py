@@ -14,6 +14,12 @@ def opened(closed: Any) -> tuple[Any, list]:
     return getattr(closed, "jaxpr", closed), list(getattr(closed, "consts", ()))
 
 
+def without_constants(closed: Any) -> Any:
+    """A jaxpr that takes its constants as its first inputs, and so keeps none of them alive."""
+    jaxpr, _ = opened(closed)
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+
 def parts(equation: Any) -> tuple[Sequence[int], Sequence[Any], dict]:
     """Its parameters: the numbers and the jaxprs that `rebuild` can replace, and the others."""
     params = equation.params

@@ -59,7 +59,7 @@ class _Walk:
             return type(value), *map(self.contents, parts)
         if isinstance(value, types.CodeType) or is_jax_value(value):
             return value
-        self.met_object = True
+        self.met_object |= not _is_text(value)
         return id(value)
 
     def _parts(self, value: Any) -> tuple | None:
@@ -72,6 +72,11 @@ class _Walk:
         if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
             return tuple(getattr(value, field.name) for field in dataclasses.fields(value))
         return parts_of_callable(value)
+
+
+def _is_text(value: Any) -> bool:
+    """Whether it is a list of messages, as a library's check for errors closes over."""
+    return type(value) is list and bool(value) and all(isinstance(v, str | bytes) for v in value)
 
 
 def parts_of_callable(value: Any) -> tuple | None:

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxtr._jaxprs import survey
+from jaxtr._jaxprs import bodies, survey
 from jaxtr._reading.leaves import Split, split
 from jaxtr._reading.meshes import admit, typed_as
 
@@ -29,7 +29,7 @@ class Traced:
 
     def __call__(self, captured: list[Array], *vectors: Array) -> Any:
         captured = list(map(typed_as, captured, self.shardings))
-        arrays = jax.core.eval_jaxpr(self.jaxpr, captured, *vectors)
+        arrays = jax.core.eval_jaxpr(self.jaxpr, [], *captured, *vectors)
         return self.output.filled(arrays)
 
     @cached_property
@@ -47,5 +47,5 @@ def trace(function: Callable, *vectors: Array) -> tuple[Traced, list[Array]]:
     """Trace `function(*vectors)`; return it, and the values that it captured."""
     closed, output = jax.make_jaxpr(lambda *v: split(function(*v)), return_shape=True)(*vectors)
     admitted = [admit(value) for value in closed.consts]
-    traced = Traced(closed.jaxpr, output, [sharding for _, sharding in admitted])
+    traced = Traced(bodies.without_constants(closed), output, [each for _, each in admitted])
     return traced, [value for value, _ in admitted]
