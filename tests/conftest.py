@@ -1,4 +1,4 @@
-"""Settings for every test: float64, and short compile times."""
+"""Settings for every test: float64, strict promotion, and short compile times."""
 
 import os
 
@@ -8,7 +8,11 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 import jax
 import pytest
 
+from jaxtr._reading.settings import solver_settings
+
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 @pytest.fixture
@@ -23,3 +27,10 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def standard_promotion():
+    """For a test that mixes dtypes on purpose, or calls a part as the solver would."""
+    with solver_settings():
+        yield

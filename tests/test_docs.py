@@ -30,12 +30,13 @@ DOCTESTS = [
 
 @pytest.fixture(autouse=True)
 def as_a_new_user(tmp_path, monkeypatch):
-    """An empty folder, no display, and JAX's default precision, which an example may change."""
+    """An empty folder, no display, and JAX's default settings, which an example may change."""
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     before = jax.config.jax_enable_x64
     jax.config.update("jax_enable_x64", False)
-    yield
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
     jax.config.update("jax_enable_x64", before)
 
 

@@ -55,8 +55,8 @@ def _variably_dimensioned(x: Array) -> Array:
 
 def _watson(x: Array) -> Array:
     powers = jnp.vander(_one_to(29, x) / 29, len(x), increasing=True)
-    polynomial = jnp.sum(powers * x, axis=1)
-    slope = jnp.sum(powers[:, :-1] * _one_to(len(x) - 1, x) * x[1:], axis=1)
+    polynomial = jnp.sum(powers * x[None], axis=1)
+    slope = jnp.sum(powers[:, :-1] * _one_to(len(x) - 1, x)[None] * x[None, 1:], axis=1)
     return jnp.hstack([slope - polynomial**2 - 1, x[0], x[1] - x[0] ** 2 - 1])
 
 

@@ -26,7 +26,7 @@ def test_a_batch_of_lines_in_the_order_of_the_leaves():
 def test_neither_units_nor_ill_conditioning_cost_digits():
     # The normal equations of these columns are singular in double precision.
     design = np.array([[1, 1], [1e-9, 0], [0, 1e-9]]) * [1e-20, 1e20]
-    matrix = jaxtr.covariance(lambda x: design @ x - np.array([1, 0, 0]), np.zeros(2))
+    matrix = jaxtr.covariance(lambda x: design @ x - np.array([1.0, 0, 0]), np.zeros(2))
     assert_allclose(matrix, 0.5e18 * np.array([[1e40, -1], [-1, 1e-40]]), rtol=1e-6)
 
 

@@ -12,7 +12,7 @@ CASES = {
     "vector output": ({"fun": lambda x: x}, "fun must return a scalar.*least_squares"),
     "tuple output": ({"fun": lambda x: (x[0], x)}, "has_aux=True"),
     "no aux": ({"has_aux": True}, "has_aux=True.*pair"),
-    "complex output": ({"fun": lambda x: x[0] * 1j}, "fun must return a real"),
+    "complex output": ({"fun": lambda x: x[0].astype(complex)}, "fun must return a real"),
     "NumPy objective": ({"fun": lambda x: np.sum(np.sin(x))}, "fun.*jax.numpy"),
     "not callable": ({"eq": [1, 2]}, "eq must be a function"),
     "unknown method": ({"method": "bfgs"}, "method 'bfgs'.*conic_newton"),

@@ -7,6 +7,8 @@ from jaxtr._constrained.composite import composite_step
 from jaxtr._constrained.jacobian import decompose
 from jaxtr._linalg.quadratic import Dense
 
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+
 
 @jax.jit
 def step(grad, hessian, matrix, residual, radius):

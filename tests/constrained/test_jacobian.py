@@ -4,6 +4,8 @@ import pytest
 
 from jaxtr._constrained.jacobian import decompose
 
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+
 decompose = jax.jit(decompose)
 
 

@@ -54,6 +54,7 @@ def test_vmap_inside_and_outside():
     assert_allclose(jax.grad(lambda a: jax.vmap(solution)(a).sum())(a), 1 / a, rtol=1e-10)
 
 
+@pytest.mark.usefixtures("standard_promotion")
 def test_pytrees_complex_numbers_and_scales():
     def objective(x, a, index):
         return jnp.abs(x["z"] - a**2) ** 2 + jnp.sum((x["w"] - 1e3 * a.real * index) ** 2)

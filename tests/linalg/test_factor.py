@@ -4,6 +4,8 @@ import pytest
 
 from jaxtr._linalg.factor import factorise, from_root, triangularise
 
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+
 # Unrolled, rolled and LAPACK.
 ORDERS = [1, 3, 9, 20]
 

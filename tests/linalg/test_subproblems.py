@@ -12,6 +12,8 @@ from jaxtr._linalg.near_exact import near_exact
 from jaxtr._linalg.quadratic import Dense, Root
 from jaxtr._linalg.truncated_cg import truncated_cg
 
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+
 
 def cases(order, count=60):
     """Definite, indefinite, singular, hard and stationary quadratics, at many scales."""

@@ -12,6 +12,8 @@ from benchmarks.papers.tables import ZHAO_EXACT_ROWS, zhao_run
 from jaxtr import Status, methods
 from jaxtr.problems import CONIC, MORE_GARBOW_HILLSTROM, rosenbrock
 
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+
 DENSE = ["conic_filter", "conic_bfgs", "quadratic_linesearch"]
 LINEAR = ["simple_conic", "memoryless_filter"]
 every_method = pytest.mark.parametrize("method", DENSE + LINEAR)

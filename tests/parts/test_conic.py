@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxtr
 from jaxtr._records.problem import Problem
@@ -12,6 +13,8 @@ from jaxtr.parts import Point, Step, Trial
 from jaxtr.parts.curvature import LimitedMemoryBFGS, Secant
 from jaxtr.parts.horizon import TaylorHorizon
 from jaxtr.parts.radius import Interpolated
+
+pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 
 def conic(x):

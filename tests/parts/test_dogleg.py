@@ -11,6 +11,8 @@ from jaxtr.parts import Local
 from jaxtr.parts.subproblem import ClosedForm, Dogleg, QuasiNewton, Request
 from tests.parts.builders import conic_model
 
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+
 GRAD, MATRIX = np.array([1.0, 1.0, -0.5]), np.diag([0.5, 10.0, 3.0])
 HORIZONS = [np.zeros(3), np.array([0.2, -0.1, 0.1]), np.array([-0.3, 0.2, 0.0])]
 

@@ -10,6 +10,8 @@ from jaxtr.parts.horizon import Ray, SecantHorizon
 from jaxtr.parts.subproblem import Solution
 from tests.parts.builders import conic_model, point, point_on, problem_at, trial
 
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+
 
 def learn(old, new, horizon=SecantHorizon()):  # noqa: B008
     return horizon.update(horizon.init(old), trial(old, new))

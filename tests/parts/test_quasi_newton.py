@@ -9,6 +9,8 @@ from jaxtr.parts.curvature import BFGS, MemorylessBFGS, Scalar
 from jaxtr.parts.horizon import Horizon, SecantHorizon
 from tests.parts.builders import conic_model, point, problem_at, trial
 
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+
 OLD, NEW = point([0, 0, 0], 5, [-2, -1, 2]), point([1, 2, -1], 1, [1, -0.5, 1])
 STEP, CHANGE = np.array(NEW.x), np.array(NEW.grad - OLD.grad)
 EYE = np.eye(3)

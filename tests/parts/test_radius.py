@@ -9,6 +9,8 @@ from jaxtr.parts import Local
 from jaxtr.parts.radius import Classic, GradientScaled, Hei, Interpolated, Kamandi, ShiGuo, Zhang
 from tests.parts.builders import point, trial
 
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+
 OLD, NEW = point([0, 0], 1, [-1, 0]), point([2, 0], 0, [-3, 4])
 LOCAL = Local(NEW.x, Dense(NEW.grad, jnp.diag(jnp.array([0.5, 8.0]))))
 ALONG_GRADIENT = 5**3 / (0.5 * 9 + 8 * 16)

@@ -14,6 +14,8 @@ from jaxtr.parts.reference import (
     ZhangHager,
 )
 
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+
 VALUES = np.array([100.0, 40, 45, 20, 22, 9, 11, 3, 4, -1, -0.5, -2])
 STEPS = range(len(VALUES))
 ALL = [

@@ -6,6 +6,8 @@ import pytest
 from jaxtr.parts.rescue import Backtracking, BarzilaiBorwein, GradientFilter
 from tests.parts.builders import point, problem_at, trial
 
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+
 START = point([0, 0], 10, [-1, 0])
 
 

@@ -26,6 +26,7 @@ def distance_from_one(x):
     [3.0, [2, 5], np.zeros((2, 1)), {"a": np.float32(2), "b": np.zeros(1)}],
     ids=["float", "integers", "numpy", "mixed dtypes"],
 )
+@pytest.mark.usefixtures("standard_promotion")
 def test_x_has_the_structure_of_x0(x0):
     result = jaxtr.minimize(distance_from_one, x0)
     assert result.success
@@ -46,7 +47,9 @@ def test_complex_variables_and_aux():
 
 
 def test_an_integer_argument_may_be_a_size():
-    result = jaxtr.minimize(lambda x, n: jnp.sum((x - jnp.arange(n)) ** 2), 0.0, args=(4,))
+    result = jaxtr.minimize(
+        lambda x, n: jnp.sum((x - jnp.arange(n, dtype=float)) ** 2), 0.0, args=(4,)
+    )
     np.testing.assert_allclose(result.x, 1.5)
 
 
@@ -61,6 +64,7 @@ def test_data_is_not_baked_in_and_tiny_problems_call_no_lapack():
     assert "lapack" not in program
 
 
+@pytest.mark.usefixtures("standard_promotion")
 def test_flax_nnx():
     graph, state = nnx.split(nnx.Linear(3, 1, rngs=nnx.Rngs(0)))
     result = jaxtr.minimize(lambda s: jnp.mean((nnx.merge(graph, s)(INPUTS) - TARGETS) ** 2), state)
@@ -68,6 +72,7 @@ def test_flax_nnx():
     np.testing.assert_allclose(nnx.merge(graph, result.x).kernel[:, 0], WEIGHTS, atol=1e-5)
 
 
+@pytest.mark.usefixtures("standard_promotion")
 def test_flax_linen():
     model = flax.linen.Dense(1)
     variables = model.init(jax.random.key(0), INPUTS)

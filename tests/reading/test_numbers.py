@@ -38,6 +38,7 @@ def test_every_scalar_in_a_list_is_a_variable(x0):
     assert_allclose(jax.tree.leaves(jaxtr.minimize(from_nine, x0).x), 9)
 
 
+@pytest.mark.usefixtures("standard_promotion")
 def test_an_integer_in_a_dict_is_held_with_a_warning():
     with pytest.warns(UserWarning, match=r"x0\['height'\].*write 1\.0") as caught:
         result = jaxtr.minimize(from_nine, {"height": 1, "rate": 0.5})

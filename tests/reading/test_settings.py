@@ -1,5 +1,6 @@
 """JAX's modes and transformations around a call, and derivatives that exist only in part."""
 
+import gc
 import re
 
 import jax
@@ -86,8 +87,12 @@ def test_no_tracer_leaks():
     def solution(a):
         return jaxtr.minimize(lambda x: jnp.exp(x) - a * jax.nn.relu(x), 1.0, bounds=(0, a)).x
 
+    # JAX collects garbage after each trace, and would walk through all that earlier tests left.
+    gc.freeze()
     with jax.checking_leaks():
-        assert_allclose(jax.jit(jax.vmap(jax.grad(solution)))(jnp.array([2.0, 4.0])), [0.5, 0.25])
+        slopes = jax.jit(jax.vmap(jax.grad(solution)))(jnp.array([2.0, 4.0]))
+    gc.unfreeze()
+    assert_allclose(slopes, [0.5, 0.25])
 
 
 @pytest.mark.parametrize("solve", [jaxtr.minimize, jaxtr.multistart])

@@ -39,7 +39,7 @@ def test_history_tells_the_truth():
     history = result.history.trimmed()
     accepted = history.outcome == StepOutcome.ACCEPTED
     assert result.success and not accepted.all()
-    assert (len(history.value), accepted.sum()) == (result.nit, result.naccept)
+    assert (len(history.value), int(accepted.sum())) == (result.nit, result.naccept)
     assert np.isnan(result.history.value[result.nit :]).all()
 
     points = np.asarray(history.x)
