@@ -2,8 +2,11 @@
 
 import os
 
-# Compiling dominates the suite, and these programs are too small to repay LLVM's optimiser.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Compiling dominates the suite, and these programs are too small to repay LLVM's optimiser, or
+# being split between threads.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+)
 
 import jax
 import pytest
