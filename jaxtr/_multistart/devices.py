@@ -9,7 +9,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxtr._reading.leaves import is_array, split
+from jaxtr._reading.leaves import split
 
 T = TypeVar("T")
 
@@ -65,16 +65,12 @@ def to_host(tree: Any) -> Any:
 
 def to_devices(tree: Any, mesh: Mesh | None) -> Any:
     """The inverse of `to_host`, with axis 0 split over the mesh."""
-
-    def put(leaf: Any) -> Any:
-        if not is_array(leaf):
-            return leaf
-        if mesh is None:
-            return jax.device_put(leaf)
-        sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
-        return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
-
-    return with_keys(jax.tree.map(put, tree))
+    parts = split(tree)
+    if mesh is None:
+        return with_keys(parts.filled(jax.device_put(parts.arrays)))
+    sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    arrays = (jax.make_array_from_callback(a.shape, sharding, a.__getitem__) for a in parts.arrays)
+    return with_keys(parts.filled(arrays))
 
 
 def with_keys(tree: Any) -> Any:
