@@ -2,9 +2,11 @@
 
 The objective is Rosenbrock's chain, and each run stops after 20 trial steps. Memory is what the
 compiled solve holds (arguments, outputs and workspace) less what the compiled value and
-gradient hold, counted in vectors of the length of `x`.
+gradient hold, counted in vectors of the length of `x`. A long run on a stiff problem comes first,
+to show whether the process grows.
 """
 
+import resource
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -49,9 +51,30 @@ def _cost(method: str, x0: Array) -> Cost:
     return Cost(1e3 * seconds / steps, held - needed)
 
 
+def _long_run(seed: int) -> str:
+    """How far the process grows during a long solve, which the compiler cannot report."""
+    target = np.random.default_rng(seed).normal(size=20_000)
+
+    def stiff(x: Array) -> Array:
+        return jnp.sum(jnp.cosh(x - target)) + 1e10 * jnp.sum(jnp.diff(x, 2) ** 2)
+
+    def peak_mebibytes() -> float:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+    x0 = jnp.zeros(target.size)
+    solve, _ = _compile(lambda x: jaxtr.minimize(stiff, x, max_steps=200), x0)
+    before = peak_mebibytes()
+    seconds, result = timing.clock(lambda: solve(x0))
+    return (
+        f"A stiff problem of {target.size:,} variables took {int(result.nhev):,} Hessian products "
+        f"in {seconds:.1f} s, and the process's peak grew by {peak_mebibytes() - before:.0f} MiB."
+    )
+
+
 def main() -> None:
     """Print each method's costs, and how they grow with the size."""
     options = timing.start(__doc__, METHODS)
+    long_run = _long_run(options.seed)
     random = np.random.default_rng(options.seed)
     starts = [jnp.asarray(random.uniform(-2, 2, size)) for size in SIZES.values()]
     rows = []
@@ -68,7 +91,8 @@ def main() -> None:
         *(f"vectors, {size}" for size in SIZES),
         "growth of bytes",
     ]
-    timing.finish(options, "memory", report.markdown_table(header, rows), report.environment())
+    table = report.markdown_table(header, rows)
+    timing.finish(options, "memory", table, long_run, report.environment())
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr._linalg.control import while_loop
+from jaxtr._linalg.reductions import largest
 from jaxtr._linalg.vectors import irregular
 
 # Each sweep of Ruiz's (2001) scaling halves the logarithm of the imbalance between rows.
@@ -32,8 +33,9 @@ def estimated_inverse_diagonal(
             return total + jnp.abs(product(scale * irregular(like, count * PROBES + index)))
 
         rows = scale * lax.fori_loop(0, PROBES, probe, jnp.zeros_like(like))
-        uneven = jnp.max(rows) > BALANCED * jnp.min(jnp.where(rows > 0, rows, jnp.inf))
-        return scale * inverse_root(jnp.where(uneven, rows, jnp.max(rows))), count + 1, uneven
+        top = largest(rows)
+        uneven = jnp.any((rows > 0) & (top > BALANCED * rows))
+        return scale * inverse_root(jnp.where(uneven, rows, top)), count + 1, uneven
 
     start = (jnp.ones_like(like), jnp.int32(0), jnp.array(True))
     scale, sweeps, _ = while_loop(lambda carry: carry[2] & (carry[1] < SWEEPS), sweep, start)

@@ -3,13 +3,15 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtr._linalg.reductions import largest, total
+
 # Up to this many entries, a product is written as a sum that XLA fuses with its neighbours.
 FUSED_ENTRIES = 16
 
 
 def dot(a: Array, b: Array) -> Array:
     """The inner product."""
-    return jnp.sum(a * b)
+    return total(a * b)
 
 
 def norm(vector: Array) -> Array:
@@ -19,7 +21,7 @@ def norm(vector: Array) -> Array:
 
 def max_norm(array: Array) -> Array:
     """The largest magnitude; NaN if any entry is NaN, and 0 if there are none."""
-    return jnp.max(lax.abs(array), initial=0)
+    return largest(lax.abs(array))
 
 
 def matvec(matrix: Array, vector: Array) -> Array:

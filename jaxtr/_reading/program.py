@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._jaxprs import kinds, survey
+from jaxtr._linalg.reductions import total
 from jaxtr._reading import derivatives
 from jaxtr._reading.call import Inputs
 from jaxtr._reading.layout import Layout
@@ -72,7 +73,7 @@ class Program:
         if bounds is not None:
             start = jnp.clip(start, *bounds)
         return Problem(
-            value=(lambda x: jnp.sum(output(x) ** 2) / 2) if self.least_squares else output,
+            value=(lambda x: total(output(x) ** 2) / 2) if self.least_squares else output,
             start=start,
             eps=self.eps,
             gtol=operands.gtol,

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.control import while_loop
+from jaxtr._linalg.reductions import total
 from jaxtr._linalg.vectors import dot, finite_or_zero, irregular
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Point
@@ -30,7 +31,7 @@ def is_negligible(problem: Problem, x: Array, step: Array) -> Array:
 
 def _within(step: Array, limit: Array) -> Array:
     # A sum of floats vectorises, where `all` and `max` do not. NaN counts as within.
-    return jnp.sum(jnp.where(jnp.abs(step) > limit, jnp.ones_like(step), 0)) == 0
+    return total(jnp.where(jnp.abs(step) > limit, jnp.ones_like(step), 0)) == 0
 
 
 def explained_by_rounding(problem: Problem, point: Point, wanted: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtr._linalg.balancing import estimated_inverse_diagonal
 from jaxtr._linalg.control import cond
 from jaxtr._linalg.quadratic import Operator
+from jaxtr._linalg.reductions import largest
 from jaxtr._linalg.vectors import norm
 
 # How much of an old, larger diagonal entry is kept at each new point.
@@ -34,7 +35,7 @@ class Shape(NamedTuple):
     def adapted(self, diagonal: Array, x: Array) -> "Shape":
         """The shape at a new point, where the curvature has this diagonal."""
         diagonal = jnp.maximum(jnp.abs(diagonal), MEMORY * self.diagonal)
-        relative = diagonal / jnp.max(diagonal)
+        relative = diagonal / largest(diagonal)
         # A variable with no curvature at all gives no hint of its units.
         floor = jnp.finfo(x.dtype).eps ** 2
         scale = jnp.where(relative > 0, jnp.sqrt(jnp.maximum(relative, floor)), 1)
@@ -61,7 +62,7 @@ class Balance(NamedTuple):
         def estimate() -> tuple[Array, Array]:
             assert operator.product is not None
             weights, products = estimated_inverse_diagonal(operator.product, operator.grad)
-            return weights / jnp.max(weights), products
+            return weights / largest(weights), products
 
         weights, spent = cond(
             self.products >= STRUGGLE, estimate, lambda: (self.weights, jnp.int32(0))
