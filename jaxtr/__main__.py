@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 import jaxtr
+from jaxtr._multistart import cores
 
 ATOMS = 13
 KNOWN_MINIMUM = -44.326801
@@ -22,8 +23,12 @@ def main(argv: list[str] | None = None) -> None:
         parser.error("--clusters must be at least 1")
     starts = np.random.default_rng(options.seed).uniform(-1.2, 1.2, (options.clusters, 3 * ATOMS))
 
+    cores.use_all()
     device = jax.devices()[0]
-    print(f"jaxtr on {device.device_kind} ({device.platform}), JAX {jax.__version__}")
+    print(
+        f"jaxtr on {device.device_kind} ({device.platform}), JAX {jax.__version__}, "
+        f"devices: {jax.device_count()}"
+    )
     seconds = []
     with jax.enable_x64(True):
         for _ in range(2):

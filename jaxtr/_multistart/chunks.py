@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxtr._api.result import Result
+from jaxtr._multistart import cores
 from jaxtr._multistart.checkpoints.checkpoint import Checkpoint, claim
 from jaxtr._multistart.checkpoints.fingerprint import fingerprint
 from jaxtr._multistart.devices import Hosts, flat_mesh, to_devices, to_host
@@ -133,10 +135,18 @@ class _Chunks:
             saved = checkpoint.load(index)
             if hosts.compare(saved is not None).all() and saved is not None:
                 return saved
-        results = to_host(self.job.solve(self._members(start, stop), hosts.mesh))
-        results = jax.tree.map(lambda leaf: leaf[: stop - start], results)
+        results = jax.tree.map(lambda leaf: leaf[: stop - start], self._solve(start, stop))
         if checkpoint is not None:
             hosts.together(lambda: checkpoint.save(index, results) if hosts.leading else None)
+        return results
+
+    def _solve(self, start: int, stop: int) -> Result:
+        running = self.job.solve(self._members(start, stop), self.hosts.mesh)
+        # The program has been compiled by now, so the wait is that of its run.
+        began = time.perf_counter()
+        results = to_host(running)
+        if self.hosts.mesh is None:
+            cores.mention_idle((time.perf_counter() - began) * self.job.size / self.size)
         return results
 
     def _members(self, start: int, stop: int) -> Any:
