@@ -1,6 +1,6 @@
 """Seeded workloads: `BATCH[name](seed)` and `SINGLE[name](seed)` each draw one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -87,12 +87,18 @@ def _surface(seed: int) -> Workload:
     return Workload(_surface_area, _normal_start((SURFACE_CELLS - 1) ** 2, 0.001, seed), (frame,))
 
 
-def _network_loss(x: Array, inputs: Array, targets: Array) -> Array:
+def tanh_network(layers: Sequence[tuple[int, int]], x: Array, inputs: Array) -> Array:
+    """Apply the network whose weights and biases lie in `x`, layer after layer."""
     signal, unused = inputs, x
-    for depth, (fan_in, fan_out) in enumerate(NETWORK_LAYERS):
+    for depth, (fan_in, fan_out) in enumerate(layers):
         weights, bias, unused = jnp.split(unused, [fan_in * fan_out, (fan_in + 1) * fan_out])
         signal = (jnp.tanh(signal) if depth else signal) @ weights.reshape(fan_in, fan_out) + bias
-    return jnp.mean((signal - targets) ** 2) + 1e-5 * jnp.sum(x**2)
+    return signal
+
+
+def _network_loss(x: Array, inputs: Array, targets: Array) -> Array:
+    misfit = tanh_network(NETWORK_LAYERS, x, inputs) - targets
+    return jnp.mean(misfit**2) + 1e-5 * jnp.sum(x**2)
 
 
 def _network(seed: int) -> Workload:
