@@ -1,5 +1,6 @@
 """The path that every solve takes: read, choose methods, schedule, assemble the result."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,10 +8,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtr._api.result import Result
+from jaxtr._batches.queue import Entrant
 from jaxtr._batches.schedule import scheduled
+from jaxtr._driver.leg import Leg
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome
 from jaxtr._implicit.rules import auxiliary, differentiable
@@ -23,6 +27,7 @@ from jaxtr._reading.meshes import with_automatic_axes
 from jaxtr._reading.options import Options
 from jaxtr._reading.program import Operands, Program, prepare
 from jaxtr._reading.settings import is_transformed
+from jaxtr._records.status import Status
 from jaxtr._records.turn import Multipliers
 from jaxtr._watching.observer import watched, with_host, with_template
 from jaxtr.methods._auto import settle
@@ -127,23 +132,24 @@ def _relay(
 
 def run(action: Callable, reading: Reading, *extras: Any) -> Any:
     """`action(plan, *extras)`, compiled once for each form of the call. All is in arrays."""
-    inputs = reading.inputs
-    if action is solve:
-        # Other actions show the order of the flat vector, or keep it from one call to the next.
-        inputs = inputs._replace(interleaving=Layout(inputs.x0).sharded_order())
-    return launch(planned, reading, action, inputs, extras)
+    return launch(planned, reading, action, reading.inputs, extras)
 
 
 def launch(function: Callable, reading: Reading, *inputs: Any) -> Any:
     """`function(options, *inputs)`, compiled, with the reading's callback listening."""
+    return _attended(reading, lambda call: call(function, *inputs))
 
-    def with_options(options: Options) -> Any:
+
+def _attended(reading: Reading, session: Callable[[Callable], Any]) -> Any:
+    """`session(call)`, where each `call(function, *inputs)` is a launch, and one host hears all."""
+
+    def call(options: Options, function: Callable, *inputs: Any) -> Any:
         keepers = [name for name, draft in reading.drafts.items() if draft.holds_data]
         if options.callback is not None and is_transformed():
             keepers.append("fun")
         return compiled(function, options, *inputs, owners=list(map(reading.owner, keepers)))
 
-    return with_host(with_options, reading.options, reading.trees["x"])
+    return with_host(lambda o: session(partial(call, o)), reading.options, reading.trees["x"])
 
 
 def planned(options: Options, action: Callable, inputs: Inputs, extras: tuple = ()) -> Any:
@@ -153,16 +159,50 @@ def planned(options: Options, action: Callable, inputs: Inputs, extras: tuple = 
     )
 
 
-def solve(plan: Plan) -> Result:
-    """Run a plan to its end."""
-    solution = differentiable(scheduled(plan.relay, plan.options.lanes), plan.program)
-    return plan.result(solution(plan.operands))
+def solve(
+    options: Options, inputs: Inputs, leg: int | None, handed: Outcome | None
+) -> tuple[Result, Outcome | None]:
+    """Run one leg, or all for `None`. Also return the outcome, if there is a leg to hand it to."""
+
+    def action(plan: Plan, handed: Outcome | None) -> tuple[Result, Outcome | None]:
+        legs = [Leg(plan.relay, index) for index in range(len(plan.methods))]
+        chosen = legs if leg is None else [legs[leg]]
+        solution = scheduled(chosen, options.lanes)
+        if leg is None:
+            whole = differentiable(lambda operands: solution(Entrant(operands)), plan.program)
+            return plan.result(whole(plan.operands)), None
+        outcome = solution(Entrant(plan.operands, handed))
+        return plan.result(outcome), None if chosen[-1] is legs[-1] else outcome
+
+    return planned(options, action, inputs, (handed,))
+
+
+def relayed(
+    function: Callable, reading: Reading, *inputs: Any, fetch: Callable = np.asarray
+) -> Result:
+    """Run a function like `solve` to the end. Outside `jit`, a leg is compiled when it is needed.
+
+    `fetch` brings the statuses to the host.
+    """
+
+    def session(call: Callable) -> Result:
+        legs = [None] if is_transformed() else itertools.count()
+        handed = None
+        for leg in legs:
+            result, handed = call(function, *inputs, leg, handed)
+            if handed is None or Status.RUNNING.value not in fetch(handed.status):
+                break
+        return result
+
+    return _attended(reading, session)
 
 
 def solve_call(call: Call, options: Options) -> Result:
     """Read a call, and solve it."""
     reading = read(call, options)
-    return in_pytrees(run(solve, reading), reading.trees)
+    # Only a whole solve may reorder the flat vector: `Solver` and `covariance` show its order.
+    inputs = reading.inputs._replace(interleaving=Layout(reading.inputs.x0).sharded_order())
+    return in_pytrees(relayed(solve, reading, inputs), reading.trees)
 
 
 def in_pytrees(result: Result, trees: dict[str, Split]) -> Result:

@@ -1,25 +1,41 @@
 """A queue of lanes: a few members step together, and one that ends gives its lane to the next."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr._batches.lanes import map_lanes
-from jaxtr._driver.relay import Relay
+from jaxtr._driver.leg import Leg
 from jaxtr._driver.state import Outcome, State
-from jaxtr._linalg.control import cond, select, vary, varying_axes, while_loop, zeros_like
+from jaxtr._jaxprs.reducing import NARROW
+from jaxtr._linalg.control import select, vary, varying_axes, while_loop
 from jaxtr._reading.program import Operands
 
 
+class Entrant(NamedTuple):
+    """What one member brings to a leg."""
+
+    operands: Operands
+    handed: Outcome | None = None
+    """The outcome of the leg before."""
+
+
 class Batch(NamedTuple):
-    """Many solves, with a way to fetch the operands of one."""
+    """Many solves, with a way to fetch one."""
 
     size: int
-    member: Callable[[Array], Operands]
-    relay: Callable[[Operands], Relay]
+    member: Callable[[Array], Entrant]
+
+    def after(self, outcomes: Outcome) -> "Batch":
+        """The same members, once a leg has brought them this far."""
+
+        def member(index: Array) -> Entrant:
+            return self.member(index)._replace(handed=jax.tree.map(lambda v: v[index], outcomes))
+
+        return Batch(self.size, member)
 
 
 class _Queue(NamedTuple):
@@ -31,84 +47,75 @@ class _Queue(NamedTuple):
     outcomes: Outcome
 
 
-def run_legs(batch: Batch, widths: Sequence[int]) -> Outcome:
-    """Run each leg of the relay for the whole batch, in its own number of lanes."""
-
-    def run(leg: int, handed: Outcome | None) -> Outcome:
-        lanes = min(widths[leg], batch.size)
-        return _in_lanes(batch, leg, handed, lanes) if lanes > 1 else _in_turn(batch, leg, handed)
-
-    def run_if_needed(leg: int, handed: Outcome) -> Outcome:
-        return cond(jnp.any(handed.running), lambda: run(leg, handed), lambda: handed)
-
-    outcomes = run(0, None)
-    for leg in range(1, len(widths)):
-        outcomes = run_if_needed(leg, outcomes)
-    return outcomes
+def run_leg(leg: Leg, batch: Batch, lanes: int) -> Outcome:
+    """Run a leg for the whole batch, in so many lanes."""
+    if min(lanes, batch.size) == 1:
+        # In one lane, a branch costs only the side that is taken.
+        return lax.map(lambda index: leg.run(*batch.member(index)), jnp.arange(batch.size))
+    return _at_once(leg, batch) if lanes >= batch.size else _in_queue(leg, batch, lanes)
 
 
-def _in_turn(batch: Batch, leg: int, handed: Outcome | None) -> Outcome:
-    """The queue of one lane, where a branch costs only the side that is taken."""
-
-    def run(pair: tuple[Array, Outcome | None]) -> Outcome:
-        relay = batch.relay(batch.member(pair[0]))
-        return relay.run_leg(leg, pair[1] or relay.first())
-
-    return lax.map(run, (jnp.arange(batch.size), handed))
+def _load(leg: Leg, batch: Batch, members: Array, wanted: Array) -> tuple[Operands, State]:
+    operands, handed = map_lanes(batch.member, wanted, members, share=True)
+    return operands, map_lanes(leg.start, wanted, operands, handed)
 
 
-def _in_lanes(batch: Batch, leg: int, handed: Outcome | None, lanes: int) -> Outcome:
-    def on_lanes(action: Callable, active: Array, operands: Operands, value: Any) -> Any:
-        return map_lanes(lambda o, v: action(batch.relay(o), leg, v), active, operands, value)
+def _advance(
+    leg: Leg, operands: Operands, states: State, present: Array, left: Array | int
+) -> State:
+    """Step the lanes until no more than `left` of them are busy."""
 
-    def start(relay: Relay, leg: int, index: Array) -> State:
-        outcome = jax.tree.map(lambda leaf: leaf[index], handed)
-        return relay.start(leg, outcome or relay.first())
+    def busy(states: State) -> Array:
+        return states.outcome.running & present
 
-    def load(members: Array, wanted: Array) -> tuple[Operands, State]:
-        members = jnp.minimum(members, batch.size - 1)
-        operands = map_lanes(batch.member, wanted, members, share=True)
-        return operands, on_lanes(start, wanted, operands, members)
+    def step(old: State) -> State:
+        new = map_lanes(leg.turn, busy(old), operands, old)
+        # A lane that has ended need keep only what `finish` reads.
+        best = select(busy(old), new.progress.best, old.progress.best)
+        outcome = select(busy(old), new.outcome, old.outcome)
+        return new._replace(outcome=outcome, progress=new.progress._replace(best=best))
 
+    return while_loop(lambda states: jnp.sum(busy(states)) > left, step, states)
+
+
+def _at_once(leg: Leg, batch: Batch) -> Outcome:
+    """A batch that fits in the lanes needs no queue."""
+    everyone = jnp.ones(batch.size, bool)
+    operands, states = _load(leg, batch, jnp.arange(batch.size, dtype=jnp.int32), everyone)
+    states = _advance(leg, operands, states, everyone, 0)
+    finished = map_lanes(leg.finish, everyone, operands, states)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), finished)
+
+
+def _in_queue(leg: Leg, batch: Batch, lanes: int) -> Outcome:
     def exchange_and_step(queue: _Queue) -> _Queue:
         idle = ~queue.states.outcome.running | (queue.members >= batch.size)
         arrivals = jnp.cumsum(idle, dtype=jnp.int32)
         members = jnp.where(idle, queue.loaded + arrivals - 1, queue.members)
         loaded, present = queue.loaded + arrivals[-1], members < batch.size
-        operands, fresh = load(members, idle & present)
-
-        def busy(states: State) -> Array:
-            return states.outcome.running & present
-
-        def step(old: State) -> State:
-            new = on_lanes(Relay.turn, busy(old), operands, old)
-            # A lane that has ended need keep only what `finish` reads.
-            best = select(busy(old), new.progress.best, old.progress.best)
-            outcome = select(busy(old), new.outcome, old.outcome)
-            return new._replace(outcome=outcome, progress=new.progress._replace(best=best))
-
+        operands, fresh = _load(leg, batch, jnp.minimum(members, batch.size - 1), idle & present)
         # An exchange costs more than a step, so it waits until most lanes are idle.
-        enough = jnp.where(loaded < batch.size, 3 * lanes // 8, 0)
-        states = select(idle, fresh, queue.states)
-        states = while_loop(lambda states: jnp.sum(busy(states)) > enough, step, states)
-        ended = present & ~busy(states)
-        finished = on_lanes(Relay.finish, ended, operands, states)
+        left = jnp.where(loaded < batch.size, 3 * lanes // 8, 0)
+        states = _advance(leg, operands, select(idle, fresh, queue.states), present, left)
+        ended = present & ~states.outcome.running
+        finished = map_lanes(leg.finish, ended, operands, states)
         outcomes = _write(queue.outcomes, jnp.where(ended, members, batch.size), finished)
         return _Queue(members, states, loaded, outcomes)
 
-    nobody = jnp.full(lanes, batch.size, jnp.int32)
-    nobody = vary(nobody, varying_axes(batch.member(jnp.int32(0)).start))
-    states = zeros_like(jax.eval_shape(lambda: load(nobody, nobody > 0)[1]))
-    blank = states.outcome._replace(point=states.progress.best)
+    nobody, one = jnp.full(lanes, batch.size, jnp.int32), batch.member(jnp.int32(0))
+    nobody = vary(nobody, varying_axes(one.operands.start))
+    state = jax.eval_shape(leg.start, *one)
+    states = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, lanes), leaf.dtype), state)
+    blank = state.outcome._replace(point=state.progress.best)
     # The spare last row takes the writes of the lanes that have nothing to report.
-    rows = jax.tree.map(lambda x: jnp.zeros((batch.size + 1, *x.shape[:-1]), x.dtype), blank)
+    rows = jax.tree.map(lambda leaf: jnp.zeros((batch.size + 1, *leaf.shape), leaf.dtype), blank)
     empty = _Queue(nobody, states, jnp.int32(0), rows)
     rows = while_loop(lambda queue: queue.loaded < batch.size, exchange_and_step, empty).outcomes
     return jax.tree.map(lambda leaf: leaf[:-1], rows)
 
 
 def _write(outcomes: Outcome, rows: Array, finished: Outcome) -> Outcome:
-    def scatter() -> Outcome:
+    if len(rows) > NARROW:
         return jax.tree.map(
             lambda every, new: every.at[rows].set(jnp.moveaxis(new, -1, 0)), outcomes, finished
         )
@@ -122,6 +129,4 @@ def _write(outcomes: Outcome, rows: Array, finished: Outcome) -> Outcome:
 
     # On a CPU, XLA compiles the queue as one function only if there is no scatter in it, and it
     # vectorises the steps only then.
-    return lax.platform_dependent(
-        cpu=lambda: lax.fori_loop(0, len(rows), write_lane, outcomes), default=scatter
-    )
+    return lax.fori_loop(0, len(rows), write_lane, outcomes)

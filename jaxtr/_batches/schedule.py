@@ -5,7 +5,7 @@ branch. A batching rule hands the whole batch to a queue instead.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -13,40 +13,44 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, PartitionSpec
 
-from jaxtr._batches.queue import Batch
+from jaxtr._batches.queue import Batch, Entrant
 from jaxtr._batches.sharding import names, on_shards
 from jaxtr._batches.widths import run_batch
-from jaxtr._driver.relay import Relay
+from jaxtr._driver.leg import Leg
 from jaxtr._driver.state import Outcome
 from jaxtr._linalg.control import zeros_like
 from jaxtr._reading.meshes import device_count, mesh_of, sharding_of
-from jaxtr._reading.program import Operands
 from jaxtr._reading.settings import solver_settings
 from jaxtr._watching.history import check_memory
 
 
 @dataclass(frozen=True)
 class _Axis:
-    """One `vmap` around a solve: its length, and which of the operands' leaves it maps."""
+    """One `vmap` around a solve: its length, and which of the entrant's leaves it maps."""
 
     size: int
     mapped: tuple[bool, ...]
 
 
 def scheduled(
-    relay: Callable[[Operands], Relay], lanes: int | None, axes: tuple[_Axis, ...] = ()
-) -> Callable[[Operands], Outcome]:
-    """The solve, as a function that `vmap` turns into a queue. `axes` are the `vmap`s so far."""
+    legs: Sequence[Leg], lanes: int | None, axes: tuple[_Axis, ...] = ()
+) -> Callable[[Entrant], Outcome]:
+    """These legs, as a function that `vmap` turns into a queue. `axes` are the `vmap`s so far."""
 
     @jax.custom_batching.custom_vmap
-    def solve(operands: Operands) -> Outcome:
-        return _on_each_device(relay, lanes, axes, operands) if axes else relay(operands).run()
+    def solve(entrant: Entrant) -> Outcome:
+        if axes:
+            return _on_each_device(legs, lanes, axes, entrant)
+        operands, handed = entrant
+        for leg in legs:
+            handed = outcome = leg.run(operands, handed)
+        return outcome
 
     @solve.def_vmap
     @solver_settings()
-    def batched(size: int, mapped: list[Operands], operands: Operands) -> tuple[Outcome, Outcome]:
+    def batched(size: int, mapped: list[Entrant], entrant: Entrant) -> tuple[Outcome, Outcome]:
         axis = _Axis(size, tuple(jax.tree.leaves(mapped)))
-        outcome = scheduled(relay, lanes, (axis, *axes))(operands)
+        outcome = scheduled(legs, lanes, (axis, *axes))(entrant)
         check_memory(outcome.log)
         return outcome, jax.tree.map(lambda _: True, outcome)
 
@@ -54,13 +58,13 @@ def scheduled(
 
 
 def _on_each_device(
-    relay: Callable[[Operands], Relay],
+    legs: Sequence[Leg],
     lanes: int | None,
     axes: tuple[_Axis, ...],
-    operands: Operands,
+    entrant: Entrant,
 ) -> Outcome:
     """Give each device a queue of its own. A single queue would gather a sharded batch."""
-    leaves, structure = jax.tree.flatten(operands)
+    leaves, structure = jax.tree.flatten(entrant)
     # For each leaf, which of the `vmap`s its leading dimensions belong to.
     levels = [
         [level for level, axis in enumerate(axes) if axis.mapped[place]]
@@ -69,14 +73,14 @@ def _on_each_device(
     batched = [(leaf, own) for leaf, own in zip(leaves, levels, strict=True) if own]
     mesh = mesh_of([leaf for leaf, _ in batched])
     if mesh is None or not any(splits := _splits(mesh, axes, batched)):
-        return _run_batch(relay, lanes, axes, operands)
+        return _run_batch(legs, lanes, axes, entrant)
     local = tuple(
         _Axis(axis.size // device_count(mesh, split), axis.mapped)
         for axis, split in zip(axes, splits, strict=True)
     )
     specs = [PartitionSpec(*(splits[level] or None for level in own)) for own in levels]
     return on_shards(
-        lambda leaves: _run_batch(relay, lanes, local, jax.tree.unflatten(structure, leaves)),
+        lambda leaves: _run_batch(legs, lanes, local, jax.tree.unflatten(structure, leaves)),
         mesh,
         leaves,
         specs,
@@ -101,15 +105,15 @@ def _splits(
 
 
 def _run_batch(
-    relay: Callable[[Operands], Relay],
+    legs: Sequence[Leg],
     lanes: int | None,
     axes: tuple[_Axis, ...],
-    operands: Operands,
+    entrant: Entrant,
 ) -> Outcome:
     shape = tuple(axis.size for axis in axes)
-    leaves, structure = jax.tree.flatten(operands)
+    leaves, structure = jax.tree.flatten(entrant)
 
-    def member(index: Array) -> Operands:
+    def member(index: Array) -> Entrant:
         # Indexing, unlike broadcasting, never copies data that members share.
         position = jnp.unravel_index(index, shape) if len(shape) > 1 else (index,)
         picked = list(leaves)
@@ -124,21 +128,19 @@ def _run_batch(
             ]
         return jax.tree.unflatten(structure, picked)
 
-    batch = Batch(math.prod(shape), member, relay)
-    outcomes = run_batch(batch, lanes) if batch.size else _no_outcomes(relay, axes, operands)
+    batch = Batch(math.prod(shape), member)
+    outcomes = run_batch(legs, batch, lanes) if batch.size else _no_outcomes(legs, axes, entrant)
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), outcomes)
 
 
-def _no_outcomes(
-    relay: Callable[[Operands], Relay], axes: tuple[_Axis, ...], operands: Operands
-) -> Outcome:
-    def first(operands: Operands) -> Outcome:
-        outcome = relay(operands).first()
+def _no_outcomes(legs: Sequence[Leg], axes: tuple[_Axis, ...], entrant: Entrant) -> Outcome:
+    def first(entrant: Entrant) -> Outcome:
+        outcome = legs[0].relay(entrant.operands).first()
         return outcome._replace(point=outcome.point._replace(extra=None))
 
-    structure = jax.tree.structure(operands)
+    structure = jax.tree.structure(entrant)
     for axis in reversed(axes):
         in_axes = jax.tree.unflatten(structure, [0 if mapped else None for mapped in axis.mapped])
         first = jax.vmap(first, (in_axes,), axis_size=axis.size)
-    outcomes = zeros_like(jax.eval_shape(first, operands))
+    outcomes = zeros_like(jax.eval_shape(first, entrant))
     return jax.tree.map(lambda leaf: leaf.reshape(0, *leaf.shape[len(axes) :]), outcomes)

@@ -1,13 +1,18 @@
 """How many lanes suit a batch, on each platform."""
 
+import functools
+from collections.abc import Sequence
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
-from jaxtr._batches.queue import Batch, run_legs
-from jaxtr._driver.relay import Relay
+from jaxtr._batches.queue import Batch, run_leg
+from jaxtr._driver.leg import Leg
 from jaxtr._driver.state import Outcome
 from jaxtr._jaxprs import survey
 from jaxtr._jaxprs.lanewise import stays_side_by_side
+from jaxtr._linalg.control import cond
 
 # Fewer lanes than this are unrolled by LLVM instead of being vectorised.
 CPU_LANES = 48
@@ -19,29 +24,46 @@ CPU_BATCH = 4 * CPU_LANES
 ACCELERATOR_ENTRIES = 2**24
 
 
-def run_batch(batch: Batch, lanes: int | None) -> Outcome:
+def run_batch(legs: Sequence[Leg], batch: Batch, lanes: int | None) -> Outcome:
     """Solve a batch in so many lanes, or in as many as suit the platform it is lowered for."""
-    relay = batch.relay(batch.member(jnp.int32(0)))
-    legs = len(relay.methods)
-    if lanes is not None:
-        return run_legs(batch, [lanes] * legs)
-    problem = relay.problem
-    entries = (problem.cost + problem.size) * min(problem.size, 200)
-    wide = max(int(ACCELERATOR_ENTRIES / entries), 8)
-    # On a CPU, later legs serve too few members to fill any lanes.
-    narrow = CPU_LANES if batch.size >= CPU_BATCH and _vectorises(relay) else 1
-    return jax.lax.platform_dependent(
-        cpu=lambda: run_legs(batch, [narrow] + [1] * (legs - 1)),
-        default=lambda: run_legs(batch, [wide] * legs),
-    )
+
+    def run(leg: Leg, batch: Batch) -> Outcome:
+        if lanes is not None:
+            return run_leg(leg, batch, lanes)
+        return jax.lax.platform_dependent(
+            cpu=lambda: run_leg(leg, batch, _narrow(leg, batch)),
+            default=lambda: run_leg(leg, batch, _wide(leg, batch)),
+        )
+
+    def go_on(handed: Outcome, leg: Leg) -> Outcome:
+        return cond(jnp.any(handed.running), lambda: run(leg, batch.after(handed)), lambda: handed)
+
+    return functools.reduce(go_on, legs[1:], run(legs[0], batch))
 
 
-def _vectorises(relay: Relay) -> bool:
+def _wide(leg: Leg, batch: Batch) -> int:
+    return max(int(ACCELERATOR_ENTRIES / survey.cost(_turn(leg, batch))), 8)
+
+
+def _narrow(leg: Leg, batch: Batch) -> int:
+    # Later legs serve too few members to fill any lanes.
+    filled = leg.index == 0 and batch.size >= CPU_BATCH
+    return CPU_LANES if filled and _vectorises(leg, batch) else 1
+
+
+def _turn(leg: Leg, batch: Batch) -> Any:
+    """The jaxpr of one member's turn."""
+    operands, handed = batch.member(jnp.int32(0))
+    return leg.turn.trace(operands, leg.start(operands, handed)).jaxpr.jaxpr
+
+
+def _vectorises(leg: Leg, batch: Batch) -> bool:
     """Whether a step is plain arithmetic on tiny arrays."""
+    relay = leg.relay(batch.member(jnp.int32(0)).operands)
     problem = relay.problem
     if relay.observe is not None or problem.size * CPU_LANES >= CPU_ENTRIES:
         return False
-    step = jax.make_jaxpr(lambda: relay.turn(0, relay.start(0, relay.first())))().jaxpr
+    step = _turn(leg, batch)
     if survey.largest_array(step) * CPU_LANES >= CPU_ENTRIES:
         return False
     # Every lane waits for the longest inner loop. Only in a constrained step, which is long, is

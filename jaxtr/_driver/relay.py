@@ -13,7 +13,7 @@ from jax import Array
 from jaxtr._driver import stopping
 from jaxtr._driver.loop import Driver, Observer
 from jaxtr._driver.state import Outcome, State
-from jaxtr._linalg.control import cond, while_loop
+from jaxtr._linalg.control import cond
 from jaxtr._records.problem import Problem
 from jaxtr._records.status import Status
 from jaxtr.parts._method import Method
@@ -75,28 +75,12 @@ class Relay:
             | (status == Status.STALLED.value)
             | ((status == Status.CONVERGED.value) & unsure)
         )
-        status = stopping.first_status((unfinished, Status.RUNNING), otherwise=status)
+        status = stopping.first_status(
+            (unfinished & (outcome.nit < self.max_steps), Status.RUNNING),
+            (status == Status.STALLED.value, Status.MAX_STEPS),
+            otherwise=status,
+        )
         return outcome._replace(status=status)
-
-    def run_leg(self, leg: int, outcome: Outcome) -> Outcome:
-        """Run one leg to its end."""
-
-        def run() -> Outcome:
-            state = while_loop(
-                lambda state: state.outcome.running,
-                lambda state: self.turn(leg, state),
-                self.start(leg, outcome),
-            )
-            return self.finish(leg, state)
-
-        return run() if leg == 0 else cond(outcome.running, run, lambda: outcome)
-
-    def run(self) -> Outcome:
-        """Solve."""
-        outcome = self.first()
-        for leg in range(len(self.methods)):
-            outcome = self.run_leg(leg, outcome)
-        return outcome
 
 
 def _start_over(driver: Driver, state: State) -> State:

@@ -7,9 +7,9 @@ import jax
 
 ELEMENTWISE = frozenset(
     """abs add add_any and atan atan2 cbrt clamp convert_element_type copy cos cosh div eq erf exp
-    exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or
-    pow rem rsqrt select_n shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh
-    xor""".split()  # noqa: SIM905
+    exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not
+    one_minus_square or pow rem rsqrt select_n shift_right_logical sign sin sinh sqrt square
+    stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
 )
 REDUCTIONS = frozenset(f"reduce_{name}" for name in ("and", "max", "min", "or", "prod", "sum"))
 # These count axes from the front, so one more at the back changes nothing.

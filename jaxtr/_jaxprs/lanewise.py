@@ -20,10 +20,9 @@ from jaxtr._jaxprs.kinds import (
     REDUCTIONS,
     mixes_members,
 )
-from jaxtr._linalg.control import once, while_loop
+from jaxtr._jaxprs.reducing import NARROW, reduced
+from jaxtr._linalg.control import while_loop
 
-# Only a short reduction is unrolled by LLVM, and so vectorised over the lanes.
-SHORT_REDUCTION = 16
 # A larger matrix product is left to the library that XLA calls.
 SMALL_PRODUCT = 1024
 
@@ -74,6 +73,8 @@ def _apply(equation: Any, inputs: list[Value], active: Array) -> Sequence[Value]
     name = primitive.name
     if name in CALLS:
         return call(params[CALLS[name]], inputs, active)
+    if name == "optimization_barrier" and len(active) > NARROW:
+        return inputs  # An accelerator would rather repeat some work than launch another kernel.
 
     def bind(*arrays: Array, **changes: Any) -> list[Array]:
         outputs = primitive.bind(*arrays, **primitive.get_bind_params(params | changes))
@@ -87,7 +88,7 @@ def _apply(equation: Any, inputs: list[Value], active: Array) -> Sequence[Value]
         shape = equation.outvars[0].aval.shape + active.shape
         return bind(*(_stretch(value, shape) for value in inputs))
     if name in REDUCTIONS:
-        return [_in_stages(lambda a, axis: bind(a, axes=(axis,))[0], arrays[0], params["axes"])]
+        return [reduced(name, tuple(params["axes"]), arrays[0])]
     if name in FROM_THE_FRONT:
         return bind(*widen(inputs, active))
     if name in _RULES and (outputs := _RULES[name](params, inputs, active)) is not None:
@@ -111,18 +112,6 @@ def _stretch(value: Value, shape: tuple[int, ...]) -> Array:
     if isinstance(value, Shared):
         return lax.broadcast_in_dim(value.array, shape, range(jnp.ndim(value.array)))
     return lax.broadcast_in_dim(value, shape, range(len(shape) - value.ndim, len(shape)))
-
-
-def _in_stages(reduce: Callable[[Array, int], Array], array: Array, axes: Sequence[int]) -> Array:
-    for axis in sorted(axes, reverse=True):
-        while (length := array.shape[axis]) > SHORT_REDUCTION:
-            group = max(k for k in range(1, 9) if length % k == 0)
-            if group == 1:
-                break
-            shape = (*array.shape[:axis], group, length // group, *array.shape[axis + 1 :])
-            array = once(reduce(array.reshape(shape), axis))
-        array = reduce(array, axis)
-    return array
 
 
 def _broadcast(params: dict, inputs: list, active: Array) -> list[Array]:
@@ -152,7 +141,7 @@ def _dot(params: dict, inputs: list, active: Array) -> list[Array] | None:
     dtype = params["preferred_element_type"] or left.dtype
     wider = jnp.expand_dims(left, range(left.ndim - 1, left.ndim + right.ndim - common - 2))
     product = wider.astype(dtype) * jnp.expand_dims(right, range(common, left.ndim - 1))
-    return [_in_stages(jnp.sum, product, range(len(contracted[0]))).astype(dtype)]
+    return [reduced("reduce_sum", tuple(range(len(contracted[0]))), product)]
 
 
 def _cond(params: dict, inputs: list, active: Array) -> list[Array] | None:

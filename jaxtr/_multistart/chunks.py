@@ -141,12 +141,18 @@ class _Chunks:
         return results
 
     def _solve(self, start: int, stop: int) -> Result:
-        running = self.job.solve(self._members(start, stop), self.hosts.mesh)
-        # The program has been compiled by now, so the wait is that of its run.
-        began = time.perf_counter()
-        results = to_host(running)
+        waits = []
+
+        def fetch(running: Any) -> Any:
+            # A program has been compiled by now, so the wait is that of its run.
+            began = time.perf_counter()
+            arrays = to_host(running)
+            waits.append(time.perf_counter() - began)
+            return arrays
+
+        results = fetch(self.job.solve(self._members(start, stop), self.hosts.mesh, fetch))
         if self.hosts.mesh is None:
-            cores.mention_idle((time.perf_counter() - began) * self.job.size / self.size)
+            cores.mention_idle(sum(waits) * self.job.size / self.size)
         return results
 
     def _members(self, start: int, stop: int) -> Any:

@@ -13,7 +13,8 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxtr._api.options import check
 from jaxtr._api.result import Result
-from jaxtr._api.solve import launch, planned, solve
+from jaxtr._api.solve import relayed, solve
+from jaxtr._driver.state import Outcome
 from jaxtr._multistart.devices import released, to_host
 from jaxtr._reading import tables
 from jaxtr._reading.call import Inputs, Reading, read
@@ -86,9 +87,9 @@ class Job:
         reading = replace(self.reading, inputs=released(self.reading.inputs))
         return Job(reading, to_host(self.members))
 
-    def solve(self, members: Members, mesh: Mesh | None) -> Result:
+    def solve(self, members: Members, mesh: Mesh | None, fetch: Callable = to_host) -> Result:
         """The results of some members, whose number the mesh's size divides, in lists."""
-        return launch(_solve, self.reading, self.reading.inputs, members, mesh)
+        return relayed(_solve, self.reading, self.reading.inputs, members, mesh, fetch=fetch)
 
 
 def with_member(inputs: Inputs, member: Members) -> Inputs:
@@ -97,18 +98,25 @@ def with_member(inputs: Inputs, member: Members) -> Inputs:
     return inputs._replace(x0=arrays[: len(inputs.x0)], args=arrays[len(inputs.x0) :])
 
 
-def _solve(options: Options, inputs: Inputs, members: Members, mesh: Mesh | None) -> Result:
-    def solve_one(shared: Split, member: Members) -> Result:
-        return planned(options, solve, with_member(shared.merge(), member))
+def _solve(
+    options: Options,
+    inputs: Inputs,
+    members: Members,
+    mesh: Mesh | None,
+    leg: int | None,
+    handed: Outcome | None,
+) -> tuple[Result, Outcome | None]:
+    def solve_one(shared: Split, member: Members, handed: Outcome | None) -> Any:
+        return solve(options, with_member(shared.merge(), member), leg, handed)
 
-    solve_all = jax.vmap(solve_one, (None, 0))
+    solve_all = jax.vmap(solve_one, (None, 0, 0))
     if mesh is not None:
         # Unchecked, so that an objective need not be written with `shard_map` in mind.
         whole, parts = PartitionSpec(), PartitionSpec(mesh.axis_names)
         solve_all = jax.shard_map(
-            solve_all, mesh=mesh, in_specs=(whole, parts), out_specs=parts, check_vma=False
+            solve_all, mesh=mesh, in_specs=(whole, parts, parts), out_specs=parts, check_vma=False
         )
-    return solve_all(split(inputs), members)
+    return solve_all(split(inputs), members, handed)
 
 
 def _as_kind(batch: Any, dtype: Any) -> Any:

@@ -6,7 +6,7 @@ alike into those, and leaves out the ones that a function does not use.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -29,8 +29,12 @@ class Traced:
 
     def __call__(self, captured: list[Array], *vectors: Array) -> Any:
         captured = list(map(typed_as, captured, self.shardings))
-        arrays = jax.core.eval_jaxpr(self.jaxpr, [], *captured, *vectors)
-        return self.output.filled(arrays)
+        return self.output.filled(self._evaluate(*captured, *vectors))
+
+    @cached_property
+    def _evaluate(self) -> Callable[..., list[Array]]:
+        """Under `jit`, so that JAX derives each derivative once for all the places that use it."""
+        return jax.jit(partial(jax.core.eval_jaxpr, self.jaxpr, []))
 
     @cached_property
     def operations(self) -> int:

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.box import Box
+from jaxtr._linalg.control import once
 from jaxtr._linalg.vectors import max_norm
 
 Function = Callable[[Array], Array]
@@ -49,6 +51,10 @@ class Problem:
     def reverse_only(self) -> bool:
         """Whether the objective has a rule for reverse mode and none for forward mode."""
         return self.order < 2 and self.values_per_gradient == 1
+
+    def value_and_grad(self, x: Array) -> tuple[Array, Array]:
+        """Both, fenced off from their neighbours, so that every use compiles to the same code."""
+        return once(jax.value_and_grad(self.value)(once(x)))
 
     def box(self, x: Array) -> Box | None:
         """The bounds on a step from `x`."""

@@ -1,11 +1,9 @@
 """The conic model: a curvature, a horizon and a subproblem solver, working together."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,15 +15,13 @@ from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Local, Point, Step, Trial, work
 from jaxtr.parts._model import Model
 from jaxtr.parts._scaling import Balance, Shape
+from jaxtr.parts._third import ThirdDerivative, correction
 from jaxtr.parts.curvature import Curvature
 from jaxtr.parts.horizon import Horizon, Ray
 from jaxtr.parts.subproblem import Request, Subproblem
 
-# A correction longer than this fraction of the step is beyond what a third derivative can tell.
-MAX_CORRECTION = 0.75
 # The loosest and the tightest reduction of the residual that an iterative solver is asked for.
 LOOSEST, TIGHTEST = 0.5, 0.01
-LONG_RUN = 25
 
 
 class _State(NamedTuple):
@@ -126,50 +122,22 @@ class Conic(Model):
         stationary: Array,
     ) -> tuple[Step, _State, Array]:
         state, spent = self._refreshed(state, problem, point)
-        quadratic, building = self.curvature.quadratic(state.curvature, problem, point)
-        box = problem.box(point.x)
-        scale: Array | float = 1.0
-        if state.shape is not None:
-            scale = state.shape.scale
-            quadratic = quadratic.scaled(scale)
-            box = box and Box(box.lower * scale, box.upper * scale)
-        balance = state.balance
-        if balance is not None and isinstance(quadratic, Operator):
-            balance, quadratic, probes = balance.applied(quadratic)
-            building += work(products=probes)
-
-        def horizon(size: Array | None) -> Array | None:
-            vector = self.horizon.vector(state.horizon, size)
-            return None if vector is None else vector / scale
-
-        local = Local(point.x, quadratic, horizon(None), scale)
+        local, state, building = self._local(state, problem, point)
         request = Request(radius(local), _forcing(state, problem, point), stationary)
-        local = local._replace(horizon=horizon(request.radius))
-        solution = (
-            self.subproblem.solve(local, request)
-            if box is None
-            else self.subproblem.solve_in_box(local, request, box)
-        )
+        local = local._replace(horizon=self._horizon(state, local.scale, request.radius))
+        box = problem.box(point.x)
+        if box is None:
+            solution = self.subproblem.solve(local, request)
+        else:
+            box = Box(box.lower * local.scale, box.upper * local.scale)
+            solution = self.subproblem.solve_in_box(local, request, box)
 
-        # Beside a short run of conjugate gradients, a third derivative costs more than it saves.
-        affordable = solution.products >= LONG_RUN if self.counts_products else True
-
-        @functools.cache
-        def third() -> Array:
-            compute = functools.partial(
-                _third_derivative, problem, point.x, solution.vector / scale
-            )
-            if affordable is True:
-                return compute() / scale
-            return cond(affordable, compute, lambda: jnp.zeros_like(point.x)) / scale
-
-        step = self._shape(solution, local, request.radius, box, third)
-        spent += building + third.cache_info().misses * affordable * work(1, 1, 2)
-        if self.counts_products:
-            spent += work(products=solution.products)
-        if balance is not None:
+        third = ThirdDerivative(problem, local, solution, self.counts_products)
+        step = self._shaped(solution, local, request.radius, box, third)
+        spent += building + third.work + work(products=self.counts_products * solution.products)
+        if (balance := state.balance) is not None:
             state = state._replace(balance=balance._replace(products=jnp.int32(solution.products)))
-        return step._replace(vector=step.vector / scale), state, spent
+        return step._replace(vector=step.vector / local.scale), state, spent
 
     def region(self, state: _State) -> Array | float:
         return 1.0 if state.shape is None else 1 / state.shape.scale
@@ -190,23 +158,41 @@ class Conic(Model):
             return refresh()
         return cond(state.moved, refresh, lambda: (state, work()))
 
-    def _shape(
+    def _local(self, state: _State, problem: Problem, point: Point) -> tuple[Local, _State, Array]:
+        """The model in the variables in which the region is a ball, and the `work` to build it."""
+        quadratic, spent = self.curvature.quadratic(state.curvature, problem, point)
+        scale: Array | float = 1.0
+        if state.shape is not None:
+            scale = state.shape.scale
+            quadratic = quadratic.scaled(scale)
+        if state.balance is not None and isinstance(quadratic, Operator):
+            balance, quadratic, probes = state.balance.applied(quadratic)
+            state, spent = state._replace(balance=balance), spent + work(products=probes)
+        return Local(point.x, quadratic, self._horizon(state, scale, None), scale), state, spent
+
+    def _horizon(self, state: _State, scale: Array | float, radius: Array | None) -> Array | None:
+        vector = self.horizon.vector(state.horizon, radius)
+        return None if vector is None else vector / scale
+
+    def _shaped(
         self,
         solution: Solution,
         local: Local,
         radius: Array,
         box: Box | None,
-        third: Callable[[], Array],
+        third: ThirdDerivative,
     ) -> Step:
         """Turn the subproblem's solution into a step: stretch it by the horizon, and bend it."""
         direction = solution.vector
         length = norm(direction)
         exact = self.curvature.exact
-        ray = Ray(solution, radius / length, local.horizon, exact, lambda: dot(third(), direction))
+        ray = Ray(
+            solution, radius / length, local.horizon, exact, lambda: dot(third.vector, direction)
+        )
         t, decrease = self.horizon.travel(ray)
         vector = t * direction
         if self.correction:
-            vector += _correction(solution, t**2 * third(), t * length, box)
+            vector += correction(solution, t**2 * third.vector, t * length, box)
         if box is not None:
             fits = jnp.all(
                 jnp.where(box.inside(direction), box.inside(vector), vector == direction)
@@ -229,28 +215,9 @@ def require(part: Any, source: Any) -> None:
         )
 
 
-def _third_derivative(problem: Problem, x: Array, direction: Array) -> Array:
-    """`∇³f[s, s]`."""
-
-    def curving(x: Array) -> Array:
-        return jax.jvp(jax.grad(problem.value), (x,), (direction,))[1]
-
-    return jax.jvp(curving, (x,), (direction,))[1]
-
-
 def _forcing(state: _State, problem: Problem, point: Point) -> Array:
     """How exactly to solve: loosely far away, and never beyond what `gtol` asks."""
     tolerance = jnp.clip(jnp.sqrt(point.optimality / state.first_optimality), TIGHTEST, LOOSEST)
     if problem.gtol is None:
         return tolerance
     return jnp.maximum(tolerance, jnp.minimum(0.5 * problem.gtol / point.optimality, 0.5))
-
-
-def _correction(solution: Solution, third: Array, length: Array, box: Box | None) -> Array:
-    """`−½ (B + λI)⁻¹ ∇³f[s, s]`, less its part along the step, which is the horizon's business."""
-    assert solution.factor is not None
-    direction = solution.vector
-    if box is not None:
-        third = jnp.where(box.inside(direction), third, 0)
-    bend = -(solution.factor.solve(third) + dot(third, direction) / solution.slope * direction) / 2
-    return jnp.where(norm(bend) <= MAX_CORRECTION * length, bend, 0)

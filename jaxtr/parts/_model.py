@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -65,7 +64,7 @@ class Model:
 
     def evaluate(self, problem: Problem, x: Array) -> tuple[Point, Array]:
         """Return the point at `x`, and the `work` done."""
-        value, grad = jax.value_and_grad(problem.value)(x)
+        value, grad = problem.value_and_grad(x)
         point = Point(x, value, grad, problem.measure(problem.projected(x, grad)))
         return point, work(problem.values_per_gradient, 1)
 

@@ -1,6 +1,5 @@
 """What the dtype can and cannot resolve. Every threshold derives from its epsilon."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -51,7 +50,7 @@ def explained_by_rounding(problem: Problem, point: Point, wanted: Array) -> tupl
         # Changes can cancel in one direction, and an entry near 0 has no size of its own.
         direction = jnp.where(count < 2, jnp.where(point.grad > 0, -1, 1), irregular(x, count))
         step = reach * direction * jnp.where(count % 2 == 0, jnp.abs(x), typical)
-        change = jnp.abs(jax.grad(problem.value)(problem.move(x, step)) - point.grad)
+        change = jnp.abs(problem.value_and_grad(problem.move(x, step))[1] - point.grad)
         change = finite_or_zero(change)
         # A saturated variable has no curvature of its own, and no effect beside the others.
         stakes = jnp.minimum(jnp.abs(point.value), dot(change, jnp.abs(step)) / reach**2)

@@ -51,6 +51,6 @@ def test_solo_batched_and_differentiated(options):
 
 
 def test_the_schedule_follows_the_platform():
-    # Only a queue of several lanes writes its results with a scatter.
-    assert "stablehlo.scatter" in lowered(jax.vmap(solve), STARTS, STARTS, platforms=("cuda",))
-    assert "stablehlo.scatter" not in lowered(jax.vmap(solve), STARTS, STARTS, platforms=("cpu",))
+    # Only a batch that steps side by side has its variables with the members on the last axis.
+    assert "2x5xf32" in lowered(jax.vmap(solve), STARTS, STARTS, platforms=("cuda",))
+    assert "2x5xf32" not in lowered(jax.vmap(solve), STARTS, STARTS, platforms=("cpu",))

@@ -4,10 +4,12 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxtr
 from jaxtr._batches.lanes import map_lanes
 from jaxtr._jaxprs.lanewise import Shared
+from jaxtr._jaxprs.reducing import NARROW
 from jaxtr.problems import rosenbrock
 
 
@@ -22,13 +24,16 @@ def assorted(x, matrix):
         jnp.sort(x)[jnp.argmax(x)] * jnp.stack([*jnp.clip(x[:3], 0, 1)]),
         jax.nn.softplus(grid).max(axis=0) + jnp.prod(x),
         matrix.sum(),
+        jnp.stack([jnp.all(x[:3] > -1), jnp.any(grid[:2, :2] > 1), jnp.any(x[:0] > 0)]),
+        grid[:2, :3].min() * grid[0].prod(),
     )
 
 
-def test_it_agrees_with_vmap():
+@pytest.mark.parametrize("lanes", [5, NARROW + 1])
+def test_it_agrees_with_vmap(lanes):
     random = np.random.default_rng(0)
-    x, matrix = random.normal(size=(24, 5)), jnp.asarray(random.normal(size=(3, 6)))
-    mapped = jax.jit(lambda x: map_lanes(assorted, jnp.ones(5, bool), x, Shared(matrix)))(x)
+    x, matrix = random.normal(size=(24, lanes)), jnp.asarray(random.normal(size=(3, 6)))
+    mapped = jax.jit(lambda x: map_lanes(assorted, jnp.ones(lanes, bool), x, Shared(matrix)))(x)
     chex.assert_trees_all_close(mapped, jax.jit(jax.vmap(assorted, (-1, None), -1))(x, matrix))
 
 

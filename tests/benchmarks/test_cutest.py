@@ -98,6 +98,7 @@ def test_the_scoring_rule(measured, best_f, solved):
 
 
 @pytest.mark.parametrize("name", solvers.expand(["peers"]))
+@pytest.mark.usefixtures("standard_promotion")
 def test_each_peer_reaches_a_known_minimum(name):
     constrained = "general" in solvers.find(name).suites
     problem, minimum = ("HS71", HS71_MINIMUM) if constrained else ("BEALE", 0.0)
