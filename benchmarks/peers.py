@@ -1,6 +1,7 @@
 """The JAX solvers that jaxtr is timed against, all stopping on the same gradient test.
 
-`PEERS[name](fun, x0, args)` returns the last point, and composes with `jit` and `vmap`.
+`PEERS[name](fun, x0, args)` returns the last point, and composes with `jit` and `vmap`. Those in
+`COUNTING` also return the turns of their loop.
 """
 
 from collections.abc import Callable
@@ -26,7 +27,7 @@ def share_solved(gradients: Array) -> float:
 
 def _optax_lbfgs(
     fun: Callable[..., Array], x0: Array, args: tuple = (), max_steps: int = MAX_STEPS
-) -> Array:
+) -> tuple[Array, Array]:
     optimizer = optax.lbfgs()
 
     def objective(x: Array) -> Array:
@@ -45,7 +46,8 @@ def _optax_lbfgs(
         return x + update, optax.tree.get(state, "value"), optax.tree.get(state, "grad"), state
 
     start = (x0, *jax.value_and_grad(objective)(x0), optimizer.init(x0))
-    return jax.lax.while_loop(unfinished, step, start)[0]
+    x, _, _, state = jax.lax.while_loop(unfinished, step, start)
+    return x, optax.tree.get(state, "count")
 
 
 def _with_gradient_test(solver: type, gradient_of: Callable[[Any], Array], **options: Any) -> Any:
@@ -69,14 +71,18 @@ def _optimistix(
     x0: Array,
     args: tuple = (),
     max_steps: int = MAX_STEPS,
-) -> Array:
+) -> tuple[Array, Array]:
     solution = solve(
         lambda x, data: fun(x, *data), solver, x0, args, max_steps=max_steps, throw=False
     )
-    return solution.value
+    return solution.value, solution.stats["num_steps"]
 
 
-def _quasi_newton(solver: type) -> Callable[..., Array]:
+def _point_only(solve: Callable[..., tuple]) -> Callable[..., Array]:
+    return lambda *inputs, **limit: solve(*inputs, **limit)[0]
+
+
+def _quasi_newton(solver: type) -> Callable[..., tuple]:
     tested = _with_gradient_test(solver, lambda point: point.grad)
     return partial(_optimistix, optimistix.minimise, tested)
 
@@ -87,16 +93,17 @@ def _levenberg_marquardt(linear_solver: Any) -> Callable[..., Array]:
         lambda point: point.compute_grad(),
         linear_solver=linear_solver,
     )
-    return partial(_optimistix, optimistix.least_squares, tested)
+    return _point_only(partial(_optimistix, optimistix.least_squares, tested))
 
 
 OPTAX = "Optax L-BFGS"
 DENSE_PEER = "Optimistix BFGS"
-PEERS: dict[str, Callable[..., Array]] = {
+COUNTING: dict[str, Callable[..., tuple]] = {
     OPTAX: _optax_lbfgs,
     DENSE_PEER: _quasi_newton(optimistix.BFGS),
     "Optimistix L-BFGS": _quasi_newton(optimistix.LBFGS),
 }
+PEERS = {name: _point_only(solve) for name, solve in COUNTING.items()}
 # These take residuals for `fun`, and test the gradient of half their sum of squares.
 LEAST_SQUARES_PEERS: dict[str, Callable[..., Array]] = {
     "Optimistix LM, QR": _levenberg_marquardt(lineax.QR()),
