@@ -49,4 +49,4 @@ def test_one_callback_and_one_history_span_both_legs():
     result = solo(SADDLE, history=True, max_steps=50, callback=lambda step: seen.append(step.nit))
     assert result.nhev > 0
     assert seen == list(range(1, result.nit + 1))
-    assert np.sum(np.isfinite(result.history.value)) == result.nit
+    assert np.sum(np.isfinite(result.history.value)) == len(seen)
