@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxtr._api.result import Result
-from jaxtr._batches.queue import Entrant
+from jaxtr._batches.members import Entrant
 from jaxtr._batches.schedule import scheduled
 from jaxtr._driver.leg import Leg
 from jaxtr._driver.relay import Relay

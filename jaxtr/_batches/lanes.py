@@ -12,18 +12,21 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxtr._jaxprs.lanewise import Shared, call, widen
+from jaxtr._jaxprs.lanewise import Lanes, Shared, call, widen
 
 
-def map_lanes(function: Callable, active: Array, *inputs: Any, share: bool = False) -> Any:
+def map_lanes(
+    function: Callable, active: Array, *inputs: Any, share: bool = False, wide: bool = False
+) -> Any:
     """Map `function` over the last axis of every input that is not `Shared`.
 
     An inactive lane keeps no loop going, and its outputs are arbitrary. With `share`, an output
-    that is the same in every lane comes back as `Shared`.
+    that is the same in every lane comes back as `Shared`. `wide` is for an accelerator.
     """
     one = jax.tree.map(lambda v: v.array if isinstance(v, Shared) else v[..., 0], inputs)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
-    outputs = call(closed, jax.tree.leaves(inputs), active)
+    lanes = Lanes(active, wide)
+    outputs = call(closed, jax.tree.leaves(inputs), lanes)
     return jax.tree.unflatten(
-        jax.tree.structure(shapes), outputs if share else widen(outputs, active)
+        jax.tree.structure(shapes), outputs if share else widen(outputs, lanes)
     )

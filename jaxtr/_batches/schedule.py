@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, PartitionSpec
 
-from jaxtr._batches.queue import Batch, Entrant
+from jaxtr._batches.members import Batch, Entrant
 from jaxtr._batches.sharding import names, on_shards
 from jaxtr._batches.widths import run_batch
 from jaxtr._driver.leg import Leg

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtr._batches.queue import Batch, run_leg
+from jaxtr._batches import narrow, wide
+from jaxtr._batches.members import Batch
 from jaxtr._driver.leg import Leg
 from jaxtr._driver.state import Outcome
 from jaxtr._jaxprs import survey
@@ -28,11 +29,11 @@ def run_batch(legs: Sequence[Leg], batch: Batch, lanes: int | None) -> Outcome:
     """Solve a batch in so many lanes, or in as many as suit the platform it is lowered for."""
 
     def run(leg: Leg, batch: Batch) -> Outcome:
-        if lanes is not None:
-            return run_leg(leg, batch, lanes)
+        if lanes == 1:
+            return narrow.run_leg(leg, batch, 1)
         return jax.lax.platform_dependent(
-            cpu=lambda: run_leg(leg, batch, _narrow(leg, batch)),
-            default=lambda: run_leg(leg, batch, _wide(leg, batch)),
+            cpu=lambda: narrow.run_leg(leg, batch, lanes or _narrow(leg, batch)),
+            default=lambda: wide.run_leg(leg, batch, lanes or _wide(leg, batch)),
         )
 
     def go_on(handed: Outcome, leg: Leg) -> Outcome:
@@ -53,13 +54,13 @@ def _narrow(leg: Leg, batch: Batch) -> int:
 
 def _turn(leg: Leg, batch: Batch) -> Any:
     """The jaxpr of one member's turn."""
-    operands, handed = batch.member(jnp.int32(0))
+    operands, handed = batch.sample
     return leg.turn.trace(operands, leg.start(operands, handed)).jaxpr.jaxpr
 
 
 def _vectorises(leg: Leg, batch: Batch) -> bool:
     """Whether a step is plain arithmetic on tiny arrays."""
-    relay = leg.relay(batch.member(jnp.int32(0)).operands)
+    relay = leg.relay(batch.sample.operands)
     problem = relay.problem
     if relay.observe is not None or problem.size * CPU_LANES >= CPU_ENTRIES:
         return False

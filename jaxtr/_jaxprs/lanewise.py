@@ -20,7 +20,7 @@ from jaxtr._jaxprs.kinds import (
     REDUCTIONS,
     mixes_members,
 )
-from jaxtr._jaxprs.reducing import NARROW, reduced
+from jaxtr._jaxprs.reducing import reduced
 from jaxtr._linalg.control import while_loop
 
 # A larger matrix product is left to the library that XLA calls.
@@ -37,23 +37,39 @@ class Shared:
 Value = Array | Shared
 
 
+@dataclass(frozen=True, eq=False)
+class Lanes:
+    """Which lanes are active, and whether they are an accelerator's."""
+
+    active: Array
+    wide: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.active.shape
+
+    def only(self, chosen: Array) -> "Lanes":
+        """The same lanes, with fewer of them active."""
+        return Lanes(self.active & chosen, self.wide)
+
+
 def stays_side_by_side(jaxpr: Any) -> bool:
     """Whether each of its operations keeps the lanes on the last axis."""
     tables = (ELEMENTWISE, REDUCTIONS, FROM_THE_FRONT, KEPT_BY_VMAP, CALLS, _RULES)
     return survey.names(jaxpr) <= set().union(*tables)
 
 
-def widen(values: Sequence[Value], active: Array) -> list[Array]:
+def widen(values: Sequence[Value], lanes: Lanes) -> list[Array]:
     """Give each shared value an axis of lanes."""
 
     def spread(array: Array) -> Array:
         shape = jnp.shape(array)
-        return lax.broadcast_in_dim(array, shape + active.shape, range(len(shape)))
+        return lax.broadcast_in_dim(array, shape + lanes.shape, range(len(shape)))
 
     return [spread(value.array) if isinstance(value, Shared) else value for value in values]
 
 
-def call(closed: Any, inputs: Sequence[Value], active: Array) -> list[Value]:
+def call(closed: Any, inputs: Sequence[Value], lanes: Lanes) -> list[Value]:
     """Evaluate a jaxpr in every lane."""
     jaxpr = closed.jaxpr
     known: dict[Any, Value] = dict(zip(jaxpr.constvars, map(Shared, closed.consts), strict=True))
@@ -63,18 +79,16 @@ def call(closed: Any, inputs: Sequence[Value], active: Array) -> list[Value]:
         return Shared(atom.val) if isinstance(atom, core.Literal) else known[atom]
 
     for equation in jaxpr.eqns:
-        outputs = _apply(equation, [read(atom) for atom in equation.invars], active)
+        outputs = _apply(equation, [read(atom) for atom in equation.invars], lanes)
         known.update(zip(equation.outvars, outputs, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _apply(equation: Any, inputs: list[Value], active: Array) -> Sequence[Value]:
+def _apply(equation: Any, inputs: list[Value], lanes: Lanes) -> Sequence[Value]:
     primitive, params = equation.primitive, equation.params
     name = primitive.name
     if name in CALLS:
-        return call(params[CALLS[name]], inputs, active)
-    if name == "optimization_barrier" and len(active) > NARROW:
-        return inputs  # An accelerator would rather repeat some work than launch another kernel.
+        return call(params[CALLS[name]], inputs, lanes)
 
     def bind(*arrays: Array, **changes: Any) -> list[Array]:
         outputs = primitive.bind(*arrays, **primitive.get_bind_params(params | changes))
@@ -84,28 +98,32 @@ def _apply(equation: Any, inputs: list[Value], active: Array) -> Sequence[Value]
     shared = [isinstance(value, Shared) for value in inputs]
     if all(shared):
         return [Shared(output) for output in bind(*arrays)]
+    if name == "optimization_barrier" and lanes.wide:
+        return inputs  # An accelerator would rather repeat some work than launch another kernel.
     if name in ELEMENTWISE:
-        shape = equation.outvars[0].aval.shape + active.shape
+        shape = equation.outvars[0].aval.shape + lanes.shape
         return bind(*(_stretch(value, shape) for value in inputs))
     if name in REDUCTIONS:
-        return [reduced(name, tuple(params["axes"]), arrays[0])]
+        return [reduced(name, tuple(params["axes"]), lanes.wide, arrays[0])]
     if name in FROM_THE_FRONT:
-        return bind(*widen(inputs, active))
-    if name in _RULES and (outputs := _RULES[name](params, inputs, active)) is not None:
+        return bind(*widen(inputs, lanes))
+    if name in _RULES and (outputs := _RULES[name](params, inputs, lanes)) is not None:
         return outputs
     nested = core.jaxprs_in_params(params)
     if not (mixes_members(equation) or any(survey.holds(each, mixes_members) for each in nested)):
         # A callback with no `vmap_method` is one of the operations that `vmap` refuses.
         with contextlib.suppress(NotImplementedError):
             return jax.vmap(bind, [None if is_shared else -1 for is_shared in shared], -1)(*arrays)
-    return _lane_by_lane(bind, inputs, active)
+    return _lane_by_lane(bind, inputs, lanes)
 
 
-def _lane_by_lane(bind: Callable, inputs: list[Value], active: Array) -> list[Array]:
+def _lane_by_lane(bind: Callable, inputs: list[Value], lanes: Lanes) -> list[Array]:
     def in_lane(lane: Array) -> list[Array]:
         return bind(*(v.array if isinstance(v, Shared) else v[..., lane] for v in inputs))
 
-    return [jnp.moveaxis(output, 0, -1) for output in lax.map(in_lane, jnp.arange(len(active)))]
+    return [
+        jnp.moveaxis(output, 0, -1) for output in lax.map(in_lane, jnp.arange(len(lanes.active)))
+    ]
 
 
 def _stretch(value: Value, shape: tuple[int, ...]) -> Array:
@@ -114,42 +132,42 @@ def _stretch(value: Value, shape: tuple[int, ...]) -> Array:
     return lax.broadcast_in_dim(value, shape, range(len(shape) - value.ndim, len(shape)))
 
 
-def _broadcast(params: dict, inputs: list, active: Array) -> list[Array]:
+def _broadcast(params: dict, inputs: list, lanes: Lanes) -> list[Array]:
     shape, kept = tuple(params["shape"]), tuple(params["broadcast_dimensions"])
-    return [lax.broadcast_in_dim(inputs[0], shape + active.shape, (*kept, len(shape)))]
+    return [lax.broadcast_in_dim(inputs[0], shape + lanes.shape, (*kept, len(shape)))]
 
 
-def _reshape(params: dict, inputs: list, active: Array) -> list[Array]:
+def _reshape(params: dict, inputs: list, lanes: Lanes) -> list[Array]:
     order = params["dimensions"] and (*params["dimensions"], len(params["dimensions"]))
-    return [lax.reshape(inputs[0], tuple(params["new_sizes"]) + active.shape, order)]
+    return [lax.reshape(inputs[0], tuple(params["new_sizes"]) + lanes.shape, order)]
 
 
-def _transpose(params: dict, inputs: list, active: Array) -> list[Array]:
+def _transpose(params: dict, inputs: list, lanes: Lanes) -> list[Array]:
     return [lax.transpose(inputs[0], (*params["permutation"], len(params["permutation"])))]
 
 
-def _dot(params: dict, inputs: list, active: Array) -> list[Array] | None:
+def _dot(params: dict, inputs: list, lanes: Lanes) -> list[Array] | None:
     """A product and a sum: a batch of tiny matrix products would go one member at a time."""
     contracted, batch = params["dimension_numbers"]
     common = len(contracted[0]) + len(batch[0])
     left, right = (
         jnp.moveaxis(array, (*summed, *kept), range(common))
-        for array, summed, kept in zip(widen(inputs, active), contracted, batch, strict=True)
+        for array, summed, kept in zip(widen(inputs, lanes), contracted, batch, strict=True)
     )
     if math.prod(left.shape[:-1] + right.shape[common:-1]) > SMALL_PRODUCT:
         return None
     dtype = params["preferred_element_type"] or left.dtype
     wider = jnp.expand_dims(left, range(left.ndim - 1, left.ndim + right.ndim - common - 2))
     product = wider.astype(dtype) * jnp.expand_dims(right, range(common, left.ndim - 1))
-    return [reduced("reduce_sum", tuple(range(len(contracted[0]))), product)]
+    return [reduced("reduce_sum", tuple(range(len(contracted[0]))), lanes.wide, product)]
 
 
-def _cond(params: dict, inputs: list, active: Array) -> list[Array] | None:
+def _cond(params: dict, inputs: list, lanes: Lanes) -> list[Array] | None:
     if params.get("branches_platforms") is not None:
         return None
-    index = widen(inputs[:1], active)[0]
+    index = widen(inputs[:1], lanes)[0]
     results = [
-        widen(call(branch, inputs[1:], active & (index == case)), active)
+        widen(call(branch, inputs[1:], lanes.only(index == case)), lanes)
         for case, branch in enumerate(params["branches"])
     ]
     return [
@@ -158,24 +176,26 @@ def _cond(params: dict, inputs: list, active: Array) -> list[Array] | None:
     ]
 
 
-def _while(params: dict, inputs: list, active: Array) -> list[Array]:
+def _while(params: dict, inputs: list, lanes: Lanes) -> list[Array]:
     first = params["cond_nconsts"]
     second = first + params["body_nconsts"]
 
-    def tested(carry: list[Array], lanes: Array) -> tuple[list[Array], Array]:
-        going = call(params["cond_jaxpr"], inputs[:first] + carry, lanes)
-        return carry, lanes & widen(going, active)[0]
+    def tested(carry: list[Array], busy: Lanes) -> tuple[list[Array], Array]:
+        going = call(params["cond_jaxpr"], inputs[:first] + carry, busy)
+        return carry, busy.active & widen(going, lanes)[0]
 
     def body(loop: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
-        carry, lanes = loop
-        new = widen(call(params["body_jaxpr"], inputs[first:second] + carry, lanes), active)
-        return tested([jnp.where(lanes, *pair) for pair in zip(new, carry, strict=True)], lanes)
+        carry, busy = loop[0], Lanes(loop[1], lanes.wide)
+        new = widen(call(params["body_jaxpr"], inputs[first:second] + carry, busy), lanes)
+        return tested(
+            [jnp.where(busy.active, *pair) for pair in zip(new, carry, strict=True)], busy
+        )
 
-    start = tested(widen(inputs[second:], active), active)
+    start = tested(widen(inputs[second:], lanes), lanes)
     return while_loop(lambda loop: jnp.any(loop[1]), body, start)[0]
 
 
-_RULES: dict[str, Callable[[dict, list, Array], list[Array] | None]] = {
+_RULES: dict[str, Callable[[dict, list, Lanes], list[Array] | None]] = {
     "broadcast_in_dim": _broadcast,
     "cond": _cond,
     "dot_general": _dot,

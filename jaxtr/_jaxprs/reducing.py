@@ -1,7 +1,8 @@
-"""Reductions within each lane, in the form that suits the number of lanes."""
+"""Reductions within each lane, in the form that suits each platform."""
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,6 @@ from jax import Array, lax
 
 from jaxtr._linalg.control import once
 
-# Up to this many lanes are laid out for a CPU's vector registers, and more for an accelerator.
-NARROW = 64
 # Only a reduction this short is worth unrolling.
 SHORT = 16
 
@@ -24,19 +23,20 @@ _OPERATIONS = {
 }
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def reduced(name: str, axes: tuple[int, ...], array: Array) -> Array:
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def reduced(name: str, axes: tuple[int, ...], wide: bool, array: Array) -> Array:
     """Apply the primitive of this name to an array that has the lanes on its last axis."""
     reduce, combine = _OPERATIONS[name]
-    if array.shape[-1] > NARROW:
-        if not 0 < math.prod(array.shape[axis] for axis in axes) <= SHORT:
-            return reduce(array, axes)
-        # A reduction would end its kernel, but entry by entry it fuses with what follows.
-        for axis in sorted(axes, reverse=True):
-            array = functools.reduce(combine, jnp.unstack(array, axis=axis))
-        return array
-    for axis in sorted(axes, reverse=True):
-        # LLVM vectorises over the lanes only what it has unrolled, so a long one goes in stages.
+    axes = tuple(sorted(axes, reverse=True))
+    if not wide:
+        return _in_stages(reduce, array, axes)
+    is_short = 0 < math.prod(array.shape[axis] for axis in axes) <= SHORT
+    return _by_entries(combine, array, axes) if is_short else reduce(array, axes)
+
+
+def _in_stages(reduce: Callable, array: Array, axes: tuple[int, ...]) -> Array:
+    """LLVM vectorises over the lanes only what it has unrolled."""
+    for axis in axes:
         while (length := array.shape[axis]) > SHORT:
             group = max(k for k in range(1, 9) if length % k == 0)
             if group == 1:
@@ -44,4 +44,11 @@ def reduced(name: str, axes: tuple[int, ...], array: Array) -> Array:
             shape = (*array.shape[:axis], group, length // group, *array.shape[axis + 1 :])
             array = once(reduce(array.reshape(shape), (axis,)))
         array = reduce(array, (axis,))
+    return array
+
+
+def _by_entries(combine: Callable, array: Array, axes: tuple[int, ...]) -> Array:
+    """A reduction would end its kernel, but this fuses with what follows."""
+    for axis in axes:
+        array = functools.reduce(combine, jnp.unstack(array, axis=axis))
     return array

@@ -9,7 +9,6 @@ import pytest
 import jaxtr
 from jaxtr._batches.lanes import map_lanes
 from jaxtr._jaxprs.lanewise import Shared
-from jaxtr._jaxprs.reducing import NARROW
 from jaxtr.problems import rosenbrock
 
 
@@ -29,11 +28,13 @@ def assorted(x, matrix):
     )
 
 
-@pytest.mark.parametrize("lanes", [5, NARROW + 1])
-def test_it_agrees_with_vmap(lanes):
+@pytest.mark.parametrize("wide", [False, True])
+def test_it_agrees_with_vmap(wide):
     random = np.random.default_rng(0)
-    x, matrix = random.normal(size=(24, lanes)), jnp.asarray(random.normal(size=(3, 6)))
-    mapped = jax.jit(lambda x: map_lanes(assorted, jnp.ones(lanes, bool), x, Shared(matrix)))(x)
+    x, matrix = random.normal(size=(24, 5)), jnp.asarray(random.normal(size=(3, 6)))
+    mapped = jax.jit(
+        lambda x: map_lanes(assorted, jnp.ones(5, bool), x, Shared(matrix), wide=wide)
+    )(x)
     chex.assert_trees_all_close(mapped, jax.jit(jax.vmap(assorted, (-1, None), -1))(x, matrix))
 
 

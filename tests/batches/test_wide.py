@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import jaxtr
-from jaxtr._jaxprs.reducing import NARROW
 
-MEMBERS = 3 * NARROW
+MEMBERS = 200
 WEIGHTS = np.array([1.0, 30, 900])
 
 
@@ -31,10 +30,8 @@ def on_sphere(centre, lanes):
     return result, centre / jnp.linalg.norm(centre)
 
 
-@pytest.mark.parametrize(
-    ("solve", "lanes"), [(in_box, MEMBERS), (fitted, NARROW + 1), (on_sphere, MEMBERS)]
-)
-def test_each_member_reaches_its_known_answer(solve, lanes):
+@pytest.mark.parametrize(("solve", "lanes"), [(in_box, None), (fitted, 70), (on_sphere, None)])
+def test_each_member_reaches_its_known_answer(as_accelerator, solve, lanes):
     centres = np.random.default_rng(0).uniform(-2, 2, (MEMBERS, 3))
     centres[7] = np.nan
     results, known = jax.jit(jax.vmap(lambda centre: solve(centre, lanes)))(centres)

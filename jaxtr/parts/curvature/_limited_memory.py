@@ -76,7 +76,7 @@ class LimitedMemoryBFGS(Curvature):
                 rows, row, state.slot, 0, allow_negative_indices=False
             )
 
-        steps, changes = store(state.steps, step), store(state.changes, change)
+        steps, changes = once(store(state.steps, step)), store(state.changes, change)
         # Reading the stored rows, not the old ones, lets XLA update them in place.
         overlaps = jnp.where(newest, 0, matvec(steps, change))
         column = jnp.where(newest, 1, -matvec(state.inverse_triangle, overlaps)) / curvature

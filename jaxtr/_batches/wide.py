@@ -1,41 +1,20 @@
-"""A queue of lanes: a few members step together, and one that ends gives its lane to the next."""
+"""An accelerator's schedule: thousands of lanes, which change their members all together."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxtr._batches.lanes import map_lanes
+from jaxtr._batches import lanes as side_by_side
+from jaxtr._batches.members import Batch
 from jaxtr._driver.leg import Leg
 from jaxtr._driver.state import Outcome, State
-from jaxtr._jaxprs.reducing import NARROW
 from jaxtr._linalg.control import select, vary, varying_axes, while_loop
 from jaxtr._reading.program import Operands
 
-
-class Entrant(NamedTuple):
-    """What one member brings to a leg."""
-
-    operands: Operands
-    handed: Outcome | None = None
-    """The outcome of the leg before."""
-
-
-class Batch(NamedTuple):
-    """Many solves, with a way to fetch one."""
-
-    size: int
-    member: Callable[[Array], Entrant]
-
-    def after(self, outcomes: Outcome) -> "Batch":
-        """The same members, once a leg has brought them this far."""
-
-        def member(index: Array) -> Entrant:
-            return self.member(index)._replace(handed=jax.tree.map(lambda v: v[index], outcomes))
-
-        return Batch(self.size, member)
+map_lanes = partial(side_by_side.map_lanes, wide=True)
 
 
 class _Queue(NamedTuple):
@@ -49,9 +28,6 @@ class _Queue(NamedTuple):
 
 def run_leg(leg: Leg, batch: Batch, lanes: int) -> Outcome:
     """Run a leg for the whole batch, in so many lanes."""
-    if min(lanes, batch.size) == 1:
-        # In one lane, a branch costs only the side that is taken.
-        return lax.map(lambda index: leg.run(*batch.member(index)), jnp.arange(batch.size))
     return _at_once(leg, batch) if lanes >= batch.size else _in_queue(leg, batch, lanes)
 
 
@@ -99,10 +75,15 @@ def _in_queue(leg: Leg, batch: Batch, lanes: int) -> Outcome:
         states = _advance(leg, operands, select(idle, fresh, queue.states), present, left)
         ended = present & ~states.outcome.running
         finished = map_lanes(leg.finish, ended, operands, states)
-        outcomes = _write(queue.outcomes, jnp.where(ended, members, batch.size), finished)
+        rows = jnp.where(ended, members, batch.size)
+        outcomes = jax.tree.map(
+            lambda every, new: every.at[rows].set(jnp.moveaxis(new, -1, 0)),
+            queue.outcomes,
+            finished,
+        )
         return _Queue(members, states, loaded, outcomes)
 
-    nobody, one = jnp.full(lanes, batch.size, jnp.int32), batch.member(jnp.int32(0))
+    nobody, one = jnp.full(lanes, batch.size, jnp.int32), batch.sample
     nobody = vary(nobody, varying_axes(one.operands.start))
     state = jax.eval_shape(leg.start, *one)
     states = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, lanes), leaf.dtype), state)
@@ -112,21 +93,3 @@ def _in_queue(leg: Leg, batch: Batch, lanes: int) -> Outcome:
     empty = _Queue(nobody, states, jnp.int32(0), rows)
     rows = while_loop(lambda queue: queue.loaded < batch.size, exchange_and_step, empty).outcomes
     return jax.tree.map(lambda leaf: leaf[:-1], rows)
-
-
-def _write(outcomes: Outcome, rows: Array, finished: Outcome) -> Outcome:
-    if len(rows) > NARROW:
-        return jax.tree.map(
-            lambda every, new: every.at[rows].set(jnp.moveaxis(new, -1, 0)), outcomes, finished
-        )
-
-    def write_lane(lane: Array, outcomes: Outcome) -> Outcome:
-        def write(every: Array, new: Array) -> Array:
-            row = lax.dynamic_index_in_dim(new, lane, new.ndim - 1, keepdims=False)
-            return lax.dynamic_update_index_in_dim(every, row, rows[lane], 0)
-
-        return jax.tree.map(write, outcomes, finished)
-
-    # On a CPU, XLA compiles the queue as one function only if there is no scatter in it, and it
-    # vectorises the steps only then.
-    return lax.fori_loop(0, len(rows), write_lane, outcomes)
