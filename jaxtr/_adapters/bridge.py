@@ -12,7 +12,7 @@ from typing import Any, Protocol, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 
 class Differentiable(Protocol):
@@ -78,34 +78,30 @@ class Remote:
         return fetch(ticket, *vectors)
 
     def _send(self, order: int, ticket: Array, *vectors: Array) -> Array:
+        # `pure_callback` would take ten times as long as a small function does. This interface is
+        # experimental, so the rest of the package should not depend on its import.
+        from jax.experimental.buffer_callback import buffer_callback
+
         shape = self.shape + (vectors[0].shape if order else ())
-        # JAX takes the derivative of bits for zero. A float makes it refuse one order too many.
-        tripwire = vectors[0][0].astype(jnp.float32) if order == self.order else None
-        # The callback's thread may lack the caller's 64-bit mode, so doubles cross as their bits.
-        bits = jax.pure_callback(
-            partial(_answer, self.name, order, shape),
-            jax.ShapeDtypeStruct((*shape, 2), jnp.uint32),
-            ticket,
-            lax.bitcast_convert_type(jnp.stack(vectors), jnp.uint32),
-            tripwire,
-            vmap_method="expand_dims",
+        answers = jax.ShapeDtypeStruct(shape, jnp.float64)
+        call = buffer_callback(
+            partial(_answer, self.name, order), answers, vmap_method="expand_dims"
         )
-        return lax.bitcast_convert_type(bits, jnp.float64)
+        return call(ticket, jnp.stack(vectors))
 
 
-def _answer(name: str, order: int, shape: tuple, ticket: Array, bits: Array, _: Any) -> np.ndarray:
-    """Evaluate. After an exception every answer is NaN, which soon ends the solve."""
+def _answer(name: str, order: int, _: Any, out: Any, ticket: Any, vectors: Any) -> None:
+    """Evaluate into `out`. After an exception every answer is NaN, which soon ends the solve."""
     line = _lines[np.asarray(ticket).item()]
     function = line.functions[name]
     evaluate = function.derivative if order else function.value
-    requests = np.array(bits, order="C").view(float)[..., 0]
-    batch = requests.shape[:-2]
-    answers = np.full((*batch, *shape, 1), np.nan)
+    # The buffers are XLA's, and the function may keep what it is given.
+    requests, answers = np.asarray(vectors).copy(), np.asarray(out)
+    answers[...] = np.nan
     if line.error is None and np.isfinite(requests).all():
         try:
             with jax.enable_x64(True):
-                for index in np.ndindex(batch):
-                    answers[index] = evaluate(*requests[index]).reshape(*shape, 1)
+                for index in np.ndindex(requests.shape[:-2]):
+                    answers[index] = evaluate(*requests[index]).reshape(answers[index].shape)
         except BaseException as error:
             line.error = error
-    return answers.view(np.uint32)

@@ -80,7 +80,8 @@ class _ScipyMethod:
         box = read_bounds(bounds, np.size(x0))
         start = np.clip(np.asarray(x0, float), *box)
         hessian, product = _curvature(hess, hessp, args)
-        with jax.enable_x64(True):
+        # The functions run on the host, and read the solver's memory directly.
+        with jax.enable_x64(True), jax.default_device("cpu"):
             objective = HostFunction(
                 Counted(fun, args), start, box, given(jac, args), product, widens=True
             )

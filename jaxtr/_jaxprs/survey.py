@@ -48,7 +48,7 @@ def has_loop(jaxpr: Any) -> bool:
 
 def calls_python(jaxpr: Any) -> bool:
     """Whether it has an effect, or calls back to the host."""
-    return bool(jaxpr.effects) or "pure_callback" in names(jaxpr)
+    return bool(jaxpr.effects) or holds(jaxpr, kinds.is_callback)
 
 
 def mapped_axes(jaxpr: Any) -> set:
