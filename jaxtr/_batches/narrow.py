@@ -41,7 +41,8 @@ def run_leg(leg: Leg, batch: Batch, lanes: int) -> Outcome:
     def store(queue: _Queue, outcomes: Outcome, lane: Array) -> Outcome:
         member, own, state = _take((queue.members, queue.own, queue.states), lane)
         outcome = leg.finish(_with_own(template, own, plain=True), state)
-        return _put(outcomes, outcome, member + 1, axis=0)
+        # A lane that held nobody writes to the first row, which its member has yet to fill.
+        return _put(outcomes, outcome, jnp.maximum(member, 0), axis=0)
 
     def load(queue: _Queue, lane: Array) -> _Queue:
         operands, handed = batch.member(jnp.minimum(queue.loaded, batch.size - 1))
@@ -66,15 +67,13 @@ def run_leg(leg: Leg, batch: Batch, lanes: int) -> Outcome:
 
     state = jax.eval_shape(leg.start, *batch.sample)
     blank = state.outcome._replace(point=state.progress.best)
-    # The spare first row takes the outcomes of lanes that held nobody.
-    rows = jax.tree.map(lambda leaf: jnp.zeros((batch.size + 1, *leaf.shape), leaf.dtype), blank)
+    rows = jax.tree.map(lambda leaf: jnp.zeros((batch.size, *leaf.shape), leaf.dtype), blank)
     states = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, lanes), leaf.dtype), state)
     over = jnp.full(lanes, Status.STOPPED.value, jnp.int32)
     states = states._replace(outcome=states.outcome._replace(status=over))
     empty = _Queue(nobody, _own(template, template), states, jnp.int32(0)), rows
     # Once the members have run out, each lane counts one more as it falls empty.
-    _, rows = while_loop(lambda c: c[0].loaded < batch.size + lanes, exchange_and_step, empty)
-    return jax.tree.map(lambda leaf: leaf[1:], rows)
+    return while_loop(lambda c: c[0].loaded < batch.size + lanes, exchange_and_step, empty)[1]
 
 
 def _for_each(chosen: Array, action: Callable[[T, Array], T], start: T) -> T:

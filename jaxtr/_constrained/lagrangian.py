@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr._linalg.control import once
 from jaxtr._linalg.vectors import dot, finite_or_zero, matvec, max_norm, vecmat
 from jaxtr._records.problem import Function, Problem
 from jaxtr._records.turn import Multipliers, Point, work
@@ -54,9 +55,10 @@ class Linearisation(NamedTuple):
 
 def linearise(problem: Problem, x: Array) -> tuple[Linearisation, Array]:
     """Evaluate the problem; return the `work` done too."""
-    value, grad = jax.value_and_grad(problem.value)(x)
-    values, pullback = jax.vjp(lambda x: constraints(problem, x), x)
-    (jacobian,) = jax.vmap(pullback)(jnp.eye(values.size, dtype=x.dtype) + jnp.zeros_like(values))
+    value, grad = problem.value_and_grad(x)
+    values, pullback = jax.vjp(lambda x: constraints(problem, x), once(x))
+    seeds = once((jnp.eye(values.size, dtype=x.dtype) + jnp.zeros_like(values), x))[0]
+    values, (jacobian,) = once((values, jax.vmap(pullback)(seeds)))
     eq, ineq = jnp.split(values, [count(problem.eq, problem)])
     return Linearisation(x, value, grad, eq, ineq, jacobian), work(problem.values_per_gradient, 1)
 

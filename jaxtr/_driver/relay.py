@@ -13,7 +13,7 @@ from jax import Array
 from jaxtr._driver import stopping
 from jaxtr._driver.loop import Driver, Observer
 from jaxtr._driver.state import Outcome, State
-from jaxtr._linalg.control import cond
+from jaxtr._linalg.control import cond, select
 from jaxtr._records.problem import Problem
 from jaxtr._records.status import Status
 from jaxtr.parts._method import Method
@@ -80,7 +80,16 @@ class Relay:
             (status == Status.STALLED.value, Status.MAX_STEPS),
             otherwise=status,
         )
-        return outcome._replace(status=status)
+        return self._confirmed(leg + 1, state.outcome, outcome._replace(status=status))
+
+    def _confirmed(self, leg: int, ended: Outcome, handed: Outcome) -> Outcome:
+        """Spare a leg, and so its compilation, if it would find nothing to do."""
+        at_rest = (ended.status == Status.STALLED.value) | (ended.status == Status.CONVERGED.value)
+        answer = self.methods[leg].model.confirms(self.problem, ended.point, at_rest)
+        if answer is None:
+            return handed
+        done = handed._replace(point=ended.point, status=jnp.int32(Status.CONVERGED))
+        return select(answer[0], done, handed)._replace(work=handed.work + answer[1])
 
 
 def _start_over(driver: Driver, state: State) -> State:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
@@ -60,6 +61,11 @@ class Cholesky(NamedTuple):
 Factor = Elimination | Cholesky
 
 
+def on_diagonal(order: int) -> Array | np.ndarray:
+    """The identity as a mask. A tiny one is a constant, which takes no time to compile."""
+    return np.eye(order, dtype=bool) if order <= TINY else jnp.eye(order, dtype=bool)
+
+
 def _each_column(order: int, body: Callable[[Array | int, T], T], carry: T) -> T:
     if order > UNROLLED:
         start = (jnp.int32(0), carry)
@@ -78,7 +84,7 @@ def factorise(matrix: Array) -> Factor:
     order = len(matrix)
     if order > TINY:
         return Cholesky(lax.linalg.cholesky(matrix, symmetrize_input=False))
-    index = jnp.arange(order)
+    index = np.arange(order, dtype=np.int32)
 
     # Gaussian elimination in place: L⁻¹ grows below the diagonal as the matrix there is cleared.
     def eliminate(k: Array | int, work: Array) -> Array:
@@ -104,7 +110,7 @@ def triangularise(columns: Array, target: Array) -> tuple[Array, Array]:
     if order > TINY:
         upper = jnp.linalg.qr(jnp.pad(work.T, ((0, max(order - length, 0)), (0, 0))), mode="r")
         return upper[:order, :order], upper[:order, order]
-    index = jnp.arange(order + 1)
+    index = np.arange(order + 1, dtype=np.int32)
 
     # Modified Gram–Schmidt, which is backward stable with the target as a last column
     # (Björck 1967).
@@ -128,7 +134,7 @@ def from_root(upper: Array, target: Array) -> tuple[Factor, Array]:
     order = len(upper)
     if order > TINY:
         return Cholesky(upper.T), solve_triangular(upper, target)
-    index = jnp.arange(order)
+    index = np.arange(order, dtype=np.int32)
     diagonal = index[:, None] == index
     reciprocals = 1 / jnp.sum(jnp.where(diagonal, upper, 0), axis=1)
     multipliers = jnp.where(index[:, None] < index, upper * reciprocals[:, None], 0)

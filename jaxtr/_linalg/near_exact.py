@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxtr._linalg.control import cond, select, while_loop, zeros_like
+from jaxtr._linalg.control import once, select, while_loop, zeros_like
 from jaxtr._linalg.factor import Factor
 from jaxtr._linalg.planar import planar
 from jaxtr._linalg.quadratic import Dense, Root, Solution
-from jaxtr._linalg.vectors import boundary_root, dot, irregular, max_norm, norm
+from jaxtr._linalg.vectors import boundary_root, dot, finite_or_zero, irregular, max_norm, norm
 
 MAX_FACTORISATIONS = 40
 
@@ -24,118 +24,114 @@ class _Search(NamedTuple):
     shift: Array
     lowest: Array
     highest: Array
-    best: Solution
-    done: Array
-    iterations: Array
+    flattest: Array
+    """Inverse iteration's estimate of the direction of least curvature."""
+    solution: Solution
+    attempts: Array
+    """How many factorisations are left; none once the solution is good enough."""
+
+
+class _Shifted(NamedTuple):
+    """What one factorisation of `B + λI` tells."""
+
+    shift: Array
+    step: Array
+    """Its solve for `−g`."""
+    flattest: Array
+    least: Array
+    """Its curvature along `flattest`, which bounds its least eigenvalue from above."""
 
 
 def near_exact(quadratic: Dense | Root, radius: Array, tolerance: float = 0.01) -> Solution:
     """Return a step with at least `1 − tolerance` of the greatest decrease in the region."""
     if isinstance(quadratic, Dense) and len(quadratic.grad) <= 2:
         return planar(quadratic, radius)
-    factor, newton = quadratic.shifted(jnp.zeros_like(radius))
-    slope = dot(quadratic.grad, newton)
-    return cond(
-        factor.positive & (dot(newton, newton) <= radius**2),
-        lambda: Solution(newton, slope, -slope, jnp.array(False), jnp.int32(0), factor),
-        lambda: _search(quadratic, radius, tolerance, _next_shift(0, factor, newton, radius)),
-    )
-
-
-def _next_shift(shift: Array | float, factor: Factor, step: Array, radius: Array) -> Array:
-    """Newton's method on `1/‖w(λ)‖ = 1/Δ`, which is nearly linear in `λ`."""
-    length = norm(step)
-    change = (length / radius - 1) / factor.inverse_form(step / length)
-    return jnp.where(factor.positive, shift + change, jnp.nan)
-
-
-def _search(quadratic: Dense | Root, radius: Array, tolerance: float, guess: Array) -> Solution:
     grad, size = quadratic.grad, quadratic.norm
-    precision = jnp.finfo(grad.dtype)
-    largest = jnp.maximum(max_norm(grad), precision.tiny)
-    pull = largest * norm(grad / largest) / radius
-    # Below this shift, negative curvature cannot be told from rounding.
-    rounding = precision.eps ** (2 if isinstance(quadratic, Root) else 1) * size
-
-    def safeguarded(shift: Array, lowest: Array, highest: Array) -> Array:
-        middle = jnp.sqrt(jnp.maximum(lowest, 1e-4 * highest)) * jnp.sqrt(highest)
-        return jnp.where((shift > lowest) & (shift < highest), shift, middle)
+    eps = jnp.finfo(grad.dtype).eps
 
     def refine(search: _Search) -> _Search:
-        shift = search.shift
+        shift, reach, scale = once((search.shift, radius, size))
+        # Below this shift, negative curvature cannot be told from rounding.
+        rounding = 4 * eps ** (2 if isinstance(quadratic, Root) else 1) * scale
         factor, step = quadratic.shifted(shift)
         usable = factor.positive & jnp.isfinite(dot(step, step))
-        short = usable & (dot(step, step) < radius**2)
-        candidate, least_eigenvalue = cond(
-            short,
-            lambda: _extended(quadratic, factor, step, shift, radius, rounding),
-            lambda: (_cut(grad, factor, step, shift, radius), shift),
-        )
-        bound = (shift * radius**2 - dot(grad, step)) / 2
-        improved = usable & (candidate.decrease >= search.best.decrease)
-        lowest = jnp.where(short, jnp.maximum(search.lowest, shift - least_eigenvalue), shift)
+        short = usable & (dot(step, step) <= reach**2)
+
+        found, distance = _Shifted(shift, step, search.flattest, shift), jnp.zeros_like(shift)
+        if isinstance(quadratic, Dense):
+            found = _flattened(found, factor, scale, usable)
+            concave = short & (found.least < (1 - 1e-3) * shift - rounding)
+            distance = jnp.where(concave, _extension(found, reach), 0)
+        solution = _solution(grad, found, distance, reach, usable)._replace(factor=factor)
+
+        lowest = jnp.maximum(search.lowest, jnp.where(short, shift - found.least, shift))
         highest = jnp.where(short, shift, search.highest)
+        bound = (shift * reach**2 - dot(grad, step)) / 2
+        close = (solution.decrease >= (1 - tolerance) * bound) | (lowest >= highest)
+        done = (usable & close) | (short & (shift <= rounding))
+
         # In the hard case Newton's shift falls below the pole, which `lowest` then hugs.
-        newton = _next_shift(shift, factor, step, radius)
+        newton = _newton_shift(found, factor, reach)
         hugging = lowest + tolerance / 2 * jnp.minimum(lowest, highest - lowest)
-        proposal = jnp.where(short & ~(newton > lowest), hugging, newton)
-        done = usable & (candidate.decrease >= (1 - tolerance) * bound)
-        return _Search(
-            safeguarded(proposal, lowest, highest),
-            lowest,
-            highest,
-            select(improved, candidate, search.best),
-            done | (short & (shift <= 4 * rounding)) | (lowest >= highest),
-            search.iterations + 1,
-        )
+        shift = jnp.where(short & ~(newton > lowest), hugging, newton)
+        middle = jnp.sqrt(jnp.maximum(lowest, 1e-4 * highest)) * jnp.sqrt(highest)
+        shift = jnp.where(usable & (shift > lowest) & (shift < highest), shift, middle)
+        # The last attempt is at a shift that is sure to factorise.
+        shift = jnp.where(search.attempts == 2, highest, shift)
+        attempts = jnp.where(done, 0, search.attempts - 1)
+        return _Search(shift, lowest, highest, found.flattest, solution, attempts)
 
-    lowest = jnp.maximum(jnp.maximum(-jnp.min(quadratic.diagonal), pull - size), 0)
-    highest = 1.01 * (pull + size) + precision.tiny
-    # With no guess, the shift that suits the most negative diagonal entry is a good one.
-    guess = jnp.where(guess > 0, guess, jnp.where(lowest > 0, lowest + pull / 2, jnp.nan))
-    factor = zeros_like(jax.eval_shape(quadratic.shifted, radius)[0])
-    zero, no = jnp.zeros_like(radius), jnp.array(False)
-    nothing = Solution(jnp.zeros_like(grad), zero, zero, no, jnp.int32(0), factor)
-    start = _Search(safeguarded(guess, lowest, highest), lowest, highest, nothing, no, jnp.int32(0))
-    return while_loop(lambda s: ~s.done & (s.iterations < MAX_FACTORISATIONS), refine, start).best
+    start = _first_search(quadratic, size, radius)
+    return while_loop(lambda search: search.attempts > 0, refine, start).solution
 
 
-def _cut(grad: Array, factor: Factor, step: Array, shift: Array, radius: Array) -> Solution:
-    """Shorten a step that leaves the region."""
-    fraction = radius / norm(step)
-    slope = fraction * dot(grad, step)
-    curvature = -fraction * slope - shift * radius**2
-    return Solution(fraction * step, slope, curvature, jnp.array(True), jnp.int32(0), factor)
-
-
-def _extended(
-    quadratic: Dense | Root,
-    factor: Factor,
-    step: Array,
-    shift: Array,
-    radius: Array,
-    rounding: Array,
-) -> tuple[Solution, Array]:
-    """Carry a short step to the boundary along negative curvature, if there is any.
-
-    Also returns an upper bound on the least eigenvalue of `B + λI`, from inverse iteration.
-    """
-    grad = quadratic.grad
+def _first_search(quadratic: Dense | Root, size: Array, radius: Array) -> _Search:
+    """Bracket the shift. The first is 0, unless that is known to be too small."""
+    grad, tiny = quadratic.grad, jnp.finfo(size.dtype).tiny
+    largest = jnp.maximum(max_norm(grad), tiny)
+    pull = largest * norm(grad / largest) / radius
+    deepest = -jnp.min(quadratic.diagonal)
+    lowest = jnp.maximum(jnp.maximum(deepest, pull - size), 0)
+    shift = jnp.where(deepest > 0, lowest + pull / 2, lowest)
     # Starting in the range of `B` leaves alone a variable that the objective does not use.
-    source = factor.solve(quadratic.product(irregular(grad)))
-    source = source / norm(source)
-    image = factor.solve(shift * source)
-    flattest = image / norm(image)
-    least_eigenvalue = shift * dot(source, flattest) / norm(image)
+    flattest = finite_or_zero(quadratic.product(irregular(grad)) / size)
+    factor = zeros_like(jax.eval_shape(quadratic.shifted, radius)[0])
+    unread = Solution(grad, pull, pull, jnp.array(False), jnp.int32(0), factor)
+    highest = 1.01 * (pull + size) + tiny
+    return _Search(shift, lowest, highest, flattest, unread, jnp.int32(MAX_FACTORISATIONS))
 
-    square, overlap = dot(step, step), dot(step, flattest)
+
+def _newton_shift(found: _Shifted, factor: Factor, radius: Array) -> Array:
+    """Newton's method on `1/‖w(λ)‖ = 1/Δ`, which is nearly linear in `λ`."""
+    length = norm(found.step)
+    return found.shift + (length / radius - 1) / factor.inverse_form(found.step / length)
+
+
+def _flattened(found: _Shifted, factor: Factor, size: Array, usable: Array) -> _Shifted:
+    """One step of inverse iteration. `size` keeps its square in range."""
+    image = factor.solve(size * found.flattest)
+    square = dot(image, image)
+    least = size * dot(found.flattest, image) / square
+    flatter = found._replace(flattest=image * lax.rsqrt(square), least=least)
+    return select(usable & (least > 0) & (least < jnp.inf), flatter, found)
+
+
+def _extension(found: _Shifted, radius: Array) -> Array:
+    """How far to carry a short step along `flattest`: to the boundary, if that gains anything."""
+    square, overlap = dot(found.step, found.step), dot(found.step, found.flattest)
     distance = jnp.where(overlap < 0, -1, 1) * boundary_root(square, jnp.abs(overlap), 1.0, radius)
-    gain = shift * (radius**2 - square) - distance**2 * least_eigenvalue
-    helps = (gain > 0) & (least_eigenvalue < (1 - 1e-3) * shift - 4 * rounding)
-    distance, flattest = jnp.where(helps, distance, 0), jnp.where(helps, flattest, 0)
-    vector = step + distance * flattest
+    return jnp.where(found.shift * (radius**2 - square) > distance**2 * found.least, distance, 0)
+
+
+def _solution(
+    grad: Array, found: _Shifted, distance: Array, radius: Array, usable: Array
+) -> Solution:
+    """The step, cut to the radius or carried `distance` further. Zero if it is not `usable`."""
+    shift, step, flattest, least = found
+    fraction = jnp.minimum(radius / norm(step), 1)
+    vector = jnp.where(usable, fraction * step + distance * flattest, 0)
     slope = dot(grad, vector)
-    decrease = (shift * square - dot(grad, step) + jnp.where(helps, gain, 0)) / 2
-    on_boundary = helps | (4 * square > radius**2)
-    solution = Solution(vector, slope, -2 * (decrease + slope), on_boundary, jnp.int32(0), factor)
-    return solution, jnp.where(least_eigenvalue > 0, least_eigenvalue, shift)
+    shifted = fraction * (fraction * dot(grad, step) - 2 * slope) + distance**2 * least
+    curvature = jnp.where(usable, shifted - shift * dot(vector, vector), 0)
+    held_back = (distance != 0) | (fraction < 1) | ((shift > 0) & (2 * norm(step) > radius))
+    return Solution(vector, slope, curvature, held_back, jnp.int32(0))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.factor import Factor, factorise, from_root, triangularise
+from jaxtr._linalg.factor import Factor, factorise, from_root, on_diagonal, triangularise
 from jaxtr._linalg.vectors import dot, matvec, max_norm, vecmat
 
 Map = Callable[[Array], Array]
@@ -81,7 +81,7 @@ class Dense:
     @property
     def diagonal(self) -> Array:
         """The diagonal of `B`."""
-        return jnp.sum(self.matrix * jnp.eye(len(self.grad), dtype=self.grad.dtype), axis=1)
+        return jnp.sum(jnp.where(on_diagonal(len(self.grad)), self.matrix, 0), axis=1)
 
     @property
     def norm(self) -> Array:
@@ -96,7 +96,7 @@ class Dense:
 
     def shifted(self, shift: Array) -> tuple[Factor, Array]:
         """Factorise `B + shift I`, and solve it for `−g`."""
-        factor = factorise(self.matrix + shift * jnp.eye(len(self.grad), dtype=self.grad.dtype))
+        factor = factorise(self.matrix + jnp.where(on_diagonal(len(self.grad)), shift, 0))
         return factor, -factor.solve(self.grad)
 
     def scaled(self, scale: Array) -> "Dense":
@@ -137,7 +137,7 @@ class Root:
         return self.shifted(jnp.zeros_like(self.norm))[0].solve(vector)
 
     def shifted(self, shift: Array) -> tuple[Factor, Array]:
-        damping = jnp.sqrt(shift) * jnp.eye(self.root.shape[1], dtype=self.root.dtype)
+        damping = jnp.where(on_diagonal(self.root.shape[1]), jnp.sqrt(shift), 0)
         columns = jnp.concatenate([self.root.T, damping], axis=1)
         return from_root(*triangularise(columns, -jnp.pad(self.target, (0, len(damping)))))
 

@@ -1,9 +1,12 @@
 """Small operations on vectors."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxtr._linalg.reductions import largest, total
+from jaxtr._linalg.reductions import LONG, largest, total
 
 # Up to this many entries, a product is written as a sum that XLA fuses with its neighbours.
 FUSED_ENTRIES = 16
@@ -43,10 +46,12 @@ def finite_or_zero(array: Array) -> Array:
 
 def irregular(like: Array, seed: Array | int = 0) -> Array:
     """A fixed vector in [−1, 1] that shares no symmetry with a problem. It needs no random key."""
-    index = jnp.arange(1, like.size + 1, dtype=jnp.uint32) + jnp.asarray(seed, jnp.uint32) * 7919
+    # A short one that NumPy can work out takes no time to compile.
+    xp: Any = np if isinstance(seed, int) and like.size < LONG else jnp
+    index = xp.arange(1, like.size + 1, dtype=xp.uint32) + xp.asarray(seed, xp.uint32) * 7919
     # Knuth's multiplicative hash of a quadratic, so that neighbouring entries are unrelated.
-    mixed = index * (index + 40503) * jnp.uint32(2654435761)
-    return (mixed >> 8).astype(like.dtype) / 2**23 - 1
+    mixed = index * (index + 40503) * xp.uint32(2654435761)
+    return jnp.asarray((mixed >> 8).astype(like.dtype) / 2**23 - 1, like.dtype)
 
 
 def distance_to_sphere(start: Array, direction: Array, radius: Array | float) -> Array:

@@ -14,9 +14,10 @@ from jaxtr._linalg.vectors import dot, norm
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Local, Point, Step, Trial, work
 from jaxtr.parts._model import Model
+from jaxtr.parts._rounding import is_rounded_minimum
 from jaxtr.parts._scaling import Balance, Shape
 from jaxtr.parts._third import ThirdDerivative, correction
-from jaxtr.parts.curvature import Curvature
+from jaxtr.parts.curvature import Curvature, Hessian
 from jaxtr.parts.horizon import Horizon, Ray
 from jaxtr.parts.subproblem import Request, Subproblem
 
@@ -141,6 +142,16 @@ class Conic(Model):
 
     def region(self, state: _State) -> Array | float:
         return 1.0 if state.shape is None else 1 / state.shape.scale
+
+    def confirms(self, problem: Problem, point: Point, wanted: Array) -> tuple[Array, Array] | None:
+        if problem.gtol is not None or not isinstance(self.curvature, Hessian):
+            return None
+
+        def examine() -> tuple[Array, Array]:
+            hessian, spent = self.curvature.refresh((), problem, point)
+            return is_rounded_minimum(problem, point, hessian), spent
+
+        return cond(wanted, examine, lambda: (jnp.array(False), work()))
 
     def _refreshed(self, state: _State, problem: Problem, point: Point) -> tuple[_State, Array]:
         """Do the work that belongs to a point, which a rejected step need not repeat."""

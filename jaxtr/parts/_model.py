@@ -112,6 +112,13 @@ class Model:
         """Whether a trial that left the run at `point` shows that it can get no further."""
         return is_negligible(problem, point.x, trial.step.vector)
 
+    def confirms(self, problem: Problem, point: Point, wanted: Array) -> tuple[Array, Array] | None:
+        """Whether another method's last point leaves it nothing to do, and the `work` to tell.
+
+        `None` if it cannot tell without taking steps.
+        """
+        return None
+
     def verdict(self, problem: Problem, point: Point, stuck: Array) -> tuple[Array, Array]:
         """Return the status of a run that can get no further, and the `work` done to find it.
 

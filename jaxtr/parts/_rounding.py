@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.control import while_loop
+from jaxtr._linalg.control import once, while_loop
+from jaxtr._linalg.factor import factorise, on_diagonal
 from jaxtr._linalg.reductions import total
 from jaxtr._linalg.vectors import dot, finite_or_zero, irregular
 from jaxtr._records.problem import Problem
@@ -33,6 +34,20 @@ def _within(step: Array, limit: Array) -> Array:
     return total(jnp.where(jnp.abs(step) > limit, jnp.ones_like(step), 0)) == 0
 
 
+def is_rounded_minimum(problem: Problem, point: Point, hessian: Array) -> Array:
+    """Whether rounding `x` could make all of the gradient, and no curvature is clearly negative.
+
+    The first is the backward error of Oettli and Prager (1964). Neither depends on units.
+    """
+    grad = problem.projected(point.x, point.grad)
+    noise = problem.eps * jnp.sum(jnp.abs(hessian * point.x), axis=1)
+    free = (grad == point.grad) & jnp.any(hessian != 0, axis=1)
+    diagonal = on_diagonal(problem.size)
+    lifted = jnp.where(diagonal, 1 + problem.eps**0.5, 1) * hessian
+    factor = factorise(jnp.where(free & free[:, None], lifted, diagonal))
+    return factor.positive & _within(grad, noise)
+
+
 def explained_by_rounding(problem: Problem, point: Point, wanted: Array) -> tuple[Array, Array]:
     """Whether the gradient is as small as the dtype supports, and how many probes that took.
 
@@ -41,25 +56,24 @@ def explained_by_rounding(problem: Problem, point: Point, wanted: Array) -> tupl
     minimum, where it grows with the distance, from a kink or a wrong gradient, where it does not.
     Nothing here depends on the scale of the objective or on the method.
     """
-    x, reach = point.x, problem.eps**0.25
-    size = jnp.abs(problem.projected(x, point.grad))
-    typical = jnp.maximum(jnp.abs(x), 1)
+    reach = problem.eps**0.25
 
     def probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        explained, count = carry
+        (explained, count), (x, value, grad) = once((carry, (point.x, point.value, point.grad)))
+        size, typical = jnp.abs(problem.projected(x, grad)), jnp.maximum(jnp.abs(x), 1)
         # Changes can cancel in one direction, and an entry near 0 has no size of its own.
-        direction = jnp.where(count < 2, jnp.where(point.grad > 0, -1, 1), irregular(x, count))
+        direction = jnp.where(count < 2, jnp.where(grad > 0, -1, 1), irregular(x, count))
         step = reach * direction * jnp.where(count % 2 == 0, jnp.abs(x), typical)
-        change = jnp.abs(problem.value_and_grad(problem.move(x, step))[1] - point.grad)
+        change = jnp.abs(problem.value_and_grad(problem.move(x, step))[1] - grad)
         change = finite_or_zero(change)
         # A saturated variable has no curvature of its own, and no effect beside the others.
-        stakes = jnp.minimum(jnp.abs(point.value), dot(change, jnp.abs(step)) / reach**2)
+        stakes = jnp.minimum(jnp.abs(value), dot(change, jnp.abs(step)) / reach**2)
         harmless = size * typical <= problem.eps * stakes
         return explained | harmless | (size <= reach * change), count + 1
 
     explained, count = while_loop(
         lambda carry: wanted & ~jnp.all(carry[0]) & (carry[1] < MAX_PROBES),
         probe,
-        (size == 0, jnp.int32(0)),
+        (problem.projected(point.x, point.grad) == 0, jnp.int32(0)),
     )
     return jnp.all(explained), count
