@@ -1,16 +1,19 @@
 """What a warm call costs, beside the same call under `jit`: `python -m benchmarks.calls`.
 
-Outside `jit`, each call traces its functions again and looks its program up.
+Outside `jit`, each call traces its functions again and looks its program up. A second table sets
+`as_scipy` beside SciPy's BFGS, both with their defaults, on `scipy.optimize.rosen`.
 """
 
 import itertools
 import statistics
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 from jax import Array
 
 import jaxtr
@@ -70,6 +73,16 @@ def _milliseconds(call: Callable[[float], Any]) -> float:
     return 1e3 * statistics.median(times[2:])
 
 
+def _through_scipy(jac: Callable | None, x0: list[float]) -> list[float]:
+    """The times of `as_scipy` and of BFGS, and their ratio."""
+    solve = partial(scipy.optimize.minimize, scipy.optimize.rosen, x0, jac=jac)
+    ours, bfgs = (
+        _milliseconds(lambda _, method=method: solve(method=method).x)
+        for method in (jaxtr.as_scipy(), "BFGS")
+    )
+    return [ours, bfgs, ours / bfgs]
+
+
 def main() -> None:
     """Print the median time of each call, in both ways."""
     options, rows = timing.start(__doc__, WORKLOADS, seeded=False), []
@@ -77,7 +90,13 @@ def main() -> None:
         plain, jitted = map(_milliseconds, (WORKLOADS[name], jax.jit(WORKLOADS[name])))
         rows.append([name, plain, jitted, plain - jitted])
     table = report.markdown_table(["time, ms", "plain call", "under `jit`", "difference"], rows)
-    timing.finish(options, "calls", table, report.environment())
+    rows = [
+        [f"{len(x0)} variables, {label}", *_through_scipy(jac, x0)]
+        for label, jac in (("with `jac`", scipy.optimize.rosen_der), ("no `jac`", None))
+        for x0 in ([-1.2, 1.0], [0.0] * 10)
+    ]
+    adapter = report.markdown_table(["time, ms", "`as_scipy`", "SciPy's BFGS", "ratio"], rows)
+    timing.finish(options, "calls", table, adapter, report.environment("scipy"))
 
 
 if __name__ == "__main__":

@@ -50,6 +50,7 @@ def near_exact(quadratic: Dense | Root, radius: Array, tolerance: float = 0.01) 
     eps = jnp.finfo(grad.dtype).eps
 
     def refine(search: _Search) -> _Search:
+        # Tied to the carry, what follows stays in the loop and fuses, so it compiles sooner.
         shift, reach, scale = once((search.shift, radius, size))
         # Below this shift, negative curvature cannot be told from rounding.
         rounding = 4 * eps ** (2 if isinstance(quadratic, Root) else 1) * scale

@@ -38,12 +38,13 @@ class _Auto(Choice):
         quasi_newton = conic_lbfgs(memory=_memory(problem))
         if problem.order < 2:
             return (quasi_newton,)
-        third = problem.order >= 3 and problem.operations <= LONG_PROGRAM
-        (newton,) = settle(conic_newton(dense=dense, horizon=third, correction=third), problem)
         # With so few variables a Hessian is cheap, and more so when every digit is wanted.
-        if problem.size <= (2 if problem.gtol is not None else TINY):
-            return (newton,)
-        if not dense and problem.cost < CHEAP * problem.size:
+        few = problem.size <= (2 if problem.gtol is not None else TINY)
+        alone = few or (not dense and problem.cost < CHEAP * problem.size)
+        # A third derivative saves a fifth of the steps, which a second leg seldom has many of.
+        third = alone and problem.order >= 3 and problem.operations <= LONG_PROGRAM
+        (newton,) = settle(conic_newton(dense=dense, horizon=third, correction=third), problem)
+        if alone:
             return (newton,)
         handover = DENSE_HANDOVER if dense else MATRIX_FREE_HANDOVER
         return (

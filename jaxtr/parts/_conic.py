@@ -12,6 +12,7 @@ from jaxtr._linalg.control import cond, select
 from jaxtr._linalg.quadratic import Dense, Operator, Root, Solution
 from jaxtr._linalg.vectors import dot, norm
 from jaxtr._records.problem import Problem
+from jaxtr._records.status import Status
 from jaxtr._records.turn import Local, Point, Step, Trial, work
 from jaxtr.parts._model import Model
 from jaxtr.parts._rounding import is_rounded_minimum
@@ -151,7 +152,10 @@ class Conic(Model):
             hessian, spent = self.curvature.refresh((), problem, point)
             return is_rounded_minimum(problem, point, hessian), spent
 
-        return cond(wanted, examine, lambda: (jnp.array(False), work()))
+        minimal, spent = cond(wanted, examine, lambda: (jnp.array(False), work()))
+        # Beside the tip of a cone the Hessian is so large that it would excuse any gradient.
+        status, probing = self.verdict(problem, point, minimal)
+        return minimal & (status == Status.CONVERGED.value), spent + probing
 
     def _refreshed(self, state: _State, problem: Problem, point: Point) -> tuple[_State, Array]:
         """Do the work that belongs to a point, which a rejected step need not repeat."""

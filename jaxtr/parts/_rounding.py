@@ -59,6 +59,7 @@ def explained_by_rounding(problem: Problem, point: Point, wanted: Array) -> tupl
     reach = problem.eps**0.25
 
     def probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Tied to the carry, what follows stays in the loop and fuses, so it compiles sooner.
         (explained, count), (x, value, grad) = once((carry, (point.x, point.value, point.grad)))
         size, typical = jnp.abs(problem.projected(x, grad)), jnp.maximum(jnp.abs(x), 1)
         # Changes can cancel in one direction, and an entry near 0 has no size of its own.

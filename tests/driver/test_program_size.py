@@ -1,0 +1,31 @@
+"""Compile time goes with the number of fused operations, which unlike a time is exact."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+import jaxtr
+from benchmarks.hlo import fusions
+from jaxtr.problems import HS71, rosenbrock
+
+# For another version of XLA. A change that needs more has made the first call slower.
+SLACK = 1.15
+solve = partial(jaxtr.minimize, rosenbrock)
+design = partial(jaxtr.minimize, HS71.fun, bounds=HS71.bounds, eq=HS71.eq, ineq=HS71.ineq)
+PATHS = {
+    "quasi-Newton": (partial(solve, method="conic_lbfgs"), (10,), 80),
+    "Newton": (solve, (10,), 127),
+    "two legs": (partial(solve, gtol=1e-6), (10,), 178),
+    "batch": (jax.vmap(partial(solve, gtol=1e-6)), (512, 10), 272),
+    "least squares": (partial(jaxtr.least_squares, lambda x: x**3 - x[::-1]), (10,), 118),
+    "constrained": (design, (4,), 384),
+}
+
+
+@pytest.mark.parametrize("path", PATHS)
+def test_a_main_path_stays_small(path):
+    function, shape, recorded = PATHS[path]
+    program = jax.jit(function).lower(np.ones(shape)).compile()
+    assert recorded / 2 < fusions(program.as_text()) <= SLACK * recorded
