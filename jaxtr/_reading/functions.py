@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -23,7 +24,8 @@ class Function(NamedTuple):
     captured: list[Array]
 
     def __call__(self, *inputs: Any) -> Any:
-        return self.body(self.captured, *inputs)
+        # A jaxpr gives a constant output back as a Python number.
+        return jax.tree.map(jnp.asarray, self.body(self.captured, *inputs))
 
 
 @dataclass(frozen=True, eq=False)

@@ -78,3 +78,16 @@ def test_doubles_with_bounds_outside_64_bit_mode_give_no_warning():
     with jax.enable_x64(False):
         result = jaxtr.minimize(from_nine, np.ones(2), bounds=(np.zeros(2), np.array([2.0, 20])))
     assert_allclose(result.x, [2, 9])
+
+
+@pytest.mark.parametrize("zero", [lambda: 0.0, lambda: jnp.array(0.0)])
+def test_an_output_may_be_a_constant(zero):
+    result = jaxtr.minimize(
+        lambda x: (zero(), zero()),
+        jnp.ones(2),
+        eq=lambda x: x @ x - 1,
+        ineq=lambda x: zero() + 1,
+        has_aux=True,
+    )
+    assert result.success and result.fun == result.aux == 0
+    np.testing.assert_allclose(result.x @ result.x, 1)
