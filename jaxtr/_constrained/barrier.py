@@ -120,7 +120,7 @@ class Barrier(Constrained):
         gaps, slacks = gaps[:, :size], gaps[0, size:]
         if problem.bounds is not None:
             # After a rejection nothing lands, since the functions may not be finite on a bound.
-            curvature = jnp.diagonal(state.hessian)
+            curvature = Dense(point.grad, state.hessian).diagonal
             x, gaps, offset = phases.land(problem, here, x, gaps, curvature, allowed=state.moved)
         linear, spent = linearise(problem, x)
         there = interior.build(linear, here.units, gaps, slacks, offset, here.barrier)

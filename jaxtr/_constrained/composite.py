@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._constrained.jacobian import Jacobian
+from jaxtr._linalg.factor import on_diagonal
 from jaxtr._linalg.near_exact import near_exact
 from jaxtr._linalg.quadratic import Dense
 from jaxtr._linalg.vectors import distance_to_sphere, dot, matvec, max_norm, norm, vecmat
@@ -34,7 +35,7 @@ def composite_step(
     # Across the null space the matrix is made a multiple of I, and the gradient there is zero.
     size = max_norm(quadratic.matrix)
     across = jacobian.basis.T @ jacobian.basis
-    along = jnp.eye(len(across), dtype=across.dtype) - across
+    along = on_diagonal(len(across)) - across
     filler = jnp.where(size > 0, size, max_norm(quadratic.grad) / radius)
     matrix = along @ quadratic.matrix @ along + filler * across
     # Near a solution nearly all of the gradient cancels, so one projection is not accurate enough.

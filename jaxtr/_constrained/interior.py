@@ -8,6 +8,7 @@ then the upper bounds'.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtr._constrained.jacobian import Jacobian, decompose
@@ -121,14 +122,19 @@ class Interior(NamedTuple):
         return 10 * eps * value, 10 * eps * norm(terms / self.units.constraints)
 
 
+def sides(lower: Array, upper: Array | float) -> Array:
+    """Two rows as one array. Unlike a concatenation, this fuses with its neighbours."""
+    return jnp.where(np.array([[True], [False]]), lower, upper)
+
+
 def signed(vector: Array) -> Array:
     """The change of the gaps when the variables change by `vector`."""
-    return jnp.stack([vector, -vector])
+    return sides(vector, -vector)
 
 
 def limits(problem: Problem) -> Array:
     """The bounds on `x`, infinite where there are none."""
-    return jnp.stack(problem.bounds or signed(jnp.full_like(problem.start, -jnp.inf)))
+    return sides(*problem.bounds or (jnp.full_like(problem.start, -jnp.inf), jnp.inf))
 
 
 def pushed_inside(problem: Problem, x: Array) -> Array:
@@ -165,7 +171,7 @@ def scaled_constraints(linear: Linearisation, units: Units, offset: Array) -> Ar
 def distances(problem: Problem, units: Units, x: Array) -> Array:
     """The gaps between `x` and its bounds. A fixed variable needs no barrier, so it has none."""
     lower, upper = limits(problem)
-    return jnp.where(units.x > 0, jnp.stack([x - lower, upper - x]), jnp.inf)
+    return jnp.where(units.x > 0, sides(x - lower, upper - x), jnp.inf)
 
 
 def build(
@@ -177,7 +183,7 @@ def build(
     # A variable that has far outgrown its unit takes a larger one.
     reach = jnp.where(units.x > 0, jnp.maximum(units.x, 0.01 * jnp.abs(linear.x)), 0)
     scale = jnp.concatenate([jnp.minimum(reach, jnp.min(gaps, axis=0)), slacks])
-    gaps = jnp.concatenate([gaps, jnp.stack([slacks, jnp.full_like(slacks, jnp.inf)])], axis=1)
+    gaps = jnp.concatenate([gaps, sides(slacks, jnp.inf)], axis=1)
     rows = linear.jacobian / units.constraints[:, None]
     slack_columns = -jnp.eye(len(rows), slacks.size, -linear.eq.size, rows.dtype)
     jacobian = decompose(jnp.concatenate([rows, slack_columns], axis=1) * scale)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtr._linalg.control import while_loop
@@ -27,7 +28,9 @@ class Jacobian(NamedTuple):
 
     def multipliers(self, grad: Array) -> Array:
         """The shortest `λ` among those that minimise `‖grad − Aᵀλ‖`."""
-        return vecmat(grad, self.inverse)
+        first = vecmat(grad, self.inverse)
+        # The explicit inverse is not backward stable, which one step of refinement makes good.
+        return first + vecmat(grad - vecmat(first, self.matrix), self.inverse)
 
     def tangent(self, vector: Array) -> Array:
         """The part of a vector that lies in the null space of `A`."""
@@ -50,7 +53,7 @@ def decompose(matrix: Array) -> Jacobian:
 def _orthonormalise(rows: Array, width: int, negligible: float) -> Array:
     """Gram–Schmidt with pivoting, on the first `width` entries; the others are carried along."""
     rank = min(len(rows), width)
-    judged = jnp.arange(rows.shape[1]) < width
+    judged = (np.arange(rows.shape[1]) < width).astype(rows.dtype)
 
     def take_longest(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         index, rows, basis = carry
