@@ -23,6 +23,8 @@ CPU_ENTRIES = 4096
 CPU_BATCH = 4 * CPU_LANES
 # On an accelerator, the lanes together should hold about this many array entries.
 ACCELERATOR_ENTRIES = 2**24
+# A leg's end may take a Hessian in every lane. That is rare, so it need only fit in memory.
+FINISH_ENTRIES = 2**28
 
 
 def run_batch(legs: Sequence[Leg], batch: Batch, lanes: int | None) -> Outcome:
@@ -43,7 +45,8 @@ def run_batch(legs: Sequence[Leg], batch: Batch, lanes: int | None) -> Outcome:
 
 
 def _wide(leg: Leg, batch: Batch) -> int:
-    return max(int(ACCELERATOR_ENTRIES / survey.cost(_turn(leg, batch))), 8)
+    turn, finish = (survey.cost(_traced(each, leg, batch)) for each in (leg.turn, leg.finish))
+    return max(int(min(ACCELERATOR_ENTRIES / turn, FINISH_ENTRIES / finish)), 8)
 
 
 def _narrow(leg: Leg, batch: Batch) -> int:
@@ -52,10 +55,10 @@ def _narrow(leg: Leg, batch: Batch) -> int:
     return CPU_LANES if filled and _vectorises(leg, batch) else 1
 
 
-def _turn(leg: Leg, batch: Batch) -> Any:
-    """The jaxpr of one member's turn."""
+def _traced(function: Any, leg: Leg, batch: Batch) -> Any:
+    """The jaxpr of one member's `turn` or `finish`."""
     operands, handed = batch.sample
-    return leg.turn.trace(operands, leg.start(operands, handed)).jaxpr.jaxpr
+    return function.trace(operands, leg.start(operands, handed)).jaxpr.jaxpr
 
 
 def _vectorises(leg: Leg, batch: Batch) -> bool:
@@ -64,7 +67,7 @@ def _vectorises(leg: Leg, batch: Batch) -> bool:
     problem = relay.problem
     if relay.observe is not None or problem.size * CPU_LANES >= CPU_ENTRIES:
         return False
-    step = _turn(leg, batch)
+    step = _traced(leg.turn, leg, batch)
     if survey.largest_array(step) * CPU_LANES >= CPU_ENTRIES:
         return False
     # Every lane waits for the longest inner loop. Only in a constrained step, which is long, is

@@ -41,7 +41,7 @@ class _Auto(Choice):
         # With so few variables a Hessian is cheap, and more so when every digit is wanted.
         few = problem.size <= (2 if problem.gtol is not None else TINY)
         alone = few or (not dense and problem.cost < CHEAP * problem.size)
-        # A third derivative saves a fifth of the steps, which a second leg seldom has many of.
+        # In a second leg, a third derivative adds to the compile time and saves no run time.
         third = alone and problem.order >= 3 and problem.operations <= LONG_PROGRAM
         (newton,) = settle(conic_newton(dense=dense, horizon=third, correction=third), problem)
         if alone:

@@ -30,7 +30,17 @@ def on_sphere(centre, lanes):
     return result, centre / jnp.linalg.norm(centre)
 
 
-@pytest.mark.parametrize(("solve", "lanes"), [(in_box, None), (fitted, 70), (on_sphere, None)])
+def to_every_digit(centre, lanes):
+    def bowls(x):
+        return jnp.sum(jax.vmap(bowl, (0, None))(x, centre))
+
+    start = jnp.linspace(-1, 1, 18).reshape(6, 3)
+    return jaxtr.minimize(bowls, start, lanes=lanes), jnp.tile(centre, (6, 1))
+
+
+@pytest.mark.parametrize(
+    ("solve", "lanes"), [(in_box, None), (fitted, 70), (on_sphere, None), (to_every_digit, None)]
+)
 def test_each_member_reaches_its_known_answer(as_accelerator, solve, lanes):
     centres = np.random.default_rng(0).uniform(-2, 2, (MEMBERS, 3))
     centres[7] = np.nan
