@@ -89,6 +89,8 @@ def _wait(call: Callable[[], Any]) -> float:
 def main() -> None:
     """Print each wait, and the geometric mean of the ratios of each kind."""
     options, rows = timing.start(__doc__, KINDS), []
+    # A process's first program also starts the compiler, which is neither solver's doing.
+    _wait(partial(jax.jit(jnp.sin), 1.0))
     for kind in timing.progress(options.only):
         waits = {name: list(map(_wait, draw(options.seed))) for name, draw in KINDS[kind].items()}
         ratios = {name: ours / optax for name, (ours, optax) in waits.items()}
