@@ -32,12 +32,14 @@ def first_derivative_mode(function: Function, x: Array, by_rows: bool = False) -
 def differentiable_order(function: Function, x: Array) -> int:
     """How many derivatives, up to three, JAX can take of a function that has a gradient."""
 
-    def product(x: Array) -> Array:
-        return jax.linearize(jax.grad(lambda x: jnp.sum(function(x))), x)[1](x)
+    grad = jax.grad(lambda x: jnp.sum(function(x)))
 
-    if not _traces(jax.vmap(product), x[None]):
+    def curving(x: Array) -> Array:
+        return jax.jvp(grad, (x,), (x,))[1]
+
+    if not _traces(jax.vmap(lambda x: jax.linearize(grad, x)[1](x)), x[None]):
         return 1
-    return 3 if _traces(lambda x: jax.jvp(product, (x,), (x,)), x) else 2
+    return 3 if _traces(lambda x: jax.jvp(curving, (x,), (x,)), x) else 2
 
 
 def with_gradient(
