@@ -1,5 +1,6 @@
 """Settings for every test: float64, strict promotion, and short compile times."""
 
+import gc
 import os
 
 # Compiling dominates the suite, and these programs are too small to repay LLVM's optimiser, or
@@ -12,6 +13,9 @@ import jax
 import pytest
 
 from jaxtr._reading.settings import solver_settings
+
+# JAX's caches grow to millions of objects, which the collector would keep walking.
+gc.set_threshold(200_000)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
