@@ -4,9 +4,11 @@ import gc
 import os
 
 # Compiling dominates the suite, and these programs are too small to repay LLVM's optimiser, or
-# being split between threads.
+# being split between threads. JAX 0.10 also has older emitters, which are three times as quick.
 os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true",
 )
 
 import jax
