@@ -144,4 +144,5 @@ class Scoreboard:
 
 def _mean(values: Iterable[float]) -> float | None:
     listed = list(values)
-    return geometric_mean(listed) if listed else None
+    # Python 3.11 refuses a zero.
+    return (min(listed) and geometric_mean(listed)) if listed else None
