@@ -56,6 +56,7 @@ class Linearisation(NamedTuple):
 def linearise(problem: Problem, x: Array) -> tuple[Linearisation, Array]:
     """Evaluate the problem; return the `work` done too."""
     value, grad = problem.value_and_grad(x)
+    # Fenced as the objective is. The seeds are tied to `x`, or a loop would hoist their part.
     values, pullback = jax.vjp(lambda x: constraints(problem, x), once(x))
     seeds = once((jnp.eye(values.size, dtype=x.dtype) + jnp.zeros_like(values), x))[0]
     values, (jacobian,) = once((values, jax.vmap(pullback)(seeds)))

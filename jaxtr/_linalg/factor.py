@@ -95,7 +95,7 @@ def factorise(matrix: Array) -> Factor:
         )
 
     work = _each_column(order - 1, eliminate, matrix)
-    diagonal = index[:, None] == index
+    diagonal = on_diagonal(order)
     inverse_lower = jnp.where(index[:, None] > index, work, diagonal)
     return Elimination(inverse_lower, 1 / jnp.sum(jnp.where(diagonal, work, 0), axis=1))
 
@@ -135,7 +135,7 @@ def from_root(upper: Array, target: Array) -> tuple[Factor, Array]:
     if order > TINY:
         return Cholesky(upper.T), solve_triangular(upper, target)
     index = np.arange(order, dtype=np.int32)
-    diagonal = index[:, None] == index
+    diagonal = on_diagonal(order)
     reciprocals = 1 / jnp.sum(jnp.where(diagonal, upper, 0), axis=1)
     multipliers = jnp.where(index[:, None] < index, upper * reciprocals[:, None], 0)
 
