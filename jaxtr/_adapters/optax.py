@@ -147,7 +147,9 @@ def _candidates(plan: Plan) -> dict[Any, Method]:
 
 
 def _relay(plan: Plan, method: Method) -> Relay:
-    return Relay((method,), plan.program.problem(plan.operands), jnp.int32(MAX_TRIALS))
+    # The objective may be another at the next update, so its noise is not worth measuring.
+    problem = replace(plan.program.problem(plan.operands), rough=False)
+    return Relay((method,), problem, jnp.int32(MAX_TRIALS))
 
 
 def _leaves(state: State) -> list[Array]:

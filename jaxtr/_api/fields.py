@@ -1,7 +1,7 @@
 """The fields of a result, apart from the words that describe them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import jax
@@ -31,6 +31,8 @@ class Fields:
     nhev: Array
     history: Any
     gtol: Array | None
+    max_steps: Array | None = field(default=None, kw_only=True)
+    noise: Array | None = field(default=None, kw_only=True)
 
     def __bool__(self) -> bool:
         # Python would otherwise ask for the length, which a single result lacks.

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxtr._api.fields import Fields
+from jaxtr._driver.stopping import PRODUCTS_PER_STEP
 from jaxtr._reading.leaves import is_array
 from jaxtr._reading.starts import held_integers
 from jaxtr._records.status import Status
@@ -139,6 +140,8 @@ def _explain(result: Fields) -> str:
     if _is_constrained(result):
         measures += f", violation {result.violation:.3g}"
     precision = f"the rounding error of {result.fun.dtype}"
+    if noisy := result.noise is not None and result.noise > 0:
+        precision = f"the objective's noise (about {result.noise:.1g} in its value)"
     threshold = precision if result.gtol is None else f"gtol = {result.gtol:.3g}"
     relation = "not shown to be within" if result.gtol is None else "not within"
     short = f"{measures}, {relation} {threshold}"
@@ -149,18 +152,30 @@ def _explain(result: Fields) -> str:
             return f"Still running after {steps}: {measures}. Go on calling step."
         case Status.STOPPED:
             return f"The callback stopped the run after {steps}, at {measures}."
+        case Status.MAX_STEPS if result.max_steps is not None and result.nit < result.max_steps:
+            return (
+                f"Reached the limit on Hessian products, with {result.nhev} in {steps}, and "
+                f"{short}. It is {PRODUCTS_PER_STEP} for each step of max_steps: raise that, give "
+                "a looser gtol, x_scale or a preconditioner, or try method='self_scaled'."
+            )
         case Status.MAX_STEPS:
             return (
                 f"Reached max_steps after {steps}, with {short}. Raise max_steps, go on from "
                 "result.x, give a looser gtol, or give x_scale if the variables differ in size."
             )
+        case Status.STALLED if noisy:
+            return (
+                f"Stalled after {steps} with {short}. Changes of {result.noise:.1g} in the value "
+                "are noise, and no step does better. This point may well be good enough: for a "
+                "better one, tighten the tolerances inside the objective or use more samples."
+            )
         case Status.STALLED:
             wider = "" if result.fun.dtype == np.float64 else " or use float64"
             return (
-                f"Stalled after {steps} with {short}. The objective may have a kink, noise or a "
-                "wrong gradient here: check it with jax.test_util.check_grads. If this point is "
-                f"good enough, give a gtol above {max(result.optimality, result.violation):.3g}"
-                f"{wider}."
+                f"Stalled after {steps} with {short}. This is how a loss with kinks ends, such as "
+                "a ReLU network's, and then x is usable: it is the best point seen. If the "
+                "objective is smooth, check its gradient with jax.test_util.check_grads, or give "
+                f"a gtol above {max(result.optimality, result.violation):.3g}{wider}."
             )
         case Status.UNBOUNDED:
             return (

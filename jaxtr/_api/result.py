@@ -36,6 +36,9 @@ class Result(Fields):
         nhev: Hessian-vector products; a dense Hessian counts one for each variable.
         history: A `History` of each step, with `history=True`.
         gtol: The tolerance that was asked for, if any.
+        max_steps: The step limit, whether asked for or the method's own.
+        noise: The change in `fun` that was found to be noise near `x`, or zero. `None` for plain
+            arithmetic, whose only noise is rounding, and under `eq` or `ineq`.
     """
 
     @property

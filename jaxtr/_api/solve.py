@@ -88,6 +88,8 @@ class Plan:
             nhev=outcome.work[2],
             history=outcome.log,
             gtol=operands.gtol,
+            max_steps=_max_steps(self.methods, operands),
+            noise=outcome.noise and outcome.noise.level,
         )
 
     def _bound_multipliers(self, point: Point) -> Multipliers:
@@ -124,10 +126,13 @@ def _relay(
     interleaving: Interleaving | None,
     operands: Operands,
 ) -> Relay:
-    default = sum(method.max_steps for method in methods)
-    max_steps = jnp.int32(default) if operands.max_steps is None else operands.max_steps
-    relay = Relay(methods, program.problem(operands), max_steps)
+    relay = Relay(methods, program.problem(operands), _max_steps(methods, operands))
     return watched(relay, operands, interleaving, options)
+
+
+def _max_steps(methods: tuple[Method, ...], operands: Operands) -> Array:
+    default = sum(method.max_steps for method in methods)
+    return jnp.int32(default) if operands.max_steps is None else operands.max_steps
 
 
 def run(action: Callable, reading: Reading, *extras: Any) -> Any:

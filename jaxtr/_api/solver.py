@@ -144,8 +144,9 @@ def _begin(plan: Plan, earlier: Outcome | None) -> tuple[_Paused, Result]:
     relay = plan.relay(plan.operands)
     first = relay.first()
     if earlier is not None:
-        first = earlier._replace(
-            point=first.point, status=first.status, work=earlier.work + first.work
+        spent = earlier.work + first.work
+        first = first._replace(
+            nit=earlier.nit, naccept=earlier.naccept, work=spent, log=earlier.log
         )
     state = relay.start(0, first)
     outcome = _so_far(state)

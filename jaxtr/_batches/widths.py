@@ -11,7 +11,7 @@ from jaxtr._batches import narrow, wide
 from jaxtr._batches.members import Batch
 from jaxtr._driver.leg import Leg
 from jaxtr._driver.state import Outcome
-from jaxtr._jaxprs import survey
+from jaxtr._jaxprs import costs, survey
 from jaxtr._jaxprs.lanewise import stays_side_by_side
 from jaxtr._linalg.control import cond
 
@@ -45,7 +45,7 @@ def run_batch(legs: Sequence[Leg], batch: Batch, lanes: int | None) -> Outcome:
 
 
 def _wide(leg: Leg, batch: Batch) -> int:
-    turn, finish = (survey.cost(_traced(each, leg, batch)) for each in (leg.turn, leg.finish))
+    turn, finish = (costs.entries(_traced(each, leg, batch)) for each in (leg.turn, leg.finish))
     return max(int(min(ACCELERATOR_ENTRIES / turn, FINISH_ENTRIES / finish)), 8)
 
 

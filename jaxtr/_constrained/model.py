@@ -11,7 +11,7 @@ from jaxtr._records.problem import Problem
 from jaxtr._records.status import Status
 from jaxtr._records.turn import Point, Trial, work
 from jaxtr.parts._model import Model
-from jaxtr.parts._rounding import explained_by_rounding
+from jaxtr.parts._verdict import explained_by_rounding
 
 MAX_SIZE = 2000
 

@@ -1,14 +1,14 @@
 """The trust-region iteration: model, step, evaluate, judge, update."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._driver import stopping
+from jaxtr._driver import noise, stopping
 from jaxtr._driver.state import Outcome, State
 from jaxtr._linalg.control import cond, once, select
 from jaxtr._records.problem import Problem
@@ -39,7 +39,9 @@ class Driver:
             (~(point.finite & jnp.all(jnp.isfinite(point.x))), Status.NON_FINITE),
             otherwise=Status.RUNNING,
         )
-        return Outcome(point, status, jnp.int32(0), jnp.int32(0), spent, log)
+        # A constrained method judges a merit function, whose noise is not the objective's.
+        known = noise.unknown(point) if problem.rough and point.violation is None else None
+        return Outcome(point, status, jnp.int32(0), jnp.int32(0), spent, log, known)
 
     def init(self, outcome: Outcome) -> State:
         """Set the parts up at a point that has been evaluated."""
@@ -60,7 +62,10 @@ class Driver:
 
         step, model, planning, rescued = self._propose(state)
         new, evaluating = method.model.advance(model, problem, outcome.point, step)
-        trial = self._judge(state._replace(model=model), new, step, rescued)
+        if (known := outcome.noise) is not None:
+            known, probing = noise.observe(problem, known, outcome.point, new)
+            problem, evaluating = replace(problem, noise=known.level), evaluating + probing
+        trial = self._judge(problem, state._replace(model=model), new, step, rescued)
         accepted, rescue = method.rescue.review(state.rescue, trial)
         # At a stationary point a step counts only if it follows negative curvature.
         counts = ~state.progress.stationary | step.concave
@@ -78,7 +83,7 @@ class Driver:
         spent = outcome.work + planning + evaluating
         exhausted = stopping.is_exhausted(method, nit, spent, self.max_steps)
         progress, status = stopping.assess(method, problem, state.progress, trial, point, exhausted)
-        outcome = Outcome(point, status, nit, naccept, spent, outcome.log)
+        outcome = Outcome(point, status, nit, naccept, spent, outcome.log, known)
         if self.observe is not None:
             outcome = self.observe(outcome, trial, counts, method.model.region(model))
         return State(outcome, progress, model, reference, radius, rescue)
@@ -100,10 +105,12 @@ class Driver:
         rescuing, step = pending
         return *cond(rescuing, lambda: (step, state.model, work()), solve), rescuing
 
-    def _judge(self, state: State, new: Point, step: Step, rescued: Array) -> Trial:
+    def _judge(
+        self, problem: Problem, state: State, new: Point, step: Step, rescued: Array
+    ) -> Trial:
         """Compare the actual decrease with the predicted one. A NaN anywhere means rejection."""
         method, old = self.method, state.outcome.point
-        decrease, step = method.model.decrease(state.model, self.problem, old, new, step)
+        decrease, step = method.model.decrease(state.model, problem, old, new, step)
         decrease = once(jnp.where(new.finite & ~jnp.isnan(decrease), decrease, -jnp.inf))
         predicted = step.predicted_decrease
         allowance = jnp.maximum(method.model.allowance(state.model, old, state.reference.value), 0)

@@ -1,7 +1,8 @@
 """A solve as a relay of methods, each taking over the best point of the one before.
 
-Most solves have one leg. The default has two where it pays: a cheap method that finishes easy
-problems, and a dependable one for what is left.
+Most solves have one leg. The default has more where it pays: a cheap method that finishes easy
+problems, and a stronger one for what is left. A method with no steps of its own is a reserve, which
+gets those that the one before it leaves unused.
 """
 
 from dataclasses import dataclass
@@ -39,7 +40,8 @@ class Relay:
     def _driver(self, leg: int) -> Driver:
         method = self.methods[leg]
         budget = sum(method.max_steps for method in self.methods[: leg + 1])
-        limit = self.max_steps if self._is_last(leg) else jnp.minimum(self.max_steps, budget)
+        shared = any(later.max_steps for later in self.methods[leg + 1 :])
+        limit = jnp.minimum(self.max_steps, budget) if shared else self.max_steps
         return Driver(method, self.problem, limit, self.observe)
 
     def first(self) -> Outcome:
@@ -64,23 +66,37 @@ class Relay:
 
     def finish(self, leg: int, state: State) -> Outcome:
         """End a leg. The outcome is `running` if the next leg should go on from it."""
-        last = self._is_last(leg)
-        outcome = stopping.conclude(self.methods[leg], self.problem, state, final=last)
+        method, last = self.methods[leg], self._is_last(leg)
+        outcome = stopping.conclude(method, self.problem, state, final=last or method.conclusive)
         if last:
             return outcome
         status = outcome.status
-        unsure = (outcome.naccept == 0) | stopping.may_hide_saddle(self.problem, outcome.point)
         unfinished = (
             (status == Status.MAX_STEPS.value)
             | (status == Status.STALLED.value)
-            | ((status == Status.CONVERGED.value) & unsure)
+            | ((status == Status.CONVERGED.value) & self._may_be_saddle(leg, outcome))
         )
         status = stopping.first_status(
             (unfinished & (outcome.nit < self.max_steps), Status.RUNNING),
             (status == Status.STALLED.value, Status.MAX_STEPS),
             otherwise=status,
         )
-        return self._confirmed(leg + 1, state.outcome, outcome._replace(status=status))
+        handed = outcome._replace(status=status)
+        return handed if method.conclusive else self._confirmed(leg + 1, state.outcome, handed)
+
+    def _may_be_saddle(self, leg: int, outcome: Outcome) -> Array | bool:
+        """Whether a later leg, which would see one, should look at a point that has converged."""
+        if not any(later.model.sees_saddles for later in self.methods[leg + 1 :]):
+            return False
+        problem, point = self.problem, outcome.point
+        if self.methods[leg].conclusive:
+            # At the level of rounding some entries vanish by chance. A ridge holds its variable.
+            held = point.x == problem.start
+            if (box := problem.box(point.x)) is not None:
+                held |= ~box.inside(jnp.zeros_like(point.x))
+            point = point._replace(grad=jnp.where(held, point.grad, 1))
+        vanished = (point.value == 0) & (point.optimality > 0)
+        return ((outcome.naccept == 0) | stopping.may_hide_saddle(problem, point)) & ~vanished
 
     def _confirmed(self, leg: int, ended: Outcome, handed: Outcome) -> Outcome:
         """Spare a leg, and so its compilation, if it would find nothing to do."""

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxtr._driver.noise import Noise
 from jaxtr._records.status import Status
 from jaxtr._records.turn import Point, Tracked
 
@@ -19,6 +20,8 @@ class Outcome(NamedTuple):
     """Counts of values, gradients and Hessian-vector products."""
     log: Any = None
     """Whatever the observer keeps."""
+    noise: Noise | None = None
+    """Kept only for an objective that may be noisy."""
 
     @property
     def running(self) -> Array:
@@ -35,6 +38,8 @@ class Progress(NamedTuple):
     stationary: Array
     """The point passes the stopping test, and the next step will tell whether it is a saddle."""
     started_over: Array
+    first_optimality: Array | None
+    """Kept only with no `gtol`."""
 
 
 class State(NamedTuple):

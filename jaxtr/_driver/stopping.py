@@ -1,8 +1,11 @@
 """When a run ends, and with what status."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr._driver import noise
 from jaxtr._driver.state import Outcome, Progress, State
 from jaxtr._linalg.control import once, select
 from jaxtr._linalg.vectors import max_norm
@@ -18,8 +21,8 @@ EXCURSION = 0.1
 # With `gtol` to meet, a lucky rounding may still succeed, so the run tries this much longer.
 PERSISTENCE = 10
 # A matrix-free step can take thousands of products, so the step limit alone would not bound the
-# time. A run may spend the first of these for each step of its limit, or the second in all.
-PRODUCTS_PER_STEP, LEAST_PRODUCTS = 20, 100_000
+# time. A run may spend this many for each step of its limit, or the method's `max_products`.
+PRODUCTS_PER_STEP = 20
 
 
 def first_status(*cases: tuple[Array | bool, Array | Status], otherwise: Array | Status) -> Array:
@@ -50,9 +53,9 @@ def begin(
         (outcome.nit >= limit, Status.MAX_STEPS),
         otherwise=Status.RUNNING,
     )
-    idleness = jnp.zeros_like(point.value)
-    best = point._replace(extra=None)
-    return Progress(best, point.optimality, idleness, stationary, jnp.array(False)), status
+    best, idleness = point._replace(extra=None), jnp.zeros_like(point.value)
+    first = point.optimality if problem.gtol is None and point.violation is None else None
+    return Progress(best, point.optimality, idleness, stationary, jnp.array(False), first), status
 
 
 def is_exhausted(method: Method, nit: Array, spent: Array, max_steps: Array) -> Array:
@@ -60,7 +63,7 @@ def is_exhausted(method: Method, nit: Array, spent: Array, max_steps: Array) -> 
     if not method.model.counts_products:
         return nit >= max_steps
     products = spent[2]
-    costly = (products >= LEAST_PRODUCTS) & (products // PRODUCTS_PER_STEP >= max_steps)
+    costly = (products >= method.max_products) & (products // PRODUCTS_PER_STEP >= max_steps)
     return (nit >= max_steps) | costly
 
 
@@ -73,24 +76,23 @@ def assess(
     exhausted: Array,
 ) -> tuple[Progress, Array]:
     """Return the progress and the status after a trial that left the run at `point`."""
-    best, model = progress.best, method.model
-    better = once(trial.accepted & model.is_better(problem, point, best))
-    visible = jnp.abs(point.value - best.value) > 10 * problem.eps * jnp.abs(point.value)
-    record = (better & visible) | (point.optimality < progress.least_optimality)
-    blurred = too_close_to_tell(problem, point.value, jnp.abs(trial.decrease))
-    blurred |= is_tiny(problem, point.x, trial.displacement)
-    # Steps that the radius holds back are too short to show anything until it has grown.
-    growing = trial.step.on_boundary & (jnp.abs(trial.ratio - 1) < 0.01)
-    idleness = progress.idleness + trial.accepted * jnp.where(blurred & ~growing, 1, EXCURSION)
-    idleness = jnp.where(record, 0, idleness)
+    model = method.model
+    better = once(trial.accepted & model.is_better(problem, point, progress.best))
+    idleness = _idleness(problem, progress, trial, point, better)
     patience = method.patience * (1 if problem.gtol is None else PERSISTENCE)
     stuck = (idleness >= patience) | model.is_stuck(problem, point, trial)
+    if method.digits < 1 and problem.gtol is None:
+        blurred = too_close_to_tell(problem, point.value, jnp.abs(trial.decrease))
+        settled = is_tiny(problem, point.x, trial.displacement, method.digits)
+        stuck |= settled & blurred & ~trial.step.on_boundary
 
     converged = model.has_converged(problem, point)
     stationary = jnp.array(False)
     if model.sees_saddles:
         unsure = trial.step.concave | (trial.accepted & may_hide_saddle(problem, point))
         stationary = converged & unsure & ~stuck
+    if progress.first_optimality is not None:
+        converged |= _has_vanished(problem, trial, progress.first_optimality)
     status = first_status(
         (converged & ~stationary, Status.CONVERGED),
         (_has_run_away(problem, point), Status.UNBOUNDED),
@@ -98,9 +100,42 @@ def assess(
         (exhausted, Status.MAX_STEPS),
         otherwise=Status.RUNNING,
     )
-    best = select(better, point._replace(extra=None), best)
-    least = jnp.minimum(point.optimality, progress.least_optimality)
-    return Progress(best, least, idleness, stationary, progress.started_over), status
+    return progress._replace(
+        best=select(better, point._replace(extra=None), progress.best),
+        least_optimality=jnp.minimum(point.optimality, progress.least_optimality),
+        idleness=idleness,
+        stationary=stationary,
+    ), status
+
+
+def _idleness(
+    problem: Problem, progress: Progress, trial: Trial, point: Point, better: Array
+) -> Array:
+    visible = jnp.abs(point.value - progress.best.value) > 10 * problem.eps * jnp.abs(point.value)
+    record = (better & visible) | (point.optimality < progress.least_optimality)
+    blurred = too_close_to_tell(problem, point.value, jnp.abs(trial.decrease))
+    blurred |= is_tiny(problem, point.x, trial.displacement)
+    # Steps that the radius holds back are too short to show anything until it has grown.
+    growing = trial.step.on_boundary & (jnp.abs(trial.ratio - 1) < 0.01)
+    idle = trial.accepted * jnp.where(blurred & ~growing, 1, EXCURSION)
+    if problem.noise is not None:
+        # Within the noise, records are set by chance. Only a far smaller gradient is progress.
+        noisy, share = problem.noise > 0, 0.5 if problem.gtol is None else 1
+        record = jnp.where(noisy, point.optimality < share * progress.least_optimality, record)
+        idle = jnp.where(noisy, 1, idle)
+    return jnp.where(record, 0, progress.idleness + idle)
+
+
+def _has_vanished(problem: Problem, trial: Trial, first_optimality: Array) -> Array:
+    """Whether the value has rounded to zero, as a cross-entropy does on data that it separates."""
+    flat = (trial.old.value == 0) & (trial.new.value == 0) & trial.accepted
+    faded = trial.new.optimality <= problem.eps ** (2 / 3) * first_optimality
+    return (
+        flat
+        & faded
+        & (trial.new.optimality > 0)
+        & ~is_tiny(problem, trial.new.x, trial.displacement)
+    )
 
 
 def _has_run_away(problem: Problem, point: Point) -> Array:
@@ -118,12 +153,19 @@ def conclude(method: Method, problem: Problem, state: State, final: bool = True)
     point, status = outcome.point, outcome.status
     if final:
         stuck = status == Status.STALLED.value
+        if outcome.noise is not None and problem.gtol is None:
+            problem = replace(problem, noise=noise.excuse(outcome.noise, point, best))
+            # A gradient that has been doubted is not believed just because it is zero.
+            stuck |= (
+                (status == Status.CONVERGED.value) & (point.optimality == 0) & (problem.noise > 0)
+            )
         verdict, spent = method.model.verdict(problem, point, stuck)
         outcome = outcome._replace(work=outcome.work + spent)
         status = jnp.where(stuck, verdict, status)
     point = select(status == Status.CONVERGED.value, point._replace(extra=None), best)
     # The step limit may fall while a point that passes the test is being checked for a saddle.
     passes = point.finite & method.model.has_converged(problem, point)
-    cut_short = (status == Status.MAX_STEPS.value) | (status == Status.STALLED.value)
+    ended = outcome.status
+    cut_short = (ended == Status.MAX_STEPS.value) | (ended == Status.STALLED.value)
     status = first_status((passes & cut_short, Status.CONVERGED), otherwise=status)
     return outcome._replace(point=point, status=status)

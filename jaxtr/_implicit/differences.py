@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxtr._implicit.tangents import perturbed, symmetric_map
 from jaxtr._linalg.vectors import dot, max_norm
-from jaxtr._reading.derivatives import Mode, first_derivative_mode, with_gradient
+from jaxtr._reading.derivatives import Mode, first_derivative, with_gradient
 from jaxtr._reading.settings import solver_settings
 
 Bounds = tuple[Array, Array]
@@ -32,7 +32,7 @@ def by_differences(
 
     They work in forward and in reverse mode, and evaluate nothing outside the box.
     """
-    mode = first_derivative_mode(lambda point: function(point, constants), point)
+    mode = first_derivative(lambda point: function(point, constants), point)[0]
 
     @jax.custom_jvp
     def value(point: Array, constants: Any, box: Bounds) -> Array:

@@ -4,6 +4,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
+from jax.extend import core
 
 ELEMENTWISE = frozenset(
     """abs add add_any and atan atan2 cbrt clamp convert_element_type copy cos cosh div eq erf exp
@@ -23,6 +25,11 @@ CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "ca
 SMOOTH = (ELEMENTWISE | REDUCTIONS | FROM_THE_FRONT) | frozenset(
     """broadcast_in_dim cond cumsum dot_general dynamic_slice dynamic_update_slice gather iota jit
     pad reshape scan scatter-add slice transpose""".split()  # noqa: SIM905
+)
+# Adaptive loops, random numbers, rounding, and factorisations, which magnify rounding.
+ROUGH = frozenset(
+    """bitcast_convert_type ceil cholesky eig eigh floor lu qr random_bits reduce_precision rem
+    round svd while""".split()  # noqa: SIM905
 )
 # These hold a rule in Python, which is traced only when it is needed, beside the primal function.
 PRIMAL_OF = {
@@ -110,3 +117,20 @@ def mixes_members(equation: Any) -> bool:
     if name.startswith("random_") and name != "random_unwrap":
         return any("rbg" in str(atom.aval.dtype) for atom in equation.invars)
     return name == "rng_bit_generator"
+
+
+def is_rectifier(equation: Any) -> bool:
+    """Whether it is the `max(x, 0)` of a ReLU."""
+    if equation.primitive.name != "max" or equation.outvars[0].aval.dtype.kind != "f":
+        return False
+    return any(isinstance(atom, core.Literal) and not np.any(atom.val) for atom in equation.invars)
+
+
+def may_add_noise(equation: Any) -> bool:
+    """Whether its result can jitter by far more than its derivative and its dtype explain."""
+    name = equation.primitive.name
+    if name == "convert_element_type":
+        source, target = equation.invars[0].aval, equation.outvars[0].aval
+        floats = all(jax.dtypes.issubdtype(each.dtype, np.floating) for each in (source, target))
+        return floats and target.dtype.itemsize < source.dtype.itemsize
+    return name in ROUGH or is_callback(equation)

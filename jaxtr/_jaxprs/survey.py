@@ -1,4 +1,4 @@
-"""What a traced program is made of, and what it costs."""
+"""What a traced program is made of."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -8,9 +8,6 @@ import jax
 from jax.extend import core
 
 from jaxtr._jaxprs import kinds
-
-# A multiply-add inside a matrix product costs about this fraction of computing an array entry.
-PRODUCT_COST = 1 / 8
 
 
 def equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
@@ -36,6 +33,18 @@ def is_smooth(jaxpr: Any) -> bool:
     return all(kinds.is_smooth(equation) for equation, _ in equations(jaxpr))
 
 
+def may_be_noisy(jaxpr: Any) -> bool:
+    """Whether it is more than plain arithmetic, whose only noise is that of its dtype."""
+    used = names(jaxpr)
+    # A softmax hides its maximum from the derivative, but that cancels.
+    hides_a_term = "stop_gradient" in used and "reduce_max" not in used
+    has_own_rule = any(
+        kinds.primal(equation) is not None and not kinds.is_standard(equation)
+        for equation, _ in equations(jaxpr)
+    )
+    return hides_a_term or has_own_rule or holds(jaxpr, kinds.may_add_noise)
+
+
 def may_take_modulus(jaxpr: Any) -> bool:
     """Whether it both builds complex numbers and takes absolute values."""
     return {"abs", "complex"} <= names(jaxpr)
@@ -59,24 +68,9 @@ def mapped_axes(jaxpr: Any) -> set:
 
 def largest_array(jaxpr: Any) -> int:
     """How many entries its largest intermediate value has."""
-    return max(_size(output) for equation, _ in equations(jaxpr) for output in equation.outvars)
+    return max(size(output) for equation, _ in equations(jaxpr) for output in equation.outvars)
 
 
-def cost(jaxpr: Any) -> float:
-    """Roughly how many array entries one call computes."""
-    return sum(repeats * _entries(equation) for equation, repeats in equations(jaxpr))
-
-
-def _size(variable: Any) -> int:
+def size(variable: Any) -> int:
+    """How many entries one of its values has."""
     return math.prod(getattr(variable.aval, "shape", ()))
-
-
-def _entries(equation: Any) -> float:
-    if equation.primitive.name in ("broadcast_in_dim", "reshape", "squeeze", "jit"):
-        return 0
-    entries = sum(map(_size, equation.outvars))
-    if equation.primitive.name == "dot_general":
-        (contracted, _), _ = equation.params["dimension_numbers"]
-        depth = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
-        return entries * depth * PRODUCT_COST
-    return entries

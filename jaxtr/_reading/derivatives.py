@@ -1,32 +1,37 @@
 """Finding out how far JAX can differentiate a function, and what to do where it cannot."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._jaxprs import kinds, survey
+from jaxtr._jaxprs import costs, kinds, survey
 from jaxtr._reading.settings import solver_settings
 
 Function = Callable[[Array], Array]
 Mode = Literal["reverse", "forward", "differences"]
 
 
-def _traces(function: Callable, x: Array) -> bool:
+def _traced(function: Callable, x: Array) -> Any:
+    """The jaxpr of a derivative, or `None` if JAX cannot take it."""
     try:
         jaxpr = jax.make_jaxpr(function)(x).jaxpr
     except Exception:  # JAX and the rules of other libraries raise all kinds for a missing one.
-        return False
-    return not survey.holds(jaxpr, kinds.cannot_run)
+        return None
+    return None if survey.holds(jaxpr, kinds.cannot_run) else jaxpr
 
 
-def first_derivative_mode(function: Function, x: Array, by_rows: bool = False) -> Mode:
-    """The best way to get the gradient of a function or, `by_rows`, its whole Jacobian."""
-    if _traces(jax.jacrev(function) if by_rows else jax.grad(lambda x: jnp.sum(function(x))), x):
-        return "reverse"
-    return "forward" if _traces(jax.jacfwd(function), x) else "differences"
+def first_derivative(function: Function, x: Array, by_rows: bool = False) -> tuple[Mode, float]:
+    """The best way to get the gradient of a function or, `by_rows`, its whole Jacobian.
+
+    Also what that costs in reverse mode, where a rule may do far more than its function.
+    """
+    reverse = jax.jacrev(function) if by_rows else jax.grad(lambda x: jnp.sum(function(x)))
+    if (jaxpr := _traced(reverse, x)) is not None:
+        return "reverse", costs.cost(jaxpr)
+    return "differences" if _traced(jax.jacfwd(function), x) is None else "forward", 0
 
 
 def differentiable_order(function: Function, x: Array) -> int:
@@ -37,9 +42,9 @@ def differentiable_order(function: Function, x: Array) -> int:
     def curving(x: Array) -> Array:
         return jax.jvp(grad, (x,), (x,))[1]
 
-    if not _traces(jax.vmap(lambda x: jax.linearize(grad, x)[1](x)), x[None]):
+    if _traced(jax.vmap(lambda x: jax.linearize(grad, x)[1](x)), x[None]) is None:
         return 1
-    return 3 if _traces(lambda x: jax.jvp(curving, (x,), (x,)), x) else 2
+    return 2 if _traced(lambda x: jax.jvp(curving, (x,), (x,)), x) is None else 3
 
 
 def with_gradient(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._jaxprs import kinds, survey
+from jaxtr._jaxprs import costs, kinds, survey
 from jaxtr._linalg.reductions import total
 from jaxtr._reading import derivatives
 from jaxtr._reading.call import Inputs
@@ -17,6 +17,9 @@ from jaxtr._reading.leaves import is_variable
 from jaxtr._reading.losses import robust
 from jaxtr._reading.tracing import Traced, trace
 from jaxtr._records.problem import Function, Problem
+
+# The gradient of plain arithmetic costs at most about this many of its values.
+GRADIENT_COST = 3
 
 
 class Operands(NamedTuple):
@@ -39,6 +42,7 @@ class Program:
     """"fun" returns the value or the residuals, and the aux; "eq" and "ineq" return pytrees."""
     least_squares: bool
     eps: float
+    cost: float
     mode: derivatives.Mode = "reverse"
     order: int = 3
     constraint_modes: dict[str, derivatives.Mode] = field(default_factory=dict)
@@ -84,8 +88,10 @@ class Program:
             precondition=precondition if "preconditioner" in self.functions else None,
             scale=scale,
             order=self.order,
-            cost=self.functions["fun"].cost,
+            cost=self.cost,
             operations=self.functions["fun"].operations,
+            rough=self.functions["fun"].rough,
+            rectified=self.functions["fun"].rectified,
             values_per_gradient={"reverse": 1, "forward": 2}.get(self.mode, 2 * start.size + 1),
         )
 
@@ -124,24 +130,28 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
     if inputs.x_scale is not None:
         operands = _scaled(operands, layout.spread(inputs.x_scale))
     functions = {name: function for name, (function, _) in traced.items()}
-    program = Program(functions, loss is not None, max(precisions))
+    program = Program(
+        functions, loss is not None, max(precisions), costs.cost(functions["fun"].jaxpr)
+    )
     return _with_known_derivatives(program, operands), operands, layout
 
 
 def _with_known_derivatives(program: Program, operands: Operands) -> Program:
     problem, start = program.problem(operands), operands.start
     functions = {"fun": problem.residuals or problem.value, "eq": problem.eq, "ineq": problem.ineq}
-    modes, order = {}, program.order
+    modes, order, cost = {}, program.order, program.cost
     for name, function in functions.items():
         if function is None or survey.is_smooth(jaxpr := program.functions[name].jaxpr):
             continue
-        modes[name] = derivatives.first_derivative_mode(function, start, by_rows=name != "fun")
+        modes[name], price = derivatives.first_derivative(function, start, by_rows=name != "fun")
+        cost = max(cost, price / GRADIENT_COST) if name == "fun" else cost
         # Differentiating a `custom_vjp` rule again may trace and be wrong: it promises a gradient.
         if modes[name] != "reverse" or survey.holds(jaxpr, kinds.has_reverse_rule):
             order = 1
         else:
             order = min(order, derivatives.differentiable_order(function, start))
-    return replace(program, mode=modes.pop("fun", "reverse"), order=order, constraint_modes=modes)
+    mode = modes.pop("fun", "reverse")
+    return replace(program, cost=cost, mode=mode, order=order, constraint_modes=modes)
 
 
 def _scaled(operands: Operands, x_scale: Array) -> Operands:

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxtr._jaxprs import bodies, survey
+from jaxtr._jaxprs import bodies, kinds, survey
 from jaxtr._reading.leaves import Split, split
 from jaxtr._reading.meshes import admit, typed_as
 
@@ -42,9 +42,14 @@ class Traced:
         return sum(1 for _ in survey.equations(self.jaxpr))
 
     @cached_property
-    def cost(self) -> float:
-        """Roughly how many array entries one call computes."""
-        return survey.cost(self.jaxpr)
+    def rough(self) -> bool:
+        """Whether its values may have noise far above that of their dtype."""
+        return survey.may_be_noisy(self.jaxpr)
+
+    @cached_property
+    def rectified(self) -> bool:
+        """Whether it has the kinks of a ReLU."""
+        return survey.holds(self.jaxpr, kinds.is_rectifier)
 
 
 def trace(function: Callable, *vectors: Array) -> tuple[Traced, list[Array]]:

@@ -36,11 +36,17 @@ class Problem:
     order: int = 3
     """How many times `value` can be differentiated, up to three."""
     cost: float = 0.0
-    """Roughly how many array entries one evaluation computes."""
+    """Of a value, in array entries computed; or a third of a gradient's, if that is more."""
     operations: int = 0
     """How many operations it is written in, which is what compile time depends on."""
     values_per_gradient: int = 1
     """More than one where the gradient comes from differences."""
+    rectified: bool = False
+    """Whether `value` has the kinks of a ReLU."""
+    rough: bool = False
+    """Whether `value` may have noise far above that of its dtype."""
+    noise: Array | None = None
+    """If it may, the change in value that the run has found to be noise; zero until it has."""
 
     @property
     def size(self) -> int:

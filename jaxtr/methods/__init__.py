@@ -10,6 +10,7 @@ from jaxtr.methods._published import (
     quadratic_linesearch,
     simple_conic,
 )
+from jaxtr.methods._self_scaled import self_scaled
 
 __all__ = [
     "auto",
@@ -21,5 +22,6 @@ __all__ = [
     "gauss_newton",
     "memoryless_filter",
     "quadratic_linesearch",
+    "self_scaled",
     "simple_conic",
 ]

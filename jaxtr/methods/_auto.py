@@ -5,18 +5,15 @@ from dataclasses import dataclass, replace
 from jaxtr._linalg.factor import TINY
 from jaxtr._records.problem import Problem
 from jaxtr.methods._constrained import interior_point
-from jaxtr.methods._newton import MAX_DENSE_SIZE, Choice, conic_lbfgs, conic_newton, gauss_newton
+from jaxtr.methods._long_runs import CHEAP, for_long_runs
+from jaxtr.methods._newton import MAX_DENSE_SIZE, Choice, conic_lbfgs, conic_newton
+from jaxtr.methods._residuals import MAX_DENSE_WORK, for_residuals
 from jaxtr.parts import Method
 
-# Quasi-Newton steps, after which a problem has shown that it is worth exact curvature.
+# Quasi-Newton steps, after which a problem has shown that it is worth better curvature.
 DENSE_HANDOVER, MATRIX_FREE_HANDOVER = 200, 600
-# With fewer computed entries than this for each variable, a quasi-Newton step's own vector work
-# outweighs the objective. An iteration of conjugate gradients has far less.
-CHEAP = 30
 # The third derivative of a program with more operations takes too long to compile.
 LONG_PROGRAM = 500
-# The entries that all of a dense path's intermediate values may have, for all variables at once.
-MAX_DENSE_WORK = 2**30
 
 
 def settle(method: Method | Choice, problem: Problem) -> tuple[Method, ...]:
@@ -32,25 +29,31 @@ class _Auto(Choice):
     def choose(self, problem: Problem) -> tuple[Method, ...]:
         if problem.eq is not None or problem.ineq is not None:
             return (interior_point(exact=problem.order >= 2),)
-        dense = problem.size <= MAX_DENSE_SIZE and problem.size * problem.cost <= MAX_DENSE_WORK
-        if problem.residuals is not None and not problem.reverse_only:
-            return settle(gauss_newton(dense=dense), problem)
-        quasi_newton = conic_lbfgs(memory=_memory(problem))
-        if problem.order < 2:
-            return (quasi_newton,)
-        # With so few variables a Hessian is cheap, and more so when every digit is wanted.
-        few = problem.size <= (2 if problem.gtol is not None else TINY)
-        alone = few or (not dense and problem.cost < CHEAP * problem.size)
-        # In a second leg, a third derivative adds to the compile time and saves no run time.
-        third = alone and problem.order >= 3 and problem.operations <= LONG_PROGRAM
-        (newton,) = settle(conic_newton(dense=dense, horizon=third, correction=third), problem)
-        if alone:
-            return (newton,)
-        handover = DENSE_HANDOVER if dense else MATRIX_FREE_HANDOVER
-        return (
-            replace(quasi_newton, max_steps=handover, patience=5),
-            replace(newton, starts_over=dense and problem.gtol is not None),
-        )
+        if problem.residuals is not None and (methods := for_residuals(problem)):
+            return methods
+        return _for_value(problem)
+
+
+def _for_value(problem: Problem) -> tuple[Method, ...]:
+    dense = problem.size <= MAX_DENSE_SIZE and problem.size * problem.cost <= MAX_DENSE_WORK
+    quasi_newton = conic_lbfgs(memory=_memory(problem))
+    handover = DENSE_HANDOVER if dense else MATRIX_FREE_HANDOVER
+    first = replace(quasi_newton, max_steps=handover, patience=5)
+
+    def newton(third: bool = False) -> Method:
+        return settle(conic_newton(dense=dense, horizon=third, correction=third), problem)[0]
+
+    if (learner := for_long_runs(problem)) is not None:
+        legs = (learner,) if problem.size <= TINY else (first, learner)
+        return legs if problem.order < 2 else (*legs, replace(newton(), max_steps=0))
+    if problem.order < 2:
+        return (quasi_newton,)
+    # With so few variables a Hessian is cheap, and more so when every digit is wanted.
+    few = problem.size <= (2 if problem.gtol is not None else TINY)
+    if few or (not dense and problem.cost < CHEAP * problem.size):
+        return (newton(third=problem.order >= 3 and problem.operations <= LONG_PROGRAM),)
+    # In a second leg, a third derivative adds to the compile time and saves no run time.
+    return first, replace(newton(), starts_over=dense and problem.gtol is not None)
 
 
 def _memory(problem: Problem) -> int:

@@ -43,6 +43,13 @@ def _second_order(model: Conic, reference: Reference, radius: Interpolated) -> M
     return Method(model, reference, radius, max_rise=0.25, patience=5, max_steps=5000)
 
 
+# Monotone: a fit that is allowed to get worse is more easily lost to a plateau.
+DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON = (
+    _second_order(Conic(curvature, solver, scaling=True), Reference(), Interpolated())
+    for curvature, solver in ((GaussNewton(), NearExact()), (GaussNewtonProducts(), TruncatedCG()))
+)
+
+
 def conic_newton(
     *,
     dense: bool | None = None,
@@ -88,8 +95,5 @@ def gauss_newton(*, dense: bool | None = None) -> Method | Choice:
         dense: Factorise the Jacobian by QR, or else use its products in truncated CG. By default,
             dense up to 200 variables.
     """
-    # Monotone: a fit that is allowed to get worse is more easily lost to a plateau.
-    rules = Reference(), Interpolated()
-    small = _second_order(Conic(GaussNewton(), NearExact(), scaling=True), *rules)
-    large = _second_order(Conic(GaussNewtonProducts(), TruncatedCG(), scaling=True), *rules)
+    small, large = DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON
     return BySize(small, large) if dense is None else small if dense else large

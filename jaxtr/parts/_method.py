@@ -26,6 +26,12 @@ class Method:
         max_steps: The step limit when the caller gives none.
         starts_over: For a method that takes over from another: go back to `x0`, once, on
             stalling or when half of the steps are gone. The other may have led it astray.
+        conclusive: For a method that hands over to another: judge a stall, and end the run there
+            if it is a minimum.
+        max_products: A run may spend this many products with an exact curvature, or 20 for each
+            step of its limit if that is more. One matrix-free step can take thousands.
+        digits: With no `gtol`, the share of the dtype's digits that is worth having in `x`. A
+            full step that changes none of them ends the run.
     """
 
     model: Model
@@ -37,11 +43,14 @@ class Method:
     patience: int = 50
     max_steps: int = 20_000
     starts_over: bool = False
+    conclusive: bool = False
+    max_products: int = 100_000
+    digits: float = 1.0
 
     def __post_init__(self) -> None:
         roles = {"model": Model, "reference": Reference, "radius": Radius, "rescue": Rescue}
         for name, role in roles.items():
             if not isinstance(part := getattr(self, name), role):
                 raise TypeError(f"{name} must be an instance of {role.__name__}, not {part!r}.")
-        check_ranges(self, threshold="[0, 1)", max_rise="[0, inf]")
+        check_ranges(self, threshold="[0, 1)", max_rise="[0, inf]", digits="(0, 1]")
         require(self.radius, self.model)

@@ -11,7 +11,8 @@ from jaxtr._linalg.vectors import dot
 from jaxtr._records.problem import Problem
 from jaxtr._records.status import Status
 from jaxtr._records.turn import Local, Point, Step, Trial, work
-from jaxtr.parts._rounding import explained_by_rounding, is_negligible, is_tiny, too_close_to_tell
+from jaxtr.parts._rounding import is_negligible, is_tiny, too_close_to_tell
+from jaxtr.parts._verdict import explained_by_rounding
 
 
 @dataclass(frozen=True)
@@ -94,9 +95,8 @@ class Model:
         by_values = old.value - new.value
         by_slopes = -dot(old.grad + new.grad, displacement) / 2
         blurred = too_close_to_tell(problem, old.value, jnp.maximum(abs(by_values), abs(by_slopes)))
-        return jnp.where(
-            blurred | is_tiny(problem, old.x, displacement), by_slopes, by_values
-        ), step
+        blurred |= (by_values == 0) | is_tiny(problem, old.x, displacement)
+        return jnp.where(blurred, by_slopes, by_values), step
 
     def is_better(self, problem: Problem, point: Point, best: Point) -> Array:
         """Whether `point` is the one to return, should the run end short of convergence."""

@@ -62,7 +62,9 @@ JOBS = {
         "chunk_size": 2,
     },
 }
-METHODS = {name: name for name in jaxtr.methods.__all__} | {
+STORED_NAMES = """auto conic_bfgs conic_filter conic_lbfgs conic_newton exact_penalty gauss_newton
+    memoryless_filter quadratic_linesearch simple_conic"""
+METHODS = {name: name for name in STORED_NAMES.split()} | {
     "tuned": jaxtr.methods.conic_lbfgs(memory=3)
 }
 

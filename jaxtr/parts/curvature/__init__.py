@@ -6,6 +6,7 @@ from jaxtr.parts.curvature._gauss_newton import GaussNewton, GaussNewtonProducts
 from jaxtr.parts.curvature._hessian import Hessian, HessianProducts
 from jaxtr.parts.curvature._limited_memory import LimitedMemoryBFGS
 from jaxtr.parts.curvature._memoryless import MemorylessBFGS, Scalar
+from jaxtr.parts.curvature._self_scaled import SelfScaled
 
 __all__ = [
     "BFGS",
@@ -18,4 +19,5 @@ __all__ = [
     "MemorylessBFGS",
     "Scalar",
     "Secant",
+    "SelfScaled",
 ]

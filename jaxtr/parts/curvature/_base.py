@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxtr._linalg.control import select
 from jaxtr._linalg.quadratic import Quadratic
-from jaxtr._linalg.vectors import norm
+from jaxtr._linalg.vectors import max_norm, norm
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Point, Trial, work
 
@@ -75,3 +75,9 @@ def first_curvature(size: Array | float, problem: Problem, point: Point) -> Arra
     """`size`, lowered if the first step `−g / size` would be too short to learn from."""
     shortest = problem.eps**0.5 * jnp.maximum(norm(point.x), 1)
     return jnp.minimum(size, norm(point.grad) / shortest)
+
+
+def first_gain(problem: Problem, point: Point) -> Array:
+    """A multiple of the identity for `B₀⁻¹`, so large that the radius limits the first step."""
+    slope = max_norm(problem.projected(point.x, point.grad))
+    return jnp.maximum(norm(point.x), 1) / jnp.maximum(slope, jnp.finfo(slope.dtype).tiny)

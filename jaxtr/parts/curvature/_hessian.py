@@ -17,13 +17,16 @@ from jaxtr.parts.curvature._base import Curvature, check_dense
 MAX_GROUP_ENTRIES = 2**25
 
 
-def columns(linear: Callable[[Array], Array], problem: Problem) -> Array:
-    """The images of the unit vectors under a linear map, one in each row."""
-    identity = jnp.eye(problem.size, dtype=problem.start.dtype) + jnp.zeros_like(problem.start)
+def columns(linear: Callable[[Array], Array], problem: Problem, like: Array | None = None) -> Array:
+    """A linear map's images of the unit vectors, one in each row. They are `like` the variables."""
+    zeros = jnp.zeros_like(problem.start if like is None else like)
     group = max(int(MAX_GROUP_ENTRIES / max(problem.cost, 1)), 1)
-    if group >= problem.size:
-        return jax.vmap(linear)(identity)
-    return jax.lax.map(linear, identity, batch_size=group)
+    if group >= zeros.size:
+        return jax.vmap(linear)(jnp.eye(zeros.size, dtype=zeros.dtype) + zeros)
+    indices = jnp.arange(zeros.size)
+    return jax.lax.map(
+        lambda i: linear(jnp.where(indices == i, 1, zeros)), indices, batch_size=group
+    )
 
 
 def preconditioner(problem: Problem, point: Point) -> Callable[[Array], Array] | None:

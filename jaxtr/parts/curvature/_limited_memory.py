@@ -17,10 +17,10 @@ from jax import Array, lax
 
 from jaxtr._linalg.control import once
 from jaxtr._linalg.quadratic import Operator
-from jaxtr._linalg.vectors import dot, matvec, max_norm, norm, vecmat
+from jaxtr._linalg.vectors import dot, matvec, vecmat
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Point, Trial, work
-from jaxtr.parts.curvature._base import Curvature, Secant
+from jaxtr.parts.curvature._base import Curvature, Secant, first_gain
 from jaxtr.parts.curvature._hessian import preconditioner
 
 # A memory this small is rewritten whole, which unlike an indexed write vectorises over a batch.
@@ -53,9 +53,7 @@ class LimitedMemoryBFGS(Curvature):
         dtype = point.x.dtype
         pairs = jnp.zeros((self.memory, problem.size), dtype)
         triangle = jnp.zeros((self.memory, self.memory), dtype)
-        # Nothing is known yet, so the first step should be the radius's to limit.
-        slope = jnp.maximum(max_norm(problem.projected(point.x, point.grad)), jnp.finfo(dtype).tiny)
-        gain = jnp.maximum(norm(point.x), 1) / slope
+        gain = first_gain(problem, point)
         return _Memory(pairs, pairs, triangle, triangle[0], jnp.int32(0), gain)
 
     def learn(self, state: _Memory, secant: Secant, trial: Trial) -> _Memory:

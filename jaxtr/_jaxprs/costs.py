@@ -1,0 +1,90 @@
+"""What a traced program costs, in array entries: about a third of a nanosecond each on a CPU."""
+
+import math
+from typing import Any
+
+from jax.extend import core
+
+from jaxtr._jaxprs import kinds, survey
+
+# A multiply-add inside a matrix routine costs about this fraction of computing an array entry.
+PRODUCT_COST = 1 / 8
+# However few the vectors that a matrix acts on, it must be read.
+READING_COST = 1 / 3
+COMPARISON_COST = 10
+CALLBACK_COST = 100_000
+# A loop whose length depends on the data is taken to make this many turns.
+TURNS = 30
+# Multiply-adds for an m × n matrix with m ≥ n, in units of m n² (Golub and Van Loan 2013).
+FACTORISATIONS = {
+    "cholesky": 1 / 6,
+    "lu": 1 / 3,
+    "tridiagonal": 2 / 3,
+    "householder_product": 1,
+    "geqrf": 1,
+    "geqp3": 1,
+    "hessenberg": 2,
+    "qr": 2,
+    "eigh": 5,
+    "svd": 10,
+    "eig": 13,
+    "schur": 13,
+}
+
+
+def cost(jaxpr: Any) -> float:
+    """The time of one call, as the number of array entries that would take as long."""
+    return sum(_own_cost(equation) + _inner_cost(equation) for equation in jaxpr.eqns)
+
+
+def entries(jaxpr: Any) -> float:
+    """The same for one turn of each open-ended loop, and both sides of each branch."""
+    return sum(repeats * _computed(equation) for equation, repeats in survey.equations(jaxpr))
+
+
+def _inner_cost(equation: Any) -> float:
+    params = equation.params
+    match equation.primitive.name:
+        case "cond":
+            # A branch that calls Python is there to report an error.
+            usual = (each.jaxpr for each in params["branches"])
+            return max((cost(each) for each in usual if not survey.calls_python(each)), default=0)
+        case "custom_linear_solve":
+            return cost(params["jaxprs"].solve.jaxpr)
+        case "while":
+            return TURNS * sum(map(cost, core.jaxprs_in_params(params)))
+    return params.get("length", 1) * sum(map(cost, core.jaxprs_in_params(params)))
+
+
+def _own_cost(equation: Any) -> float:
+    name, params, computed = equation.primitive.name, equation.params, _computed(equation)
+    shapes: list[Any] = [getattr(variable.aval, "shape", ()) for variable in equation.invars]
+    if name in FACTORISATIONS:
+        depth = FACTORISATIONS[name] * min(shapes[0][-2:])
+        return computed + PRODUCT_COST * depth * math.prod(shapes[0])
+    match name:
+        case "dot_general":
+            return max(computed, READING_COST * sum(map(math.prod, shapes)))
+        case "triangular_solve":
+            return computed * (1 + PRODUCT_COST * shapes[0][-1]) + READING_COST * math.prod(
+                shapes[0]
+            )
+        case "conv_general_dilated":
+            features = shapes[1][params["dimension_numbers"].rhs_spec[0]]
+            return computed * (1 + PRODUCT_COST * math.prod(shapes[1]) / max(features, 1))
+        case "fft":
+            return computed * math.log2(2 + math.prod(params["fft_lengths"]))
+        case "sort":
+            return computed * COMPARISON_COST * math.log2(1 + shapes[0][params["dimension"]])
+    return CALLBACK_COST if kinds.is_callback(equation) else computed
+
+
+def _computed(equation: Any) -> float:
+    if equation.primitive.name in ("broadcast_in_dim", "reshape", "squeeze", "jit"):
+        return 0
+    computed = sum(map(survey.size, equation.outvars))
+    if equation.primitive.name == "dot_general":
+        (contracted, _), _ = equation.params["dimension_numbers"]
+        depth = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
+        return computed * depth * PRODUCT_COST
+    return computed

@@ -1,0 +1,45 @@
+"""What `auto` runs on an objective that costs more than learning its curvature does."""
+
+from dataclasses import replace
+
+from jaxtr._linalg.factor import TINY
+from jaxtr._records.problem import Problem
+from jaxtr.methods._newton import conic_lbfgs
+from jaxtr.methods._self_scaled import MAX_MATRIX_SIZE, longest_memory, self_scaled
+from jaxtr.parts import Method
+
+# With fewer computed entries than this for each variable, a quasi-Newton step's own vector work
+# outweighs the objective. An iteration of conjugate gradients has far less.
+CHEAP = 30
+# Below this cost a whole Hessian takes about a millisecond, and Newton's method is the surer way.
+COSTLY = 10**6
+# How many entries the matrix may have for each that the objective computes. With the first, a step
+# costs about as much as its gradient. A run that wants every digit is long enough to repay the
+# second, or the third once the matrix has outgrown any cache.
+THRIFTY, PATIENT, PATIENT_IF_LARGE = 2, 32, 8
+LARGE = 2048
+# Fewer pairs than this do no better than Newton's method with conjugate gradients.
+LONG_MEMORY = 32
+
+
+def for_long_runs(problem: Problem) -> Method | None:
+    """A self-scaled matrix, or else a long memory; `None` if neither would pay."""
+    size, cost = problem.size, problem.cost
+    # Neither could do more with a preconditioner than the other methods already do.
+    if size * cost < COSTLY or cost < CHEAP * size or problem.precondition is not None:
+        return None
+    # Along the kinks of a ReLU there are no more digits to be had.
+    patient = problem.gtol is None and not problem.rectified
+    allowance = THRIFTY if not patient else PATIENT if size <= LARGE else PATIENT_IF_LARGE
+    memory = min(int(cost / size / 3), longest_memory(size))
+    if size <= MAX_MATRIX_SIZE and size**2 <= allowance * cost:
+        method = self_scaled(dense=True)
+    elif patient and memory >= LONG_MEMORY:
+        method = conic_lbfgs(memory=memory)
+    else:
+        return None
+    assert isinstance(method, Method)
+    # Few variables converge faster than linearly, so the last step gains most of the other digits.
+    digits = 0.6 if size <= TINY else 0.75
+    patience = min(method.patience, max(size, 5))
+    return replace(method, conclusive=True, patience=patience, digits=digits)

@@ -1,0 +1,59 @@
+"""What `auto` runs on residuals: Gauss–Newton, in the forms that can be afforded.
+
+Times are counted in products with `JᵀJ`. A form gets about as many as the next one would need, so
+that a wrong guess costs a small factor at most.
+"""
+
+from dataclasses import replace
+
+from jaxtr._driver.stopping import PRODUCTS_PER_STEP
+from jaxtr._linalg.factor import TINY
+from jaxtr._records.problem import Problem
+from jaxtr.methods._long_runs import for_long_runs
+from jaxtr.methods._newton import DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON, MAX_DENSE_SIZE
+from jaxtr.parts import Method
+from jaxtr.parts.curvature._gauss_newton import count_residuals, passes
+
+# The entries that all of a dense path's intermediate values may have, for all variables at once.
+MAX_DENSE_WORK = 2**30
+MAX_JACOBIAN_ENTRIES = 2**27
+# Conjugate gradients often spend this many products on one step.
+AFFORDABLE = 300
+# Beyond this size, factorisations take so long that they are no remedy.
+MAX_FACTORISED_SIZE = 1000
+# A fit that suits Gauss–Newton ends in about the first of these many steps, and seldom needs more
+# than the second.
+FEW_STEPS, MANY_STEPS = 20, 100
+# A self-scaled run takes about as long as this many products.
+LONG_RUN = 2000
+
+
+def for_residuals(problem: Problem) -> tuple[Method, ...]:
+    """The methods to run; none if the Jacobian of a `custom_vjp` has too many rows."""
+    size, rows, (count, _) = problem.size, count_residuals(problem), passes(problem)
+    fits = count * problem.cost <= MAX_DENSE_WORK and max(rows, size) * size <= MAX_JACOBIAN_ENTRIES
+    # A dense step takes the Jacobian, and factorises it and then a few shifted triangles.
+    price = (count + size**2 * (rows / 4 + 2 * size) / max(problem.cost, 1)) / 2
+    small = size <= MAX_DENSE_SIZE and (count <= 2 * AFFORDABLE or not problem.reverse_only)
+    learner = for_long_runs(problem) if size > TINY else None
+
+    dense, free = DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON
+    if fits and (small or price <= AFFORDABLE):
+        steps = MANY_STEPS if small else int(LONG_RUN / price)
+        trial = replace(dense, max_steps=steps, conclusive=True)
+        return (dense,) if learner is None else (trial, learner)
+    if problem.reverse_only:
+        return ()
+    if learner is not None:
+        return _within(free, LONG_RUN / 2), learner
+    if not fits or size > MAX_FACTORISED_SIZE:
+        return (free,)
+    if FEW_STEPS * price < free.max_products:
+        return _within(free, FEW_STEPS * price), dense
+    return replace(free, conclusive=True), replace(dense, max_steps=0)
+
+
+def _within(method: Method, products: float) -> Method:
+    """A matrix-free method that hands over after about so many products."""
+    steps = int(products / PRODUCTS_PER_STEP)
+    return replace(method, max_steps=steps, max_products=int(products), conclusive=True)

@@ -1,0 +1,79 @@
+"""Whether a run that can get no further is at a minimum: a few probes of the objective tell."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._linalg.control import once, while_loop
+from jaxtr._linalg.vectors import dot, finite_or_zero, irregular
+from jaxtr._records.problem import Problem
+from jaxtr._records.turn import Point
+from jaxtr.parts._rounding import beyond_slopes, too_close_to_tell
+
+MAX_PROBES = 6
+# The share of a probe that noise may excuse. Across a kink the gradient changes by about twice its
+# size, however short the move.
+MAX_SHARE = 0.2
+# The relative length of the first probe, at least, where values and slopes have disagreed.
+NOISY_REACH = 1e-3
+
+
+class _Evidence(NamedTuple):
+    explained: Array
+    """For each entry of the gradient."""
+    probes: Array
+    reach: Array | None
+    """Kept, like `refuted`, only where there may be noise."""
+    refuted: Array | None
+    """Whether the values have shown a slope that the gradient does not have."""
+
+
+def explained_by_rounding(problem: Problem, point: Point, wanted: Array) -> tuple[Array, Array]:
+    """Whether the gradient is as small as rounding or noise allows, and how many probes that took.
+
+    An entry passes if moving `x` by a relative `√eps` would change it by as much as its own size.
+    The change is measured over a longer distance, `eps^¼`, and scaled down: that tells a smooth
+    minimum, where it grows with the distance, from a kink or a wrong gradient, where it does not.
+    Where noise has been found, a move that changes the value by no more than that serves as well.
+    Nothing here depends on the scale of the objective or on the method.
+    """
+    first = _Evidence(problem.projected(point.x, point.grad) == 0, jnp.int32(0), None, None)
+    if problem.noise is not None:
+        doubted = problem.noise > 0
+        reach = jnp.maximum(problem.eps**0.25, NOISY_REACH * doubted).astype(point.x.dtype)
+        first = _Evidence(first.explained & ~doubted, first.probes, reach, jnp.array(False))
+    found = while_loop(
+        lambda found: wanted & ~jnp.all(found.explained) & (found.probes < MAX_PROBES),
+        lambda found: _probe(problem, point, found),
+        first,
+    )
+    explained = jnp.all(found.explained)
+    return explained if found.refuted is None else explained & ~found.refuted, found.probes
+
+
+def _probe(problem: Problem, point: Point, found: _Evidence) -> _Evidence:
+    # Tied to the carry, what follows stays in the loop and fuses, so it compiles sooner.
+    found, (x, value, grad) = once((found, (point.x, point.value, point.grad)))
+    count, reach = found.probes, problem.eps**0.25 if found.reach is None else found.reach
+    size, typical = jnp.abs(problem.projected(x, grad)), jnp.maximum(jnp.abs(x), 1)
+    # Changes can cancel in one direction, and an entry near 0 has no size of its own.
+    direction = jnp.where(count < 2, jnp.where(grad > 0, -1, 1), irregular(x, count))
+    step = reach * direction * jnp.where(count % 2 == 0, jnp.abs(x), typical)
+    moved = problem.move(x, step)
+    new_value, new_grad = problem.value_and_grad(moved)
+    change = finite_or_zero(jnp.abs(new_grad - grad))
+    # A saturated variable has no curvature of its own, and no effect beside the others.
+    stakes = jnp.minimum(jnp.abs(value), dot(change, jnp.abs(step)) / reach**2)
+    explained = found.explained | (size * typical <= problem.eps * stakes)
+    if problem.noise is None or found.refuted is None:
+        return _Evidence(explained | (size <= reach * change), count + 1, None, None)
+
+    before, after = dot(grad, moved - x), dot(new_grad, moved - x)
+    # The share of the probe over which its curvature would raise the value by the noise.
+    share = jnp.sqrt(finite_or_zero(2 * problem.noise / jnp.abs(after - before)))
+    explained |= size <= jnp.clip(share, problem.eps**0.5 / reach, MAX_SHARE) * change
+    excess = beyond_slopes(new_value - value, before, after) - 3 * problem.noise
+    refuted = (problem.noise > 0) & (excess > 0) & ~too_close_to_tell(problem, value, excess)
+    wider = jnp.minimum(reach * jnp.clip(2 * share / MAX_SHARE, 1, 30), MAX_SHARE)
+    return _Evidence(explained, count + 1, wider, found.refuted | (refuted & (count == 0)))
