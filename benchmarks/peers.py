@@ -26,7 +26,11 @@ def share_solved(gradients: Array) -> float:
 
 
 def _optax_lbfgs(
-    fun: Callable[..., Array], x0: Array, args: tuple = (), max_steps: int = MAX_STEPS
+    fun: Callable[..., Array],
+    x0: Array,
+    args: tuple = (),
+    max_steps: int = MAX_STEPS,
+    gtol: float = GTOL,
 ) -> tuple[Array, Array]:
     optimizer = optax.lbfgs()
 
@@ -35,7 +39,7 @@ def _optax_lbfgs(
 
     def unfinished(carry: tuple) -> Array:
         _, _, gradient, state = carry
-        return (jnp.max(jnp.abs(gradient)) > GTOL) & (optax.tree.get(state, "count") < max_steps)
+        return (jnp.max(jnp.abs(gradient)) > gtol) & (optax.tree.get(state, "count") < max_steps)
 
     def step(carry: tuple) -> tuple:
         x, value, gradient, state = carry

@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from benchmarks.workloads import Workload, tanh_network
-
 UPRIGHT = np.array([1.0, np.pi, 0.0, 0.0])
 
 
@@ -21,35 +19,6 @@ class Constrained(NamedTuple):
     bounds: tuple
     eq: Callable[[Array], Array]
     ineq: Callable[[Array], Array] | None = None
-
-
-def poisson(seed: int, width: int = 16) -> Workload:
-    """A physics-informed network for Poisson's equation on the unit square."""
-    random, layers = np.random.default_rng(seed), ((2, width), (width, width), (width, 1))
-    start = [
-        part
-        for fan_in, fan_out in layers
-        for part in (
-            random.normal(0, (2 / (fan_in + fan_out)) ** 0.5, fan_in * fan_out),
-            np.zeros(fan_out),
-        )
-    ]
-
-    def residual(x: Array, point: Array) -> Array:
-        def solution(p: Array) -> Array:
-            return 16 * jnp.prod(p * (1 - p)) * tanh_network(layers, x, 2 * p - 1)[0]
-
-        def bend(axis: Array) -> Array:
-            return jax.jvp(lambda p: jax.jvp(solution, (p,), (axis,))[1], (point,), (axis,))[1]
-
-        source = -5 * np.pi**2 * jnp.sin(np.pi * point[0]) * jnp.sin(2 * np.pi * point[1])
-        return sum(map(bend, np.eye(2))) - source
-
-    def loss(x: Array, points: Array) -> Array:
-        return jnp.mean(jax.vmap(residual, (None, 0))(x, points) ** 2) / 2
-
-    points = jnp.asarray(random.uniform(size=(512, 2)))
-    return Workload(loss, jnp.asarray(np.concatenate(start)), (points,))
 
 
 def _cart_pole(state: Array, force: Array) -> Array:

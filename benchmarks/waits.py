@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 import jaxtr
-from benchmarks import peers, report, structured, timing, workloads
+from benchmarks import peers, physics, report, structured, timing, workloads
 from benchmarks.batch import FORMS
 from benchmarks.structured import Constrained
 from benchmarks.workloads import Workload
@@ -69,7 +69,7 @@ KINDS: dict[str, dict[str, Callable[[int], Rivals]]] = {
     "plain": {name: partial(_member, name) for name in _SMALL}
     | {
         "softmax": lambda seed: _plain(workloads.SINGLE["softmax"](seed), max_steps=SHORT),
-        "poisson": lambda seed: _plain(structured.poisson(seed), max_steps=SHORT),
+        "poisson": lambda seed: _plain(physics.poisson().draw(seed), max_steps=SHORT),
     },
     "batched": {name: partial(_batched, name) for name in _SMALL},
     "constrained": {

@@ -154,11 +154,10 @@ def conclude(method: Method, problem: Problem, state: State, final: bool = True)
     if final:
         stuck = status == Status.STALLED.value
         if outcome.noise is not None and problem.gtol is None:
-            problem = replace(problem, noise=noise.excuse(outcome.noise, point, best))
+            excuse = noise.excuse(outcome.noise, point, best)
+            problem = replace(problem, noise=excuse)
             # A gradient that has been doubted is not believed just because it is zero.
-            stuck |= (
-                (status == Status.CONVERGED.value) & (point.optimality == 0) & (problem.noise > 0)
-            )
+            stuck |= (status == Status.CONVERGED.value) & (point.optimality == 0) & (excuse > 0)
         verdict, spent = method.model.verdict(problem, point, stuck)
         outcome = outcome._replace(work=outcome.work + spent)
         status = jnp.where(stuck, verdict, status)

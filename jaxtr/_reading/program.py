@@ -15,6 +15,7 @@ from jaxtr._reading.call import Inputs
 from jaxtr._reading.layout import Layout
 from jaxtr._reading.leaves import is_variable
 from jaxtr._reading.losses import robust
+from jaxtr._reading.meshes import mesh_of
 from jaxtr._reading.tracing import Traced, trace
 from jaxtr._records.problem import Function, Problem
 
@@ -90,6 +91,7 @@ class Program:
             order=self.order,
             cost=self.cost,
             operations=self.functions["fun"].operations,
+            sharded=mesh_of(jax.tree.leaves(operands)) is not None,
             rough=self.functions["fun"].rough,
             rectified=self.functions["fun"].rectified,
             values_per_gradient={"reverse": 1, "forward": 2}.get(self.mode, 2 * start.size + 1),

@@ -41,6 +41,8 @@ class Problem:
     """How many operations it is written in, which is what compile time depends on."""
     values_per_gradient: int = 1
     """More than one where the gradient comes from differences."""
+    sharded: bool = False
+    """Whether any of its arrays may be split over devices."""
     rectified: bool = False
     """Whether `value` has the kinks of a ReLU."""
     rough: bool = False

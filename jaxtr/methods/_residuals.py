@@ -32,6 +32,8 @@ def for_residuals(problem: Problem) -> tuple[Method, ...]:
     """The methods to run; none if the Jacobian of a `custom_vjp` has too many rows."""
     size, rows, (count, _) = problem.size, count_residuals(problem), passes(problem)
     fits = count * problem.cost <= MAX_DENSE_WORK and max(rows, size) * size <= MAX_JACOBIAN_ENTRIES
+    # A factorisation would gather the Jacobian on one device.
+    fits &= size <= MAX_DENSE_SIZE or not problem.sharded
     # A dense step takes the Jacobian, and factorises it and then a few shifted triangles.
     price = (count + size**2 * (rows / 4 + 2 * size) / max(problem.cost, 1)) / 2
     small = size <= MAX_DENSE_SIZE and (count <= 2 * AFFORDABLE or not problem.reverse_only)

@@ -39,15 +39,17 @@ def explained_by_rounding(problem: Problem, point: Point, wanted: Array) -> tupl
     Nothing here depends on the scale of the objective or on the method.
     """
     first = _Evidence(problem.projected(point.x, point.grad) == 0, jnp.int32(0), None, None)
+    least: Array | int = 0
     if problem.noise is not None:
         doubted = problem.noise > 0
         reach = jnp.maximum(problem.eps**0.25, NOISY_REACH * doubted).astype(point.x.dtype)
-        first = _Evidence(first.explained & ~doubted, first.probes, reach, jnp.array(False))
-    found = while_loop(
-        lambda found: wanted & ~jnp.all(found.explained) & (found.probes < MAX_PROBES),
-        lambda found: _probe(problem, point, found),
-        first,
-    )
+        first = first._replace(reach=reach, refuted=jnp.array(False))
+        least = jnp.where(doubted, MAX_PROBES, 0)
+
+    def unsettled(found: _Evidence) -> Array:
+        return wanted & (found.probes < jnp.where(jnp.all(found.explained), least, MAX_PROBES))
+
+    found = while_loop(unsettled, lambda found: _probe(problem, point, found), first)
     explained = jnp.all(found.explained)
     return explained if found.refuted is None else explained & ~found.refuted, found.probes
 
@@ -76,4 +78,4 @@ def _probe(problem: Problem, point: Point, found: _Evidence) -> _Evidence:
     excess = beyond_slopes(new_value - value, before, after) - 3 * problem.noise
     refuted = (problem.noise > 0) & (excess > 0) & ~too_close_to_tell(problem, value, excess)
     wider = jnp.minimum(reach * jnp.clip(2 * share / MAX_SHARE, 1, 30), MAX_SHARE)
-    return _Evidence(explained, count + 1, wider, found.refuted | (refuted & (count == 0)))
+    return _Evidence(explained, count + 1, wider, found.refuted | refuted)

@@ -28,6 +28,11 @@ def arrays(results):
     return [leaf for leaf in jax.tree.leaves(results) if not isinstance(leaf, str)]
 
 
+def stored_arrays(results):
+    """Without the fields that no stored folder has."""
+    return arrays(dataclasses.replace(results, max_steps=None, noise=None))
+
+
 def expected(version, name):
     return pickle.loads((STORED / version / f"{name}.pickle").read_bytes())
 
@@ -47,9 +52,9 @@ def test_it_resumes(version, name, tmp_path):
     folder, results = copied(version, name, tmp_path), expected(version, name)
     (folder / "chunk-000001.npz").unlink()
     resumed, kept = jaxtr.multistart(checkpoint=folder, **JOBS[name]), JOBS[name]["chunk_size"]
-    chex.assert_trees_all_equal(arrays(resumed[:kept]), arrays(results[:kept]))
+    chex.assert_trees_all_equal(stored_arrays(resumed[:kept]), arrays(results[:kept]))
     chex.assert_trees_all_close(arrays(resumed.x), arrays(results.x), atol=1e-7)
-    chex.assert_trees_all_equal(arrays(jaxtr.load(folder)), arrays(resumed))
+    chex.assert_trees_all_equal(arrays(jaxtr.load(folder)), stored_arrays(resumed))
     for file in ("manifest.json", "chunk-000000.npz"):
         assert (folder / file).read_bytes() == (STORED / version / name / file).read_bytes()
 

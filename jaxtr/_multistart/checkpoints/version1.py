@@ -3,6 +3,7 @@
 Their digest of the functions depends on the versions of JAX and jaxtr, and is not used.
 """
 
+import dataclasses
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -17,7 +18,9 @@ from jaxtr._reading.leaves import is_variable, split
 from jaxtr._records.status import Status
 from jaxtr._records.turn import Multipliers
 from jaxtr._watching.history import History
+from jaxtr.parts import Method
 
+_LATER_FIELDS = ("conclusive", "max_products", "digits")
 _COUNTS = ("status", "nit", "naccept", "nfev", "njev", "nhev")
 _SIDES = ("eq", "ineq", "lower", "upper")
 _COLUMNS = ("value", "reference", "optimality", "radius", "ratio", "outcome")
@@ -42,7 +45,8 @@ def difference(job: Job, theirs: dict[str, str]) -> str | None:
     """Which of the starts, the args and the options differ from those that were digested."""
     call, options = job.reading.call, job.reading.options
     inputs = with_member(job.reading.inputs, job.members)
-    settings = {name: getattr(options, name) for name in ("method", "has_aux", "loss", "history")}
+    settings = {name: getattr(options, name) for name in ("has_aux", "loss", "history")}
+    settings["method"] = _as_it_was(options.method)
     settings |= {"lanes": None, "progress": False, "max_steps": options.max_steps}
     settings["callback"] = options.callback is not None
     limits = to_host((call.bounds, call.gtol, call.max_steps, call.x_scale, call.f_scale))
@@ -52,6 +56,16 @@ def difference(job: Job, theirs: dict[str, str]) -> str | None:
         "options": (settings, limits, job.dtype),
     }
     return next((name for name in ours if digest(ours[name]) != theirs.get(name)), None)
+
+
+def _as_it_was(part: Any) -> Any:
+    """What was digested of a method: all but the fields that came later and have not been set."""
+    if not dataclasses.is_dataclass(part) or isinstance(part, type):
+        return part
+    later = _LATER_FIELDS if isinstance(part, Method) else ()
+    pairs = ((field, getattr(part, field.name)) for field in dataclasses.fields(part) if field.repr)
+    held = (value for field, value in pairs if field.name not in later or value != field.default)
+    return [type(part).__qualname__, *map(_as_it_was, held)]
 
 
 def _leaves(tree: Any, arrays: list) -> list:
