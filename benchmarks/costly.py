@@ -20,6 +20,8 @@ from benchmarks import report, timing
 
 PROCESS_DRAWS, ODE_DRAWS = 5, 20
 RTOL, ATOL = 1e-3, 1e-6
+# The data are made, and the answers judged, with tolerances that are this much tighter.
+EXACT = 1e6
 TIMES = np.linspace(0, 10, 40)
 # The four rates of the Lotka–Volterra equations, and the two populations at the start.
 TRUTH = np.array([1.5, 1.0, 3.0, 1.0, 1.0, 1.0])
@@ -48,14 +50,16 @@ def _predation(t: Array, y: Array, rates: Array) -> Array:
     return y * jnp.stack([rates[0] - rates[1] * y[1], rates[3] * y[0] - rates[2]])
 
 
-def misfit(adjoint: diffrax.AbstractAdjoint, x: Array, observed: Array) -> Array:
+def misfit(
+    adjoint: diffrax.AbstractAdjoint, x: Array, observed: Array, tighten: float = 1.0
+) -> Array:
     """How far the populations that `x` predicts are from those observed."""
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_predation),
         diffrax.Tsit5(),
         *(TIMES[0], TIMES[-1], 0.1, x[4:], x[:4]),
         saveat=diffrax.SaveAt(ts=TIMES),
-        stepsize_controller=diffrax.PIDController(RTOL, ATOL),
+        stepsize_controller=diffrax.PIDController(RTOL / tighten, ATOL / tighten),
         adjoint=adjoint,
         throw=False,
     )
@@ -63,7 +67,7 @@ def misfit(adjoint: diffrax.AbstractAdjoint, x: Array, observed: Array) -> Array
 
 
 def _ode_draw(seed: int) -> tuple[Array, tuple]:
-    random, clean = np.random.default_rng(seed), misfit(diffrax.ForwardMode(), TRUTH, 0.0)
+    random, clean = np.random.default_rng(seed), misfit(diffrax.ForwardMode(), TRUTH, 0.0, EXACT)
     start = TRUTH * random.uniform(0.9, 1.1, TRUTH.shape)
     return jnp.asarray(start), (clean + random.normal(0, 0.1, clean.shape),)
 
@@ -109,7 +113,7 @@ def _rows(name: str, value: Callable, draws: list[tuple], solvers: dict[str, Sol
         solved, warm = f"{sum(map(int, successes))} of {len(draws)}", sum(t.best for t in times)
         rows.append([name, label, solved, int(max(steps)), 1e3 * warm, times[0].first_call])
     least = np.min(reached, axis=0)
-    gaps = np.max((np.array(reached) - least) / np.abs(least), axis=1)
+    gaps = np.mean((np.array(reached) - least) / np.abs(least), axis=1)
     return [[*row, float(gap)] for row, gap in zip(rows, gaps, strict=True)]
 
 
@@ -122,7 +126,7 @@ def _process(seed: int) -> list[list]:
 def _ode(name: str, adjoint: diffrax.AbstractAdjoint, jac: str, seed: int) -> list[list]:
     fun, draws = partial(misfit, adjoint), [_ode_draw(seed + k) for k in range(ODE_DRAWS)]
     solvers = {"jaxtr": _ours(jaxtr.least_squares, fun), "Optimistix LM": _optimistix(fun, jac)}
-    return _rows(name, lambda *inputs: jnp.sum(fun(*inputs) ** 2), draws, solvers)
+    return _rows(name, lambda *inputs: jnp.sum(fun(*inputs, EXACT) ** 2), draws, solvers)
 
 
 WORKLOADS: dict[str, Callable[[int], list[list]]] = {

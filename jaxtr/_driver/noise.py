@@ -29,6 +29,8 @@ class Noise(NamedTuple):
 
     level: Array
     """A change in value up to this may be noise. Zero if none has been found."""
+    nearby: Array
+    """The same along the probes, where it may be greater than at the point."""
     value: Array
     """The value at which it was found. It is forgotten once the run is clearly below that."""
     doubts: Array
@@ -37,12 +39,14 @@ class Noise(NamedTuple):
 
 def unknown(point: Point) -> Noise:
     """Nothing is known at the start."""
-    return Noise(jnp.zeros_like(point.value), point.value, jnp.int32(0))
+    zero = jnp.zeros_like(point.value)
+    return Noise(zero, zero, point.value, jnp.int32(0))
 
 
 def observe(problem: Problem, noise: Noise, old: Point, new: Point) -> tuple[Noise, Array]:
     """Return what is known after a step, and the `work` done to find out."""
     level = jnp.where(old.value < noise.value - noise.level, 0, noise.level)
+    nearby = jnp.where(old.value < noise.value - noise.nearby, 0, noise.nearby)
     step = new.x - old.x
     before = dot(old.grad, step)
     excess = beyond_slopes(new.value - old.value, before, dot(new.grad, step))
@@ -57,9 +61,10 @@ def observe(problem: Problem, noise: Noise, old: Point, new: Point) -> tuple[Noi
     spread = jnp.maximum(WIDEST / share / 16 ** (noise.doubts % 3), 1)
     deviation, probes = _deviation(problem, old, spread * step, wanted)
     found = wanted & (excess <= 2 * DEVIATIONS * deviation)
-    # The noise may be greater along the probes than it is here.
+    measured = jnp.where(found, jnp.maximum(DEVIATIONS * deviation, excess), 0)
     return Noise(
-        jnp.where(found, jnp.clip(DEVIATIONS * deviation, excess, DEVIATIONS * excess), level),
+        jnp.where(found, jnp.minimum(measured, DEVIATIONS * excess), level),
+        jnp.maximum(nearby, measured),
         jnp.where(found, old.value, noise.value),
         jnp.where(found, 0, doubts),
     ), probes * work(problem.values_per_gradient, 1)
@@ -68,8 +73,8 @@ def observe(problem: Problem, noise: Noise, old: Point, new: Point) -> tuple[Noi
 def excuse(noise: Noise, point: Point, best: Point) -> Array:
     """The noise that may excuse the gradient of a last point. It is positive after any doubt."""
     # Slopes that have led clearly uphill are wrong.
-    level = jnp.where(point.value <= best.value + 3 * noise.level, noise.level, 0)
-    doubted = (noise.doubts > 0) | (noise.level > 0)
+    level = jnp.where(point.value <= best.value + 3 * noise.nearby, noise.nearby, 0)
+    doubted = (noise.doubts > 0) | (noise.nearby > 0)
     return jnp.maximum(level, jnp.where(doubted, jnp.finfo(level.dtype).tiny, 0))
 
 
