@@ -22,6 +22,9 @@ PROBES = 8
 SHORT, WIDEST = 0.03, 0.003
 # Two noisy values differ by at most about this many standard deviations.
 DEVIATIONS = 5
+# An ODE solver's error may be smooth, and then no probe finds it. Up to this share of the value,
+# slopes overrule values that keep contradicting them. That excuses no gradient at the end.
+FAINT = 1e-6
 
 
 class Noise(NamedTuple):
@@ -62,10 +65,12 @@ def observe(problem: Problem, noise: Noise, old: Point, new: Point) -> tuple[Noi
     deviation, probes = _deviation(problem, old, spread * step, wanted)
     found = wanted & (excess <= 2 * DEVIATIONS * deviation)
     measured = jnp.where(found, jnp.maximum(DEVIATIONS * deviation, excess), 0)
+    faint = doubtful & (doubts >= 3) & (excess <= FAINT * jnp.abs(old.value))
+    level = jnp.where(faint, DEVIATIONS * excess, level)
     return Noise(
         jnp.where(found, jnp.minimum(measured, DEVIATIONS * excess), level),
         jnp.maximum(nearby, measured),
-        jnp.where(found, old.value, noise.value),
+        jnp.where(found | faint, old.value, noise.value),
         jnp.where(found, 0, doubts),
     ), probes * work(problem.values_per_gradient, 1)
 
