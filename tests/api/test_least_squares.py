@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -63,3 +64,45 @@ def test_hard_certified_regressions(name):
         result = jaxtr.least_squares(regression.residuals, start, regression.data)
         assert result.success
         assert nist.digits(result.x, regression.certified) >= 6
+
+
+@jax.custom_vjp
+def reverse_only_exp(x):
+    return jnp.exp(x)
+
+
+reverse_only_exp.defvjp(lambda x: (jnp.exp(x), jnp.exp(x)), lambda y, weight: (y * weight,))
+
+
+@pytest.mark.parametrize("method", ["auto", "gauss_newton"])
+def test_gauss_newton_works_through_a_custom_vjp(method):
+    times = np.linspace(0, 3, 20)
+    fit = jaxtr.least_squares(
+        lambda p: p[0] * reverse_only_exp(-p[1] * times) - 2 * np.exp(-0.7 * times),
+        jnp.ones(2),
+        method=method,
+        gtol=1e-12,
+    )
+    # On zero residuals Gauss–Newton converges quadratically, and a quasi-Newton method does not.
+    assert fit.success and fit.nit <= 7
+    np.testing.assert_allclose(fit.x, [2, 0.7], rtol=1e-11)
+
+
+def test_a_wide_jacobian_is_taken_by_rows():
+    matrix = np.random.default_rng(0).normal(size=(3, 150))
+    solve = jax.jit(lambda x0: jaxtr.least_squares(lambda x: jnp.sinh(matrix @ jnp.sin(x)) - 1, x0))
+    fit = solve(jnp.zeros(150))
+    np.testing.assert_allclose(matrix @ np.sin(fit.x), np.arcsinh(1), rtol=1e-10)
+    assert (
+        fit.success
+        and "(tensor<3x150xf64>, tensor<150x150xf64>)" not in solve.lower(fit.x).as_text()
+    )
+
+
+def test_an_ill_conditioned_fit_of_over_200_variables_is_factorised():
+    random = np.random.default_rng(0)
+    left, right = (np.linalg.qr(random.normal(size=(rows, 250)))[0] for rows in (400, 250))
+    matrix, truth = left * np.logspace(0, -7, 250) @ right, random.normal(size=250)
+    fit = jaxtr.least_squares(lambda x: matrix @ x - matrix @ truth, jnp.zeros(250))
+    assert fit.success
+    np.testing.assert_allclose(fit.x, truth, atol=1e-6)

@@ -1,0 +1,114 @@
+"""What the default does with costly objectives and with networks."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+
+import jaxtr
+from benchmarks import physics
+from benchmarks.workloads import tanh_network
+
+
+@pytest.mark.usefixtures("standard_promotion")
+def test_a_physics_informed_network_gets_many_digits():
+    equation = physics.poisson()
+    result = jaxtr.minimize(*equation.draw(0), max_steps=2000)
+    # L-BFGS is above 1e-4 by then.
+    assert result.nhev == 0 and equation.error(result.x) < 3e-6
+
+
+@pytest.mark.usefixtures("standard_promotion")
+def test_the_reference_solution_meets_burgers_equation():
+    exact, step = physics.burgers().exact, 1e-5
+    points = np.random.default_rng(0).uniform(0.01, 0.99, (50, 2))
+    u, later, earlier, right, left = (
+        exact(points + step * np.array(shift))
+        for shift in [(0, 0), (1, 0), (-1, 0), (0, 0.5), (0, -0.5)]
+    )
+    transport = (later - earlier + u * (right - left)) / (2 * step)
+    np.testing.assert_allclose(
+        transport, physics.VISCOSITY * (right - 2 * u + left) / step**2, atol=1e-4
+    )
+    np.testing.assert_allclose(exact(points * [0, 1]), np.sin(2 * np.pi * points[:, 1]), atol=1e-14)
+
+
+def test_a_gaussian_process_takes_few_gradients_and_no_hessian():
+    inputs = np.linspace(-3, 3, 200)
+    targets = np.sin(2 * inputs) + np.random.default_rng(0).normal(0, 0.1, 200)
+
+    def likelihood(logs):
+        length, height, noise = jnp.exp(logs)
+        kernel = height * jnp.exp(-((inputs[:, None] - inputs[None]) ** 2) / length)
+        return -jax.scipy.stats.multivariate_normal.logpdf(
+            targets, 0 * targets, kernel + noise * np.eye(200)
+        )
+
+    result = jaxtr.minimize(likelihood, jnp.zeros(3))
+    peer = scipy.optimize.minimize(
+        jax.jit(jax.value_and_grad(likelihood)), np.zeros(3), jac=True, method="L-BFGS-B"
+    )
+    assert result.success and result.fun <= peer.fun + 1e-9
+    assert result.nhev == 0 and result.njev <= 2 * peer.njev
+
+
+def network(activation, weights, inputs):
+    return activation(inputs @ weights[0] + weights[1][None]) @ weights[2]
+
+
+def draw(outputs):
+    random = np.random.default_rng(0)
+    weights = [random.normal(0, 0.5, shape) for shape in ((2, 64), (64,), (64, outputs))]
+    return jax.tree.map(np.float32, (weights, random.normal(size=(200, 2))))
+
+
+def test_a_loss_that_reaches_zero_in_float32_is_a_success():
+    weights, inputs = draw(2)
+    labels = np.int32(inputs[:, 0] > inputs[:, 1])
+
+    def loss(weights):
+        logits = network(jax.nn.gelu, weights, inputs)
+        return jnp.mean(optax.softmax_cross_entropy_with_integer_labels(logits, labels))
+
+    with jax.enable_x64(False):
+        result = jaxtr.minimize(loss, weights)
+    assert result.success and result.fun == 0 and result.nit < 200
+
+
+def test_a_relu_network_stalls_at_a_point_that_is_called_usable():
+    weights, inputs = draw(1)
+    targets = np.sin(2 * inputs[:, :1]) * inputs[:, 1:]
+    with jax.enable_x64(False):
+        result = jaxtr.minimize(
+            lambda w: jnp.mean((network(jax.nn.relu, w, inputs) - targets) ** 2), weights
+        )
+    assert result.status == jaxtr.Status.STALLED and "usable" in result.message
+    assert result.fun < np.var(targets) / 30
+
+
+@pytest.mark.usefixtures("standard_promotion")
+def test_float32_training_spends_nothing_on_hessian_products():
+    random, apply = np.random.default_rng(0), partial(tanh_network, ((2, 32), (32, 32), (32, 1)))
+    inputs = random.uniform(-1, 1, (300, 2))
+    targets = np.sin(3 * inputs[:, :1]) * inputs[:, 1:] + random.normal(0, 0.1, (300, 1))
+    with jax.enable_x64(False):
+        start = jnp.asarray(random.normal(0, 0.2, 1185))
+        result = jaxtr.minimize(
+            lambda x: jnp.mean((apply(x, inputs) - targets) ** 2), start, max_steps=1000
+        )
+    assert result.nhev == 0 and result.fun < 0.01
+
+
+def test_the_message_names_the_limit_that_was_met():
+    def stiff(x):
+        return jnp.sum(jnp.cosh(x - jnp.sin(jnp.arange(x.size, dtype=float)))) + 1e10 * jnp.sum(
+            jnp.diff(x, 2) ** 2
+        )
+
+    few, many = (jaxtr.minimize(stiff, jnp.zeros(2000), max_steps=steps) for steps in (2, 2000))
+    assert few.nit == few.max_steps == 2 and "max_steps after 2 steps" in few.message
+    assert many.nit < many.max_steps and "limit on Hessian products" in many.message
