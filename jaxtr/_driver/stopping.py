@@ -18,6 +18,8 @@ from jaxtr.parts._rounding import is_tiny, too_close_to_tell
 # A nonmonotone run may go many steps without a record, so one that visibly changes the value
 # uses up only this much patience.
 EXCURSION = 0.1
+# Along the kinks of a ReLU a run can go on for ever, gaining less than this share in each step.
+CREEP = 1e-5
 # With `gtol` to meet, a lucky rounding may still succeed, so the run tries this much longer.
 PERSISTENCE = 10
 # A matrix-free step can take thousands of products, so the step limit alone would not bound the
@@ -111,7 +113,8 @@ def assess(
 def _idleness(
     problem: Problem, progress: Progress, trial: Trial, point: Point, better: Array
 ) -> Array:
-    visible = jnp.abs(point.value - progress.best.value) > 10 * problem.eps * jnp.abs(point.value)
+    least = max(10 * problem.eps, CREEP if problem.rectified and problem.gtol is None else 0)
+    visible = jnp.abs(point.value - progress.best.value) > least * jnp.abs(point.value)
     record = (better & visible) | (point.optimality < progress.least_optimality)
     blurred = too_close_to_tell(problem, point.value, jnp.abs(trial.decrease))
     blurred |= is_tiny(problem, point.x, trial.displacement)

@@ -31,6 +31,8 @@ ROUGH = frozenset(
     """bitcast_convert_type ceil cholesky eig eigh floor lu qr random_bits reduce_precision rem
     round svd while""".split()  # noqa: SIM905
 )
+LAYERS = frozenset({"dot_general", "conv_general_dilated"})
+POWERS = frozenset({"integer_pow", "square", "pow"})
 # These hold a rule in Python, which is traced only when it is needed, beside the primal function.
 PRIMAL_OF = {
     "custom_jvp_call": "call_jaxpr",

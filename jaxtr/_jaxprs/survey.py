@@ -45,6 +45,23 @@ def may_be_noisy(jaxpr: Any) -> bool:
     return hides_a_term or has_own_rule or holds(jaxpr, kinds.may_add_noise)
 
 
+def has_rectified_layer(jaxpr: Any) -> bool:
+    """Whether a ReLU feeds a layer. A hinge or a penalty does not, and is smooth once squared."""
+    kinked: set = set()
+    for equation in jaxpr.eqns:
+        name, bodies = equation.primitive.name, list(core.jaxprs_in_params(equation.params))
+        fed = sum(isinstance(atom, core.Var) and atom in kinked for atom in equation.invars)
+        is_layer = not kinds.LAYERS.isdisjoint({name}.union(*map(names, bodies)))
+        if (fed == 1 and is_layer) or any(map(has_rectified_layer, bodies)):
+            return True
+        rectifies = kinds.is_rectifier(equation) or any(
+            holds(b, kinds.is_rectifier) for b in bodies
+        )
+        if rectifies or (fed and name not in kinds.POWERS):
+            kinked.update(equation.outvars)
+    return False
+
+
 def may_take_modulus(jaxpr: Any) -> bool:
     """Whether it both builds complex numbers and takes absolute values."""
     return {"abs", "complex"} <= names(jaxpr)

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxtr._jaxprs import bodies, kinds, survey
+from jaxtr._jaxprs import bodies, survey
 from jaxtr._reading.leaves import Split, split
 from jaxtr._reading.meshes import admit, typed_as
 
@@ -48,8 +48,8 @@ class Traced:
 
     @cached_property
     def rectified(self) -> bool:
-        """Whether it has the kinks of a ReLU."""
-        return survey.holds(self.jaxpr, kinds.is_rectifier)
+        """Whether it has the kinks of a ReLU network."""
+        return survey.has_rectified_layer(self.jaxpr)
 
 
 def trace(function: Callable, *vectors: Array) -> tuple[Traced, list[Array]]:

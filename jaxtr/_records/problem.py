@@ -44,7 +44,7 @@ class Problem:
     sharded: bool = False
     """Whether any of its arrays may be split over devices."""
     rectified: bool = False
-    """Whether `value` has the kinks of a ReLU."""
+    """Whether `value` has the kinks of a ReLU network."""
     rough: bool = False
     """Whether `value` may have noise far above that of its dtype."""
     noise: Array | None = None

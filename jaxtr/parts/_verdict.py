@@ -68,13 +68,15 @@ def _probe(problem: Problem, point: Point, found: _Evidence) -> _Evidence:
     # A saturated variable has no curvature of its own, and no effect beside the others.
     stakes = jnp.minimum(jnp.abs(value), dot(change, jnp.abs(step)) / reach**2)
     explained = found.explained | (size * typical <= problem.eps * stakes)
+    # Each of a ReLU network's many kinks is slight, and would pass for the curvature of `√eps`.
+    rounding = problem.eps ** (0.85 if problem.rectified else 0.5) / reach
     if problem.noise is None or found.refuted is None:
-        return _Evidence(explained | (size <= reach * change), count + 1, None, None)
+        return _Evidence(explained | (size <= rounding * change), count + 1, None, None)
 
     before, after = dot(grad, moved - x), dot(new_grad, moved - x)
     # The share of the probe over which its curvature would raise the value by the noise.
     share = jnp.sqrt(finite_or_zero(2 * problem.noise / jnp.abs(after - before)))
-    explained |= size <= jnp.clip(share, problem.eps**0.5 / reach, MAX_SHARE) * change
+    explained |= size <= jnp.clip(share, rounding, MAX_SHARE) * change
     excess = beyond_slopes(new_value - value, before, after) - 3 * problem.noise
     refuted = (problem.noise > 0) & (excess > 0) & ~too_close_to_tell(problem, value, excess)
     wider = jnp.minimum(reach * jnp.clip(2 * share / MAX_SHARE, 1, 30), MAX_SHARE)

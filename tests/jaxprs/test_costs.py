@@ -64,4 +64,5 @@ def test_loops_count_their_turns_and_branches_their_dearer_side():
         return jax.lax.cond(x[0] > 0, jnp.sin, lambda x: jnp.sin(jnp.sin(x)), x)
 
     turns = [cost(each, (10**6,)) / cost(jnp.sin, (10**6,)) for each in (scan, loop, branch)]
-    np.testing.assert_allclose(turns, [70, costs.TURNS, 2], rtol=0.05)
+    # Each also writes its result.
+    np.testing.assert_allclose(turns, [71, costs.TURNS + 1, 3], rtol=1e-3)

@@ -1,0 +1,42 @@
+"""What the survey tells of a program's kinks and noise."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxtr._jaxprs import survey
+
+MATRIX = np.ones((3, 3))
+
+
+def traced(function):
+    return jax.make_jaxpr(function)(jnp.ones(3)).jaxpr
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda x: MATRIX @ jax.nn.relu(x), True),
+        (lambda x: jnp.convolve(2 * jnp.maximum(x, 0), MATRIX[0]), True),
+        (jax.jit(lambda x: jnp.einsum("ij,j", MATRIX, jax.nn.relu(x))), True),
+        (lambda x: MATRIX @ jax.nn.relu(x) ** 2, False),
+        (lambda x: (hinge := jnp.maximum(MATRIX @ x, 0)) @ hinge + x @ x, False),
+        (lambda x: MATRIX @ jax.nn.softplus(x), False),
+    ],
+)
+def test_a_relu_layer_is_told_from_a_squared_hinge(function, expected):
+    assert survey.has_rectified_layer(traced(function)) == expected
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda x: jax.lax.while_loop(lambda x: x[0] > 0, jnp.sin, x), True),
+        (lambda x: x.astype(jnp.float32), True),
+        (jnp.round, True),
+        (lambda x: jax.nn.log_softmax(jax.nn.gelu(MATRIX @ x)), False),
+    ],
+)
+def test_only_more_than_plain_arithmetic_may_be_noisy(function, expected):
+    assert survey.may_be_noisy(traced(function)) == expected
