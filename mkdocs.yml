@@ -39,6 +39,7 @@ plugins:
 nav:
   - Home: index.md
   - Using it:
+      - Recipes: recipes.md
       - What a call reads: calls.md
       - Choosing a method: choosing.md
       - Stopping and failures: stopping.md
