@@ -96,7 +96,7 @@ def burgers() -> Equation:
         transport = _derivative(u, 0)(point) + u(point) * _derivative(u, 1)(point) / 2
         return transport - VISCOSITY * _second(u, 1)(point) / 4
 
-    return Equation(solution, defect, _cole_hopf, (2, 16, 16, 16, 1), 2048)
+    return Equation(solution, defect, _cole_hopf, (2, 16, 16, 16, 1), 1024)
 
 
 def _cole_hopf(points: np.ndarray) -> np.ndarray:

@@ -40,11 +40,11 @@ def read_options(
 
 
 def start(
-    description: str, names: Collection[str] = (), *, seeded: bool = True
+    description: str, names: Collection[str] = (), *, seeded: bool = True, **variables: str
 ) -> argparse.Namespace:
-    """Read the command line, then set up JAX in float64 on one core."""
+    """Read the command line, then set up JAX in float64 on one core, with these `variables`."""
     options = read_options(description, names, seeded=seeded)
-    _pin_to_one_core()
+    _pin_to_one_core(variables)
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     # Otherwise the first solver's first call would pay for starting the compiler.
@@ -52,11 +52,14 @@ def start(
     return options
 
 
-def _pin_to_one_core() -> None:
+def _pin_to_one_core(variables: dict[str, str]) -> None:
     """Restart on one core, since imports have already sized their thread pools for all."""
-    if sys.platform == "linux" and len(cores := os.sched_getaffinity(0)) > 1:
+    if sys.platform != "linux":
+        return
+    environment = os.environ | variables
+    if len(cores := os.sched_getaffinity(0)) > 1 or environment != os.environ:
         os.sched_setaffinity(0, {min(cores)})
-        os.execv(sys.executable, sys.orig_argv)
+        os.execve(sys.executable, sys.orig_argv, environment)
 
 
 def progress(names: Iterable[str]) -> Iterator[str]:

@@ -23,7 +23,7 @@ ABLATION_DRAWS, ABLATION_STEPS = 8, 3000
 
 def _within(seconds: float, solve: Callable[[int], jaxtr.Result]) -> jaxtr.Result:
     """The result of a run that was timed at no more than `seconds`, and seldom at much less."""
-    steps, best = 1000, solve(0)
+    steps, best = 2000, solve(0)
     for _ in range(5):
         took, result = timing.clock(partial(solve, steps))
         if took <= seconds:
@@ -78,7 +78,7 @@ def _ablations(seed: int) -> str:
 
 def main() -> None:
     """Print the errors reached in equal time, then what each part of the method is worth."""
-    options = timing.start(__doc__, EQUATIONS)
+    options = timing.start(__doc__, EQUATIONS, MALLOC_ARENA_MAX="1")
     results = [_contest(EQUATIONS[name], options.seed) for name in timing.progress(options.only)]
     rows = [[row, *(each[row] for each in results)] for row in results[0]]
     tables = [report.markdown_table(["in equal time", *options.only], rows)]
