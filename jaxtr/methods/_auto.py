@@ -8,6 +8,7 @@ from jaxtr.methods._constrained import interior_point
 from jaxtr.methods._long_runs import CHEAP, for_long_runs
 from jaxtr.methods._newton import MAX_DENSE_SIZE, Choice, conic_lbfgs, conic_newton
 from jaxtr.methods._residuals import MAX_DENSE_WORK, for_residuals
+from jaxtr.methods._self_scaled import MAX_MEMORY
 from jaxtr.parts import Method
 
 # Quasi-Newton steps, after which a problem has shown that it is worth better curvature.
@@ -59,7 +60,7 @@ def _for_value(problem: Problem) -> tuple[Method, ...]:
 def _memory(problem: Problem) -> int:
     """As many pairs as cost a fraction of an evaluation, but few where vectors are large."""
     affordable = int(problem.cost / problem.size / 3)
-    most = min(80, problem.size // 4 + 4, 2**19 // problem.size)
+    most = min(MAX_MEMORY, problem.size // 4 + 4, 2**19 // problem.size)
     return max(min(affordable, max(most, 7)), 4)
 
 
