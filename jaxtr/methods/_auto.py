@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from jaxtr._linalg.factor import TINY
 from jaxtr._records.problem import Problem
 from jaxtr.methods._constrained import interior_point
-from jaxtr.methods._long_runs import CHEAP, for_long_runs
-from jaxtr.methods._newton import MAX_DENSE_SIZE, Choice, conic_lbfgs, conic_newton
+from jaxtr.methods._long_runs import CHEAP, for_long_runs, limited_memory
+from jaxtr.methods._newton import MAX_DENSE_SIZE, Choice, conic_newton
 from jaxtr.methods._residuals import MAX_DENSE_WORK, for_residuals
 from jaxtr.methods._self_scaled import MAX_MEMORY
 from jaxtr.parts import Method
@@ -37,7 +37,7 @@ class _Auto(Choice):
 
 def _for_value(problem: Problem) -> tuple[Method, ...]:
     dense = problem.size <= MAX_DENSE_SIZE and problem.size * problem.cost <= MAX_DENSE_WORK
-    quasi_newton = conic_lbfgs(memory=_memory(problem))
+    quasi_newton = limited_memory(problem, _memory(problem))
     handover = DENSE_HANDOVER if dense else MATRIX_FREE_HANDOVER
     first = replace(quasi_newton, max_steps=handover, patience=5)
 

@@ -6,7 +6,8 @@ from jaxtr._linalg.factor import TINY
 from jaxtr._records.problem import Problem
 from jaxtr.methods._newton import conic_lbfgs
 from jaxtr.methods._self_scaled import MAX_MATRIX_SIZE, longest_memory, self_scaled
-from jaxtr.parts import Method
+from jaxtr.parts import Conic, Method
+from jaxtr.parts.curvature._limited_memory import LongMemoryBFGS
 
 # With fewer computed entries than this for each variable, a quasi-Newton step's own vector work
 # outweighs the objective. An iteration of conjugate gradients has far less.
@@ -22,6 +23,15 @@ LARGE = 2048
 LONG_MEMORY = 32
 
 
+def limited_memory(problem: Problem, memory: int) -> Method:
+    """`conic_lbfgs`. Where a long memory is affordable, so is learning each variable's scale."""
+    method = conic_lbfgs(memory=memory)
+    if memory < LONG_MEMORY or problem.precondition is not None:
+        return method
+    assert isinstance(method.model, Conic)
+    return replace(method, model=replace(method.model, curvature=LongMemoryBFGS(memory)))
+
+
 def for_long_runs(problem: Problem) -> Method | None:
     """A self-scaled matrix, or else a long memory; `None` if neither would pay."""
     size, cost = problem.size, problem.cost
@@ -35,7 +45,7 @@ def for_long_runs(problem: Problem) -> Method | None:
     if size <= MAX_MATRIX_SIZE and size**2 <= allowance * cost:
         method = self_scaled(dense=True)
     elif patient and memory >= LONG_MEMORY:
-        method = conic_lbfgs(memory=memory)
+        method = limited_memory(problem, memory)
     else:
         return None
     assert isinstance(method, Method)

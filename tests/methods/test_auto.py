@@ -112,3 +112,16 @@ def test_the_message_names_the_limit_that_was_met():
     few, many = (jaxtr.minimize(stiff, jnp.zeros(2000), max_steps=steps) for steps in (2, 2000))
     assert few.nit == few.max_steps == 2 and "max_steps after 2 steps" in few.message
     assert many.nit < many.max_steps and "limit on Hessian products" in many.message
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_costly_fit_within_bounds_with_a_variable_that_is_not_used(dtype):
+    random = np.random.default_rng(0)
+    matrix = random.normal(size=(600, 150)) * np.logspace(-1, 1, 150) * (np.arange(150) != 7)
+    matrix, target = dtype(matrix), dtype(random.normal(size=600))
+    result = jaxtr.minimize(
+        lambda x: jnp.sum((matrix @ x - target) ** 2), np.zeros(150, dtype), bounds=(-0.02, 0.05)
+    )
+    best = scipy.optimize.lsq_linear(np.float64(matrix), np.float64(target), (-0.02, 0.05), "bvls")
+    assert result.success and result.x[7] == 0
+    np.testing.assert_allclose(np.delete(result.x - best.x, 7), 0, atol=np.finfo(dtype).eps ** 0.5)

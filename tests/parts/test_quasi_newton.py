@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtr.parts.curvature import BFGS, MemorylessBFGS, Scalar
+from jaxtr.parts.curvature import BFGS, MemorylessBFGS, Scalar, Secant
+from jaxtr.parts.curvature._limited_memory import LongMemoryBFGS
 from jaxtr.parts.horizon import Horizon, SecantHorizon
 from tests.parts.builders import conic_model, point, problem_at, trial
 
@@ -83,3 +84,13 @@ def test_scalar_conic_matches_the_last_value():
 def test_scalar_stays_positive_on_a_concave_step():
     _, matrix = learnt(Scalar(fallback=0.01), point([2], -4, [-4]), old=point([1], -1, [-2]))
     assert matrix == pytest.approx(0.04)
+
+
+def test_a_long_memory_starts_from_twice_the_diagonal_of_a_bfgs_update():
+    part, diagonal = LongMemoryBFGS(2), np.array([1.0, 5.0, 0.3])
+    state = part.init(problem_at(OLD), OLD)._replace(gain=jnp.array(diagonal))
+    state = part.learn(state, Secant(NEW.x, NEW.grad - OLD.grad), trial(OLD, NEW))
+    fitted = diagonal * (STEP @ CHANGE) / (CHANGE @ (diagonal * CHANGE))
+    np.testing.assert_allclose(state.gain, 2 / np.diag(bfgs(np.diag(1 / fitted), STEP, CHANGE)))
+    quadratic, _ = part.quadratic(state, problem_at(OLD), NEW)
+    np.testing.assert_allclose(quadratic.solve(jnp.array(CHANGE)), STEP)

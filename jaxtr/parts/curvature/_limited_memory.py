@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxtr._linalg.control import once
 from jaxtr._linalg.quadratic import Operator
+from jaxtr._linalg.reductions import total
 from jaxtr._linalg.vectors import dot, matvec, vecmat
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Point, Trial, work
@@ -25,6 +26,10 @@ from jaxtr.parts.curvature._hessian import preconditioner
 
 # A memory this small is rewritten whole, which unlike an indexed write vectorises over a batch.
 MASKED_ENTRIES = 1024
+# A long memory holds the stiff directions, so `H₀` acts on softer ones and should be bolder.
+BOLDNESS = 2
+# How far an entry of a diagonal `H₀` may drift from the scalar one.
+SPREAD = 1e6
 
 
 class _Memory(NamedTuple):
@@ -35,7 +40,7 @@ class _Memory(NamedTuple):
     slot: Array
     """Where the next pair goes."""
     gain: Array
-    """`H₀` as a multiple of the identity."""
+    """`H₀` as a multiple of the identity, or as a diagonal."""
 
 
 @dataclass(frozen=True)
@@ -82,14 +87,19 @@ class LimitedMemoryBFGS(Curvature):
         slot = state.slot + useful
         # Where the function does not curve upwards, longer steps are due, short of overflowing.
         bolder = jnp.minimum(3 * state.gain, 1e3 * trial.step.length / trial.new.optimality)
+        learnt = self._initial(state.gain, secant, gain)
         return _Memory(
             steps,
             changes,
             jnp.where(newest, jnp.where(useful, column, 0)[:, None], kept),
             jnp.where(newest, jnp.where(useful, curvature, 0), state.diagonal),
             jnp.where(slot == self.memory, 0, slot),
-            jnp.where(useful, gain, jnp.where(trial.accepted, bolder, state.gain)),
+            jnp.where(useful, learnt, jnp.where(trial.accepted, bolder, state.gain)),
         )
+
+    def _initial(self, old: Array, secant: Secant, gain: Array) -> Array:
+        """The next `H₀`, given the last one and `yᵀs / yᵀy`."""
+        return gain
 
     def quadratic(self, state: _Memory, problem: Problem, point: Point) -> tuple[Operator, Array]:
         precondition = preconditioner(problem, point)
@@ -109,3 +119,23 @@ class LimitedMemoryBFGS(Curvature):
             return first + vecmat(vecmat(excess, state.inverse_triangle), state.steps)
 
         return Operator(point.grad, solve=solve, precondition=initial, solve_free=solve), work()
+
+
+@dataclass(frozen=True)
+class LongMemoryBFGS(LimitedMemoryBFGS):
+    """The same on a diagonal `H₀`, which learns the variables' scales. It takes no preconditioner.
+
+    The update is that of Gilbert and Lemaréchal (1989).
+    """
+
+    def init(self, problem: Problem, point: Point) -> _Memory:
+        state = super().init(problem, point)
+        return state._replace(gain=state.gain * jnp.ones_like(point.x))
+
+    def _initial(self, old: Array, secant: Secant, gain: Array) -> Array:
+        """The diagonal of a BFGS update of the last one, which is first scaled to fit the step."""
+        step, change = secant.step, secant.change
+        gained = change * (change / dot(step, change))
+        shares = step * (step / old)
+        kept = dot(old, gained) / old * jnp.maximum(1 - shares / total(shares), 0)
+        return jnp.clip(BOLDNESS / (kept + gained), gain / SPREAD, gain * SPREAD)
