@@ -124,4 +124,6 @@ def test_a_costly_fit_within_bounds_with_a_variable_that_is_not_used(dtype):
     )
     best = scipy.optimize.lsq_linear(np.float64(matrix), np.float64(target), (-0.02, 0.05), "bvls")
     assert result.success and result.x[7] == 0
-    np.testing.assert_allclose(np.delete(result.x - best.x, 7), 0, atol=np.finfo(dtype).eps ** 0.5)
+    np.testing.assert_allclose(
+        np.delete(np.asarray(result.x) - best.x, 7), 0, atol=np.finfo(dtype).eps ** 0.5
+    )
