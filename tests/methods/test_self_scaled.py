@@ -77,3 +77,9 @@ def test_it_is_an_optax_optimiser():
 def test_it_keeps_one_matrix_or_beyond_its_limit_none(size, matrices):
     program = jax.jit(partial(solve, rosenbrock)).lower(np.zeros(size)).compile()
     assert program.memory_analysis().temp_size_in_bytes <= matrices * 8 * size**2
+
+
+def test_it_recovers_from_a_nearly_linear_stretch():
+    result = solve(lambda x: jnp.sum(x - 1e-3 * jnp.log(x)), jnp.full(20, 5.0))
+    assert result.success
+    np.testing.assert_allclose(result.x, 1e-3, rtol=1e-9)

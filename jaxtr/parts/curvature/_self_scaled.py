@@ -28,6 +28,9 @@ from jaxtr.parts.curvature._base import Curvature, Secant, check_dense, first_ga
 
 # Where the function does not curve upwards, steps grow by this factor.
 BOLDNESS = 3.0
+# `Hy` is a difference of two products. It is trusted if the gradient changed by this share, and
+# if the older product still has this relative accuracy.
+SHORT, DRIFT = 0.2, 1e-4
 
 
 class _Images(NamedTuple):
@@ -102,6 +105,7 @@ class SelfScaled(Curvature):
         # An entry that the secant leaves out, as that of a held variable, does not change.
         moved = trial.new.finite & (secant.change != 0)
         new = _Images.of(jnp.where(moved, trial.new.grad, old.vector), state.root)
+        old = _renewed(old, new, state.root)
         change = new.plus(-1, old)
         along, length = change.unit()
         across, width = old.plus(-dot(old.half, along.half), along).unit()
@@ -149,6 +153,14 @@ class SelfScaled(Curvature):
             theta <= 0, jnp.minimum(power * cap, sigma), cap * jnp.minimum(power, 1 / theta)
         )
         return sigma, tau
+
+
+def _renewed(old: _Images, new: _Images, root: Array) -> _Images:
+    """The kept `Hg`, or a fresh one if it has drifted or a short step would magnify its error."""
+    square, gap = dot(old.half, old.half), new.half - old.half
+    drift = jnp.abs(dot(old.vector, old.whole) - square)
+    sound = (dot(gap, gap) >= SHORT**2 * square) & (drift <= DRIFT * square)
+    return old._replace(whole=cond(sound, lambda: old.whole, lambda: matvec(root, old.half)))
 
 
 def _images(state: _Estimate, vector: Array) -> _Images:
