@@ -79,7 +79,22 @@ def test_it_keeps_one_matrix_or_beyond_its_limit_none(size, matrices):
     assert program.memory_analysis().temp_size_in_bytes <= matrices * 8 * size**2
 
 
-def test_it_recovers_from_a_nearly_linear_stretch():
-    result = solve(lambda x: jnp.sum(x - 1e-3 * jnp.log(x)), jnp.full(20, 5.0))
-    assert result.success
-    np.testing.assert_allclose(result.x, 1e-3, rtol=1e-9)
+NEARLY_LINEAR = {
+    "barrier": (lambda x: jnp.sum(x - 1e-3 * jnp.log(x)), 1e-3),
+    "far Huber": (lambda x: jnp.sum(jnp.sqrt(1 + (x - 300) ** 2)), 300),
+    "soft kink": (lambda x: jnp.sum(jnp.logaddexp(30 * x, -x)), -np.log(30) / 31),
+}
+
+
+@pytest.mark.parametrize("name", NEARLY_LINEAR)
+def test_it_crosses_a_nearly_linear_stretch_in_float32(name):
+    fun, answer = NEARLY_LINEAR[name]
+    for x0 in np.random.default_rng(0).uniform(1, 6, (10, 20)):
+        result = solve(fun, np.float32(x0))
+        assert result.success
+        np.testing.assert_allclose(result.x, answer, rtol=1e-3)
+
+
+def test_a_valley_with_no_bottom_is_unbounded():
+    result = solve(lambda x: jnp.sum(x[1:] ** 2) - x[0], np.arange(1.0, 10))
+    assert result.status == jaxtr.Status.UNBOUNDED

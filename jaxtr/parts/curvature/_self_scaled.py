@@ -54,6 +54,29 @@ class _Images(NamedTuple):
         return jax.tree.map(lambda part: jnp.where(length > 0, part / length, 0), self), length
 
 
+class _Update(NamedTuple):
+    """`Z₊ = scale Z + first eᵀ + second uᵀ`, where `along` has `e` and `across` has `u`."""
+
+    scale: Array
+    first: Array
+    second: Array
+    along: _Images
+    across: _Images
+
+    def applied(self, root: Array) -> Array:
+        scale, first, second, along, across = self
+        return scale * root + first[:, None] * along.half + second[:, None] * across.half
+
+    def images(self, old: _Images) -> _Images:
+        """A vector's images under the new root, from those under the old one."""
+        scale, first, second, along, across = self
+        one, two = dot(first, old.vector), dot(second, old.vector)
+        half = scale * old.half + one * along.half + two * across.half
+        whole = scale * (scale * old.whole + one * along.whole + two * across.whole)
+        whole += dot(along.half, half) * first + dot(across.half, half) * second
+        return _Images(old.vector, half, whole)
+
+
 class _Estimate(NamedTuple):
     root: Array
     gradient: _Images
@@ -120,22 +143,20 @@ class SelfScaled(Curvature):
         first = step / jnp.sqrt(curvature) - scale * along.whole
         second = scale * (jnp.sqrt((1 + a) / sigma) - 1) * across.whole
 
-        useful = (plain > 0) & (max_norm(first) + max_norm(second) < jnp.inf)
-        bolder = trial.accepted & ~trial.step.on_boundary
-        idle = (jnp.where(bolder, BOLDNESS**0.5, 1).astype(step.dtype), 0 * step, 0 * step)
-        scale, first, second = select(useful, (scale, first, second), idle)
-        along, across = jax.tree.map(lambda v: jnp.where(useful, v, 0), (along, across))
-        new = select(trial.accepted, new, old)
-        scale, first, second, along, across = once((scale, first, second, along, across))
-
-        one, two = dot(first, new.vector), dot(second, new.vector)
-        half = scale * new.half + one * along.half + two * across.half
-        whole = scale * (scale * new.whole + one * along.whole + two * across.whole)
-        whole += dot(along.half, half) * first + dot(across.half, half) * second
+        here = select(trial.accepted, new, old)
+        update = _Update(scale, first, second, along, across)
+        taught = update.images(here)
+        # Where the function is nearly linear, an update could make the next step overflow.
+        longest = jnp.maximum(max_norm(step) * jnp.finfo(a.dtype).eps ** -0.5, max_norm(here.whole))
+        useful = once((plain > 0) & (max_norm(taught.whole) <= longest) & (longest < jnp.inf))
+        bolder = jnp.where(trial.accepted & ~trial.step.on_boundary, BOLDNESS, 1).astype(a.dtype)
+        idle = jax.tree.map(jnp.zeros_like, update)._replace(scale=jnp.sqrt(bolder))
         return _Estimate(
-            scale * state.root + first[:, None] * along.half + second[:, None] * across.half,
-            _Images(new.vector, half, whole),
-            jnp.where(useful, 1 / dot(change.vector / plain, change.vector), scale**2 * state.gain),
+            once(select(useful, update, idle)).applied(state.root),
+            select(
+                useful, taught, _Images(here.vector, idle.scale * here.half, bolder * here.whole)
+            ),
+            jnp.where(useful, 1 / dot(change.vector / plain, change.vector), bolder * state.gain),
             state.taught | useful,
         )
 
