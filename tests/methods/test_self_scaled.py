@@ -98,3 +98,13 @@ def test_it_crosses_a_nearly_linear_stretch_in_float32(name):
 def test_a_valley_with_no_bottom_is_unbounded():
     result = solve(lambda x: jnp.sum(x[1:] ** 2) - x[0], np.arange(1.0, 10))
     assert result.status == jaxtr.Status.UNBOUNDED
+
+
+def test_a_wild_first_step_teaches_nothing():
+    times = np.arange(0.0, 330, 10)
+    result = solve(
+        lambda p: jnp.sum((p[0] * jnp.exp(-p[1] * times) - 2 * np.exp(-0.01 * times)) ** 2),
+        np.array([2.0, 0.03]),
+    )
+    assert result.success
+    np.testing.assert_allclose(result.x, [2, 0.01], rtol=1e-9)

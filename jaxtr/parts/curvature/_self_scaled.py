@@ -28,6 +28,8 @@ from jaxtr.parts.curvature._base import Curvature, Secant, check_dense, first_ga
 
 # Where the function does not curve upwards, steps grow by this factor.
 BOLDNESS = 3.0
+# A step that raised the value by more than this many predicted decreases says nothing of its start.
+WILD = 100
 # `Hy` is a difference of two products. It is trusted if the gradient changed by this share, and
 # if the older product still has this relative accuracy.
 SHORT, DRIFT = 0.2, 1e-4
@@ -126,7 +128,7 @@ class SelfScaled(Curvature):
         """A rejected step teaches as much as an accepted one, and is learned from too."""
         old, step = state.gradient, secant.step
         # An entry that the secant leaves out, as that of a held variable, does not change.
-        moved = trial.new.finite & (secant.change != 0)
+        moved = (trial.accepted | (trial.ratio > -WILD)) & (secant.change != 0)
         new = _Images.of(jnp.where(moved, trial.new.grad, old.vector), state.root)
         old = _renewed(old, new, state.root)
         change = new.plus(-1, old)
