@@ -1,5 +1,6 @@
 """What the default does with costly objectives and with networks."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -109,7 +110,9 @@ def test_the_message_names_the_limit_that_was_met():
             jnp.diff(x, 2) ** 2
         )
 
-    few, many = (jaxtr.minimize(stiff, jnp.zeros(2000), max_steps=steps) for steps in (2, 2000))
+    solve = partial(jaxtr.minimize, stiff, jnp.zeros(300))
+    method = replace(jaxtr.methods.conic_newton(dense=False, horizon=False), max_products=1000)
+    few, many = (solve(method=method, max_steps=steps) for steps in (2, 100))
     assert few.nit == few.max_steps == 2 and "max_steps after 2 steps" in few.message
     assert many.nit < many.max_steps and "limit on Hessian products" in many.message
 
