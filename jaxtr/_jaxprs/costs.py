@@ -38,7 +38,7 @@ def cost(jaxpr: Any) -> float:
 
 
 def entries(jaxpr: Any) -> float:
-    """The same for one turn of each open-ended loop, and both sides of each branch."""
+    """The entries computed in one turn of each open-ended loop and both sides of each branch."""
     return sum(repeats * _computed(equation) for equation, repeats in survey.equations(jaxpr))
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from jaxtr._linalg.factor import TINY
 from jaxtr._records.problem import Problem
 from jaxtr.methods._constrained import interior_point
-from jaxtr.methods._long_runs import CHEAP, for_long_runs, limited_memory
+from jaxtr.methods._long_runs import CHEAP, affordable_pairs, for_long_runs, limited_memory
 from jaxtr.methods._newton import MAX_DENSE_SIZE, Choice, conic_newton
 from jaxtr.methods._residuals import MAX_DENSE_WORK, for_residuals
 from jaxtr.methods._self_scaled import MAX_MEMORY
@@ -58,10 +58,9 @@ def _for_value(problem: Problem) -> tuple[Method, ...]:
 
 
 def _memory(problem: Problem) -> int:
-    """As many pairs as cost a fraction of an evaluation, but few where vectors are large."""
-    affordable = int(problem.cost / problem.size / 3)
+    """As many pairs as are affordable, but few where vectors are large."""
     most = min(MAX_MEMORY, problem.size // 4 + 4, 2**19 // problem.size)
-    return max(min(affordable, max(most, 7)), 4)
+    return max(min(affordable_pairs(problem), max(most, 7)), 4)
 
 
 def auto() -> Choice:

@@ -23,6 +23,11 @@ LARGE = 2048
 LONG_MEMORY = 32
 
 
+def affordable_pairs(problem: Problem) -> int:
+    """How many L-BFGS pairs cost a fraction of an evaluation."""
+    return int(problem.cost / problem.size / 3)
+
+
 def limited_memory(problem: Problem, memory: int) -> Method:
     """`conic_lbfgs`. Where a long memory is affordable, so is learning each variable's scale."""
     method = conic_lbfgs(memory=memory)
@@ -41,7 +46,7 @@ def for_long_runs(problem: Problem) -> Method | None:
     # Along the kinks of a ReLU there are no more digits to be had.
     patient = problem.gtol is None and not problem.rectified
     allowance = THRIFTY if not patient else PATIENT if size <= LARGE else PATIENT_IF_LARGE
-    memory = min(int(cost / size / 3), longest_memory(size))
+    memory = min(affordable_pairs(problem), longest_memory(size))
     if size <= MAX_MATRIX_SIZE and size**2 <= allowance * cost:
         method = self_scaled(dense=True)
     elif patient and memory >= LONG_MEMORY:
