@@ -9,6 +9,7 @@ import jaxtr
 LAYERS = [
     {"_linalg", "problems"},
     {"_records", "_jaxprs"},
+    {"_sparsity"},
     {"parts"},
     {"_constrained"},
     {"_driver"},

@@ -28,6 +28,7 @@ def minimize(
     x_scale: Any = None,
     preconditioner: Callable[..., Any] | None = None,
     lanes: int | None = None,
+    sparsity: bool | str = "auto",
 ) -> Result:
     """Minimise a scalar function of a pytree.
 
@@ -59,6 +60,9 @@ def minimize(
         preconditioner: `preconditioner(v, x, *args)`, a positive definite estimate of the inverse
             Hessian times the pytree `v`, for the matrix-free and limited-memory paths.
         lanes: Under `vmap`, how many members step together. By default it suits the platform.
+        sparsity: `"auto"` looks for sparse derivatives beyond 200 variables, and factorises them
+            on the host where that pays. `True` insists, or raises with the reason that it cannot.
+            `False` never looks.
 
     Returns:
         The result. A numerical failure is a status, never an exception.
@@ -86,5 +90,6 @@ def minimize(
         x_scale=x_scale,
         preconditioner=preconditioner,
         lanes=lanes,
+        sparsity=sparsity,
     )
     return solve_call(call, options)

@@ -53,6 +53,7 @@ def check(
     x_scale: Any = None,
     preconditioner: Callable | None = None,
     lanes: int | None = None,
+    sparsity: bool | str = "auto",
     loss: str | None = None,
     f_scale: Any = 1.0,
 ) -> tuple[Call, Options]:
@@ -67,6 +68,9 @@ def check(
         np.all(np.isfinite(leaf) & (np.asarray(leaf) > 0)) for leaf in jax.tree.leaves(x_scale)
     ):
         raise ValueError("x_scale must be positive and finite: the typical size of each variable.")
+    if not isinstance(sparsity, bool | np.bool_ | str) or sparsity not in ("auto", True, False):
+        raise ValueError(f"sparsity must be 'auto', True or False, not {sparsity!r}.")
+    sparsity = sparsity if sparsity == "auto" else bool(sparsity)
     if history and is_traced(max_steps):
         raise ValueError(
             "max_steps must be a Python integer with history=True: it sizes the record."
@@ -92,7 +96,7 @@ def check(
     lanes = check_count("lanes", lanes, least=1)
     size = max_steps if history else None
     return call, Options(
-        find_method(method), has_aux, loss, lanes, history, callback, progress, size
+        find_method(method), has_aux, loss, lanes, history, callback, progress, size, sparsity
     )
 
 

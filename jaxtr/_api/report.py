@@ -9,9 +9,16 @@ from jaxtr._api.fields import Fields
 from jaxtr._driver.stopping import PRODUCTS_PER_STEP
 from jaxtr._reading.leaves import is_array
 from jaxtr._reading.starts import held_integers
+from jaxtr._records.algebra import Algebra
 from jaxtr._records.status import Status
 
 SHOWN_ENTRIES = 8
+ALGEBRAS = {
+    Algebra.QUASI_NEWTON: "quasi-Newton",
+    Algebra.MATRIX_FREE: "matrix-free",
+    Algebra.DENSE: "dense factorisation",
+    Algebra.SPARSE: "sparse factorisation",
+}
 UNAVAILABLE = "The values are not available here: they are traced, abstract or on another host."
 
 
@@ -82,7 +89,7 @@ def _single_rows(result: Fields) -> dict[str, str]:
         f"{result.nit} steps ({result.naccept} accepted), {result.nfev} values, "
         f"{result.njev} gradients, {result.nhev} Hessian products"
     )
-    return rows
+    return rows | _curvature_row(result)
 
 
 def _batch_rows(result: Fields) -> dict[str, str]:
@@ -97,7 +104,15 @@ def _batch_rows(result: Fields) -> dict[str, str]:
     rows |= {"fun": spread(result.fun, 9), "optimality": spread(result.optimality, 3)}
     if _is_constrained(result):
         rows["violation"] = spread(result.violation, 3)
-    return rows | {"steps": spread(result.nit, 9)}
+    return rows | {"steps": spread(result.nit, 9)} | _curvature_row(result)
+
+
+def _curvature_row(result: Fields) -> dict[str, str]:
+    """How the method that ended the run held it."""
+    codes = np.asarray(Algebra.UNKNOWN if result._algebra is None else result._algebra)
+    counts = {words: int(np.sum(codes == code)) for code, words in ALGEBRAS.items()}
+    used = [words + f" ({n:,})" * (n < codes.size) for words, n in counts.items() if n]
+    return {"curvature": ", ".join(used)} if used else {}
 
 
 def _held_row(result: Fields) -> dict[str, str]:

@@ -27,6 +27,7 @@ from jaxtr._reading.meshes import with_automatic_axes
 from jaxtr._reading.options import Options
 from jaxtr._reading.program import Operands, Program, prepare
 from jaxtr._reading.settings import is_transformed
+from jaxtr._reading.sparsity import with_structure
 from jaxtr._records.status import Status
 from jaxtr._records.turn import Multipliers
 from jaxtr._watching.observer import watched, with_host, with_template
@@ -90,6 +91,7 @@ class Plan:
             gtol=operands.gtol,
             max_steps=_max_steps(self.methods, operands),
             noise=outcome.noise and outcome.noise.level,
+            _algebra=outcome.algebra,
         )
 
     def _bound_multipliers(self, point: Point) -> Multipliers:
@@ -204,7 +206,7 @@ def relayed(
 
 def solve_call(call: Call, options: Options) -> Result:
     """Read a call, and solve it."""
-    reading = read(call, options)
+    reading = with_structure(read(call, options))
     # Only a whole solve may reorder the flat vector: `Solver` and `covariance` show its order.
     inputs = reading.inputs._replace(interleaving=Layout(reading.inputs.x0).sharded_order())
     return in_pytrees(relayed(solve, reading, inputs), reading.trees)

@@ -22,6 +22,7 @@ from jaxtr._reading.digests import digest, identity
 from jaxtr._reading.leaves import Split, split
 from jaxtr._reading.options import Options
 from jaxtr._reading.settings import is_transformed
+from jaxtr._reading.sparsity import with_structure
 from jaxtr._records.status import Status
 from jaxtr._watching.host import Host
 
@@ -116,7 +117,7 @@ class Solver:
         return replace(result, aux=aux, nfev=result.nfev + 1)
 
     def _read(self, x0: Any, args: tuple) -> Reading:
-        return read(*check(self._fun, x0, args, **self._options))
+        return with_structure(read(*check(self._fun, x0, args, **self._options)))
 
     def _aux(self, x: Split, args: Split) -> Split:
         reading = read(Call(self._fun, x.merge(), args.merge()), self._for_aux)

@@ -83,7 +83,7 @@ class Driver:
         spent = outcome.work + planning + evaluating
         exhausted = stopping.is_exhausted(method, nit, spent, self.max_steps)
         progress, status = stopping.assess(method, problem, state.progress, trial, point, exhausted)
-        outcome = Outcome(point, status, nit, naccept, spent, outcome.log, known)
+        outcome = Outcome(point, status, nit, naccept, spent, outcome.log, known, outcome.algebra)
         if self.observe is not None:
             outcome = self.observe(outcome, trial, counts, method.model.region(model))
         return State(outcome, progress, model, reference, radius, rescue)

@@ -15,7 +15,7 @@ from jaxtr._driver import stopping
 from jaxtr._driver.loop import Driver, Observer
 from jaxtr._driver.state import Outcome, State
 from jaxtr._linalg.control import cond, select
-from jaxtr._records.problem import Problem
+from jaxtr._records.problem import MAX_DENSE_SIZE, Problem
 from jaxtr._records.status import Status
 from jaxtr.parts._method import Method
 
@@ -46,10 +46,16 @@ class Relay:
 
     def first(self) -> Outcome:
         """Evaluate the start."""
-        return self._driver(0).first(self.log)
+        outcome = self._driver(0).first(self.log)
+        if self.problem.size <= MAX_DENSE_SIZE and self.problem.structure is None:
+            return outcome
+        return outcome._replace(algebra=jnp.int32(self.methods[0].model.algebra))
 
     def start(self, leg: int, outcome: Outcome) -> State:
         """Begin a leg. Its state is not `running` if there is nothing left for it to do."""
+        if outcome.algebra is not None:
+            own = jnp.int32(self.methods[leg].model.algebra)
+            outcome = outcome._replace(algebra=jnp.where(outcome.running, own, outcome.algebra))
         return self._driver(leg).init(outcome)
 
     def turn(self, leg: int, state: State) -> State:
@@ -86,7 +92,8 @@ class Relay:
 
     def _may_be_saddle(self, leg: int, outcome: Outcome) -> Array | bool:
         """Whether a later leg, which would see one, should look at a point that has converged."""
-        if not any(later.model.sees_saddles for later in self.methods[leg + 1 :]):
+        own, *later = (method.model.sees_saddles for method in self.methods[leg:])
+        if own or not any(later):
             return False
         problem, point = self.problem, outcome.point
         if self.methods[leg].conclusive:

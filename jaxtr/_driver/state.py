@@ -22,6 +22,8 @@ class Outcome(NamedTuple):
     """Whatever the observer keeps."""
     noise: Noise | None = None
     """Kept only for an objective that may be noisy."""
+    algebra: Array | None = None
+    """The `Algebra` of the latest leg. Kept only for a problem that is large or sparse."""
 
     @property
     def running(self) -> Array:

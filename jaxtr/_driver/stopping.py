@@ -25,6 +25,8 @@ PERSISTENCE = 10
 # A matrix-free step can take thousands of products, so the step limit alone would not bound the
 # time. A run may spend this many for each step of its limit, or the method's `max_products`.
 PRODUCTS_PER_STEP = 20
+# A method with a `pace` to keep may fall behind it by this many steps.
+HEAD_START = 3
 
 
 def first_status(*cases: tuple[Array | bool, Array | Status], otherwise: Array | Status) -> Array:
@@ -66,6 +68,8 @@ def is_exhausted(method: Method, nit: Array, spent: Array, max_steps: Array) -> 
         return nit >= max_steps
     products = spent[2]
     costly = (products >= method.max_products) & (products // PRODUCTS_PER_STEP >= max_steps)
+    if method.pace < jnp.inf:
+        costly |= products >= method.pace * (nit + HEAD_START)
     return (nit >= max_steps) | costly
 
 

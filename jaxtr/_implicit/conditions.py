@@ -19,12 +19,16 @@ from jaxtr._implicit.differences import by_differences, product_noise
 from jaxtr._implicit.tangents import substitute
 from jaxtr._jaxprs import survey
 from jaxtr._linalg import symmetric
-from jaxtr._linalg.balancing import estimated_inverse_diagonal
+from jaxtr._linalg.balancing import estimated_inverse_diagonal, inverse_root
+from jaxtr._linalg.definite import definite_solve
+from jaxtr._linalg.quadratic import Sparse
 from jaxtr._linalg.vectors import dot, irregular, max_norm
 from jaxtr._reading.layout import Layout
 from jaxtr._reading.program import Operands, Program
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Point
+from jaxtr._sparsity.matrix import NO_TICKET, HostMatrix, assembled
+from jaxtr.methods._sparse import ever_pays
 from jaxtr.parts.curvature._hessian import columns
 
 Parameters = dict[int, Array]
@@ -187,5 +191,20 @@ class Conditions:
             return symmetric.dense_solver(matrix, problem.size, noise)
         if (given := problem.precondition) is not None:
             return symmetric.iterative_solver(product, lambda v: self.free * given(v, z), noise)
+        if (factor := self._sparse_factor()) is not None:
+            return symmetric.iterative_solver(product, factor, noise)
         diagonal = self.free * estimated_inverse_diagonal(product, z)[0]
         return symmetric.iterative_solver(product, lambda v: diagonal * v, noise)
+
+    def _sparse_factor(self) -> symmetric.Linear | None:
+        """A solve with the sparse curvature, which as a preconditioner leaves a few steps to do."""
+        problem, x = self._problem, lax.stop_gradient(self.unknowns)
+        if (structure := problem.structure) is None or not ever_pays(problem):
+            return None
+        function = problem.residuals if structure.squares else problem.value
+        assert function is not None
+        matrix = HostMatrix(structure, assembled(structure, function, x, NO_TICKET))
+        weights = self.free * inverse_root(jnp.abs(matrix.diagonal))
+        # Away from a minimum, or where it is flat, the matrix may need a shift.
+        solve = definite_solve(Sparse(weights, matrix, weights))
+        return lambda vector: weights * solve(weights * vector)

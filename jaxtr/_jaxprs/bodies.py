@@ -20,6 +20,18 @@ def without_constants(closed: Any) -> Any:
     return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
+def call(closed: Any, *inputs: Any) -> list[Array]:
+    """Evaluate a jaxpr."""
+    return jax.core.eval_jaxpr(*opened(closed), *inputs)
+
+
+def bind(equation: Any, *inputs: Any, **changes: Any) -> Sequence[Array]:
+    """Evaluate an equation, with any changes to its parameters."""
+    primitive = equation.primitive
+    outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params | changes))
+    return outputs if primitive.multiple_results else [outputs]
+
+
 def parts(equation: Any) -> tuple[Sequence[int], Sequence[Any], dict]:
     """Its parameters: the numbers and the jaxprs that `rebuild` can replace, and the others."""
     params = equation.params
@@ -30,7 +42,7 @@ def parts(equation: Any) -> tuple[Sequence[int], Sequence[Any], dict]:
     match equation.primitive.name:
         case "jit" | "remat2":
             return (), [params["jaxpr"]], without("jaxpr", "name")
-        case "scan" if _scan_counts(params) is not None:
+        case "scan" if scan_counts(params) is not None:
             return (), [params["jaxpr"]], without("jaxpr")
         case "while":
             inner = [params["cond_jaxpr"], params["body_jaxpr"]]
@@ -67,7 +79,7 @@ def _is_plain(indices: Sequence) -> bool:
     return all(isinstance(index, int) and index < 2**31 for index in indices)
 
 
-def _scan_counts(params: dict) -> tuple[int, int] | None:
+def scan_counts(params: dict) -> tuple[int, int] | None:
     """How many of a scan's operands are constants, and how many are carried."""
     if "num_consts" in params:
         return params["num_consts"], params["num_carry"]
@@ -78,7 +90,7 @@ def _scan_counts(params: dict) -> tuple[int, int] | None:
 
 
 def _scan(params: dict, body: Body, inputs: list) -> list[Array]:
-    counts = _scan_counts(params)
+    counts = scan_counts(params)
     assert counts is not None
     first, carried = counts
 

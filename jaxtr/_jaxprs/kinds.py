@@ -13,6 +13,7 @@ ELEMENTWISE = frozenset(
     one_minus_square or pow rem rsqrt select_n shift_right_logical sign sin sinh sqrt square
     stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
 )
+COMPLEX = frozenset({"complex", "conj", "imag", "real"})
 REDUCTIONS = frozenset(f"reduce_{name}" for name in ("and", "max", "min", "or", "prod", "sum"))
 # These count axes from the front, so one more at the back changes nothing.
 FROM_THE_FRONT = frozenset({"concatenate", "rev", "split", "squeeze", "stack", "unstack"})
@@ -53,6 +54,17 @@ def primal(equation: Any) -> Any:
         return equation.params.get(name)
     # The form that such a function takes under flags like `jax_custom_vjp3`.
     return getattr(getattr(equation.params.get("_prim"), "traced", None), "jaxpr", None)
+
+
+def called(equation: Any) -> Any:
+    """The jaxpr that it runs once on its operands; `None` for any other kind of equation."""
+    name = equation.primitive.name
+    return equation.params.get("jaxpr" if name == "remat2" else (CALLS | PRIMAL_OF).get(name))
+
+
+def is_sparse_product(equation: Any) -> bool:
+    """Whether it is an operation of `jax.experimental.sparse`."""
+    return equation.primitive.name.startswith(("bcoo_", "bcsr_", "coo_", "csr_"))
 
 
 def source(traced: Any) -> str:

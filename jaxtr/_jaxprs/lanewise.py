@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jaxtr._jaxprs import survey
+from jaxtr._jaxprs import bodies, survey
 from jaxtr._jaxprs.kinds import (
     CALLS,
     ELEMENTWISE,
@@ -85,14 +85,12 @@ def call(closed: Any, inputs: Sequence[Value], lanes: Lanes) -> list[Value]:
 
 
 def _apply(equation: Any, inputs: list[Value], lanes: Lanes) -> Sequence[Value]:
-    primitive, params = equation.primitive, equation.params
-    name = primitive.name
+    name, params = equation.primitive.name, equation.params
     if name in CALLS:
         return call(params[CALLS[name]], inputs, lanes)
 
-    def bind(*arrays: Array, **changes: Any) -> list[Array]:
-        outputs = primitive.bind(*arrays, **primitive.get_bind_params(params | changes))
-        return outputs if primitive.multiple_results else [outputs]
+    def bind(*arrays: Array) -> Sequence[Array]:
+        return bodies.bind(equation, *arrays)
 
     arrays = [value.array if isinstance(value, Shared) else value for value in inputs]
     shared = [isinstance(value, Shared) for value in inputs]

@@ -58,13 +58,9 @@ def _apply(equation: Any, inputs: list, values: list) -> Sequence[Array]:
         ]
         return bodies.rebuild(equation, replaced, functions, inputs)
 
-    def bind(*inputs: Array) -> Sequence[Array]:
-        primitive = equation.primitive
-        outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-        return outputs if primitive.multiple_results else [outputs]
-
+    bind = functools.partial(bodies.bind, equation)
     floats = (jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in equation.invars)
     if kinds.mixes_members(equation) and not any(floats):
         # A member then draws the same numbers in its solve, its `aux` and its derivatives.
-        return jax.custom_batching.sequential_vmap(bind)(*inputs)
+        return jax.custom_batching.sequential_vmap(lambda *arrays: bind(*arrays))(*inputs)
     return bind(*inputs)

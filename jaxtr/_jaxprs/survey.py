@@ -1,13 +1,13 @@
 """What a traced program is made of."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 from jax.extend import core
 
-from jaxtr._jaxprs import kinds
+from jaxtr._jaxprs import bodies, kinds
 
 
 def equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
@@ -83,6 +83,24 @@ def mapped_axes(jaxpr: Any) -> set:
     return {effect.name for effect in named} - set(jax.sharding.get_abstract_mesh().manual_axes)
 
 
+def reaching(closed: Any, inputs: Sequence[frozenset[int]] | None = None) -> list[frozenset[int]]:
+    """For each output, the places of the inputs that it may be computed from."""
+    jaxpr, _ = bodies.opened(closed)
+    inputs = inputs or [frozenset({place}) for place in range(len(jaxpr.invars))]
+    origins = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any) -> frozenset[int]:
+        return origins.get(atom, frozenset()) if isinstance(atom, core.Var) else frozenset()
+
+    for equation in jaxpr.eqns:
+        operands = list(map(read, equation.invars))
+        if (body := kinds.called(equation)) is None:
+            origins.update(dict.fromkeys(equation.outvars, frozenset().union(*operands)))
+        else:
+            origins.update(zip(equation.outvars, reaching(body, operands), strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
 def largest_array(jaxpr: Any) -> int:
     """How many entries its largest intermediate value has."""
     return max(size(output) for equation, _ in equations(jaxpr) for output in equation.outvars)
@@ -91,3 +109,8 @@ def largest_array(jaxpr: Any) -> int:
 def size(variable: Any) -> int:
     """How many entries one of its values has."""
     return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def extent(variable: Any, axes: Sequence[int]) -> int:
+    """How many entries one of its values has along some axes."""
+    return math.prod(variable.aval.shape[axis] for axis in axes)

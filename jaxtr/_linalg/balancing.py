@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtr._linalg.control import while_loop
@@ -14,6 +15,8 @@ SWEEPS = 12
 # Rows are sized from this many products, which cannot resolve an imbalance below `BALANCED`.
 PROBES = 8
 BALANCED = 100
+# A diagonal entry may pass through zero, so it counts for at least this share of its row.
+LEAST_SHARE = 1e-3
 
 
 def inverse_root(size: Array) -> Array:
@@ -40,3 +43,20 @@ def estimated_inverse_diagonal(
     start = (jnp.ones_like(like), jnp.int32(0), jnp.array(True))
     scale, sweeps, _ = while_loop(lambda carry: carry[2] & (carry[1] < SWEEPS), sweep, start)
     return scale**2, sweeps * PROBES
+
+
+def inverse_diagonal(
+    product: Callable[[Array], Array], like: Array, colours: np.ndarray
+) -> tuple[Array, Array]:
+    """The same, exactly, given colours that differ for any two variables that are coupled."""
+
+    def probe(colour: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        own = colours == colour.astype(colours.dtype)
+        image = jnp.abs(product(jnp.where(own, 1, zeros)))
+        return jnp.where(own, image, found[0]), found[1] + image
+
+    zeros, count = jnp.zeros_like(like), jnp.int32(int(colours.max()) + 1)
+    diagonal, rows = lax.fori_loop(jnp.int32(0), count, probe, (zeros, zeros))
+    diagonal = jnp.maximum(diagonal, LEAST_SHARE * rows)
+    floor = jnp.finfo(like.dtype).eps * (top := largest(diagonal))
+    return jnp.where(diagonal > 0, top / jnp.maximum(diagonal, floor), 1), count

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.control import while_loop
-from jaxtr._linalg.factor import Factor
+from jaxtr._linalg.factor import Factor, Remote
 from jaxtr._linalg.quadratic import Map, Operator, Quadratic
 from jaxtr._linalg.vectors import irregular, norm
 
@@ -22,17 +22,17 @@ def definite_solve(quadratic: Quadratic) -> Map:
     least = jnp.where(size > 0, precision.eps**0.5 * size, norm(quadratic.grad) + precision.tiny)
     least = jnp.maximum(least, -2 * jnp.min(quadratic.diagonal))
 
-    def raise_shift(carry: tuple[Array, Factor]) -> tuple[Array, Factor]:
-        shift = jnp.maximum(4 * carry[0], least)
-        return shift, quadratic.shifted(shift)[0]
+    def attempt(shift: Array) -> tuple[Array, Factor]:
+        factor = quadratic.shifted(shift)[0]
+        # A loop cannot carry a sparse factor, but its library keeps the latest.
+        return shift, factor._replace(solve=None) if isinstance(factor, Remote) else factor
 
-    zero = jnp.zeros_like(size)
-    _, factor = while_loop(
+    shift, factor = while_loop(
         lambda carry: ~carry[1].positive & (carry[0] <= size) & (carry[0] < jnp.inf),
-        raise_shift,
-        (zero, quadratic.shifted(zero)[0]),
+        lambda carry: attempt(jnp.maximum(4 * carry[0], least)),
+        attempt(jnp.zeros_like(size)),
     )
-    return factor.solve
+    return (quadratic.shifted(shift)[0] if isinstance(factor, Remote) else factor).solve
 
 
 def inverse_norm(quadratic: Quadratic) -> Array:

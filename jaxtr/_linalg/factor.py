@@ -5,7 +5,7 @@ batch, and stops XLA from compiling the loop around it as one function.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -58,7 +58,17 @@ class Cholesky(NamedTuple):
         return jnp.sum(solve_triangular(self.lower, vector, lower=True) ** 2)
 
 
-Factor = Elimination | Cholesky
+class Remote(NamedTuple):
+    """A factor that a library keeps, with the same methods. No loop can carry it."""
+
+    positive: Array
+    solve: Any
+
+    def inverse_form(self, vector: Array) -> Array:
+        return dot(vector, self.solve(vector))
+
+
+Factor = Elimination | Cholesky | Remote
 
 
 def on_diagonal(order: int) -> Array | np.ndarray:

@@ -5,17 +5,21 @@ makes `B + λI` positive semidefinite. Every shift that factorises bounds the be
 `½ (λΔ² − gᵀw)`, so the search ends when a step inside the region comes close to that bound.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr._linalg.control import once, select, while_loop, zeros_like
+from jaxtr._linalg.control import cond, once, select, while_loop, zeros_like
 from jaxtr._linalg.factor import Factor
 from jaxtr._linalg.planar import planar
-from jaxtr._linalg.quadratic import Dense, Root, Solution
+from jaxtr._linalg.quadratic import Dense, Factorisable, Solution, Sparse
 from jaxtr._linalg.vectors import boundary_root, dot, finite_or_zero, irregular, max_norm, norm
+
+T = TypeVar("T")
 
 MAX_FACTORISATIONS = 40
 
@@ -42,28 +46,34 @@ class _Shifted(NamedTuple):
     """Its curvature along `flattest`, which bounds its least eigenvalue from above."""
 
 
-def near_exact(quadratic: Dense | Root, radius: Array, tolerance: float = 0.01) -> Solution:
+def near_exact(quadratic: Factorisable, radius: Array, tolerance: float = 0.01) -> Solution:
     """Return a step with at least `1 − tolerance` of the greatest decrease in the region."""
     if isinstance(quadratic, Dense) and len(quadratic.grad) <= 2:
         return planar(quadratic, radius)
     grad, size = quadratic.grad, quadratic.norm
     eps = jnp.finfo(grad.dtype).eps
 
+    def only_if(wanted: Array, solve: Callable[[], T], otherwise: T) -> T:
+        """A sparse solve is worth skipping. For a dense one, the branch would cost more."""
+        return cond(wanted, solve, lambda: otherwise) if isinstance(quadratic, Sparse) else solve()
+
     def refine(search: _Search) -> _Search:
         # Tied to the carry, what follows stays in the loop and fuses, so it compiles sooner.
         shift, reach, scale = once((search.shift, radius, size))
         # Below this shift, negative curvature cannot be told from rounding.
-        rounding = 4 * eps ** (2 if isinstance(quadratic, Root) else 1) * scale
+        rounding = 4 * eps ** (2 if quadratic.semidefinite else 1) * scale
         factor, step = quadratic.shifted(shift)
         usable = factor.positive & jnp.isfinite(dot(step, step))
         short = usable & (dot(step, step) <= reach**2)
 
         found, distance = _Shifted(shift, step, search.flattest, shift), jnp.zeros_like(shift)
-        if isinstance(quadratic, Dense):
-            found = _flattened(found, factor, scale, usable)
+        if not quadratic.semidefinite:
+            flatter = partial(_flattened, found, factor, scale, usable)
+            found = only_if(short & (shift > 0), flatter, found)
             concave = short & (found.least < (1 - 1e-3) * shift - rounding)
             distance = jnp.where(concave, _extension(found, reach), 0)
-        solution = _solution(grad, found, distance, reach, usable)._replace(factor=factor)
+        solution = _solution(grad, found, distance, reach, usable)
+        solution = solution._replace(factor=search.solution.factor and factor)
 
         lowest = jnp.maximum(search.lowest, jnp.where(short, shift - found.least, shift))
         highest = jnp.where(short, shift, search.highest)
@@ -72,7 +82,7 @@ def near_exact(quadratic: Dense | Root, radius: Array, tolerance: float = 0.01) 
         done = (usable & close) | (short & (shift <= rounding))
 
         # In the hard case Newton's shift falls below the pole, which `lowest` then hugs.
-        newton = _newton_shift(found, factor, reach)
+        newton = only_if(usable & ~done, partial(_newton_shift, found, factor, reach), shift)
         hugging = lowest + tolerance / 2 * jnp.minimum(lowest, highest - lowest)
         shift = jnp.where(short & ~(newton > lowest), hugging, newton)
         middle = jnp.sqrt(jnp.maximum(lowest, 1e-4 * highest)) * jnp.sqrt(highest)
@@ -86,7 +96,7 @@ def near_exact(quadratic: Dense | Root, radius: Array, tolerance: float = 0.01) 
     return while_loop(lambda search: search.attempts > 0, refine, start).solution
 
 
-def _first_search(quadratic: Dense | Root, size: Array, radius: Array) -> _Search:
+def _first_search(quadratic: Factorisable, size: Array, radius: Array) -> _Search:
     """Bracket the shift. The first is 0, unless that is known to be too small."""
     grad, tiny = quadratic.grad, jnp.finfo(size.dtype).tiny
     largest = jnp.maximum(max_norm(grad), tiny)
@@ -95,8 +105,12 @@ def _first_search(quadratic: Dense | Root, size: Array, radius: Array) -> _Searc
     lowest = jnp.maximum(jnp.maximum(deepest, pull - size), 0)
     shift = jnp.where(deepest > 0, lowest + pull / 2, lowest)
     # Starting in the range of `B` leaves alone a variable that the objective does not use.
-    flattest = finite_or_zero(quadratic.product(irregular(grad)) / size)
-    factor = zeros_like(jax.eval_shape(quadratic.shifted, radius)[0])
+    flattest = jnp.zeros_like(grad)
+    if not quadratic.semidefinite:
+        flattest = finite_or_zero(quadratic.product(irregular(grad)) / size)
+    factor = None
+    if not isinstance(quadratic, Sparse):
+        factor = zeros_like(jax.eval_shape(quadratic.shifted, radius)[0])
     unread = Solution(grad, pull, pull, jnp.array(False), jnp.int32(0), factor)
     highest = 1.01 * (pull + size) + tiny
     return _Search(shift, lowest, highest, flattest, unread, jnp.int32(MAX_FACTORISATIONS))

@@ -1,13 +1,14 @@
-"""The quadratic `gᵀw + ½ wᵀBw`, in the three forms in which `B` can be known."""
+"""The quadratic `gᵀw + ½ wᵀBw`, in the four forms in which `B` can be known."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.factor import Factor, factorise, from_root, on_diagonal, triangularise
+from jaxtr._linalg.factor import Factor, Remote, factorise, from_root, on_diagonal, triangularise
 from jaxtr._linalg.vectors import dot, matvec, max_norm, vecmat
 
 Map = Callable[[Array], Array]
@@ -77,6 +78,7 @@ class Dense:
     grad: Array
     matrix: Array
     precondition = solve_free = None
+    semidefinite = False
 
     @property
     def diagonal(self) -> Array:
@@ -117,6 +119,7 @@ class Root:
     root: Array
     target: Array
     precondition = solve_free = None
+    semidefinite = True
 
     @property
     def grad(self) -> Array:
@@ -150,7 +153,65 @@ class Root:
         return Root(jnp.concatenate([self.root * free, held]), target)
 
 
-Quadratic = Operator | Dense | Root
+class Matrix(Protocol):
+    """A symmetric `B` that is kept elsewhere. Each method is about `W B W`, for a diagonal `W`."""
+
+    @property
+    def semidefinite(self) -> bool: ...
+
+    @property
+    def diagonal(self) -> Array:
+        """That of `B` itself."""
+
+    def norm(self, weights: Array) -> Array: ...
+
+    def product(self, weights: Array, vector: Array) -> Array: ...
+
+    def solve(self, weights: Array, shift: Array, vector: Array) -> tuple[Array, Array]:
+        """With `shift I` added; and whether that is positive definite, where `W` is not zero."""
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """A quadratic with the methods of `Dense`, whose matrix is `W B W`."""
+
+    grad: Array
+    matrix: Matrix
+    weights: Array
+    precondition = solve_free = None
+
+    @property
+    def semidefinite(self) -> bool:
+        return self.matrix.semidefinite
+
+    @property
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal * self.weights**2
+
+    @property
+    def norm(self) -> Array:
+        return self.matrix.norm(self.weights)
+
+    def product(self, vector: Array) -> Array:
+        return self.matrix.product(self.weights, vector)
+
+    def solve(self, vector: Array) -> Array:
+        return self.matrix.solve(self.weights, jnp.zeros((), vector.dtype), vector)[0]
+
+    def shifted(self, shift: Array) -> tuple[Factor, Array]:
+        solve = partial(self.matrix.solve, self.weights, shift)
+        step, positive = solve(-self.grad)
+        return Remote(positive, lambda vector: solve(vector)[0]), step
+
+    def scaled(self, scale: Array) -> "Sparse":
+        return Sparse(self.grad / scale, self.matrix, self.weights / scale)
+
+    def restricted(self, free: Array, fixed: Array) -> "Sparse":
+        return Sparse(free * (self.grad + self.product(fixed)), self.matrix, free * self.weights)
+
+
+Factorisable = Dense | Root | Sparse
+Quadratic = Operator | Factorisable
 
 
 def along(quadratic: Quadratic, vector: Array, on_boundary: Array) -> Solution:

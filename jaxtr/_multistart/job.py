@@ -22,6 +22,7 @@ from jaxtr._reading.layout import Layout
 from jaxtr._reading.leaves import Split, is_array, split
 from jaxtr._reading.options import Options
 from jaxtr._reading.settings import is_transformed
+from jaxtr._reading.sparsity import with_structure
 from jaxtr._reading.starts import numbers_as_arrays
 
 Members = dict[int, Any]
@@ -70,7 +71,7 @@ class Job:
             for index, place in enumerate(arrays)
             if place in members
         }
-        return cls(read(call, checked), members)
+        return cls(with_structure(read(call, checked), varying=list(members)), members)
 
     @property
     def size(self) -> int:

@@ -22,7 +22,7 @@ _DIAGNOSTICS = ("jax_log_compiles", "jax_explain_cache_misses")
 
 @dataclass
 class _Entry:
-    program: Callable
+    value: Any
     used: int
     ties: list[weakref.ref] = field(default_factory=list)
 
@@ -50,9 +50,14 @@ def compiled(function: Callable, *inputs: Any, owners: Sequence[Any] = ()) -> An
             _signature(parts.arrays) if code_only else None,
         )
     )
-    entry = _entries.get(key) or _store(key, _build(function, parts, code_only), owners)
+    return remembered(key, lambda: _build(function, parts, code_only), owners)(*parts.arrays)
+
+
+def remembered(key: Key, make: Callable[[], Any], owners: Sequence[Any]) -> Any:
+    """What was made for this key, unless it has been dropped, by age or with one of its owners."""
+    entry = _entries.get(key) or _store(key, make(), owners)
     entry.used = next(_clock)
-    return entry.program(*parts.arrays)
+    return entry.value
 
 
 def _is_draft(leaf: Static | None) -> TypeGuard[Static]:
@@ -79,8 +84,8 @@ def _build(function: Callable, parts: Split, code_only: bool) -> Callable:
     return jax.jit(flat).lower(*parts.arrays).compile() if code_only else jax.jit(flat)
 
 
-def _store(key: Key, program: Callable, owners: Sequence[Any]) -> _Entry:
-    entry = _entries[key] = _Entry(program, next(_clock))
+def _store(key: Key, value: Any, owners: Sequence[Any]) -> _Entry:
+    entry = _entries[key] = _Entry(value, next(_clock))
     for owner in owners:
         with contextlib.suppress(TypeError):  # It takes no weak reference.
             entry.ties.append(weakref.ref(owner, lambda _: _entries.pop(key, None)))

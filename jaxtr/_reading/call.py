@@ -24,6 +24,7 @@ from jaxtr._reading.meshes import joining_the_mesh_of
 from jaxtr._reading.options import Options
 from jaxtr._reading.settings import full_precision
 from jaxtr._reading.starts import numbers_as_arrays
+from jaxtr._sparsity.structure import Structure
 
 FUNCTIONS = ("fun", "eq", "ineq", "preconditioner")
 
@@ -57,6 +58,7 @@ class Inputs(NamedTuple):
     max_steps: Array | None
     f_scale: Array | None
     interleaving: Interleaving | None = None
+    structure: Structure | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtr._jaxprs import lifting
+from jaxtr._jaxprs import bodies, lifting
 from jaxtr._jaxprs.forms import Form, Key, form_of
 from jaxtr._jaxprs.rules import forms_of_rules
 
@@ -67,8 +67,7 @@ class Draft:
 
 
 def _evaluate(closed: Any, outputs: Any, *inputs: Any) -> Any:
-    arrays = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(inputs))
-    return outputs.unflatten(arrays)
+    return outputs.unflatten(bodies.call(closed, *jax.tree.leaves(inputs)))
 
 
 def read_function(function: Callable, points: list, args: list[Array]) -> Function:

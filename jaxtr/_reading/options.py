@@ -21,3 +21,4 @@ class Options:
     progress: bool = False
     max_steps: int | None = None
     """Set only where the program needs it as a size."""
+    sparsity: bool | str = "auto"

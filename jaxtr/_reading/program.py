@@ -18,6 +18,8 @@ from jaxtr._reading.losses import robust
 from jaxtr._reading.meshes import mesh_of
 from jaxtr._reading.tracing import Traced, trace
 from jaxtr._records.problem import Function, Problem
+from jaxtr._sparsity.finding import refusal
+from jaxtr._sparsity.structure import Structure
 
 # The gradient of plain arithmetic costs at most about this many of its values.
 GRADIENT_COST = 3
@@ -44,6 +46,7 @@ class Program:
     least_squares: bool
     eps: float
     cost: float
+    structure: Structure | None
     mode: derivatives.Mode = "reverse"
     order: int = 3
     constraint_modes: dict[str, derivatives.Mode] = field(default_factory=dict)
@@ -78,7 +81,7 @@ class Program:
         if bounds is not None:
             start = jnp.clip(start, *bounds)
         return Problem(
-            value=(lambda x: total(output(x) ** 2) / 2) if self.least_squares else output,
+            value=(lambda x: half_squares(output(x))) if self.least_squares else output,
             start=start,
             eps=self.eps,
             gtol=operands.gtol,
@@ -92,6 +95,7 @@ class Program:
             cost=self.cost,
             operations=self.functions["fun"].operations,
             sharded=mesh_of(jax.tree.leaves(operands)) is not None,
+            structure=self.structure,
             rough=self.functions["fun"].rough,
             rectified=self.functions["fun"].rectified,
             values_per_gradient={"reverse": 1, "forward": 2}.get(self.mode, 2 * start.size + 1),
@@ -110,9 +114,7 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
     def objective(x: Array) -> tuple[Array, Any]:
         output, aux = evaluate("fun", x)
         precisions.extend(float(jnp.finfo(leaf.dtype).eps) for leaf in output if is_variable(leaf))
-        if loss is None:
-            return output[0].astype(x.dtype), aux
-        return robust(_ravel(output, x.dtype), loss, inputs.f_scale), aux
+        return flat_objective(output, loss, inputs.f_scale, x.dtype), aux
 
     def precondition(vector: Array, x: Array) -> Array:
         points = layout.unflatten(vector, others=False), layout.unflatten(x)
@@ -132,10 +134,21 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
     if inputs.x_scale is not None:
         operands = _scaled(operands, layout.spread(inputs.x_scale))
     functions = {name: function for name, (function, _) in traced.items()}
-    program = Program(
-        functions, loss is not None, max(precisions), costs.cost(functions["fun"].jaxpr)
-    )
+    cost = costs.cost(functions["fun"].jaxpr)
+    program = Program(functions, loss is not None, max(precisions), cost, inputs.structure)
     return _with_known_derivatives(program, operands), operands, layout
+
+
+def flat_objective(output: list, loss: str | None, f_scale: Array | None, dtype: Any) -> Array:
+    """The caller's output as one value or, for least squares, as one vector of residuals."""
+    if loss is None:
+        return output[0].astype(dtype)
+    return robust(_ravel(output, dtype), loss, f_scale)
+
+
+def half_squares(residuals: Array) -> Array:
+    """The objective of least squares."""
+    return total(residuals**2) / 2
 
 
 def _with_known_derivatives(program: Program, operands: Operands) -> Program:
@@ -153,6 +166,12 @@ def _with_known_derivatives(program: Program, operands: Operands) -> Program:
         else:
             order = min(order, derivatives.differentiable_order(function, start))
     mode = modes.pop("fun", "reverse")
+    if (structure := program.structure) and not (
+        mode == "reverse" if structure.squares else order > 1
+    ):
+        if structure.insisted:
+            raise refusal("JAX cannot take the derivatives that it would need in reverse mode")
+        program = replace(program, structure=None)
     return replace(program, cost=cost, mode=mode, order=order, constraint_modes=modes)
 
 

@@ -1,6 +1,7 @@
 """The state of JAX around a call."""
 
 import contextlib
+import traceback
 from collections.abc import Iterator
 
 import jax
@@ -12,6 +13,12 @@ def is_transformed() -> bool:
     here = get_opaque_trace_state()
     with jax.core.eval_context():
         return here != get_opaque_trace_state()
+
+
+def is_exported() -> bool:
+    """Whether the caller is being traced by `jax.export`, which JAX has no other way to tell."""
+    modules = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
+    return jax.export.export.__module__ in modules
 
 
 def full_precision() -> contextlib.AbstractContextManager:

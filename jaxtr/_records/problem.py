@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,9 @@ from jaxtr._linalg.control import once
 from jaxtr._linalg.vectors import max_norm
 
 Function = Callable[[Array], Array]
+
+# Up to this many variables a dense matrix is the rule, and no other form is looked for.
+MAX_DENSE_SIZE = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +53,8 @@ class Problem:
     """Whether `value` may have noise far above that of its dtype."""
     noise: Array | None = None
     """If it may, the change in value that the run has found to be noise; zero until it has."""
+    structure: Any = None
+    """The sparsity of its curvature, if that was looked for and found."""
 
     @property
     def size(self) -> int:

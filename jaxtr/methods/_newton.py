@@ -1,8 +1,9 @@
 """Our own methods: conic Newton, its limited-memory sibling, and Gauss–Newton."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from jaxtr._records.problem import Problem
+from jaxtr._records.problem import MAX_DENSE_SIZE, Problem
+from jaxtr.methods._sparse import by_price
 from jaxtr.parts import Conic, Method
 from jaxtr.parts.curvature import (
     GaussNewton,
@@ -11,17 +12,29 @@ from jaxtr.parts.curvature import (
     HessianProducts,
     LimitedMemoryBFGS,
 )
+from jaxtr.parts.curvature._sparse import SparseGaussNewton, SparseHessian
 from jaxtr.parts.horizon import AutodiffHorizon, Horizon, TaylorHorizon
 from jaxtr.parts.radius import Interpolated
 from jaxtr.parts.reference import Mo, Reference
 from jaxtr.parts.subproblem import NearExact, QuasiNewton, TruncatedCG
 
-MAX_DENSE_SIZE = 200
+# A sparse factorisation is dear, so a step may miss this share of the best decrease.
+ROUGH = 0.2
 
 
 @dataclass(frozen=True)
 class Choice:
     """A method that is settled only once the problem is known."""
+
+    @property
+    def takes_sparsity(self) -> bool:
+        """Whether it has use for a `Problem.structure`."""
+        return False
+
+    @property
+    def takes_squares(self) -> bool:
+        """Whether, for residuals, that is the structure of `JᵀJ` and not of the Hessian."""
+        return True
 
     def choose(self, problem: Problem) -> tuple[Method, ...]:
         """The methods to run, one after the other."""
@@ -30,13 +43,25 @@ class Choice:
 
 @dataclass(frozen=True)
 class BySize(Choice):
-    """One method for small problems and another for the rest."""
+    """One method for small problems, one for large ones, and one where sparsity pays."""
 
     small: Method
     large: Method
+    # It follows from the others, and checkpoints know a choice by what it shows.
+    sparse: Method = field(repr=False)
+
+    @property
+    def takes_sparsity(self) -> bool:
+        return True
+
+    @property
+    def takes_squares(self) -> bool:
+        return not self.sparse.model.sees_saddles
 
     def choose(self, problem: Problem) -> tuple[Method, ...]:
-        return (self.small if problem.size <= MAX_DENSE_SIZE else self.large,)
+        if problem.size <= MAX_DENSE_SIZE and problem.structure is None:
+            return (self.small,)
+        return by_price(problem, self.sparse, self.large)
 
 
 def _second_order(model: Conic, reference: Reference, radius: Interpolated) -> Method:
@@ -47,6 +72,10 @@ def _second_order(model: Conic, reference: Reference, radius: Interpolated) -> M
 DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON = (
     _second_order(Conic(curvature, solver, scaling=True), Reference(), Interpolated())
     for curvature, solver in ((GaussNewton(), NearExact()), (GaussNewtonProducts(), TruncatedCG()))
+)
+# The first radius is so large that the full step is tried first.
+SPARSE_GAUSS_NEWTON = _second_order(
+    Conic(SparseGaussNewton(), NearExact(ROUGH), scaling=True), Reference(), Interpolated(100.0)
 )
 
 
@@ -75,7 +104,8 @@ def conic_newton(
     rules = Mo() if nonmonotone else Reference(), Interpolated(initial=0.25)
     small = _second_order(Conic(Hessian(), NearExact(), bend, scaling, correction), *rules)
     large = _second_order(Conic(HessianProducts(), TruncatedCG(), bend, scaling), *rules)
-    return BySize(small, large) if dense is None else small if dense else large
+    sparse = _second_order(Conic(SparseHessian(), NearExact(ROUGH), bend, scaling), *rules)
+    return BySize(small, large, sparse) if dense is None else small if dense else large
 
 
 def conic_lbfgs(*, memory: int = 10) -> Method:
@@ -96,4 +126,4 @@ def gauss_newton(*, dense: bool | None = None) -> Method | Choice:
             dense up to 200 variables.
     """
     small, large = DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON
-    return BySize(small, large) if dense is None else small if dense else large
+    return BySize(small, large, SPARSE_GAUSS_NEWTON) if dense is None else small if dense else large

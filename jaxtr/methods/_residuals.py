@@ -8,17 +8,16 @@ from dataclasses import replace
 
 from jaxtr._driver.stopping import PRODUCTS_PER_STEP
 from jaxtr._linalg.factor import TINY
-from jaxtr._records.problem import Problem
+from jaxtr._records.problem import MAX_DENSE_SIZE, Problem
 from jaxtr.methods._long_runs import for_long_runs
-from jaxtr.methods._newton import DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON, MAX_DENSE_SIZE
+from jaxtr.methods._newton import DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON, SPARSE_GAUSS_NEWTON
+from jaxtr.methods._sparse import AFFORDABLE, by_price, ever_pays
 from jaxtr.parts import Method
 from jaxtr.parts.curvature._gauss_newton import count_residuals, passes
 
 # The entries that all of a dense path's intermediate values may have, for all variables at once.
 MAX_DENSE_WORK = 2**30
 MAX_JACOBIAN_ENTRIES = 2**27
-# Conjugate gradients often spend this many products on one step.
-AFFORDABLE = 300
 # Beyond this size, factorisations take so long that they are no remedy.
 MAX_FACTORISED_SIZE = 1000
 # A fit that suits Gauss–Newton ends in about the first of these many steps, and seldom needs more
@@ -30,6 +29,8 @@ LONG_RUN = 2000
 
 def for_residuals(problem: Problem) -> tuple[Method, ...]:
     """The methods to run; none if the Jacobian of a `custom_vjp` has too many rows."""
+    if ever_pays(problem):
+        return by_price(problem, SPARSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON)
     size, rows, (count, _) = problem.size, count_residuals(problem), passes(problem)
     fits = count * problem.cost <= MAX_DENSE_WORK and max(rows, size) * size <= MAX_JACOBIAN_ENTRIES
     # A factorisation would gather the Jacobian on one device.

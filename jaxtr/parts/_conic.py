@@ -9,13 +9,14 @@ from jax import Array
 
 from jaxtr._linalg.box import Box
 from jaxtr._linalg.control import cond, select
-from jaxtr._linalg.quadratic import Dense, Operator, Root, Solution
+from jaxtr._linalg.quadratic import Factorisable, Operator, Solution, Sparse
 from jaxtr._linalg.vectors import dot, norm
+from jaxtr._records.algebra import Algebra
 from jaxtr._records.problem import Problem
 from jaxtr._records.status import Status
 from jaxtr._records.turn import Local, Point, Step, Trial, work
 from jaxtr.parts._model import Model
-from jaxtr.parts._rounding import is_rounded_minimum
+from jaxtr.parts._rounding import is_rounded_minimum, is_worthless
 from jaxtr.parts._scaling import Balance, Shape
 from jaxtr.parts._third import ThirdDerivative, correction
 from jaxtr.parts.curvature import Curvature, Hessian
@@ -77,6 +78,14 @@ class Conic(Model):
     def counts_products(self) -> bool:
         return self.curvature.exact and "factor" not in self.provides
 
+    @property
+    def algebra(self) -> Algebra:
+        if not self.curvature.exact:
+            return Algebra.QUASI_NEWTON
+        if self.counts_products:
+            return Algebra.MATRIX_FREE
+        return Algebra.SPARSE if "sparse" in self.provides else Algebra.DENSE
+
     def check(self, problem: Problem) -> None:
         if problem.eq is not None or problem.ineq is not None:
             raise ValueError("method: this method cannot take eq or ineq. Use method='auto'.")
@@ -137,6 +146,11 @@ class Conic(Model):
         third = ThirdDerivative(problem, local, solution, self.counts_products)
         step = self._shaped(solution, local, request.radius, box, third)
         spent += building + third.work + work(products=self.counts_products * solution.products)
+        if isinstance(local.quadratic, Sparse) and problem.gtol is None:
+            # Shrinking the radius to nothing would show the same, after dozens of factorisations.
+            diagonal = local.quadratic.matrix.diagonal
+            done = is_worthless(problem, point, diagonal, solution.decrease) & ~step.on_boundary
+            step = step._replace(vector=jnp.where(done, 0, step.vector))
         if (balance := state.balance) is not None:
             state = state._replace(balance=balance._replace(products=jnp.int32(solution.products)))
         return step._replace(vector=step.vector / local.scale), state, spent
@@ -165,7 +179,7 @@ class Conic(Model):
             if state.shape is None:
                 return state._replace(curvature=curvature), spent
             quadratic, _ = self.curvature.quadratic(curvature, problem, point)
-            assert isinstance(quadratic, Dense | Root)
+            assert isinstance(quadratic, Factorisable)
             shape = state.shape.adapted(quadratic.diagonal, point.x)
             return state._replace(curvature=curvature, shape=shape), spent
 
@@ -181,7 +195,8 @@ class Conic(Model):
             scale = state.shape.scale
             quadratic = quadratic.scaled(scale)
         if state.balance is not None and isinstance(quadratic, Operator):
-            balance, quadratic, probes = state.balance.applied(quadratic)
+            colours = problem.structure and problem.structure.colours
+            balance, quadratic, probes = state.balance.applied(quadratic, colours)
             state, spent = state._replace(balance=balance), spent + work(products=probes)
         return Local(point.x, quadratic, self._horizon(state, scale, None), scale), state, spent
 

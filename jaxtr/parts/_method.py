@@ -32,6 +32,8 @@ class Method:
             step of its limit if that is more. One matrix-free step can take thousands.
         digits: With no `gtol`, the share of the dtype's digits that is worth having in `x`. A
             full step that changes none of them ends the run.
+        pace: For a matrix-free method that hands over to another: do so once its steps have taken
+            more products than this, on average.
     """
 
     model: Model
@@ -46,11 +48,14 @@ class Method:
     conclusive: bool = False
     max_products: int = 100_000
     digits: float = 1.0
+    pace: float = float("inf")
 
     def __post_init__(self) -> None:
         roles = {"model": Model, "reference": Reference, "radius": Radius, "rescue": Rescue}
         for name, role in roles.items():
             if not isinstance(part := getattr(self, name), role):
                 raise TypeError(f"{name} must be an instance of {role.__name__}, not {part!r}.")
-        check_ranges(self, threshold="[0, 1)", max_rise="[0, inf]", digits="(0, 1]")
+        check_ranges(
+            self, threshold="[0, 1)", max_rise="[0, inf]", digits="(0, 1]", pace="(0, inf]"
+        )
         require(self.radius, self.model)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.vectors import dot
+from jaxtr._records.algebra import Algebra
 from jaxtr._records.problem import Problem
 from jaxtr._records.status import Status
 from jaxtr._records.turn import Local, Point, Step, Trial, work
@@ -33,6 +34,11 @@ class Model:
     def counts_products(self) -> bool:
         """Whether each product with its quadratic is a pass through the objective."""
         return False
+
+    @property
+    def algebra(self) -> Algebra:
+        """How it holds its curvature, for the printed result."""
+        return Algebra.DENSE if "factor" in self.provides else Algebra.UNKNOWN
 
     def check(self, problem: Problem) -> None:
         """Raise `ValueError`, with the reason, if the problem is not one that it can take."""

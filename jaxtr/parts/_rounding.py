@@ -31,6 +31,12 @@ def is_negligible(problem: Problem, x: Array, step: Array) -> Array:
     return _within(step, problem.eps * jnp.maximum(jnp.abs(x), floor))
 
 
+def is_worthless(problem: Problem, point: Point, diagonal: Array, decrease: Array) -> Array:
+    """Whether a full step would gain no more than a few roundings of `x`, or of the terms, lose."""
+    moved = total(jnp.abs(diagonal) * (4 * problem.eps * point.x) ** 2)
+    return decrease <= moved + problem.eps**1.5 * jnp.abs(point.value)
+
+
 def _within(step: Array, limit: Array) -> Array:
     # A sum of floats vectorises, where `all` and `max` do not. NaN counts as within.
     return total(jnp.where(jnp.abs(step) > limit, jnp.ones_like(step), 0)) == 0

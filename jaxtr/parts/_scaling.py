@@ -4,9 +4,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxtr._linalg.balancing import estimated_inverse_diagonal
+from jaxtr._linalg.balancing import estimated_inverse_diagonal, inverse_diagonal
 from jaxtr._linalg.control import cond
 from jaxtr._linalg.quadratic import Operator
 from jaxtr._linalg.reductions import largest
@@ -18,6 +19,8 @@ MEMORY = 0.8
 RESTRAINT = 0.6
 # A step that took this many products suggests bad scaling, and dwarfs the cost of looking for it.
 STRUGGLE = 500
+# With colours, looking takes one product for each. It is worth a step of so many times as many.
+STRUGGLE_BY_COLOURS = 4
 
 
 class Shape(NamedTuple):
@@ -56,16 +59,22 @@ class Balance(NamedTuple):
         """No preconditioning, which is best until conjugate gradients struggle."""
         return cls(jnp.ones_like(x), jnp.int32(0))
 
-    def applied(self, operator: Operator) -> tuple["Balance", Operator, Array]:
+    def applied(
+        self, operator: Operator, colours: np.ndarray | None
+    ) -> tuple["Balance", Operator, Array]:
         """Return the new balance, the operator with it, and the products spent on it."""
 
         def estimate() -> tuple[Array, Array]:
             assert operator.product is not None
-            weights, products = estimated_inverse_diagonal(operator.product, operator.grad)
+            if colours is None:
+                weights, products = estimated_inverse_diagonal(operator.product, operator.grad)
+            else:
+                weights, products = inverse_diagonal(operator.product, operator.grad, colours)
             return weights / largest(weights), products
 
+        enough = STRUGGLE if colours is None else STRUGGLE_BY_COLOURS * (int(colours.max()) + 2)
         weights, spent = cond(
-            self.products >= STRUGGLE, estimate, lambda: (self.weights, jnp.int32(0))
+            self.products >= enough, estimate, lambda: (self.weights, jnp.int32(0))
         )
         return (
             self._replace(weights=weights),

@@ -10,7 +10,7 @@ from jaxtr._linalg.box import Box, solve_in_box
 from jaxtr._linalg.definite import definite_solve
 from jaxtr._linalg.dogleg import cauchy_point, dogleg
 from jaxtr._linalg.near_exact import near_exact
-from jaxtr._linalg.quadratic import Dense, Quadratic, Root, Solution
+from jaxtr._linalg.quadratic import Factorisable, Quadratic, Solution
 from jaxtr._linalg.truncated_cg import truncated_cg
 from jaxtr._linalg.vectors import dot, norm
 from jaxtr._records.turn import Local
@@ -71,7 +71,7 @@ class NearExact(Subproblem):
     takes_bounds = True
 
     def solve(self, local: Local, request: Request) -> Solution:
-        assert isinstance(local.quadratic, Dense | Root)
+        assert isinstance(local.quadratic, Factorisable)
         return near_exact(local.quadratic, request.radius, self.tolerance)
 
 

@@ -1,0 +1,1 @@
+"""Which outputs of a linear program depend on which of its variables."""

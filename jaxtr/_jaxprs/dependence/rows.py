@@ -1,0 +1,145 @@
+"""For each entry of an array, the variables that it may depend on."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+Pattern: TypeAlias = sparse.csr_array
+"""A boolean matrix."""
+
+# One pattern of this many entries takes a third of a gigabyte, and all of them about ten seconds.
+MAX_ENTRIES, MAX_WORK = 2**26, 2**30
+# An array may have this many full rows, however short the others have to be.
+FULL_ROWS = 32
+
+
+class NotSparse(Exception):
+    """Raised, with the reason, as soon as looking any further would be wasted."""
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """An array whose entries are rows of a table. Row 0 is empty.
+
+    Moving data only moves `ids`. An axis along which they are broadcast costs nothing, so neither
+    do the many data points of a dense model.
+    """
+
+    table: Pattern
+    ids: np.ndarray
+
+    @classmethod
+    def of(cls, pattern: Pattern, shape: Sequence[int]) -> "Rows":
+        """An array with a row of the pattern for each entry."""
+        pointers = np.concatenate([pattern.indptr[:1], pattern.indptr])
+        size = (pattern.shape[0] + 1, pattern.shape[1])
+        ids = np.arange(1, size[0], dtype=np.int32).reshape(shape)
+        return cls(Pattern((pattern.data, pattern.indices, pointers), shape=size), ids)
+
+    @classmethod
+    def variables(cls, shape: Sequence[int], first: int, count: int) -> "Rows":
+        """An array whose entries are themselves variables, from the `first` of `count`."""
+        own = sparse.eye_array(math.prod(shape), count, k=first, dtype=bool, format="csr")
+        return cls.of(own, shape)
+
+    def at(self, ids: np.ndarray) -> "Rows":
+        """Another array of the same table."""
+        return Rows(self.table, ids)
+
+    def spread(self, shape: Sequence[int]) -> "Rows":
+        """The array, broadcast."""
+        return self.at(np.broadcast_to(self.ids, shape))
+
+    def among(self, count: int) -> "Rows":
+        """The same, where there are further variables."""
+        parts = self.table.data, self.table.indices, self.table.indptr
+        return Rows(Pattern(parts, shape=(self.table.shape[0], count)), self.ids)
+
+
+def compact(array: np.ndarray) -> np.ndarray:
+    """An array, with length one on each axis along which it is broadcast."""
+    return array[(*(slice(None if stride else 1) for stride in array.strides), ...)]
+
+
+def on_one_table(arrays: Sequence[Rows]) -> list[Rows]:
+    """The same arrays, whose `ids` can now be mixed."""
+    tables = {id(rows.table): rows.table for rows in arrays}
+    if len(tables) == 1:
+        return list(arrays)
+    heights = np.cumsum([0, *(table.shape[0] for table in tables.values())]).tolist()
+    starts = dict(zip(tables, heights, strict=False))
+    table = sparse.vstack(list(tables.values()), format="csr")
+    moved = (Rows(table, np.asarray(compact(r.ids) + starts[id(r.table)])) for r in arrays)
+    return [rows.spread(like.ids.shape) for rows, like in zip(moved, arrays, strict=True)]
+
+
+class Budget:
+    """Does the work that takes time and memory, and raises `NotSparse` before it would be vain."""
+
+    def __init__(self, width: float) -> None:
+        """`width` is how many variables an array's entries may depend on, on average."""
+        self._width, self._work = width, 0
+
+    def spend(self, entries: float) -> None:
+        """Account for a pattern that is about to be made."""
+        self._work += int(entries)
+        if entries > MAX_ENTRIES or self._work > MAX_WORK:
+            raise NotSparse(f"its pattern would pass the limit of {MAX_ENTRIES:,} entries")
+
+    def checked(self, rows: Rows) -> Rows:
+        """The array, unless its entries depend on too many variables."""
+        variables, own = rows.table.shape[1], compact(rows.ids)
+        mean = np.diff(rows.table.indptr)[own].sum() / max(own.size, 1)
+        if mean > self._width and mean * rows.ids.size > FULL_ROWS * variables:
+            raise NotSparse(
+                f"it is dense: {rows.ids.size:,} of its terms depend on {mean:,.0f} variables each"
+            )
+        return rows
+
+    def pattern(self, rows: Rows) -> Pattern:
+        """A row for each entry."""
+        ids = self.checked(rows).ids.ravel()
+        self.spend(np.diff(rows.table.indptr)[ids].sum())
+        return rows.table[ids]
+
+    def product(self, left: Pattern, right: Pattern) -> Pattern:
+        """For each row of `left`, the union of the rows of `right` that it picks."""
+        picked = np.diff(right.indptr)[left.indices].sum()
+        # Rows overlap, so there is far more room for reading them than for the result.
+        self.spend(max(min(picked, left.shape[0] * right.shape[1]), picked / 4))
+        return left @ right
+
+    def united(self, arrays: Sequence[Rows], shape: Sequence[int]) -> Rows:
+        """What depends, entry by entry, on each of some arrays."""
+        arrays = [rows.spread(shape) for rows in arrays]
+        common = np.broadcast_shapes(*(compact(rows.ids).shape for rows in arrays))
+        first, *others = (rows.at(compact(rows.ids)).spread(common) for rows in arrays)
+        if all(r.table is first.table and np.array_equal(r.ids, first.ids) for r in others):
+            return arrays[0]
+        for rows in arrays:
+            self.checked(rows)
+        total = sum((self.pattern(rows) for rows in others), self.pattern(first))
+        return Rows.of(total, common).spread(shape)
+
+    def collected(self, rows: Rows, places: np.ndarray, shape: Sequence[int]) -> Rows:
+        """What depends, at each flat place, on the entries sent there. Place −1 takes none."""
+        places, ids = (each.ravel() for each in np.broadcast_arrays(places, rows.ids))
+        sent = (places >= 0) & (ids > 0)
+        size = (math.prod(shape), rows.table.shape[0])
+        picks = Pattern((np.ones(sent.sum(), bool), (places[sent], ids[sent])), shape=size)
+        return self.checked(Rows.of(self.product(picks, rows.table), shape))
+
+    def smeared(self, rows: Rows, axes: Sequence[int]) -> Rows:
+        """The union along some axes, which keep length one."""
+        own = rows.at(compact(rows.ids))
+        shape, kept = (
+            [1 if axis in axes else length for axis, length in enumerate(array.ids.shape)]
+            for array in (rows, own)
+        )
+        if own.ids.shape == tuple(kept):
+            return own.spread(shape)
+        return self.collected(own, np.arange(math.prod(kept)).reshape(kept), kept).spread(shape)

@@ -1,0 +1,112 @@
+"""Looking for a call's sparsity, once for each form of function and each set of its indices."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxtr._jaxprs.forms import Key
+from jaxtr._jaxprs.parameters import contents
+from jaxtr._reading.cache import remembered
+from jaxtr._reading.call import Inputs, Reading
+from jaxtr._reading.layout import Layout
+from jaxtr._reading.leaves import is_traced, is_variable
+from jaxtr._reading.meshes import mesh_of
+from jaxtr._reading.program import flat_objective, half_squares
+from jaxtr._reading.settings import is_exported, solver_settings
+from jaxtr._records.problem import MAX_DENSE_SIZE
+from jaxtr._sparsity.finding import Finding, find, refusal
+from jaxtr.methods._newton import Choice
+
+# How many sets of indices are remembered for one form of function.
+REMEMBERED_FINDINGS = 4
+
+
+class _Memory(NamedTuple):
+    finding: Finding
+    marks: list[Hashable]
+
+
+def with_structure(reading: Reading, varying: Sequence[int] = ()) -> Reading:
+    """The reading with the structure of its curvature, if its method has use for one.
+
+    `varying` are the places, among the arrays of `x0` and `args`, of those that are stand-ins.
+    """
+    options, inputs = reading.options, reading.inputs
+    if options.sparsity is False:
+        return reading
+    insist, structure = options.sparsity is True, None
+    size = sum(x.size * (1 + (x.dtype.kind == "c")) for x in inputs.x0 if is_variable(x))
+    if not insist and size <= MAX_DENSE_SIZE:
+        return reading
+    if not (obstacle := _obstacle(reading)):
+        structure, obstacle, _ = _recalled(reading, varying)
+    if structure is None and insist:
+        raise refusal(obstacle)
+    return replace(reading, inputs=inputs._replace(structure=structure))
+
+
+def _obstacle(reading: Reading) -> str:
+    method, inputs = reading.options.method, reading.inputs
+    if not (isinstance(method, Choice) and method.takes_sparsity):
+        return "only the methods 'auto', 'conic_newton' and 'gauss_newton' can, without dense="
+    if "eq" in inputs.functions or "ineq" in inputs.functions:
+        return "it has eq or ineq"
+    if "preconditioner" in inputs.functions:
+        return "it has a preconditioner, which is for the matrix-free path"
+    if is_exported():
+        return "jax.export cannot keep the calls to the host that a factorisation makes"
+    if mesh_of(_arrays(inputs)) is not None:
+        return "its arrays are sharded, and a factorisation would gather them"
+    return ""
+
+
+def _arrays(inputs: Inputs) -> list[Any]:
+    scale = [] if inputs.f_scale is None else [inputs.f_scale]
+    return [*inputs.x0, *inputs.args, *inputs.functions["fun"].captured, *scale]
+
+
+def _recalled(reading: Reading, varying: Sequence[int]) -> Finding:
+    options, inputs, draft = reading.options, reading.inputs, reading.drafts["fun"]
+    arrays = _arrays(inputs)
+    known = [None if i in varying or is_traced(a) else a for i, a in enumerate(arrays)]
+    assert isinstance(options.method, Choice)
+    squares = options.loss is not None and options.method.takes_squares
+    types = ((a.shape, a.dtype, own is None) for a, own in zip(arrays, known, strict=True))
+    key = Key((find, draft.key, squares, options.loss, options.sparsity, *types))
+    memories = remembered(key, list, [reading.owner("fun")] * draft.holds_data)
+    for memory in memories:
+        if memory.marks == _marks(memory.finding, known):
+            return memory.finding
+    with solver_settings():
+        closed = _flat(inputs, options.loss, squares)
+        finding = find(closed, known, squares, insist=options.sparsity is True)
+    # Data that are dense now leave no mark, so a caller who insists is looked at afresh.
+    if finding.structure is not None or options.sparsity is not True:
+        memories[:] = _Memory(finding, _marks(finding, known)), *memories[: REMEMBERED_FINDINGS - 1]
+    return finding
+
+
+def _marks(finding: Finding, known: Sequence[Any]) -> list[Hashable]:
+    values, zeros = finding.consulted.values, finding.consulted.zeros
+    masks = (np.packbits(np.asarray(known[place]) != 0) for place in sorted(zeros - values))
+    return [*(contents(known[place]) for place in sorted(values)), *map(contents, masks)]
+
+
+def _flat(inputs: Inputs, loss: str | None, squares: bool) -> Any:
+    """The function, traced on all of the arrays and a flat vector."""
+
+    def function(arrays: list[Array], x: Array) -> Array:
+        given = iter(arrays)
+        x0, args = ([next(given) for _ in own] for own in (inputs.x0, inputs.args))
+        fun = inputs.functions["fun"]
+        fun = fun._replace(captured=[next(given) for _ in fun.captured])
+        output, _ = fun(Layout(x0).unflatten(x), *args)
+        flat = flat_objective(output, loss, next(given, None), x.dtype)
+        return flat if squares or loss is None else half_squares(flat)
+
+    (x,) = jax.make_jaxpr(Layout(inputs.x0).flatten)(inputs.x0).out_avals
+    return jax.make_jaxpr(function)(_arrays(inputs), x)

@@ -1,0 +1,13 @@
+"""The ways in which a method can hold its curvature."""
+
+import enum
+
+
+class Algebra(enum.IntEnum):
+    """Checkpoints store these numbers. One from before they were kept reads as `UNKNOWN`."""
+
+    UNKNOWN = 0
+    QUASI_NEWTON = 1
+    MATRIX_FREE = 2
+    DENSE = 3
+    SPARSE = 4

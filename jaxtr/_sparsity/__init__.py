@@ -1,0 +1,1 @@
+"""Sparse curvature: its pattern, its derivatives by colours, and its factorisation on the host."""

@@ -1,0 +1,102 @@
+"""Which sites of a function to open, judged by the patterns that result."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from jaxtr._jaxprs import cuts
+from jaxtr._jaxprs.dependence.rows import FULL_ROWS, NotSparse, Pattern
+from jaxtr._sparsity import colouring
+from jaxtr._sparsity.colouring import Colouring
+from jaxtr._sparsity.patterns import Patterns
+from jaxtr._sparsity.structure import PRODUCT_COST, TERM_COST
+
+
+@dataclass(frozen=True, eq=False)
+class Opening:
+    """The patterns for one choice of sites. Their columns are those of `z`."""
+
+    chosen: tuple[int, ...]
+    terms: Pattern
+    """Of the Jacobian or the Hessian, without the rows of `full_residuals`."""
+    gathers: Pattern
+    full_residuals: np.ndarray
+
+    @property
+    def outer(self) -> int:
+        """How many variables and sums there are."""
+        return self.gathers.shape[1] - self.gathers.shape[0]
+
+
+def choose(patterns: Patterns) -> tuple[Opening, Colouring]:
+    """The opening that is cheapest to differentiate, and the colours of its terms."""
+    sums, gathers = (
+        tuple(place for place, site in enumerate(patterns.sites) if site.is_sum == is_sum)
+        for is_sum in (True, False)
+    )
+    opening = _without_idle_sums(patterns, _opened(patterns, sums + gathers))
+    if opening.outer - patterns.size > FULL_ROWS:
+        opening = _opened(patterns, gathers)
+    if patterns.squares:
+        opening = _without_full_residuals(opening)
+
+    def colour(pattern: Pattern, passes: float) -> Colouring | None:
+        if patterns.squares:
+            return colouring.cheapest(pattern, passes, patterns.forward)
+        return colouring.symmetric(pattern, passes)
+
+    colours = colour(opening.terms, np.inf)
+    if opening.gathers.shape[0]:
+        closed = _with_gathers_closed(patterns, opening)
+        # With open gathers the host has the chain rule to apply, on one side or on both.
+        chain = 2 * TERM_COST * opening.terms.nnz / (PRODUCT_COST * max(patterns.cost, 1))
+        if plain := colour(closed.terms, colours.passes + 1 + chain if colours else np.inf):
+            return closed, plain
+    if colours is None:
+        raise NotSparse("its derivatives would need too many colours to fit in memory")
+    return opening, colours
+
+
+def _opened(patterns: Patterns, chosen: tuple[int, ...]) -> Opening:
+    # The Jacobian is the quicker to trace, and on a dense model it is as far as we get.
+    output, _, gathers = patterns.jacobians(chosen)
+    terms = output if patterns.squares else patterns.hessian(chosen)
+    return Opening(chosen, terms, gathers, np.zeros(0, int))
+
+
+def _without_idle_sums(patterns: Patterns, opening: Opening) -> Opening:
+    """Close the sums that couple nothing, such as the one that adds up an objective."""
+    used = np.zeros(opening.terms.shape[1], bool)
+    used[opening.terms.indices] = used[opening.gathers.indices] = True
+    kept, start, busy = np.ones_like(used), patterns.size, []
+    for place in opening.chosen:
+        own = slice(start, start := start + patterns.sites[place].size)
+        if used[own].any() or not patterns.sites[place].is_sum:
+            busy.append(place)
+        else:
+            kept[own] = False
+    terms = (opening.terms if patterns.squares else opening.terms[kept])[:, kept]
+    return replace(opening, chosen=tuple(busy), terms=terms, gathers=opening.gathers[:, kept])
+
+
+def _without_full_residuals(opening: Opening) -> Opening:
+    """Set aside the few residuals whose blocks in `JᵀJ` would each be larger than all of `J`."""
+    is_full = np.diff(opening.terms.indptr) > max(cuts.LONG, opening.terms.nnz**0.5)
+    if not 0 < is_full.sum() <= FULL_ROWS:
+        return opening
+    others = sparse.diags_array(~is_full, dtype=bool, format="csr") @ opening.terms
+    return replace(opening, terms=others, full_residuals=np.flatnonzero(is_full))
+
+
+def _with_gathers_closed(patterns: Patterns, opening: Opening) -> Opening:
+    terms, outer = opening.terms, opening.outer
+    product = patterns.context.budget.product
+    ones = sparse.eye_array(outer, terms.shape[1], dtype=bool, format="csr")
+    chain = sparse.vstack([ones, opening.gathers], format="csr")
+    while np.any(terms.indices >= outer):
+        terms = product(terms, chain)
+        terms = terms if patterns.squares else product(terms.T.tocsr(), chain)
+    terms = terms[:, :outer] if patterns.squares else terms[:outer, :outer]
+    sums = tuple(place for place in opening.chosen if patterns.sites[place].is_sum)
+    return replace(opening, chosen=sums, terms=terms, gathers=opening.gathers[:0, :outer])

@@ -1,0 +1,85 @@
+"""How large a sparse Cholesky factor would be, found without computing it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from jaxtr._jaxprs.dependence.rows import Pattern
+from jaxtr._sparsity.formulas import coordinates
+from jaxtr._sparsity.libraries import ordering
+
+
+class Fill(NamedTuple):
+    """Of a factor: its entries, and the arithmetic operations that make them."""
+
+    entries: int
+    operations: float
+
+
+def predict(lower: Pattern) -> Fill:
+    """For the symmetric matrix with this lower triangle, in the order that the library takes."""
+    position = np.argsort(ordering(lower))
+    rows, columns = coordinates(lower)
+    counts = column_counts(position[rows], position[columns], lower.shape[0])
+    return Fill(int(counts.sum()), float(np.sum(counts.astype(float) ** 2)))
+
+
+def column_counts(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
+    """The entries in each column of the factor, in a postorder (Gilbert, Ng and Peyton 1994).
+
+    A row of the factor is the union of the paths from the matrix's own entries in that row up the
+    elimination tree to the diagonal. Marks at their ends and their meetings add up to the counts.
+    """
+    own = np.arange(size)
+    rows, columns = np.maximum(first, second), np.minimum(first, second)
+    rank, parent, descendants = _postordered(_elimination_tree(rows, columns, size))
+    ends = rank[np.append(rows, own)], rank[np.append(columns, own)]
+    rows, columns = coordinates(Pattern((np.ones(len(ends[0]), bool), ends), shape=(size, size)))
+    paired = rows[1:] == rows[:-1]
+    # In a postorder, two nodes meet at the highest parent of those from the one up to the other.
+    meetings = _range_maxima(parent, columns[:-1][paired], columns[1:][paired])
+    marks = np.bincount(columns, minlength=size + 1)
+    marks -= np.bincount(np.append(meetings, parent), minlength=size + 1)
+    totals = np.append(0, np.cumsum(marks))
+    return totals[own + 1] - totals[own + 1 - descendants]
+
+
+def _elimination_tree(rows: np.ndarray, columns: np.ndarray, size: int) -> list[int]:
+    """Each node's parent, or `size` for a root (Liu 1986)."""
+    # Only the edges that join two components matter, and a spanning forest has just those.
+    graph = sparse.csr_array((rows + 1.0, (rows, columns)), shape=(size, size))
+    forest = csgraph.minimum_spanning_tree(graph).tocoo()
+    edges = np.sort([forest.row, forest.col], axis=0)
+    parent, leader = [size] * size, list(range(size))
+    for node, row in zip(*edges[:, np.argsort(edges[1], kind="stable")].tolist(), strict=True):
+        while leader[node] != node:
+            leader[node], node = row, leader[node]
+        parent[node] = leader[node] = row
+    return parent
+
+
+def _postordered(parent: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each node's rank in a postorder; and by rank, its parent and the size of its subtree."""
+    size = len(parent)
+    descendants = [1] * (size + 1)
+    for node, above in enumerate(parent):
+        descendants[above] += descendants[node]
+    rank, vacant = [size] * (size + 1), [size] * (size + 1)
+    for node in reversed(range(size)):
+        rank[node] = vacant[node] = vacant[parent[node]] - 1
+        vacant[parent[node]] -= descendants[node]
+    ranks = np.array(rank)
+    order = np.argsort(ranks[:size])
+    return ranks, ranks[np.array(parent)[order]], np.array(descendants)[order]
+
+
+def _range_maxima(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """The largest of each `values[start:stop]`, which two windows of a power of two cover."""
+    levels, maxima = np.frexp(stops - starts)[1] - 1, np.empty_like(starts)
+    for level in range(levels.max(initial=-1) + 1):
+        here, width = levels == level, 2**level
+        maxima[here] = np.maximum(values[starts[here]], values[stops[here] - width])
+        values = np.maximum(values[:-width], values[width:])
+    return maxima

@@ -1,0 +1,112 @@
+"""From a traced function to the structure of its curvature, or to the reason that it has none."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxtr._jaxprs.dependence.known import Consulted
+from jaxtr._jaxprs.dependence.rows import FULL_ROWS, Budget, NotSparse
+from jaxtr._jaxprs.dependence.rules import Context
+from jaxtr._sparsity import colouring, fill, formulas, libraries
+from jaxtr._sparsity.choosing import choose
+from jaxtr._sparsity.formulas import Formula
+from jaxtr._sparsity.patterns import Patterns
+from jaxtr._sparsity.structure import Structure
+
+# With a copy that is made for its pivots, an entry of a factor takes 32 bytes.
+MAX_FACTOR_BYTES, ENTRY_BYTES = 2**31, 32
+# Unless the caller insists, terms may depend on an eighth of the variables, and on so many at most.
+MAX_WIDTH = 256
+# With fewer operations than this for each entry, a factor has no dense blocks to gain from.
+SUPERNODAL = 60
+
+
+class Finding(NamedTuple):
+    """The outcome of a look, and which of the data it holds for."""
+
+    structure: Structure | None
+    obstacle: str
+    consulted: Consulted
+
+
+def find(closed: Any, known: Sequence[Any], squares: bool, insist: bool) -> Finding:
+    """Look at a traced function, with the arguments of `Patterns`."""
+    size = closed.in_avals[-1].size
+    context = Context(Budget(max(size / 2, FULL_ROWS) if insist else min(size / 8, MAX_WIDTH)))
+    try:
+        structure = _structure(Patterns(closed, known, squares, context), insist)
+    except NotSparse as reason:
+        obstacle = "; ".join([str(reason), *list(dict.fromkeys(context.doubts))[:2]])
+    except Exception as error:  # A program that surprises the search can be solved all the same.
+        obstacle = f"its program could not be followed ({error!r})"
+    else:
+        return Finding(structure, "", context.consulted)
+    return Finding(None, obstacle, context.consulted)
+
+
+def refusal(obstacle: str) -> ValueError:
+    """The error for a caller who insists."""
+    return ValueError(
+        f"sparsity=True, but the problem cannot be solved as sparse: {obstacle}. With "
+        "sparsity='auto' it is solved in another way."
+    )
+
+
+def _structure(patterns: Patterns, insist: bool) -> Structure:
+    squares, size = patterns.squares, patterns.size
+    if not (squares or patterns.forward):
+        raise NotSparse("it has a custom_vjp, and so no Hessian")
+    (opening, terms), gathers = choose(patterns), None
+    if opening.gathers.shape[0]:
+        gathers = colouring.cheapest(opening.gathers, np.inf, patterns.forward)
+        if gathers is None:
+            raise NotSparse("its gathers would need too many colours to fit in memory")
+    lower = _lower(terms.formula(0), None if gathers is None else gathers.formula(1), patterns)
+    factor = fill.predict(leading := lower.pattern[:size, :size])
+    if (needed := factor.entries * ENTRY_BYTES) > MAX_FACTOR_BYTES:
+        raise NotSparse(
+            f"its factor would fill in to {factor.entries:,} entries, or {needed / 2**30:,.3g} GiB "
+            f"of memory, and the limit is {MAX_FACTOR_BYTES / 2**30:.3g} GiB"
+        )
+    # A term of low rank can make a Hessian definite whose sparse part is not.
+    definite = squares or opening.outer == size
+    in_blocks = definite and factor.operations > SUPERNODAL * factor.entries and libraries.cvxopt()
+    library = libraries.Cholmod if in_blocks else libraries.Qdldl
+    chosen, full = opening.chosen, opening.full_residuals
+    digest = hashlib.sha256(repr((squares, size, patterns.sites, chosen, library, insist)).encode())
+    for colours in filter(None, (terms, gathers)):
+        for array in (colours.pattern.indptr, colours.pattern.indices, colours.places, full):
+            digest.update(array.tobytes())
+    return Structure(
+        squares,
+        size,
+        patterns.sites,
+        chosen,
+        full,
+        terms,
+        gathers,
+        lower,
+        leading,
+        factor,
+        library,
+        insist,
+        digest.digest(),
+    )
+
+
+def _lower(terms: Formula, gathers: Formula | None, patterns: Patterns) -> Formula:
+    """The lower triangle of the curvature, by the chain rule through the gathers."""
+    outer, budget = terms.pattern.shape[1], patterns.context.budget
+    if gathers is not None:
+        outer -= gathers.pattern.shape[0]
+        chain = gathers.below_identity(outer)
+        while np.any(terms.pattern.indices >= outer):
+            terms = formulas.product(terms, chain, budget)
+            if not patterns.squares:
+                terms = formulas.product(terms.rearranged(lambda m: m.T), chain, budget)
+    if patterns.squares:
+        return formulas.lower_gram(terms.rearranged(lambda m: m[:, :outer]), budget).with_diagonal()
+    return terms.rearranged(lambda m: sparse.tril(m[:outer, :outer])).with_diagonal()

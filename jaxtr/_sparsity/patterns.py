@@ -1,0 +1,86 @@
+"""The patterns of the derivatives of a function, however it is opened."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._jaxprs import costs, cuts, kinds, survey
+from jaxtr._jaxprs.dependence.rows import NotSparse, Pattern
+from jaxtr._jaxprs.dependence.rules import Context
+from jaxtr._jaxprs.dependence.walk import pattern_of
+from jaxtr._sparsity.opening import Opened
+
+
+@dataclass(frozen=True, eq=False)
+class Patterns:
+    """Of a traced function of some data and `x`, which returns residuals if `squares`."""
+
+    closed: Any
+    known: Sequence[Any]
+    """The data, with `None` for those that may yet change."""
+    squares: bool
+    context: Context
+
+    @property
+    def size(self) -> int:
+        return self.closed.in_avals[-1].size
+
+    @cached_property
+    def sites(self) -> tuple[cuts.Site, ...]:
+        return cuts.sites(self.closed)
+
+    @cached_property
+    def cost(self) -> float:
+        return costs.cost(self.closed.jaxpr)
+
+    @cached_property
+    def forward(self) -> bool:
+        """Whether it has a forward mode, which a `custom_vjp` lacks."""
+        return not survey.holds(self.closed.jaxpr, kinds.has_reverse_rule)
+
+    def jacobians(self, chosen: tuple[int, ...]) -> tuple[Pattern, Pattern, Pattern]:
+        """Those of the output, the sums and the gathers."""
+
+        def stacked(opened: Opened) -> Callable[[Array], Array]:
+            return lambda z: jnp.concatenate([part.ravel() for part in opened(z)])
+
+        def pulled_back(opened: Opened, weights: Array) -> Array:
+            return jax.vjp(stacked(opened), opened.point)[1](weights)[0]
+
+        sites, own = [self.sites[place] for place in chosen], self.closed.out_avals[0].size
+        if self.forward:
+            pattern = self._pushed_forward(stacked, chosen)
+        else:
+            pattern = self._of(pulled_back, chosen, own).T.tocsr()
+        split = own + sum(site.size for site in sites if site.is_sum)
+        return pattern[:own], pattern[own:split], pattern[split:]
+
+    def hessian(self, chosen: tuple[int, ...]) -> Pattern:
+        """That of the output plus `λᵀc`."""
+        pattern = self._pushed_forward(Opened.gradient, chosen)
+        return (pattern + pattern.T).tocsr()
+
+    def _pushed_forward(self, function_of: Callable, chosen: tuple[int, ...]) -> Pattern:
+        def linear(opened: Opened, vector: Array) -> Array:
+            return jax.jvp(function_of(opened), (opened.point,), (vector,))[1]
+
+        return self._of(linear, chosen, self.size)
+
+    def _of(self, linear: Callable, chosen: tuple[int, ...], size: int) -> Pattern:
+        """`linear` takes a vector of `size` entries, and further ones for the sites."""
+
+        def program(data: Sequence[Array], x: Array, vector: Array) -> Array:
+            return linear(Opened(self.closed, data, x, self.sites, chosen), vector)
+
+        *data, x = self.closed.in_avals
+        vector = x.update(shape=(size + sum(self.sites[place].size for place in chosen),))
+        try:
+            closed = jax.make_jaxpr(program)(data, x, vector)
+        except Exception as error:  # Rules raise all kinds for a derivative that they lack.
+            raise NotSparse(f"JAX cannot take its derivatives ({error})") from error
+        return pattern_of(self.context, closed, [*self.known, None])

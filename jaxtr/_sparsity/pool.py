@@ -1,0 +1,50 @@
+"""Lending workspaces to the callbacks of any number of solves, on any threads.
+
+A callback always has the derivatives at hand, so this is only a cache: a ticket finds the workspace
+that has assembled them already, and if there is none they are assembled again.
+"""
+
+import contextlib
+import threading
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxtr._sparsity.structure import Structure
+from jaxtr._sparsity.workspace import Workspace
+
+# Beside the latest, idle workspaces are kept up to this number, and so many entries of factors.
+MAX_IDLE, MAX_IDLE_ENTRIES = 64, 2**24
+
+_idle: dict[bytes, Workspace] = {}
+"""By ticket, with the most recent last."""
+_lock = threading.Lock()
+
+
+@contextlib.contextmanager
+def lent(
+    structure: Structure, derivatives: Sequence[np.ndarray], ticket: bytes, old: bytes | None = None
+) -> Iterator[Workspace]:
+    """A workspace that holds these derivatives. `old` is the ticket of those that they replace."""
+    with _lock:
+        workspace = _idle.pop(ticket, None)
+        spare = None if workspace or old is None else _spare(structure, old)
+    if arriving := workspace is None:
+        workspace = spare or Workspace(structure)
+        workspace.singular &= any(old or b"")
+        workspace.assemble(derivatives)
+    yield workspace
+    with _lock:
+        _idle[ticket] = workspace
+        while arriving and (len(_idle) > MAX_IDLE or _held() > MAX_IDLE_ENTRIES):
+            del _idle[next(iter(_idle))]
+
+
+def _spare(structure: Structure, old: bytes) -> Workspace | None:
+    """The solve's own workspace; or, for a solve that begins, the one that was idle longest."""
+    tickets = (ticket for ticket, workspace in _idle.items() if workspace.structure == structure)
+    return _idle.pop(old if any(old) else next(tickets, old), None)
+
+
+def _held() -> int:
+    return sum(workspace.structure.fill.entries for workspace in list(_idle.values())[:-1])

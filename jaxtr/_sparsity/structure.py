@@ -1,0 +1,118 @@
+"""All that is known of a curvature before its values are."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtr._jaxprs import cuts
+from jaxtr._jaxprs.dependence.rows import Pattern
+from jaxtr._sparsity import colouring
+from jaxtr._sparsity.colouring import Colouring
+from jaxtr._sparsity.fill import Fill
+from jaxtr._sparsity.formulas import Formula
+from jaxtr._sparsity.libraries import Cholmod, Library, Qdldl
+from jaxtr._sparsity.opening import Opened
+
+# In the units of `costs`: a term of a sparse product, an entry of a factor, one of the operations
+# that make it, and the calls to the host that one step makes.
+TERM_COST, ENTRY_COST = 10, 100
+OPERATION_COST: dict[type, float] = {Qdldl: 1.3, Cholmod: 0.2}
+CALLS_COST = 2 * 10**6
+# A product with a Hessian or with `JᵀJ` costs so many values, and one with a Jacobian half of that.
+PRODUCT_COST = 4
+# A turn of conjugate gradients has so many operations on vectors.
+VECTOR_COST = 10
+
+
+class Derivatives(NamedTuple):
+    """What the device computes at a point, and the host makes the matrix of."""
+
+    terms: Array
+    """The products with the opened function's Jacobian or Hessian."""
+    gathers: Array
+    """Those with the Jacobian of its gathers."""
+    full_rows: Array
+    """The gradients of its sums, and then of its residuals that depend on too many variables."""
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """`JᵀJ` of some residuals, or else a Hessian, as a sparse matrix plus one of low rank."""
+
+    squares: bool
+    size: int
+    sites: tuple[cuts.Site, ...]
+    chosen: tuple[int, ...]
+    full_residuals: np.ndarray
+    terms: Colouring
+    gathers: Colouring | None
+    lower: Formula
+    """The lower triangle, among the variables and then the sums."""
+    leading: Pattern
+    """The pattern of its part among the variables, with a full diagonal."""
+    fill: Fill
+    library: type[Library]
+    insisted: bool
+    """Whether the caller wants it used at any price."""
+    digest: bytes = field(repr=False)
+    """Of the patterns from which all else follows. One compiled program serves equal ones."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    @property
+    def rank(self) -> int:
+        """How many full rows there are."""
+        return self.lower.pattern.shape[0] - self.size + len(self.full_residuals)
+
+    @cached_property
+    def colours(self) -> np.ndarray | None:
+        """Those from which products give the diagonal, unless a term of low rank couples all."""
+        return None if self.rank else colouring.apart(self.leading)
+
+    @property
+    def anchored(self) -> bool:
+        """Whether there are residuals of a single variable for most variables."""
+        return bool(np.sum(np.diff(self.terms.pattern.indptr) == 1) >= self.size / 2)
+
+    def price(self, cost: float) -> float:
+        """Of a sparse step, in turns of conjugate gradients, if a value has this `cost`."""
+        entries, operations = self.fill
+        passes = (self.terms.passes + self.rank) / (2 if self.squares else 1)
+        assembly = TERM_COST * (self.lower.work + self.leading.nnz)
+        factor = OPERATION_COST[self.library] * operations + ENTRY_COST * entries
+        host = assembly + factor + ENTRY_COST * entries * self.rank / 4 + CALLS_COST
+        return passes + host / (PRODUCT_COST * cost + VECTOR_COST * self.size)
+
+    def derivatives(self, function: Callable[[Array], Array], x: Array) -> Derivatives:
+        """Those of the residuals or the objective that this is the structure of."""
+        opened = Opened(jax.make_jaxpr(function)(x), (), x, self.sites, self.chosen)
+
+        def full(x: Array) -> Array:
+            output, sums, _ = opened(opened.point.at[: x.size].set(x), held=False)
+            return jnp.concatenate([sums, output[self.full_residuals]]) if self.squares else sums
+
+        terms = (lambda z: opened(z).output) if self.squares else opened.gradient()
+        gathers, full_rows = x[:0], jnp.zeros((0, x.size), x.dtype)
+        if self.gathers is not None:
+            gathers = _products(lambda z: opened(z).gathers, opened.point, self.gathers)
+        if self.rank:
+            pull_back = jax.vjp(full, x)[1]
+            (full_rows,) = lax.map(pull_back, jnp.eye(self.rank, dtype=x.dtype) + 0 * x[0])
+        return Derivatives(_products(terms, opened.point, self.terms), gathers, full_rows)
+
+
+def _products(function: Callable[[Array], Array], z: Array, colours: Colouring) -> Array:
+    if colours.by_rows:
+        values, pull_back = jax.vjp(function, z)
+        return colours.products(lambda weights: pull_back(weights)[0], values)
+    return colours.products(jax.linearize(function, z)[1], z)

@@ -1,0 +1,161 @@
+"""The host's copy of one matrix, and its latest factor, in float64 whatever the solve's dtype."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxtr._sparsity.formulas import coordinates
+from jaxtr._sparsity.structure import Structure
+
+# The diagonal is raised by the first share, so that rounding does not make a semidefinite matrix
+# fail. It is raised by the second if it is singular, or if it may be without its term of low rank.
+ROUNDING, LIFT = 1e-15, 1e-11
+# A pivot below this share of its diagonal entry, for each variable, shows a singular matrix.
+SINGULAR = 1e-13
+REFINEMENTS = 2
+
+
+class _LowRank(NamedTuple):
+    """`Σ signᵢ rowᵢ rowᵢᵀ`."""
+
+    rows: np.ndarray
+    signs: np.ndarray
+
+
+class Workspace:
+    """Works with `W B W + shift I` for a diagonal `W`. A weight of zero leaves a variable out."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure, self._library = structure, structure.library(structure.leading)
+        pattern = structure.leading
+        parts = np.zeros(pattern.nnz), pattern.indices, pattern.indptr
+        self._lower = sparse.csr_array(parts, shape=pattern.shape)
+        self._upper, self._on_diagonal = self._lower.T, pattern.indptr[1:] - 1
+        self.singular = False
+        """Once one of a solve's matrices is, the next is taken to be, which saves a failure."""
+
+    def assemble(self, derivatives: Sequence[np.ndarray]) -> None:
+        """Make `B`."""
+        entries = self.structure.lower.entries(derivatives)
+        self._lower.data = self._upper.data = entries[: self._lower.nnz]
+        self._eps = float(np.finfo(derivatives[0].dtype).eps)
+        self._own_diagonal = self.diagonal = entries[self._on_diagonal]
+        self._low_rank = self._rest(entries, derivatives[2]) if self.structure.rank else None
+        if self._low_rank is not None:
+            self.diagonal = self.diagonal + self._low_rank.signs @ self._low_rank.rows**2
+        self._factorised: tuple[np.ndarray, float] | None = None
+
+    def _rest(self, entries: np.ndarray, full_rows: np.ndarray) -> _LowRank:
+        """What the sums and the full residuals add to the sparse part."""
+        size, pattern = self.structure.size, self.structure.lower.pattern
+        parts = entries, pattern.indices, pattern.indptr
+        border = sparse.csr_array(parts, shape=pattern.shape)[size:].toarray()
+        sums, count = len(border), len(full_rows)
+        rows = np.nan_to_num(np.vstack([full_rows, border[:, :size]]), posinf=0, neginf=0)
+        core = np.diag(np.arange(count + sums) < count).astype(float)
+        core[:sums, :sums] = border[:, size:]
+        core[count:, :sums] = np.eye(sums)
+        # With rows of one length, the eigenvalues do not depend on the units of the sums.
+        lengths = np.linalg.norm(rows, axis=1)
+        values, vectors = np.linalg.eigh(np.nan_to_num(lengths[:, None] * core * lengths))
+        rows = (vectors * np.abs(values) ** 0.5).T @ (rows / np.where(lengths, lengths, 1)[:, None])
+        return _LowRank(rows[values != 0], np.sign(values[values != 0]))
+
+    def product(self, weights: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """`W B W vector`."""
+        return weights * self._times(weights * vector)
+
+    def _times(self, vector: np.ndarray) -> np.ndarray:
+        image = self._lower @ vector + self._upper @ vector - self._own_diagonal * vector
+        if self._low_rank is not None:
+            image += (self._low_rank.signs * (self._low_rank.rows @ vector)) @ self._low_rank.rows
+        return image
+
+    def norm(self, weights: np.ndarray) -> float:
+        """An upper bound on `‖W B W‖`."""
+        if self.structure.squares:
+            return self.diagonal @ weights**2
+        sizes = abs(self._lower)
+        sums = sizes @ weights + sizes.T @ weights - np.abs(self._own_diagonal) * weights
+        rest = 0 if self._low_rank is None else np.sum((self._low_rank.rows * weights) ** 2)
+        return np.max(weights * sums) + rest
+
+    def solve(self, weights: np.ndarray, shift: float, vector: np.ndarray) -> np.ndarray | None:
+        """`(W B W + shift I)⁻¹ vector`, or `None` if that matrix is not positive definite."""
+        # With no shift, one factor serves all weights that leave out the same variables.
+        shape, last = weights if shift else weights > 0, self._factorised
+        if last is None or last[1] != shift or not np.array_equal(last[0], shape):
+            self._factorised = None
+            self._free = None if weights.all() else weights > 0
+            self._added = shift * self._divided(1.0, weights) ** 2 if shift else 0.0
+            self._definite = self._factorise()
+            self._factorised = shape.copy(), shift
+        if not self._definite:
+            return None
+        target = self._divided(vector, weights)
+        solution = self._inverse_times(target)
+        for _ in range(REFINEMENTS * (self._low_rank is not None)):
+            residual = target - self._times(solution) - self._added * solution
+            solution += self._inverse_times(self._divided(residual, 1.0))
+        if self.singular and self._low_rank is None:
+            # Along a flat direction the slope is all rounding, and the lift alone would follow it.
+            solution -= self._inverse_times(self._lift * solution)
+        return self._divided(solution, weights)
+
+    def _divided(self, vector: np.ndarray | float, weights: np.ndarray | float) -> np.ndarray:
+        quotient = np.divide(vector, weights, dtype=np.float64)
+        return quotient if self._free is None else np.where(self._free, quotient, 0)
+
+    def _factorise(self) -> bool:
+        """Factorise the sparse part, and tell whether the whole is positive definite."""
+        lifted = self.singular or self._low_rank is not None
+        squares = self.structure.squares
+        share = max(LIFT, self._eps * squares * self.singular) if lifted else ROUNDING
+        self._lift = share * np.abs(self.diagonal)
+        entries, diagonal = self._shifted()
+        if self._low_rank is None and not diagonal.min() > 0:
+            return False
+        pivots = self._library.factorise(entries)
+        least = np.nan if pivots is None else np.min(pivots / diagonal)
+        flat = len(diagonal) * max(SINGULAR, 100 * self._eps**2)
+        if not lifted and (abs(least) <= flat or (squares and not least > 0)):
+            self.singular = True
+            return self._factorise()
+        if pivots is None or self._low_rank is None:
+            return bool(least > 0)
+        return self._border(self._low_rank, int(np.sum(~(pivots > 0))))
+
+    def _shifted(self) -> tuple[np.ndarray, np.ndarray]:
+        """The entries to factorise, and those of them on the diagonal."""
+        entries, free = self._lower.data.copy(), self._free
+        diagonal = self._own_diagonal + self._lift + self._added
+        # A variable that nothing depends on has no slope either, and should not make it fail.
+        diagonal[diagonal == 0] = ROUNDING * diagonal.max()
+        if free is not None:
+            rows, columns = coordinates(self.structure.leading)
+            entries *= free[rows] & free[columns]
+            diagonal[~free] = 1
+        entries[self._on_diagonal] = diagonal
+        return entries, diagonal
+
+    def _border(self, low_rank: _LowRank, negative: int) -> bool:
+        """Prepare Woodbury's formula. The inertias add up as Haynsworth (1968) showed."""
+        rows, signs = self._divided(low_rank.rows, 1.0), low_rank.signs
+        if negative > np.sum(signs > 0):
+            return False
+        solved = np.array([self._library.solve(row) for row in rows]).reshape(rows.shape)
+        if not np.isfinite(capacitance := np.diag(signs) + rows @ solved.T).all():
+            return False
+        units = np.maximum(np.abs(np.diag(capacitance)), 1) ** -0.5
+        values, vectors = np.linalg.eigh(units[:, None] * capacitance * units)
+        self._correction = (units[:, None] * vectors).T @ solved, 1 / values
+        return bool(values.all() and negative + np.sum(values > 0) == np.sum(signs > 0))
+
+    def _inverse_times(self, vector: np.ndarray) -> np.ndarray:
+        solution = self._library.solve(vector)
+        if self._low_rank is None:
+            return solution
+        rows, inverses = self._correction
+        return solution - (inverses * (rows @ vector)) @ rows

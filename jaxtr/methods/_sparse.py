@@ -1,0 +1,45 @@
+"""When a sparse factorisation takes over from conjugate gradients.
+
+Its price, in their products, is known from the pattern. How many products a step takes is not, so
+they go first, for as long as they have been the cheaper of the two.
+"""
+
+from dataclasses import replace
+
+from jaxtr._driver.stopping import HEAD_START
+from jaxtr._records.problem import Problem
+from jaxtr.parts import Conic, Method
+from jaxtr.parts.subproblem import TruncatedCG
+
+# On one step conjugate gradients often spend the first of these many products, at most the second.
+AFFORDABLE, LONGEST = 300, TruncatedCG().max_products
+
+
+def by_price(problem: Problem, sparse: Method, free: Method) -> tuple[Method, ...]:
+    """The matrix-free method, the sparse one, or the first and then the second."""
+    if not ever_pays(problem):
+        return (free,)
+    structure, price = problem.structure, _price(problem)
+    # A fit that ties its variables only to each other, as a pose graph does, is ill-conditioned.
+    floating = structure.squares and not structure.anchored
+    if structure.insisted or problem.reverse_only or (floating and price <= AFFORDABLE):
+        return (sparse,)
+    assert isinstance(free.model, Conic)
+    model = replace(free.model, subproblem=TruncatedCG(min(int(HEAD_START * price), LONGEST)))
+    return replace(free, model=model, pace=price, conclusive=True), replace(sparse, max_steps=0)
+
+
+def pays_at_once(problem: Problem) -> bool:
+    """Whether a sparse step is so cheap that no other kind of method is worth trying first."""
+    return _price(problem) <= AFFORDABLE
+
+
+def ever_pays(problem: Problem) -> bool:
+    """Whether a sparse step can cost less than a matrix-free one."""
+    return _price(problem) <= LONGEST
+
+
+def _price(problem: Problem) -> float:
+    if problem.structure is None:
+        return float("inf")
+    return 0 if problem.structure.insisted else problem.structure.price(problem.cost)

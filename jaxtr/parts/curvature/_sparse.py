@@ -1,0 +1,93 @@
+"""The Hessian or `JᵀJ` as a sparse matrix, where the traced program shows it to be one."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._linalg.control import cond
+from jaxtr._linalg.quadratic import Sparse
+from jaxtr._linalg.vectors import norm
+from jaxtr._records.problem import Problem
+from jaxtr._records.turn import Point, Trial, work
+from jaxtr._sparsity.matrix import Assembled, HostMatrix, assembled, unassembled
+from jaxtr.parts.curvature._base import Curvature, Secant
+
+# An old matrix serves again after a full step that gained less than the first share of the value,
+# if its next step is shorter than that one by the second.
+SETTLED, CONTRACTION = 1e-3, 0.2
+
+
+@dataclass(frozen=True)
+class SparseHessian(Curvature):
+    """The Hessian, from a product for each colour."""
+
+    provides = frozenset({"product", "solve", "norm", "factor", "sparse"})
+    order = 2
+    exact = True
+
+    def init(self, problem: Problem, point: Point) -> Assembled:
+        return unassembled(problem.structure, problem.value, point.x)
+
+    def learn(self, state: Assembled, secant: Secant, trial: Trial) -> Assembled:
+        return state
+
+    def refresh(self, state: Assembled, problem: Problem, point: Point) -> tuple[Assembled, Array]:
+        fresh = assembled(problem.structure, problem.value, point.x, state.ticket)
+        return fresh, work(1, 1, problem.structure.terms.count)
+
+    def quadratic(self, state: Assembled, problem: Problem, point: Point) -> tuple[Sparse, Array]:
+        return _quadratic(state, problem, point), work()
+
+
+class _Kept(NamedTuple):
+    matrix: Assembled
+    origin: Array
+    """Where the matrix was computed."""
+    stride: Array
+    """The length of the last step, if it was a full one that gained little; or else zero."""
+
+
+@dataclass(frozen=True)
+class SparseGaussNewton(Curvature):
+    """`JᵀJ`, which is formed in float64.
+
+    Gauss–Newton ends at a linear rate, and an old factor then gains digits as fast as a new one. It
+    is kept for as long as its steps contract (Deuflhard 2004).
+    """
+
+    provides = frozenset({"product", "solve", "norm", "factor", "sparse"})
+    exact = True
+
+    def init(self, problem: Problem, point: Point) -> _Kept:
+        assert problem.residuals is not None
+        matrix = unassembled(problem.structure, problem.residuals, point.x)
+        return _Kept(matrix, jnp.full_like(point.x, jnp.inf), jnp.zeros_like(point.value))
+
+    def learn(self, state: _Kept, secant: Secant, trial: Trial) -> _Kept:
+        ending = ~trial.step.on_boundary & (trial.decrease <= SETTLED * trial.old.value)
+        return state._replace(stride=jnp.where(ending, norm(secant.step), 0))
+
+    def refresh(self, state: _Kept, problem: Problem, point: Point) -> tuple[_Kept, Array]:
+        def contracts() -> Array:
+            box, old = problem.box(point.x), _quadratic(state.matrix, problem, point)
+            free = old.weights if box is None else old.weights * ~box.blocks(-point.grad)
+            step, _ = old.matrix.solve(free, 0 * state.stride, point.grad)
+            return norm(step) <= CONTRACTION * state.stride
+
+        def renewed() -> tuple[_Kept, Array]:
+            assert problem.residuals is not None
+            fresh = assembled(problem.structure, problem.residuals, point.x, state.matrix.ticket)
+            return _Kept(fresh, point.x, state.stride), work(1, 1)
+
+        near = norm(point.x - state.origin) <= problem.eps**0.5 * norm(point.x)
+        serves = cond(near | (state.stride == 0), lambda: near, contracts)
+        return cond(serves, lambda: (state, work()), renewed)
+
+    def quadratic(self, state: _Kept, problem: Problem, point: Point) -> tuple[Sparse, Array]:
+        return _quadratic(state.matrix, problem, point), work()
+
+
+def _quadratic(arrays: Assembled, problem: Problem, point: Point) -> Sparse:
+    return Sparse(point.grad, HostMatrix(problem.structure, arrays), jnp.ones_like(point.x))
