@@ -62,11 +62,6 @@ def called(equation: Any) -> Any:
     return equation.params.get("jaxpr" if name == "remat2" else (CALLS | PRIMAL_OF).get(name))
 
 
-def is_sparse_product(equation: Any) -> bool:
-    """Whether it is an operation of `jax.experimental.sparse`."""
-    return equation.primitive.name.startswith(("bcoo_", "bcsr_", "coo_", "csr_"))
-
-
 def source(traced: Any) -> str:
     """The name of a traced function, and where it is written."""
     traced = getattr(traced, "jaxpr", traced)

@@ -204,7 +204,8 @@ class Sparse:
         return Remote(positive, lambda vector: solve(vector)[0]), step
 
     def scaled(self, scale: Array) -> "Sparse":
-        return Sparse(self.grad / scale, self.matrix, self.weights / scale)
+        inverse = 1 / scale
+        return Sparse(self.grad * inverse, self.matrix, self.weights * inverse)
 
     def restricted(self, free: Array, fixed: Array) -> "Sparse":
         return Sparse(free * (self.grad + self.product(fixed)), self.matrix, free * self.weights)

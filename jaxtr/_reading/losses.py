@@ -6,6 +6,7 @@ is smooth at `r = 0`, so Gauss–Newton curvature and true derivatives both need
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -42,3 +43,15 @@ def robust(residuals: Array, loss: str, f_scale: Array | None) -> Array:
     if weight is None or f_scale is None:
         return residuals
     return residuals * jnp.sqrt(weight((residuals / f_scale).astype(residuals.dtype) ** 2))
+
+
+def reweighted(residuals: Array, loss: str, f_scale: Array | None) -> Array:
+    """`r √ρ′(z)`, with that weight held, as in iteratively reweighted least squares.
+
+    Its Gauss–Newton model lies above the loss, so that full steps descend even among outliers.
+    """
+    weight = LOSSES[loss]
+    if weight is None or f_scale is None:
+        return residuals
+    z = jax.lax.stop_gradient((residuals / f_scale).astype(residuals.dtype) ** 2)
+    return residuals * jnp.sqrt(jax.jvp(lambda z: z * weight(z), (z,), (jnp.ones_like(z),))[1])

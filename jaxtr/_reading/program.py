@@ -14,7 +14,7 @@ from jaxtr._reading import derivatives
 from jaxtr._reading.call import Inputs
 from jaxtr._reading.layout import Layout
 from jaxtr._reading.leaves import is_variable
-from jaxtr._reading.losses import robust
+from jaxtr._reading.losses import LOSSES, reweighted, robust
 from jaxtr._reading.meshes import mesh_of
 from jaxtr._reading.tracing import Traced, trace
 from jaxtr._records.problem import Function, Problem
@@ -96,6 +96,7 @@ class Program:
             operations=self.functions["fun"].operations,
             sharded=mesh_of(jax.tree.leaves(operands)) is not None,
             structure=self.structure,
+            reweighted=functools.partial(self.evaluate, "reweighted", operands) if "reweighted" in self.functions else None,
             rough=self.functions["fun"].rough,
             rectified=self.functions["fun"].rectified,
             values_per_gradient={"reverse": 1, "forward": 2}.get(self.mode, 2 * start.size + 1),
@@ -121,6 +122,10 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
         return layout.flatten(inputs.functions["preconditioner"](*points, *inputs.args))
 
     traced = {"fun": trace(objective, start)}
+    if loss is not None and LOSSES[loss] and inputs.structure and inputs.structure.squares:
+        traced["reweighted"] = trace(
+            lambda x: reweighted(_ravel(evaluate("fun", x)[0], x.dtype), loss, inputs.f_scale), start
+        )
     for name in ("eq", "ineq"):
         if name in inputs.functions:
             traced[name] = trace(functools.partial(evaluate, name), start)

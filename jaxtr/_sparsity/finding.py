@@ -65,7 +65,10 @@ def _structure(patterns: Patterns, insist: bool) -> Structure:
         if gathers is None:
             raise NotSparse("its gathers would need too many colours to fit in memory")
     lower = _lower(terms.formula(0), None if gathers is None else gathers.formula(1), patterns)
-    factor = fill.predict(leading := lower.pattern[:size, :size])
+    leading = lower.pattern[:size, :size]
+    if leading.nnz > size * max(size / 4, FULL_ROWS):
+        raise NotSparse("it is dense: each variable meets most of the others")
+    factor = fill.predict(leading)
     if (needed := factor.entries * ENTRY_BYTES) > MAX_FACTOR_BYTES:
         raise NotSparse(
             f"its factor would fill in to {factor.entries:,} entries, or {needed / 2**30:,.3g} GiB "

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtr._jaxprs import cuts
+from jaxtr._jaxprs import bodies, cuts
 from jaxtr._linalg.vectors import dot
 
 
@@ -48,6 +48,8 @@ class Opened:
 
     def __call__(self, z: Array, held: bool = True) -> Outputs:
         """If `held`, a site's value changes only with its own variables."""
+        if not self.chosen:
+            return Outputs(jnp.asarray(bodies.call(self.closed, *self.data, z)[0]), z[:0], z[:0])
         sizes = [self.x.size, *(self.sites[place].size for place in self.chosen)]
         x, *pieces = jnp.split(z, np.cumsum(sizes)[:-1])
         changes = dict(zip(self.chosen, pieces, strict=True))

@@ -9,6 +9,7 @@ from dataclasses import replace
 from jaxtr._driver.stopping import HEAD_START
 from jaxtr._records.problem import Problem
 from jaxtr.parts import Conic, Method
+from jaxtr.parts.horizon import Horizon
 from jaxtr.parts.subproblem import TruncatedCG
 
 # On one step conjugate gradients often spend the first of these many products, at most the second.
@@ -26,6 +27,9 @@ def by_price(problem: Problem, sparse: Method, free: Method) -> tuple[Method, ..
         return (sparse,)
     assert isinstance(free.model, Conic)
     model = replace(free.model, subproblem=TruncatedCG(min(int(HEAD_START * price), LONGEST)))
+    # In a second leg, a third derivative adds to the compile time and saves no run time.
+    assert isinstance(sparse.model, Conic)
+    sparse = replace(sparse, model=replace(sparse.model, horizon=Horizon()))
     return replace(free, model=model, pace=price, conclusive=True), replace(sparse, max_steps=0)
 
 

@@ -118,6 +118,10 @@ class Conic(Model):
         if problem.bounds is not None:
             # A variable that was held tells nothing about the curvature among the others.
             secant = secant._replace(change=jnp.where(secant.step == 0, 0, secant.change))
+        if state.balance is not None and _colours(problem) is not None:
+            # A diagonal can mislead far from a minimum, and with colours it is soon found again.
+            even = Balance.even(trial.old.x)
+            state = state._replace(balance=select(trial.accepted, state.balance, even))
         return state._replace(
             curvature=self.curvature.learn(state.curvature, secant, trial),
             horizon=select(trial.accepted, horizon, state.horizon),
@@ -195,8 +199,7 @@ class Conic(Model):
             scale = state.shape.scale
             quadratic = quadratic.scaled(scale)
         if state.balance is not None and isinstance(quadratic, Operator):
-            colours = problem.structure and problem.structure.colours
-            balance, quadratic, probes = state.balance.applied(quadratic, colours)
+            balance, quadratic, probes = state.balance.applied(quadratic, _colours(problem))
             state, spent = state._replace(balance=balance), spent + work(products=probes)
         return Local(point.x, quadratic, self._horizon(state, scale, None), scale), state, spent
 
@@ -243,6 +246,10 @@ def require(part: Any, source: Any) -> None:
             f"{type(part).__name__} needs a curvature that provides {' and '.join(sorted(missing))}"
             f", but this one provides only {' and '.join(sorted(source.provides))}."
         )
+
+
+def _colours(problem: Problem) -> Any:
+    return problem.structure and problem.structure.colours
 
 
 def _forcing(state: _State, problem: Problem, point: Point) -> Array:

@@ -88,7 +88,7 @@ def _moved(context: Context, equation: Any, inputs: list[Value]) -> list[Value] 
             axes = equation.params["dimension_numbers"].start_index_map
         else:
             axes = [axis for axis, size in enumerate(_shape(equation)) if size < shape[axis]]
-        inputs = [context.budget.smeared(rows, axes).spread(shape)]
+        inputs = [context.budget.checked(context.budget.smeared(rows, axes).spread(shape))]
         indices = [np.zeros(atom.aval.shape, atom.aval.dtype) for atom in equation.invars[1:]]
     joined = on_one_table(_dependent(inputs[:count]))
     own = (rows.ids for rows in joined)
@@ -128,26 +128,30 @@ def _scattered(context: Context, equation: Any, inputs: list[Value]) -> list[Val
     return [context.budget.united(_dependent([operand, sent]), shape)]
 
 
-def _masked(rows: Rows, mask: np.ndarray | None) -> Rows:
-    return rows if mask is None else rows.at(np.where(mask, rows.ids, 0))
+def _mask(context: Context, rows: Rows, other: Value) -> np.ndarray | None:
+    """Where an entrywise factor is not zero. That of data counts only if it is like a matrix.
+
+    Weights and missing points differ from one call to the next, and gain the pattern little.
+    """
+    is_matrix = rows.ids.ndim > 1 and 32 * rows.ids.size >= rows.table.shape[1] ** 2
+    is_fixed = isinstance(other, Known) and not other.sources
+    return context.consulted.nonzeros(other) if is_matrix or is_fixed else None
 
 
 def _multiplied(context: Context, equation: Any, inputs: list[Value]) -> list[Value]:
     rows, other = inputs if isinstance(inputs[0], Rows) else inputs[::-1]
     assert isinstance(rows, Rows)
-    # The zeros of data count only in a matrix written entry by entry, which is larger than `x`.
-    if isinstance(other, Known) and other.sources and rows.ids.size <= 8 * rows.table.shape[1]:
-        other = None
-    masked = _masked(rows, context.consulted.nonzeros(other))
-    return entrywise(context, equation, [masked, other])
+    if (mask := _mask(context, rows, other)) is not None:
+        inputs = [rows.at(np.where(mask, rows.ids, 0))]
+    return entrywise(context, equation, inputs)
 
 
 def _selected(context: Context, equation: Any, inputs: list[Value]) -> list[Value]:
     which, *cases = inputs
-    if len(cases) == 2 and (mask := context.consulted.nonzeros(which)) is not None:
+    if len(cases) == 2 and (mask := _mask(context, _dependent(inputs)[0], which)) is not None:
         pairs = zip(cases, (~mask, mask), strict=True)
-        cases = [_masked(rows, chosen) for rows, chosen in pairs if isinstance(rows, Rows)]
-    return entrywise(context, equation, cases)
+        cases = [r.at(np.where(own, r.ids, 0)) for r, own in pairs if isinstance(r, Rows)]
+    return entrywise(context, equation, cases if _dependent(cases) else inputs)
 
 
 def _reduced(context: Context, equation: Any, inputs: list[Value]) -> list[Value]:
@@ -207,6 +211,25 @@ def _through(budget: Budget, rows: Rows, mask: np.ndarray, count: int, kept: int
     return budget.collected(rows.at(picked), places, shape[:kept] + theirs)
 
 
+def _by_sparse_matrix(context: Context, equation: Any, inputs: list[Value]) -> list[Value] | None:
+    """A product with a `BCOO` or a `BCSR` matrix, on the left."""
+    (entries, *index, rows), shape = inputs, equation.params["lhs_spinfo"].shape
+    (own, theirs), batch = equation.params["dimension_numbers"]
+    is_plain = len(shape) == 2 and len(own) == equation.invars[0].aval.ndim == 1 and not batch[0]
+    if not (is_plain and isinstance(rows, Rows)) or isinstance(entries, Rows):
+        return None
+    if (indices := _indices(context, index)) is None:
+        return None
+    if len(indices) == 2:
+        columns, pointers = indices
+        numbers = np.searchsorted(pointers, np.arange(len(columns)), side="right") - 1
+        indices = [np.stack([numbers, columns], axis=1)]
+    pairs = indices[0][np.all(indices[0] < shape, axis=1)]
+    picked = np.moveaxis(rows.ids, theirs[0], 0)[pairs[:, own[0]]].reshape(len(pairs), -1)
+    places = pairs[:, 1 - own[0], None] * picked.shape[1] + np.arange(picked.shape[1])
+    return [context.budget.collected(rows.at(picked), places, _shape(equation))]
+
+
 def _windowed(budget: Budget, rows: Rows, axis: int, length: int, window: tuple) -> Rows:
     """The union over a sliding window along one axis, which comes to have `length`."""
     size, stride, (low, _), spacing, dilation = window
@@ -244,6 +267,8 @@ def _convolved(context: Context, equation: Any, inputs: list[Value]) -> list[Val
 
 _RULES: dict[str, Rule] = {
     **dict.fromkeys(kinds.REDUCTIONS, _reduced),
+    "bcoo_dot_general": _by_sparse_matrix,
+    "bcsr_dot_general": _by_sparse_matrix,
     "conv_general_dilated": _convolved,
     "cumsum": _along(lambda params, rank: [params["axis"]]),
     "dot_general": _contracted,

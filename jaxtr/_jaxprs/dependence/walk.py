@@ -84,8 +84,7 @@ def _apply(context: Context, equation: Any, inputs: list[Value]) -> Sequence[Val
             return [outputs.part(index) for index in range(len(equation.outvars))]
         if name != "scan":  # Its counter may be known, and index a later one.
             return [None] * len(equation.outvars)
-    rule = _expanded if kinds.is_sparse_product(equation) else _NESTED.get(name)
-    rule = rule or rules.find(equation)
+    rule = _NESTED.get(name) or rules.find(equation)
     if rule is not None and (found := rule(context, equation, inputs)) is not None:
         return found
     if not dependent:
@@ -99,20 +98,6 @@ def _may_run(equation: Any) -> bool:
     inner = core.jaxprs_in_params(equation.params)
     is_closed = not (equation.effects or kinds.is_callback(equation))
     return is_closed and not any(map(survey.calls_python, inner))
-
-
-def _traced(function: Callable, types: Sequence[Any]) -> Any:
-    try:
-        return jax.make_jaxpr(function)(*types)
-    except Exception:  # Any operation may lack a form for a batch, and says so in its own way.
-        return None
-
-
-def _expanded(context: Context, equation: Any, inputs: list[Value]) -> Sequence[Value] | None:
-    """JAX's sparse matrices are written in gathers and scatters."""
-    written = partial(equation.primitive.impl, **equation.params)
-    closed = _traced(written, [atom.aval for atom in equation.invars])
-    return closed and _walk(context, closed, inputs)
 
 
 def _branched(context: Context, equation: Any, inputs: list[Value]) -> list[Value]:
@@ -141,7 +126,9 @@ def _scanned(context: Context, equation: Any, inputs: list[Value]) -> list[Value
     stacks = [kind.update(shape=(length, *kind.shape)) for kind in types[first:second]]
     axes = (None,) * first + (0,) * (len(inputs) - first)
     turns = jax.vmap(partial(bodies.call, params["jaxpr"]), axes, axis_size=length)
-    if (closed := _traced(turns, [*types[:first], *stacks, *types[second:]])) is None:
+    try:
+        closed = jax.make_jaxpr(turns)(*types[:first], *stacks, *types[second:])
+    except NotImplementedError:  # An operation has no form for a batch.
         return None
 
     origins = _origins(params["jaxpr"], first, second)

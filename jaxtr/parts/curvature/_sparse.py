@@ -28,13 +28,13 @@ class SparseHessian(Curvature):
     exact = True
 
     def init(self, problem: Problem, point: Point) -> Assembled:
-        return unassembled(problem.structure, problem.value, point.x)
+        return unassembled(problem.structure, problem.structured, point.x)
 
     def learn(self, state: Assembled, secant: Secant, trial: Trial) -> Assembled:
         return state
 
     def refresh(self, state: Assembled, problem: Problem, point: Point) -> tuple[Assembled, Array]:
-        fresh = assembled(problem.structure, problem.value, point.x, state.ticket)
+        fresh = assembled(problem.structure, problem.structured, point.x, state.ticket)
         return fresh, work(1, 1, problem.structure.terms.count)
 
     def quadratic(self, state: Assembled, problem: Problem, point: Point) -> tuple[Sparse, Array]:
@@ -61,8 +61,7 @@ class SparseGaussNewton(Curvature):
     exact = True
 
     def init(self, problem: Problem, point: Point) -> _Kept:
-        assert problem.residuals is not None
-        matrix = unassembled(problem.structure, problem.residuals, point.x)
+        matrix = unassembled(problem.structure, problem.structured, point.x)
         return _Kept(matrix, jnp.full_like(point.x, jnp.inf), jnp.zeros_like(point.value))
 
     def learn(self, state: _Kept, secant: Secant, trial: Trial) -> _Kept:
@@ -77,8 +76,7 @@ class SparseGaussNewton(Curvature):
             return norm(step) <= CONTRACTION * state.stride
 
         def renewed() -> tuple[_Kept, Array]:
-            assert problem.residuals is not None
-            fresh = assembled(problem.structure, problem.residuals, point.x, state.matrix.ticket)
+            fresh = assembled(problem.structure, problem.structured, point.x, state.matrix.ticket)
             return _Kept(fresh, point.x, state.stride), work(1, 1)
 
         near = norm(point.x - state.origin) <= problem.eps**0.5 * norm(point.x)

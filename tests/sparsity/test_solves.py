@@ -1,0 +1,183 @@
+"""Sparse solves, against closed forms and SciPy, and under JAX's transformations."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import jaxtr
+from benchmarks import graphs
+from jaxtr._sparsity import libraries, pool
+
+SIZE = 600
+GRID = np.linspace(0, 1, SIZE)
+DATA = np.sin(9 * GRID) + 0.3 * np.random.default_rng(0).normal(size=SIZE)
+SECOND = np.diff(np.eye(SIZE), 2, axis=0)
+GRAPH = graphs.city_walk(80)
+
+
+def spline(x, data, stiffness=100.0):
+    return x - data, stiffness * jnp.diff(x, 2)
+
+
+def smoothed(data, stiffness=100.0):
+    return np.linalg.solve(np.eye(SIZE) + stiffness**2 * SECOND.T @ SECOND, data)
+
+
+def fit(data, *args, **options):
+    return jaxtr.least_squares(spline, jnp.zeros_like(data), (data, *args), sparsity=True, **options)
+
+
+def is_sparse(result):
+    return "curvature   sparse factorisation\n" in str(result)
+
+
+def by_scipy(**options):
+    args = GRAPH.args
+
+    def flat(x):
+        terms = graphs.residuals(x.reshape(-1, 3), *args)
+        return jnp.concatenate([term.ravel() for term in terms])
+
+    tight = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-14)
+    jacobian = jax.jit(jax.jacfwd(flat))
+    return scipy.optimize.least_squares(jax.jit(flat), GRAPH.poses.ravel(), jacobian, **tight, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"loss": "soft_l1", "f_scale": 0.5}], ids=str)
+def test_a_pose_graph_is_found_to_be_sparse(options):
+    result = jaxtr.least_squares(graphs.residuals, GRAPH.poses, GRAPH.args, **options)
+    assert result.success
+    assert is_sparse(result)
+    assert options or result.nit <= 15
+    np.testing.assert_allclose(result.x.ravel(), by_scipy(**options).x, atol=1e-5)
+
+
+def test_a_pose_graph_with_nothing_to_hold_it_ends_promptly():
+    def adrift(poses, *args):
+        return graphs.residuals(poses, *args)[0]
+
+    result = jaxtr.least_squares(adrift, GRAPH.poses, GRAPH.args)
+    assert result.success
+    assert result.nit <= 15
+    np.testing.assert_allclose(result.fun, by_scipy().cost, rtol=1e-10)
+
+
+@pytest.mark.parametrize("method", ["gauss_newton", "conic_newton"])
+def test_bounds_and_a_scale(method):
+    result = fit(DATA, 10.0, bounds=(-0.5, 0.7), method=method, x_scale=1 + 9 * GRID)
+    matrix, target = np.vstack([np.eye(SIZE), 10 * SECOND]), np.append(DATA, np.zeros(SIZE - 2))
+    expected = scipy.optimize.lsq_linear(matrix, target, (-0.5, 0.7), tol=1e-14)
+    assert result.success
+    assert is_sparse(result)
+    np.testing.assert_allclose(result.x, expected.x, atol=1e-6)
+
+
+def test_auto_factorises_only_once_conjugate_gradients_have_cost_more():
+    def energy(x, stiffness):
+        return sum(jnp.sum(term**2) for term in spline(x, DATA, stiffness))
+
+    easy, stiff = (jaxtr.minimize(energy, np.zeros(SIZE), (k,)) for k in (0.1, 1000.0))
+    assert "matrix-free" in str(easy)
+    assert is_sparse(stiff)
+    assert stiff.nhev < 5000
+    for result, stiffness in ((easy, 0.1), (stiff, 1000.0)):
+        assert result.success
+        np.testing.assert_allclose(result.x, smoothed(DATA, stiffness), atol=1e-7)
+
+
+def test_the_diagonal_undoes_the_units_of_the_variables():
+    units = np.logspace(0, 5, SIZE)
+
+    def energy(x):
+        return jnp.sum((units * x - 1) ** 2) + jnp.sum(jnp.diff(units * x) ** 2) / 9
+
+    result = jaxtr.minimize(energy, np.zeros(SIZE), method=jaxtr.methods.conic_newton(horizon=False))
+    assert result.success
+    assert "matrix-free" in str(result)
+    np.testing.assert_allclose(units * result.x, 1, rtol=1e-7)
+
+
+def test_a_saddle_is_left_for_the_least_eigenvector():
+    # The sum of squares couples every variable, and at the answer the sparse part is singular.
+    def energy(x):
+        return jnp.sum(jnp.diff(x) ** 2) + jnp.sum(GRID * x**2) + (x @ x - 1) ** 2
+
+    first = np.diff(np.eye(SIZE), axis=0)
+    values, vectors = np.linalg.eigh(first.T @ first + np.diag(GRID))
+    result = jaxtr.minimize(energy, np.zeros(SIZE), sparsity=True)
+    assert result.success
+    expected = np.abs(vectors[:, 0]) * np.sqrt(1 - values[0] / 2)
+    np.testing.assert_allclose(np.abs(result.x), expected, atol=1e-8)
+
+
+@pytest.mark.usefixtures("standard_promotion")
+def test_float32_survives_a_condition_number_that_it_could_not_square():
+    with jax.enable_x64(False):
+        result = fit(jnp.asarray(DATA, jnp.float32), 3000.0)
+    assert result.success
+    assert result.x.dtype == jnp.float32
+    np.testing.assert_allclose(result.x, smoothed(DATA, 3000.0), atol=1e-4)
+
+
+def test_vmap_scan_and_multistart():
+    batch = np.stack([DATA, DATA[::-1], GRID])
+
+    def both(batch):
+        scanned = jax.lax.scan(lambda _, data: (None, fit(data).x), None, batch)[1]
+        return scanned, jax.vmap(lambda data: fit(data, lanes=2).x)(batch)
+
+    many = jaxtr.multistart(spline, 0 * batch, (batch,), 0, least_squares=True, sparsity=True)
+    assert is_sparse(many)
+    for answers in (*jax.jit(both)(batch), many.x):
+        np.testing.assert_allclose(answers, smoothed(batch.T).T, atol=1e-7)
+
+
+def test_a_solver_steps_to_the_same_answer():
+    solver = jaxtr.Solver(lambda x: sum(jnp.sum(r**2) for r in spline(x, DATA)), sparsity=True)
+    state = solver.init(np.zeros(SIZE))
+    while not state.done:
+        pool._idle.clear()  # As if the state had been stored, and opened in another process.
+        state = solver.step(state)
+    np.testing.assert_allclose(solver.result(state).x, smoothed(DATA), atol=1e-7)
+
+
+def test_threads_do_not_share_a_factor():
+    stiffnesses = np.linspace(10, 200, 24)
+    with ThreadPoolExecutor(4) as threads:
+        fit(DATA, stiffnesses[0])
+        answers = list(threads.map(lambda k: np.asarray(fit(DATA, k).x), stiffnesses))
+    np.testing.assert_allclose(answers, [smoothed(DATA, k) for k in stiffnesses], atol=1e-7)
+
+
+def test_derivatives_of_a_solution():
+    def score(stiffness):
+        return fit(DATA, stiffness).x @ GRID**3
+
+    def exact(stiffness):
+        matrix = jnp.eye(SIZE) + stiffness**2 * (SECOND.T @ SECOND)
+        return jnp.linalg.solve(matrix, DATA) @ GRID**3
+
+    def slopes(function):
+        return jax.jit(lambda k: jax.jvp(jax.grad(function), (k,), (1.0,)))(900.0)
+
+    np.testing.assert_allclose(slopes(score), slopes(exact), rtol=1e-5)
+
+
+@pytest.mark.parametrize("failure", [None, MemoryError])
+def test_a_factorisation_that_fails_is_a_status(monkeypatch, failure):
+    def factorise(*_):
+        if failure is not None:
+            raise failure
+
+    monkeypatch.setattr(libraries.Qdldl, "factorise", factorise)
+    result = fit(DATA)
+    assert result.status == jaxtr.Status.STALLED
+    np.testing.assert_array_equal(result.x, 0)
+
+
+def test_data_that_are_not_finite_are_a_status():
+    assert fit(np.where(GRID < 0.5, DATA, np.nan)).status == jaxtr.Status.NON_FINITE
