@@ -82,6 +82,8 @@ class Driver:
         nit, naccept = outcome.nit + counts, outcome.naccept + trial.accepted
         spent = outcome.work + planning + evaluating
         exhausted = stopping.is_exhausted(method, nit, spent, self.max_steps)
+        if method.pace < jnp.inf:
+            exhausted |= stopping.lags(method, nit, spent) | method.model.is_outmatched(model)
         progress, status = stopping.assess(method, problem, state.progress, trial, point, exhausted)
         outcome = Outcome(point, status, nit, naccept, spent, outcome.log, known, outcome.algebra)
         if self.observe is not None:

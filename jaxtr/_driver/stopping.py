@@ -68,9 +68,12 @@ def is_exhausted(method: Method, nit: Array, spent: Array, max_steps: Array) -> 
         return nit >= max_steps
     products = spent[2]
     costly = (products >= method.max_products) & (products // PRODUCTS_PER_STEP >= max_steps)
-    if method.pace < jnp.inf:
-        costly |= products >= method.pace * (nit + HEAD_START)
     return (nit >= max_steps) | costly
+
+
+def lags(method: Method, nit: Array, spent: Array) -> Array:
+    """Whether the run has fallen behind its method's `pace`."""
+    return spent[2] >= method.pace * (nit + HEAD_START)
 
 
 def assess(

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtr._linalg.control import while_loop
-from jaxtr._linalg.reductions import largest
+from jaxtr._linalg.reductions import largest, total
 from jaxtr._linalg.vectors import irregular
 
 # Each sweep of Ruiz's (2001) scaling halves the logarithm of the imbalance between rows.
@@ -48,7 +48,10 @@ def estimated_inverse_diagonal(
 def inverse_diagonal(
     product: Callable[[Array], Array], like: Array, colours: np.ndarray
 ) -> tuple[Array, Array]:
-    """The same, exactly, given colours that differ for any two variables that are coupled."""
+    """The same, exactly, given colours that differ for any two variables that are coupled.
+
+    Also return the standard deviation of the logarithms of the rows' sizes.
+    """
 
     def probe(colour: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         own = colours == colour.astype(colours.dtype)
@@ -57,6 +60,8 @@ def inverse_diagonal(
 
     zeros, count = jnp.zeros_like(like), jnp.int32(int(colours.max()) + 1)
     diagonal, rows = lax.fori_loop(jnp.int32(0), count, probe, (zeros, zeros))
-    diagonal = jnp.maximum(diagonal, LEAST_SHARE * rows)
-    floor = jnp.finfo(like.dtype).eps * (top := largest(diagonal))
-    return jnp.where(diagonal > 0, top / jnp.maximum(diagonal, floor), 1), count
+    top = largest(rows)
+    diagonal = jnp.maximum(diagonal, LEAST_SHARE * rows) / top
+    weights = jnp.where(rows > 0, 1 / jnp.maximum(diagonal, jnp.finfo(like.dtype).eps), 1)
+    logarithms, used = jnp.log(jnp.where(rows > 0, rows / top, 1)), total(jnp.sign(rows))
+    return weights, jnp.sqrt(total(logarithms**2) / used - (total(logarithms) / used) ** 2)

@@ -96,7 +96,9 @@ class Program:
             operations=self.functions["fun"].operations,
             sharded=mesh_of(jax.tree.leaves(operands)) is not None,
             structure=self.structure,
-            reweighted=functools.partial(self.evaluate, "reweighted", operands) if "reweighted" in self.functions else None,
+            reweighted=functools.partial(self.evaluate, "reweighted", operands)
+            if "reweighted" in self.functions
+            else None,
             rough=self.functions["fun"].rough,
             rectified=self.functions["fun"].rectified,
             values_per_gradient={"reverse": 1, "forward": 2}.get(self.mode, 2 * start.size + 1),
@@ -124,7 +126,8 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
     traced = {"fun": trace(objective, start)}
     if loss is not None and LOSSES[loss] and inputs.structure and inputs.structure.squares:
         traced["reweighted"] = trace(
-            lambda x: reweighted(_ravel(evaluate("fun", x)[0], x.dtype), loss, inputs.f_scale), start
+            lambda x: reweighted(_ravel(evaluate("fun", x)[0], x.dtype), loss, inputs.f_scale),
+            start,
         )
     for name in ("eq", "ineq"):
         if name in inputs.functions:

@@ -17,7 +17,7 @@ from jaxtr._records.status import Status
 from jaxtr._records.turn import Local, Point, Step, Trial, work
 from jaxtr.parts._model import Model
 from jaxtr.parts._rounding import is_rounded_minimum, is_worthless
-from jaxtr.parts._scaling import Balance, Shape
+from jaxtr.parts._scaling import Balance, ExactBalance, Shape, first_balance
 from jaxtr.parts._third import ThirdDerivative, correction
 from jaxtr.parts.curvature import Curvature, Hessian
 from jaxtr.parts.horizon import Horizon, Ray
@@ -31,7 +31,7 @@ class _State(NamedTuple):
     curvature: Any
     horizon: Any
     shape: Shape | None
-    balance: Balance | None
+    balance: Balance | ExactBalance | None
     moved: Array | None
     """Whether an exact curvature has yet to see this point."""
     first_optimality: Array
@@ -108,7 +108,7 @@ class Conic(Model):
             self.curvature.init(problem, point),
             self.horizon.init(point),
             Shape.ball(point.x) if self.scaling and not self.counts_products else None,
-            Balance.even(point.x) if balanced else None,
+            first_balance(problem, point.x) if balanced else None,
             jnp.array(True) if self.curvature.exact else None,
             point.optimality,
         )
@@ -118,13 +118,10 @@ class Conic(Model):
         if problem.bounds is not None:
             # A variable that was held tells nothing about the curvature among the others.
             secant = secant._replace(change=jnp.where(secant.step == 0, 0, secant.change))
-        if state.balance is not None and _colours(problem) is not None:
-            # A diagonal can mislead far from a minimum, and with colours it is soon found again.
-            even = Balance.even(trial.old.x)
-            state = state._replace(balance=select(trial.accepted, state.balance, even))
         return state._replace(
             curvature=self.curvature.learn(state.curvature, secant, trial),
             horizon=select(trial.accepted, horizon, state.horizon),
+            balance=state.balance and state.balance.after(trial.accepted),
             moved=None if state.moved is None else trial.accepted,
         )
 
@@ -158,6 +155,9 @@ class Conic(Model):
         if (balance := state.balance) is not None:
             state = state._replace(balance=balance._replace(products=jnp.int32(solution.products)))
         return step._replace(vector=step.vector / local.scale), state, spent
+
+    def is_outmatched(self, state: _State) -> Array | bool:
+        return isinstance(state.balance, ExactBalance) and state.balance.lopsided
 
     def region(self, state: _State) -> Array | float:
         return 1.0 if state.shape is None else 1 / state.shape.scale
@@ -199,7 +199,7 @@ class Conic(Model):
             scale = state.shape.scale
             quadratic = quadratic.scaled(scale)
         if state.balance is not None and isinstance(quadratic, Operator):
-            balance, quadratic, probes = state.balance.applied(quadratic, _colours(problem))
+            balance, quadratic, probes = state.balance.applied(quadratic, problem)
             state, spent = state._replace(balance=balance), spent + work(products=probes)
         return Local(point.x, quadratic, self._horizon(state, scale, None), scale), state, spent
 
@@ -246,10 +246,6 @@ def require(part: Any, source: Any) -> None:
             f"{type(part).__name__} needs a curvature that provides {' and '.join(sorted(missing))}"
             f", but this one provides only {' and '.join(sorted(source.provides))}."
         )
-
-
-def _colours(problem: Problem) -> Any:
-    return problem.structure and problem.structure.colours
 
 
 def _forcing(state: _State, problem: Problem, point: Point) -> Array:

@@ -33,7 +33,7 @@ class Method:
         digits: With no `gtol`, the share of the dtype's digits that is worth having in `x`. A
             full step that changes none of them ends the run.
         pace: For a matrix-free method that hands over to another: do so once its steps have taken
-            more products than this, on average.
+            more products than this, on average, or once its model is outmatched.
     """
 
     model: Model

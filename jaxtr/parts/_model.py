@@ -65,6 +65,10 @@ class Model:
         """Learn from a trial, accepted or not."""
         raise NotImplementedError
 
+    def is_outmatched(self, state: Any) -> Array | bool:
+        """Whether it has seen that a factorisation would do far better than its products."""
+        return False
+
     def region(self, state: Any) -> Array | float:
         """The semi-axes that the last step's region would have at radius 1, for the history."""
         return 1.0

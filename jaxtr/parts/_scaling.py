@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxtr._linalg.balancing import estimated_inverse_diagonal, inverse_diagonal
@@ -12,6 +11,7 @@ from jaxtr._linalg.control import cond
 from jaxtr._linalg.quadratic import Operator
 from jaxtr._linalg.reductions import largest
 from jaxtr._linalg.vectors import norm
+from jaxtr._records.problem import Problem
 
 # How much of an old, larger diagonal entry is kept at each new point.
 MEMORY = 0.8
@@ -21,6 +21,9 @@ RESTRAINT = 0.6
 STRUGGLE = 500
 # With colours, looking takes one product for each. It is worth a step of so many times as many.
 STRUGGLE_BY_COLOURS = 4
+# A run is looked at after this many steps, and after twice as many, and so on. If the sizes of the
+# rows then have this deviation in their logarithms, a ball is the wrong region for it.
+FIRST_LOOK, LOPSIDED = 32, 3.0
 
 
 class Shape(NamedTuple):
@@ -59,25 +62,68 @@ class Balance(NamedTuple):
         """No preconditioning, which is best until conjugate gradients struggle."""
         return cls(jnp.ones_like(x), jnp.int32(0))
 
-    def applied(
-        self, operator: Operator, colours: np.ndarray | None
-    ) -> tuple["Balance", Operator, Array]:
+    def after(self, accepted: Array) -> "Balance":
+        """What is kept after a trial."""
+        return self
+
+    def applied(self, operator: Operator, problem: Problem) -> tuple["Balance", Operator, Array]:
         """Return the new balance, the operator with it, and the products spent on it."""
 
         def estimate() -> tuple[Array, Array]:
             assert operator.product is not None
-            if colours is None:
-                weights, products = estimated_inverse_diagonal(operator.product, operator.grad)
-            else:
-                weights, products = inverse_diagonal(operator.product, operator.grad, colours)
+            weights, products = estimated_inverse_diagonal(operator.product, operator.grad)
             return weights / largest(weights), products
 
-        enough = STRUGGLE if colours is None else STRUGGLE_BY_COLOURS * (int(colours.max()) + 2)
         weights, spent = cond(
-            self.products >= enough, estimate, lambda: (self.weights, jnp.int32(0))
+            self.products >= STRUGGLE, estimate, lambda: (self.weights, jnp.int32(0))
         )
         return (
             self._replace(weights=weights),
             replace(operator, precondition=lambda v: weights * v),
             spent,
         )
+
+
+class ExactBalance(NamedTuple):
+    """The same for a sparse curvature, whose diagonal takes only a product for each colour."""
+
+    weights: Array
+    products: Array
+    steps: Array
+    lopsided: Array
+    """Whether the run is a long one, on variables of very different sizes."""
+
+    @classmethod
+    def even(cls, x: Array) -> "ExactBalance":
+        return cls(jnp.ones_like(x), jnp.int32(0), jnp.int32(0), jnp.array(False))
+
+    def after(self, accepted: Array) -> "ExactBalance":
+        # Far from a minimum a diagonal can mislead, and it is soon found again.
+        return self._replace(weights=jnp.where(accepted, self.weights, 1), steps=self.steps + 1)
+
+    def applied(
+        self, operator: Operator, problem: Problem
+    ) -> tuple["ExactBalance", Operator, Array]:
+        colours, steps = problem.structure.colours, self.steps
+        count = int(colours.max()) + 1
+        struggles = self.products >= STRUGGLE_BY_COLOURS * (count + 1)
+        due = (steps >= FIRST_LOOK) & (steps & (steps - 1) == 0)
+
+        def look() -> ExactBalance:
+            assert operator.product is not None
+            weights, spread = inverse_diagonal(operator.product, operator.grad, colours)
+            weights = jnp.where(struggles, weights / largest(weights), self.weights)
+            return self._replace(weights=weights, lopsided=due & (spread > LOPSIDED))
+
+        new = cond(struggles | due, look, lambda: self)
+        return (
+            new,
+            replace(operator, precondition=lambda v: new.weights * v),
+            count * (struggles | due),
+        )
+
+
+def first_balance(problem: Problem, x: Array) -> Balance | ExactBalance:
+    """The one that suits a problem."""
+    coloured = problem.structure is not None and problem.structure.colours is not None
+    return (ExactBalance if coloured else Balance).even(x)

@@ -52,7 +52,12 @@ RESIDUALS = {
     "mean": (lambda x: chain(x - jnp.mean(x**2) / 9), 1, 1, 4),
     "sum_of_a_sum": (lambda x: jnp.append(x, jnp.sin(x / jnp.linalg.norm(x)) @ X), 1, 2, 4),
     "gathered_twice": (gathered_twice, 1, 1, 8),
-    "segment": (lambda x: jnp.append(x, jax.ops.segment_sum(x**2, np.zeros(SIZE, int), 1)), 1, None, 2),
+    "segment": (
+        lambda x: jnp.append(x, jax.ops.segment_sum(x**2, np.zeros(SIZE, int), 1)),
+        1,
+        None,
+        2,
+    ),
     "custom_vjp": (lambda x: graph(cube(x)), 0, None, 6),
 }
 CASES = [
@@ -67,7 +72,9 @@ def assembled(function, squares, x=X):
     structure, obstacle, _ = find(jax.make_jaxpr(function)(x), [], squares, insist=True)
     assert obstacle == ""
     workspace = Workspace(structure)
-    workspace.assemble(jax.device_get(jax.jit(structure.derivatives, static_argnums=0)(function, x)))
+    workspace.assemble(
+        jax.device_get(jax.jit(structure.derivatives, static_argnums=0)(function, x))
+    )
     return workspace
 
 

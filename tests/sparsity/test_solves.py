@@ -28,7 +28,9 @@ def smoothed(data, stiffness=100.0):
 
 
 def fit(data, *args, **options):
-    return jaxtr.least_squares(spline, jnp.zeros_like(data), (data, *args), sparsity=True, **options)
+    return jaxtr.least_squares(
+        spline, jnp.zeros_like(data), (data, *args), sparsity=True, **options
+    )
 
 
 def is_sparse(result):
@@ -44,7 +46,9 @@ def by_scipy(**options):
 
     tight = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-14)
     jacobian = jax.jit(jax.jacfwd(flat))
-    return scipy.optimize.least_squares(jax.jit(flat), GRAPH.poses.ravel(), jacobian, **tight, **options)
+    return scipy.optimize.least_squares(
+        jax.jit(flat), GRAPH.poses.ravel(), jacobian, **tight, **options
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"loss": "soft_l1", "f_scale": 0.5}], ids=str)
@@ -95,7 +99,9 @@ def test_the_diagonal_undoes_the_units_of_the_variables():
     def energy(x):
         return jnp.sum((units * x - 1) ** 2) + jnp.sum(jnp.diff(units * x) ** 2) / 9
 
-    result = jaxtr.minimize(energy, np.zeros(SIZE), method=jaxtr.methods.conic_newton(horizon=False))
+    result = jaxtr.minimize(
+        energy, np.zeros(SIZE), method=jaxtr.methods.conic_newton(horizon=False)
+    )
     assert result.success
     assert "matrix-free" in str(result)
     np.testing.assert_allclose(units * result.x, 1, rtol=1e-7)

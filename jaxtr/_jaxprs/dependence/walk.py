@@ -4,7 +4,7 @@ The program is a derivative, linear in its variables. So custom rules have had t
 linear operations need a rule here.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
