@@ -43,6 +43,16 @@ def read(path: Path) -> Graph:
     return Graph(vertices[:, 1:], ends, edges[:, 2 : 2 + width], information)
 
 
+def write(graph: Graph, path: Path) -> None:
+    """Store a planar graph as a g2o file."""
+    upper = graph.information[:, *np.triu_indices(3)]
+    rows = [("VERTEX_SE2", index, *pose) for index, pose in enumerate(graph.poses)]
+    rows += [
+        ("EDGE_SE2", *a, *b, *c) for a, b, c in zip(graph.ends, graph.measured, upper, strict=True)
+    ]
+    path.write_text("".join(" ".join(map(str, row)) + "\n" for row in rows), encoding="utf-8")
+
+
 def city_walk(count: int, seed: int = 0) -> Graph:
     """A walk through a grid of streets, closed wherever it meets itself, from dead reckoning."""
     random, deviations = np.random.default_rng(seed), np.array([0.03, 0.03, 0.01])

@@ -4,11 +4,8 @@ JAX fixes its devices when it starts, and a process has one peak of memory, so e
 runs in a new process.
 """
 
-import multiprocessing
-import os
 import resource
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
@@ -45,16 +42,7 @@ def _measure(draw: Draw, cores: int) -> Cost:
 
 
 def _in_new_process(draw: Draw, cores: int) -> Cost:
-    available = os.sched_getaffinity(0)
-    if len(available) < cores:
-        raise SystemExit(f"This needs {cores} cores, and has {len(available)}. Try --only million.")
-    # The child inherits the cores, and sizes its thread pools for them.
-    os.sched_setaffinity(0, sorted(available)[:cores])
-    try:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(_measure, draw, cores).result()
-    finally:
-        os.sched_setaffinity(0, available)
+    return timing.in_new_process(cores, _measure, draw, cores)
 
 
 def _batch(name: str, seed: int) -> workloads.Workload:

@@ -2,10 +2,13 @@
 
 import argparse
 import math
+import multiprocessing
 import os
 import sys
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -21,12 +24,14 @@ ENOUGH_SOLVED = 0.95
 
 
 def read_options(
-    description: str, names: Collection[str] = (), *, seeded: bool = True
+    description: str, names: Collection[str] = (), *, seeded: bool = True, files: str = ""
 ) -> argparse.Namespace:
-    """Read the command line."""
+    """Read the command line. `files` describes any that it may name."""
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
+    if files:
+        parser.add_argument("files", nargs="*", type=Path, help=files)
     if seeded:
         parser.add_argument("--seed", type=int, default=0, help="which random draw to use")
     # Part of a table must not replace the whole of it in the docs.
@@ -60,6 +65,20 @@ def _pin_to_one_core(variables: dict[str, str]) -> None:
     if len(cores := os.sched_getaffinity(0)) > 1 or environment != os.environ:
         os.sched_setaffinity(0, {min(cores)})
         os.execve(sys.executable, sys.orig_argv, environment)
+
+
+def in_new_process(cores: int, function: Callable, *arguments: Any) -> Any:
+    """Call a function in a process of its own, on so many cores."""
+    available = os.sched_getaffinity(0)
+    if len(available) < cores:
+        raise SystemExit(f"This needs {cores} cores, and has {len(available)}. Try --only.")
+    # The child inherits the cores, and sizes its thread pools for them.
+    os.sched_setaffinity(0, sorted(available)[:cores])
+    try:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(function, *arguments).result()
+    finally:
+        os.sched_setaffinity(0, available)
 
 
 def progress(names: Iterable[str]) -> Iterator[str]:

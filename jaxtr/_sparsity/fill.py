@@ -3,12 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+import qdldl
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxtr._jaxprs.dependence.rows import Pattern
 from jaxtr._sparsity.formulas import coordinates
-from jaxtr._sparsity.libraries import ordering
+
+# With a copy that is made for its pivots, an entry of a factor takes 32 bytes.
+MAX_FACTOR_BYTES, ENTRY_BYTES = 2**31, 32
 
 
 class Fill(NamedTuple):
@@ -24,6 +27,12 @@ def predict(lower: Pattern) -> Fill:
     rows, columns = coordinates(lower)
     counts = column_counts(position[rows], position[columns], lower.shape[0])
     return Fill(int(counts.sum()), float(np.sum(counts.astype(float) ** 2)))
+
+
+def ordering(lower: Pattern) -> np.ndarray:
+    """By approximate minimum degree (Amestoy, Davis and Duff 1996). The diagonal must be full."""
+    # qdldl orders by both triangles and factorises only the upper, which here is an identity.
+    return qdldl.Solver(sparse.csc_matrix(lower, dtype=np.float64), upper=True).factors()[2]
 
 
 def column_counts(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:

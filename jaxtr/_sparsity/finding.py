@@ -12,16 +12,13 @@ from jaxtr._jaxprs.dependence.rows import FULL_ROWS, Budget, NotSparse
 from jaxtr._jaxprs.dependence.rules import Context
 from jaxtr._sparsity import colouring, fill, formulas, libraries
 from jaxtr._sparsity.choosing import choose
+from jaxtr._sparsity.fill import ENTRY_BYTES, MAX_FACTOR_BYTES
 from jaxtr._sparsity.formulas import Formula
 from jaxtr._sparsity.patterns import Patterns
 from jaxtr._sparsity.structure import Structure
 
-# With a copy that is made for its pivots, an entry of a factor takes 32 bytes.
-MAX_FACTOR_BYTES, ENTRY_BYTES = 2**31, 32
 # Unless the caller insists, terms may depend on an eighth of the variables, and on so many at most.
 MAX_WIDTH = 256
-# With fewer operations than this for each entry, a factor has no dense blocks to gain from.
-SUPERNODAL = 60
 
 
 class Finding(NamedTuple):
@@ -75,9 +72,7 @@ def _structure(patterns: Patterns, insist: bool) -> Structure:
             f"of memory, and the limit is {MAX_FACTOR_BYTES / 2**30:.3g} GiB"
         )
     # A term of low rank can make a Hessian definite whose sparse part is not.
-    definite = squares or opening.outer == size
-    in_blocks = definite and factor.operations > SUPERNODAL * factor.entries and libraries.cvxopt()
-    library = libraries.Cholmod if in_blocks else libraries.Qdldl
+    library, cost = libraries.cheapest(leading, factor, definite=squares or opening.outer == size)
     chosen, full = opening.chosen, opening.full_residuals
     digest = hashlib.sha256(repr((squares, size, patterns.sites, chosen, library, insist)).encode())
     for colours in filter(None, (terms, gathers)):
@@ -95,6 +90,7 @@ def _structure(patterns: Patterns, insist: bool) -> Structure:
         leading,
         factor,
         library,
+        cost,
         insist,
         digest.digest(),
     )

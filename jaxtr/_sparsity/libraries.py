@@ -1,4 +1,7 @@
-"""The libraries that factorise a sparse symmetric matrix, given by its lower triangle."""
+"""The libraries that factorise a sparse symmetric matrix, given by its lower triangle.
+
+Each predicts its cost for a factorisation and two solves, in the units of `costs`.
+"""
 
 import functools
 import importlib
@@ -7,8 +10,11 @@ from typing import Any, Protocol
 import numpy as np
 import qdldl
 from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse import csgraph
 
 from jaxtr._jaxprs.dependence.rows import Pattern
+from jaxtr._sparsity.fill import MAX_FACTOR_BYTES, Fill
 from jaxtr._sparsity.formulas import coordinates
 
 
@@ -16,6 +22,10 @@ class Library(Protocol):
     """Keeps its analysis of one pattern, and one factor. One thread uses it at a time."""
 
     def __init__(self, lower: Pattern) -> None: ...
+
+    @staticmethod
+    def cost(lower: Pattern, fill: Fill) -> float:
+        """Infinite if it cannot be used."""
 
     def factorise(self, entries: np.ndarray) -> np.ndarray | None:
         """The pivots, each in the place of its variable; `None` if that fails."""
@@ -31,6 +41,10 @@ class Qdldl:
         parts = np.zeros(lower.nnz), lower.indices, lower.indptr
         self._upper = sparse.csc_matrix(parts, shape=lower.shape)
         self._solver: Any = None
+
+    @staticmethod
+    def cost(lower: Pattern, fill: Fill) -> float:
+        return 1.3 * fill.operations + 30 * fill.entries + 100 * lower.shape[0]
 
     def factorise(self, entries: np.ndarray) -> np.ndarray | None:
         self._upper.data = entries
@@ -50,6 +64,39 @@ class Qdldl:
         return self._solver.solve(vector)
 
 
+class Band:
+    """LAPACK's `LLᵀ` of a definite band. On a strip or a tube its dense blocks repay its zeros."""
+
+    def __init__(self, lower: Pattern) -> None:
+        self._position, width = _narrowest(lower)
+        rows, columns = (self._position[ends] for ends in coordinates(lower))
+        self._places = np.minimum(rows, columns) * (width + 1) + np.abs(rows - columns)
+        self._band, self._order = np.empty((lower.shape[0], width + 1)), np.argsort(self._position)
+
+    @staticmethod
+    def cost(lower: Pattern, fill: Fill) -> float:
+        size, width = lower.shape[0], _narrowest(lower)[1] + 1
+        fits = 8 * size * width <= MAX_FACTOR_BYTES
+        return size * (0.1 * width**2 + 12 * width + 250) if fits else np.inf
+
+    def factorise(self, entries: np.ndarray) -> np.ndarray | None:
+        self._band.fill(0)
+        self._band.ravel()[self._places] = entries
+        self._factor, failed = lapack.dpbtrf(self._band.T, lower=True, overwrite_ab=True)
+        return None if failed else self._factor[0, self._position] ** 2
+
+    def solve(self, vector: np.ndarray) -> np.ndarray:
+        return lapack.dpbtrs(self._factor, vector[self._order], lower=True)[0][self._position]
+
+
+def _narrowest(lower: Pattern) -> tuple[np.ndarray, int]:
+    """The variables' own order or that of Cuthill and McKee (1969), and the width of its band."""
+    rows, columns = coordinates(lower)
+    positions = np.arange(lower.shape[0]), np.argsort(csgraph.reverse_cuthill_mckee(lower))
+    widths = [int(np.abs(position[rows] - position[columns]).max()) for position in positions]
+    return positions[np.argmin(widths)], min(widths)
+
+
 class Cholmod:
     """`LLᵀ` in dense blocks (Chen, Davis, Hager and Rajamanickam 2008), for a definite matrix."""
 
@@ -57,6 +104,11 @@ class Cholmod:
         self._cvxopt, (rows, columns) = cvxopt(), coordinates(lower)
         self._upper = self._cvxopt.spmatrix(1.0, columns.astype(int), rows.astype(int))
         self._factor = self._cvxopt.cholmod.symbolic(self._upper, uplo="U")
+
+    @staticmethod
+    def cost(lower: Pattern, fill: Fill) -> float:
+        copying = 30 * fill.entries + 60 * lower.nnz + 1000 * lower.shape[0]
+        return 0.15 * fill.operations + copying if cvxopt() else np.inf
 
     def factorise(self, entries: np.ndarray) -> np.ndarray | None:
         self._upper.V = self._cvxopt.matrix(entries)
@@ -84,8 +136,7 @@ def cvxopt() -> Any:
     return importlib.import_module("cvxopt")
 
 
-def ordering(lower: Pattern) -> np.ndarray:
-    """The approximate minimum degree order (Amestoy, Davis and Duff 1996) of a full diagonal."""
-    # qdldl orders by both triangles and factorises only the upper, which here is an identity.
-    matrix = sparse.csc_matrix(lower, dtype=np.float64)
-    return qdldl.Solver(matrix, upper=True).factors()[2]
+def cheapest(lower: Pattern, fill: Fill, definite: bool) -> tuple[type[Library], float]:
+    """The library for a pattern, and its cost. `definite` says that it may fail on any other."""
+    able: list[type[Library]] = [Qdldl, Band, Cholmod] if definite else [Qdldl]
+    return min(((each, each.cost(lower, fill)) for each in able), key=lambda pair: pair[1])

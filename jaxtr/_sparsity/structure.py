@@ -16,14 +16,13 @@ from jaxtr._sparsity import colouring
 from jaxtr._sparsity.colouring import Colouring
 from jaxtr._sparsity.fill import Fill
 from jaxtr._sparsity.formulas import Formula
-from jaxtr._sparsity.libraries import Cholmod, Library, Qdldl
+from jaxtr._sparsity.libraries import Library
 from jaxtr._sparsity.opening import Opened
 
-# In the units of `costs`: a term of a sparse product, an entry of a factor, one of the operations
-# that make it, and the calls to the host that one step makes.
-TERM_COST, ENTRY_COST = 10, 100
-OPERATION_COST: dict[type, float] = {Qdldl: 1.3, Cholmod: 0.2}
-CALLS_COST = 2 * 10**6
+# In the units of `costs`: a term of a sparse product, and the calls to the host that a step makes.
+TERM_COST, CALLS_COST = 10, 2 * 10**6
+# A step seldom needs more factorisations than this. A row of low rank adds a tenth to each.
+FACTORISATIONS = 2
 # A product with a Hessian or with `JᵀJ` costs so many values, and one with a Jacobian half of that.
 PRODUCT_COST = 4
 # A turn of conjugate gradients has so many operations on vectors.
@@ -58,6 +57,7 @@ class Structure:
     """The pattern of its part among the variables, with a full diagonal."""
     fill: Fill
     library: type[Library]
+    factor_cost: float
     insisted: bool
     """Whether the caller wants it used at any price."""
     digest: bytes = field(repr=False)
@@ -86,11 +86,9 @@ class Structure:
 
     def price(self, cost: float) -> float:
         """Of a sparse step, in turns of conjugate gradients, if a value has this `cost`."""
-        entries, operations = self.fill
         passes = (self.terms.passes + self.rank) / (2 if self.squares else 1)
         assembly = TERM_COST * (self.lower.work + self.leading.nnz)
-        factor = OPERATION_COST[self.library] * operations + ENTRY_COST * entries
-        host = assembly + factor + ENTRY_COST * entries * self.rank / 4 + CALLS_COST
+        host = assembly + FACTORISATIONS * self.factor_cost * (1 + self.rank / 10) + CALLS_COST
         return passes + host / (PRODUCT_COST * cost + VECTOR_COST * self.size)
 
     def derivatives(self, function: Callable[[Array], Array], x: Array) -> Derivatives:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxtr._jaxprs.dependence.rows import Pattern
 from jaxtr._sparsity.formulas import coordinates
 from jaxtr._sparsity.structure import Structure
 
@@ -30,16 +31,18 @@ class Workspace:
     def __init__(self, structure: Structure) -> None:
         self.structure, self._library = structure, structure.library(structure.leading)
         pattern = structure.leading
-        parts = np.zeros(pattern.nnz), pattern.indices, pattern.indptr
-        self._lower = sparse.csr_array(parts, shape=pattern.shape)
-        self._upper, self._on_diagonal = self._lower.T, pattern.indptr[1:] - 1
+        self._triangles, self._sizes = _triangles(pattern), _triangles(pattern)
+        self._on_diagonal = pattern.indptr[1:] - 1
         self.singular = False
         """Once one of a solve's matrices is, the next is taken to be, which saves a failure."""
 
     def assemble(self, derivatives: Sequence[np.ndarray]) -> None:
         """Make `B`."""
         entries = self.structure.lower.entries(derivatives)
-        self._lower.data = self._upper.data = entries[: self._lower.nnz]
+        self._entries = entries[: self.structure.leading.nnz]
+        self._triangles[0].data = self._triangles[1].data = self._entries
+        if not self.structure.squares:
+            self._sizes[0].data = self._sizes[1].data = np.abs(self._entries)
         self._eps = float(np.finfo(derivatives[0].dtype).eps)
         self._own_diagonal = self.diagonal = entries[self._on_diagonal]
         self._low_rank = self._rest(entries, derivatives[2]) if self.structure.rank else None
@@ -68,7 +71,7 @@ class Workspace:
         return weights * self._times(weights * vector)
 
     def _times(self, vector: np.ndarray) -> np.ndarray:
-        image = self._lower @ vector + self._upper @ vector - self._own_diagonal * vector
+        image = _symmetric_product(self._triangles, self._own_diagonal, vector)
         if self._low_rank is not None:
             image += (self._low_rank.signs * (self._low_rank.rows @ vector)) @ self._low_rank.rows
         return image
@@ -77,8 +80,7 @@ class Workspace:
         """An upper bound on `‖W B W‖`."""
         if self.structure.squares:
             return self.diagonal @ weights**2
-        sizes = abs(self._lower)
-        sums = sizes @ weights + sizes.T @ weights - np.abs(self._own_diagonal) * weights
+        sums = _symmetric_product(self._sizes, np.abs(self._own_diagonal), weights)
         rest = 0 if self._low_rank is None else np.sum((self._low_rank.rows * weights) ** 2)
         return np.max(weights * sums) + rest
 
@@ -129,7 +131,7 @@ class Workspace:
 
     def _shifted(self) -> tuple[np.ndarray, np.ndarray]:
         """The entries to factorise, and those of them on the diagonal."""
-        entries, free = self._lower.data.copy(), self._free
+        entries, free = self._entries.copy(), self._free
         diagonal = self._own_diagonal + self._lift + self._added
         # A variable that nothing depends on has no slope either, and should not make it fail.
         diagonal[diagonal == 0] = ROUNDING * diagonal.max()
@@ -159,3 +161,12 @@ class Workspace:
             return solution
         rows, inverses = self._correction
         return solution - (inverses * (rows @ vector)) @ rows
+
+
+def _triangles(pattern: Pattern) -> tuple[sparse.sparray, sparse.sparray]:
+    """A lower triangle and its transpose, whose entries are yet to be set."""
+    return (lower := pattern.astype(np.float64)), lower.T
+
+
+def _symmetric_product(triangles: tuple, diagonal: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    return triangles[0] @ vector + triangles[1] @ vector - diagonal * vector

@@ -75,7 +75,7 @@ DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON = (
 )
 # The first radius is so large that the full step is tried first.
 SPARSE_GAUSS_NEWTON = _second_order(
-    Conic(SparseGaussNewton(), NearExact(ROUGH), scaling=True), Reference(), Interpolated(100.0)
+    Conic(SparseGaussNewton(), NearExact(ROUGH), scaling=True), Reference(), Interpolated(1e6)
 )
 
 

@@ -141,7 +141,7 @@ def random_symmetric(seed, size=60):
 def test_the_predicted_fill_is_that_of_the_factor(seed):
     matrix = random_symmetric(seed)
     lower = sparse.tril(matrix, format="csr").astype(bool)
-    order = libraries.ordering(lower)
+    order = fill.ordering(lower)
     counts = np.count_nonzero(np.linalg.cholesky(matrix.toarray()[order][:, order]), axis=0)
     assert fill.predict(lower) == (counts.sum(), np.sum(counts**2))
 
@@ -152,7 +152,7 @@ def test_the_ordering_puts_a_hub_last():
     assert fill.predict(arrow.tocsr()).entries == 99
 
 
-@pytest.mark.parametrize("library", [libraries.Qdldl, libraries.Cholmod])
+@pytest.mark.parametrize("library", [libraries.Qdldl, libraries.Band, libraries.Cholmod])
 def test_a_library_solves_and_reports_a_failure(library):
     if library is libraries.Cholmod:
         pytest.importorskip("cvxopt")

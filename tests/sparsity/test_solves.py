@@ -179,7 +179,8 @@ def test_a_factorisation_that_fails_is_a_status(monkeypatch, failure):
         if failure is not None:
             raise failure
 
-    monkeypatch.setattr(libraries.Qdldl, "factorise", factorise)
+    for library in (libraries.Qdldl, libraries.Band):
+        monkeypatch.setattr(library, "factorise", factorise)
     result = fit(DATA)
     assert result.status == jaxtr.Status.STALLED
     np.testing.assert_array_equal(result.x, 0)

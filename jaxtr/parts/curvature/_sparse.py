@@ -14,9 +14,10 @@ from jaxtr._records.turn import Point, Trial, work
 from jaxtr._sparsity.matrix import Assembled, HostMatrix, assembled, unassembled
 from jaxtr.parts.curvature._base import Curvature, Secant
 
-# An old matrix serves again after a full step that gained less than the first share of the value,
-# if its next step is shorter than that one by the second.
-SETTLED, CONTRACTION = 1e-3, 0.2
+# An old matrix may serve again after a full step that gained less than this share of the value.
+SETTLED = 1e-3
+# Its next step must then be shorter by the first factor; or, once it has passed, by the second.
+ON_TRIAL, PROVEN = 0.05, 0.5
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class _Kept(NamedTuple):
     """Where the matrix was computed."""
     stride: Array
     """The length of the last step, if it was a full one that gained little; or else zero."""
+    proven: Array
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,9 @@ class SparseGaussNewton(Curvature):
 
     def init(self, problem: Problem, point: Point) -> _Kept:
         matrix = unassembled(problem.structure, problem.structured, point.x)
-        return _Kept(matrix, jnp.full_like(point.x, jnp.inf), jnp.zeros_like(point.value))
+        return _Kept(
+            matrix, jnp.full_like(point.x, jnp.inf), jnp.zeros_like(point.value), jnp.array(False)
+        )
 
     def learn(self, state: _Kept, secant: Secant, trial: Trial) -> _Kept:
         ending = ~trial.step.on_boundary & (trial.decrease <= SETTLED * trial.old.value)
@@ -73,15 +77,15 @@ class SparseGaussNewton(Curvature):
             box, old = problem.box(point.x), _quadratic(state.matrix, problem, point)
             free = old.weights if box is None else old.weights * ~box.blocks(-point.grad)
             step, _ = old.matrix.solve(free, 0 * state.stride, point.grad)
-            return norm(step) <= CONTRACTION * state.stride
+            return norm(step) <= jnp.where(state.proven, PROVEN, ON_TRIAL) * state.stride
 
         def renewed() -> tuple[_Kept, Array]:
             fresh = assembled(problem.structure, problem.structured, point.x, state.matrix.ticket)
-            return _Kept(fresh, point.x, state.stride), work(1, 1)
+            return _Kept(fresh, point.x, state.stride, jnp.array(False)), work(1, 1)
 
         near = norm(point.x - state.origin) <= problem.eps**0.5 * norm(point.x)
         serves = cond(near | (state.stride == 0), lambda: near, contracts)
-        return cond(serves, lambda: (state, work()), renewed)
+        return cond(serves, lambda: (state._replace(proven=serves), work()), renewed)
 
     def quadratic(self, state: _Kept, problem: Problem, point: Point) -> tuple[Sparse, Array]:
         return _quadratic(state.matrix, problem, point), work()
