@@ -201,7 +201,7 @@ class Conditions:
         problem, x = self._problem, lax.stop_gradient(self.unknowns)
         if (structure := problem.structure) is None or not ever_pays(problem):
             return None
-        matrix = HostMatrix(structure, assembled(structure, problem.structured, x, NO_TICKET))
+        matrix = HostMatrix(structure, assembled(structure, problem.structured(), x, NO_TICKET))
         weights = self.free * inverse_root(jnp.abs(matrix.diagonal))
         # Away from a minimum, or where it is flat, the matrix may need a shift.
         solve = definite_solve(Sparse(weights, matrix, weights))

@@ -45,13 +45,19 @@ def robust(residuals: Array, loss: str, f_scale: Array | None) -> Array:
     return residuals * jnp.sqrt(weight((residuals / f_scale).astype(residuals.dtype) ** 2))
 
 
-def reweighted(residuals: Array, loss: str, f_scale: Array | None) -> Array:
-    """`r √ρ′(z)`, with that weight held, as in iteratively reweighted least squares.
+def reweighted(residuals: Array, loss: str, f_scale: Array | None, caution: Array) -> Array:
+    """The residuals times weights that are held, for a `JᵀJ` between two others.
 
-    Its Gauss–Newton model lies above the loss, so that full steps descend even among outliers.
+    With full `caution` its weights are `ρ′`, as in iteratively reweighted least squares. That model
+    lies above the loss, so it descends even among outliers, but it ends slowly. With none they are
+    the loss's own curvature `ρ′ + 2zρ″`, where that is positive.
     """
     weight = LOSSES[loss]
-    if weight is None or f_scale is None:
-        return residuals
+    assert weight is not None and f_scale is not None
     z = jax.lax.stop_gradient((residuals / f_scale).astype(residuals.dtype) ** 2)
-    return residuals * jnp.sqrt(jax.jvp(lambda z: z * weight(z), (z,), (jnp.ones_like(z),))[1])
+
+    def slope(z: Array) -> Array:
+        return jax.jvp(lambda z: z * weight(z), (z,), (jnp.ones_like(z),))[1]
+
+    first, second = jax.jvp(slope, (z,), (2 * z,))
+    return residuals * jnp.sqrt(first + (1 - caution) * jnp.maximum(second, -first))

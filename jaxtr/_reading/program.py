@@ -51,10 +51,10 @@ class Program:
     order: int = 3
     constraint_modes: dict[str, derivatives.Mode] = field(default_factory=dict)
 
-    def evaluate(self, name: str, operands: Operands, x: Array) -> Any:
+    def evaluate(self, name: str, operands: Operands, x: Array, *others: Array) -> Any:
         """Call one of the functions at a point in the driver's variables."""
         x = x if operands.scale is None else x * operands.scale
-        return self.functions[name](operands.captured[name], x)
+        return self.functions[name](operands.captured[name], x, *others)
 
     def problem(self, operands: Operands) -> Problem:
         """Bind the operands."""
@@ -123,12 +123,13 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
         points = layout.unflatten(vector, others=False), layout.unflatten(x)
         return layout.flatten(inputs.functions["preconditioner"](*points, *inputs.args))
 
+    def weighted(x: Array, caution: Array) -> Array:
+        assert loss is not None
+        return reweighted(_ravel(evaluate("fun", x)[0], x.dtype), loss, inputs.f_scale, caution)
+
     traced = {"fun": trace(objective, start)}
     if loss is not None and LOSSES[loss] and inputs.structure and inputs.structure.squares:
-        traced["reweighted"] = trace(
-            lambda x: reweighted(_ravel(evaluate("fun", x)[0], x.dtype), loss, inputs.f_scale),
-            start,
-        )
+        traced["reweighted"] = trace(weighted, start, start[0])
     for name in ("eq", "ineq"):
         if name in inputs.functions:
             traced[name] = trace(functools.partial(evaluate, name), start)

@@ -55,8 +55,8 @@ class Problem:
     """If it may, the change in value that the run has found to be noise; zero until it has."""
     structure: Any = None
     """The sparsity of its curvature, if that was looked for and found."""
-    reweighted: Function | None = None
-    """Under a robust loss, other residuals from which to form a sparse `JᵀJ`."""
+    reweighted: Callable[[Array, Array], Array] | None = None
+    """Under a robust loss, `(x, caution) ↦` other residuals from which to form a sparse `JᵀJ`."""
 
     @property
     def size(self) -> int:
@@ -68,11 +68,11 @@ class Problem:
         """Whether the objective has a rule for reverse mode and none for forward mode."""
         return self.order < 2 and self.values_per_gradient == 1
 
-    @property
-    def structured(self) -> Function:
+    def structured(self, caution: Array | float = 1.0) -> Function:
         """The function whose derivatives have the `structure`."""
-        squares = self.reweighted or self.residuals
-        return squares if squares is not None and self.structure.squares else self.value
+        if (reweighted := self.reweighted) is not None:
+            return lambda x: reweighted(x, jnp.asarray(caution, x.dtype))
+        return self.residuals if self.residuals and self.structure.squares else self.value
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         """Both, fenced off from their neighbours, so that every use compiles to the same code."""

@@ -18,7 +18,10 @@ from jaxtr._sparsity.patterns import Patterns
 from jaxtr._sparsity.structure import Structure
 
 # Unless the caller insists, terms may depend on an eighth of the variables, and on so many at most.
-MAX_WIDTH = 256
+# An array of wide terms, such as a layer of a network, may take about a tenth of a second.
+MAX_WIDTH, WIDE_ENTRIES = 256, 2**23
+# A Hessian is only held in reserve. Its look gets a third of a second, and this for each variable.
+HESSIAN_WORK, WORK_PER_VARIABLE = 2**25, 200
 
 
 class Finding(NamedTuple):
@@ -31,8 +34,7 @@ class Finding(NamedTuple):
 
 def find(closed: Any, known: Sequence[Any], squares: bool, insist: bool) -> Finding:
     """Look at a traced function, with the arguments of `Patterns`."""
-    size = closed.in_avals[-1].size
-    context = Context(Budget(max(size / 2, FULL_ROWS) if insist else min(size / 8, MAX_WIDTH)))
+    context = Context(_budget(closed.in_avals[-1].size, squares, insist))
     try:
         structure = _structure(Patterns(closed, known, squares, context), insist)
     except NotSparse as reason:
@@ -42,6 +44,13 @@ def find(closed: Any, known: Sequence[Any], squares: bool, insist: bool) -> Find
     else:
         return Finding(structure, "", context.consulted)
     return Finding(None, obstacle, context.consulted)
+
+
+def _budget(size: int, squares: bool, insist: bool) -> Budget:
+    if insist:
+        return Budget(max(size / 2, FULL_ROWS))
+    work = np.inf if squares else HESSIAN_WORK + WORK_PER_VARIABLE * size
+    return Budget(min(size / 8, MAX_WIDTH), WIDE_ENTRIES, work)
 
 
 def refusal(obstacle: str) -> ValueError:

@@ -12,6 +12,8 @@ from jaxtr._jaxprs.dependence.rows import compact
 # The zeros of data are structure only where at most this share is not zero. Elsewhere they are
 # chance, and the next data would have another pattern, and so be compiled again.
 MAX_DENSITY = 1 / 8
+# A larger array is not computed from data just to see whether it is sparse.
+MAX_COMPUTED = 2**22
 
 
 @dataclass(eq=False)
@@ -72,9 +74,9 @@ class Consulted:
         self.values |= known.sources
         return np.asarray(known.computed())
 
-    def nonzeros(self, known: Any) -> np.ndarray | None:
-        """Where an array is not zero, if it is known and that tells its structure."""
-        if not isinstance(known, Known):
+    def nonzeros(self, known: Any, size: int) -> np.ndarray | None:
+        """Where an array of this `size` is not zero, if it is known and that tells its structure."""
+        if not isinstance(known, Known) or (known.by_value and size > MAX_COMPUTED):
             return None
         value = np.asarray(known.computed())
         mask = compact(value) != 0

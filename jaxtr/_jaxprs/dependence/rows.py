@@ -15,6 +15,7 @@ Pattern: TypeAlias = sparse.csr_array
 MAX_ENTRIES, MAX_WORK = 2**26, 2**30
 # An array may have this many full rows, however short the others have to be.
 FULL_ROWS = 32
+NARROW = 32
 
 
 class NotSparse(Exception):
@@ -80,23 +81,25 @@ def on_one_table(arrays: Sequence[Rows]) -> list[Rows]:
 class Budget:
     """Does the work that takes time and memory, and raises `NotSparse` before it would be vain."""
 
-    def __init__(self, width: float) -> None:
-        """`width` is how many variables an array's entries may depend on, on average."""
-        self._width, self._work = width, 0
+    def __init__(self, width: float, wide_entries: float = np.inf, work: float = np.inf) -> None:
+        """An array's entries may depend on `width` variables each, on average; or on `NARROW`, if
+        its pattern has more than `wide_entries`. All patterns together may have `work` entries."""
+        self._width, self._wide_entries, self._left = width, wide_entries, min(work, MAX_WORK)
 
-    def spend(self, entries: float) -> None:
-        """Account for a pattern that is about to be made."""
-        self._work += int(entries)
-        if entries > MAX_ENTRIES or self._work > MAX_WORK:
-            raise NotSparse(f"its pattern would pass the limit of {MAX_ENTRIES:,} entries")
+    def spend(self, entries: float, times: int = 1) -> None:
+        """Account for patterns that are about to be made."""
+        self._left -= times * int(entries)
+        if entries > MAX_ENTRIES or self._left < 0:
+            raise NotSparse("its pattern would pass the limit of memory and time for finding it")
 
     def checked(self, rows: Rows) -> Rows:
         """The array, unless its entries depend on too many variables."""
-        variables, own = rows.table.shape[1], compact(rows.ids)
+        variables, own, count = rows.table.shape[1], compact(rows.ids), rows.ids.size
         mean = np.diff(rows.table.indptr)[own].sum() / max(own.size, 1)
-        if mean > self._width and mean * rows.ids.size > FULL_ROWS * variables:
+        width = min(self._width, max(self._wide_entries / max(count, 1), NARROW))
+        if mean > width and mean * count > FULL_ROWS * variables:
             raise NotSparse(
-                f"it is dense: {rows.ids.size:,} of its terms depend on {mean:,.0f} variables each"
+                f"it is dense: {count:,} of its terms depend on {mean:,.0f} variables each"
             )
         return rows
 

@@ -135,7 +135,7 @@ def _mask(context: Context, rows: Rows, other: Value) -> np.ndarray | None:
     """
     is_matrix = rows.ids.ndim > 1 and 32 * rows.ids.size >= rows.table.shape[1] ** 2
     is_fixed = isinstance(other, Known) and not other.sources
-    return context.consulted.nonzeros(other) if is_matrix or is_fixed else None
+    return context.consulted.nonzeros(other, rows.ids.size) if is_matrix or is_fixed else None
 
 
 def _multiplied(context: Context, equation: Any, inputs: list[Value]) -> list[Value]:
@@ -185,7 +185,9 @@ def _contracted(context: Context, equation: Any, inputs: list[Value]) -> list[Va
             continue
         rows, kept = rows.at(rows.ids.transpose(orders[side])), count + len(free[side])
         theirs = [shapes[1 - side][axis] for axis in free[1 - side]]
-        if (mask := context.consulted.nonzeros(inputs[1 - side])) is None:
+        if (
+            mask := context.consulted.nonzeros(inputs[1 - side], math.prod(shapes[1 - side]))
+        ) is None:
             term = context.budget.smeared(rows, range(kept, rows.ids.ndim))
             term = term.at(term.ids.reshape(*rows.ids.shape[:kept], *[1] * len(theirs), -1)[..., 0])
         else:

@@ -20,6 +20,9 @@ from jaxtr._jaxprs.dependence.known import Known
 from jaxtr._jaxprs.dependence.rows import Pattern, Rows
 from jaxtr._jaxprs.dependence.rules import Context, Value
 
+# Numbering a variable and moving it about takes as long as this many entries of patterns do.
+HANDLING = 8
+
 
 def pattern_of(context: Context, closed: Any, data: Sequence[Any]) -> Pattern:
     """Of a program that takes some data and then the variables, with a row for each output entry.
@@ -27,6 +30,7 @@ def pattern_of(context: Context, closed: Any, data: Sequence[Any]) -> Pattern:
     Data that are `None` are not known.
     """
     shape = closed.in_avals[-1].shape
+    context.budget.spend(shape[0], HANDLING)
     given = [None if array is None else Known.given(array, i) for i, array in enumerate(data)]
     outputs = _walk(context, closed, [*given, Rows.variables(shape, 0, shape[0])])
     return _stacked(context, outputs, closed.out_avals, shape[0])

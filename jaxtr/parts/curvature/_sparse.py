@@ -18,6 +18,8 @@ from jaxtr.parts.curvature._base import Curvature, Secant
 SETTLED = 1e-3
 # Its next step must then be shorter by the first factor; or, once it has passed, by the second.
 ON_TRIAL, PROVEN = 0.05, 0.5
+# Below the first ratio a robust fit grows more cautious, and above the second, once settled, less.
+OVERSHOT, TIMID, LEAST_CAUTION = 0.5, 1.1, 1e-3
 
 
 @dataclass(frozen=True)
@@ -29,13 +31,13 @@ class SparseHessian(Curvature):
     exact = True
 
     def init(self, problem: Problem, point: Point) -> Assembled:
-        return unassembled(problem.structure, problem.structured, point.x)
+        return unassembled(problem.structure, problem.value, point.x)
 
     def learn(self, state: Assembled, secant: Secant, trial: Trial) -> Assembled:
         return state
 
     def refresh(self, state: Assembled, problem: Problem, point: Point) -> tuple[Assembled, Array]:
-        fresh = assembled(problem.structure, problem.structured, point.x, state.ticket)
+        fresh = assembled(problem.structure, problem.value, point.x, state.ticket)
         return fresh, work(1, 1, problem.structure.terms.count)
 
     def quadratic(self, state: Assembled, problem: Problem, point: Point) -> tuple[Sparse, Array]:
@@ -46,9 +48,11 @@ class _Kept(NamedTuple):
     matrix: Assembled
     origin: Array
     """Where the matrix was computed."""
+    proven: Array
     stride: Array
     """The length of the last step, if it was a full one that gained little; or else zero."""
-    proven: Array
+    caution: Array
+    """How far the weights of a robust loss lean to those that are sure to descend."""
 
 
 @dataclass(frozen=True)
@@ -63,14 +67,17 @@ class SparseGaussNewton(Curvature):
     exact = True
 
     def init(self, problem: Problem, point: Point) -> _Kept:
-        matrix = unassembled(problem.structure, problem.structured, point.x)
-        return _Kept(
-            matrix, jnp.full_like(point.x, jnp.inf), jnp.zeros_like(point.value), jnp.array(False)
-        )
+        matrix = unassembled(problem.structure, problem.structured(), point.x)
+        zero, nowhere = jnp.zeros_like(point.value), jnp.full_like(point.x, jnp.inf)
+        return _Kept(matrix, nowhere, jnp.array(False), zero, zero + 1)
 
     def learn(self, state: _Kept, secant: Secant, trial: Trial) -> _Kept:
         ending = ~trial.step.on_boundary & (trial.decrease <= SETTLED * trial.old.value)
-        return state._replace(stride=jnp.where(ending, norm(secant.step), 0))
+        factor = jnp.where(
+            trial.ratio < OVERSHOT, 4, jnp.where(ending & (trial.ratio > TIMID), 0.25, 1)
+        )
+        caution = jnp.clip(factor * state.caution, LEAST_CAUTION, 1)
+        return state._replace(stride=jnp.where(ending, norm(secant.step), 0), caution=caution)
 
     def refresh(self, state: _Kept, problem: Problem, point: Point) -> tuple[_Kept, Array]:
         def contracts() -> Array:
@@ -80,8 +87,9 @@ class SparseGaussNewton(Curvature):
             return norm(step) <= jnp.where(state.proven, PROVEN, ON_TRIAL) * state.stride
 
         def renewed() -> tuple[_Kept, Array]:
-            fresh = assembled(problem.structure, problem.structured, point.x, state.matrix.ticket)
-            return _Kept(fresh, point.x, state.stride, jnp.array(False)), work(1, 1)
+            residuals = problem.structured(state.caution)
+            fresh = assembled(problem.structure, residuals, point.x, state.matrix.ticket)
+            return state._replace(matrix=fresh, origin=point.x, proven=jnp.array(False)), work(1, 1)
 
         near = norm(point.x - state.origin) <= problem.eps**0.5 * norm(point.x)
         serves = cond(near | (state.stride == 0), lambda: near, contracts)
