@@ -208,7 +208,9 @@ def solve_call(call: Call, options: Options) -> Result:
     """Read a call, and solve it."""
     reading = with_structure(read(call, options))
     # Only a whole solve may reorder the flat vector: `Solver` and `covariance` show its order.
-    inputs = reading.inputs._replace(interleaving=Layout(reading.inputs.x0).sharded_order())
+    inputs = reading.inputs
+    if inputs.structure is None:
+        inputs = inputs._replace(interleaving=Layout(inputs.x0).sharded_order())
     return in_pytrees(relayed(solve, reading, inputs), reading.trees)
 
 

@@ -8,7 +8,7 @@ import jax
 
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome, State
-from jaxtr._linalg.control import cond, while_loop
+from jaxtr._linalg.control import cond, vary, varying_axes, while_loop
 
 
 class Leg:
@@ -16,7 +16,9 @@ class Leg:
 
     def __init__(self, relay: Callable[[Any], Relay], index: int) -> None:
         def start(operands: Any, handed: Outcome | None) -> State:
-            return relay(operands).start(index, handed or relay(operands).first())
+            state = relay(operands).start(index, handed or relay(operands).first())
+            # Inside `shard_map` a turn may be traced on this state, and not only as a loop's body.
+            return vary(state, varying_axes(state))
 
         def turn(operands: Any, state: State) -> State:
             return relay(operands).turn(index, state)

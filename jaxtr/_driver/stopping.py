@@ -9,6 +9,7 @@ from jaxtr._driver import noise
 from jaxtr._driver.state import Outcome, Progress, State
 from jaxtr._linalg.control import once, select
 from jaxtr._linalg.vectors import max_norm
+from jaxtr._records.algebra import Algebra
 from jaxtr._records.problem import Problem
 from jaxtr._records.status import Status
 from jaxtr._records.turn import Point, Trial
@@ -64,7 +65,7 @@ def begin(
 
 def is_exhausted(method: Method, nit: Array, spent: Array, max_steps: Array) -> Array:
     """Whether the run has used up its steps, or the products that go with them."""
-    if not method.model.counts_products:
+    if not (method.model.counts_products or method.model.algebra == Algebra.SPARSE):
         return nit >= max_steps
     products = spent[2]
     costly = (products >= method.max_products) & (products // PRODUCTS_PER_STEP >= max_steps)

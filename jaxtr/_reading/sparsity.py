@@ -59,8 +59,8 @@ def _obstacle(reading: Reading) -> str:
         return "it has a preconditioner, which is for the matrix-free path"
     if is_exported():
         return "jax.export cannot keep the calls to the host that a factorisation makes"
-    if mesh_of(_arrays(inputs)) is not None:
-        return "its arrays are sharded, and a factorisation would gather them"
+    if reading.options.sparsity is not True and mesh_of(_arrays(inputs)) is not None:
+        return "its arrays may be sharded, and a factorisation would gather them"
     return ""
 
 

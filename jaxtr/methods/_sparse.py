@@ -30,7 +30,9 @@ def by_price(problem: Problem, sparse: Method, free: Method) -> tuple[Method, ..
     # In a second leg, a third derivative adds to the compile time and saves no run time.
     assert isinstance(sparse.model, Conic)
     sparse = replace(sparse, model=replace(sparse.model, horizon=Horizon()))
-    return replace(free, model=model, pace=price, conclusive=True), replace(sparse, max_steps=0)
+    return replace(free, model=model, pace=price, conclusive=True), replace(
+        sparse, max_steps=0, max_products=2 * free.max_products
+    )
 
 
 def pays_at_once(problem: Problem) -> bool:

@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxtr._linalg.factor import factorise, on_diagonal
 from jaxtr._linalg.reductions import total
+from jaxtr._linalg.vectors import max_norm
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Point
 
@@ -32,9 +33,14 @@ def is_negligible(problem: Problem, x: Array, step: Array) -> Array:
 
 
 def is_worthless(problem: Problem, point: Point, diagonal: Array, decrease: Array) -> Array:
-    """Whether a full step would gain no more than a few roundings of `x`, or of the terms, lose."""
-    moved = total(jnp.abs(diagonal) * (4 * problem.eps * point.x) ** 2)
-    return decrease <= moved + problem.eps**1.5 * jnp.abs(point.value)
+    """Whether a full step would gain no more than a few roundings of `x`, or of the terms, lose.
+
+    The roundings of many variables add up, and must not excuse the slope in one of them.
+    """
+    sizes, floor = jnp.abs(diagonal), problem.eps**1.5 * jnp.abs(point.value)
+    slopes = 64 * problem.eps * max_norm(point.x) * sizes + jnp.sqrt(2 * floor * sizes)
+    gains_nothing = decrease <= total(sizes * (4 * problem.eps * point.x) ** 2) + floor
+    return gains_nothing & _within(problem.projected(point.x, point.grad), slopes)
 
 
 def _within(step: Array, limit: Array) -> Array:

@@ -75,7 +75,7 @@ class Consulted:
         return np.asarray(known.computed())
 
     def nonzeros(self, known: Any, size: int) -> np.ndarray | None:
-        """Where an array of this `size` is not zero, if it is known and that tells its structure."""
+        """Where an array of this `size` is not zero, if that is known and is structure."""
         if not isinstance(known, Known) or (known.by_value and size > MAX_COMPUTED):
             return None
         value = np.asarray(known.computed())
