@@ -45,6 +45,7 @@ nav:
       - Stopping and failures: stopping.md
       - Watching a run: watching.md
       - Least squares: least-squares.md
+      - Sparse problems: sparsity.md
       - Batches and devices: batches.md
       - Derivatives: derivatives.md
       - Constraints: constraints.md

@@ -35,6 +35,11 @@ class Colouring:
         return int(self.colours.max(initial=0)) + 1
 
     @property
+    def shape(self) -> tuple[int, int]:
+        """That of the products."""
+        return self.count, self.pattern.shape[self.by_rows]
+
+    @property
     def passes(self) -> int:
         """Their cost, in products with the matrix itself."""
         return self.count * (ROW_COST if self.by_rows else 1)

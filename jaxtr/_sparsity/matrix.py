@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtr._linalg.control import vary, varying_axes, zeros_like
+from jaxtr._linalg.control import vary, varying_axes
 from jaxtr._sparsity import pool
 from jaxtr._sparsity.structure import Derivatives, Structure
 from jaxtr._sparsity.workspace import Workspace
@@ -27,10 +27,12 @@ class Assembled(NamedTuple):
     diagonal: Array
 
 
-def unassembled(structure: Structure, function: Callable, x: Array) -> Assembled:
+def unassembled(structure: Structure, x: Array) -> Assembled:
     """The arrays before the first matrix."""
-    shapes = jax.eval_shape(partial(structure.derivatives, function), x)
-    return Assembled(zeros_like(shapes), jnp.asarray(NO_TICKET), jnp.zeros_like(x))
+    gathers = (0,) if structure.gathers is None else structure.gathers.shape
+    shapes = structure.terms.shape, gathers, (structure.rank, x.size)
+    derivatives = Derivatives(*(jnp.zeros(shape, x.dtype) for shape in shapes))
+    return Assembled(derivatives, jnp.asarray(NO_TICKET), jnp.zeros_like(x))
 
 
 def assembled(structure: Structure, function: Callable, x: Array, old: Array) -> Assembled:

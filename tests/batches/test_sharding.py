@@ -80,6 +80,18 @@ class OnFourDevices:
         assert exchanged == 0
         np.testing.assert_allclose(x, np.log(np.arange(1.0, 13)), atol=1e-7)
 
+    def test_sparse_solves_on_every_device_at_once(self):
+        def solve(slope):
+            return jaxtr.least_squares(lambda x: (x[0], jnp.diff(x) - slope), np.ones(300))
+
+        slopes = place(AxisType.Auto, SLOPES, "devices")
+        mesh, spec = slopes.sharding.mesh, slopes.sharding.spec
+        mapped = jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=spec, out_specs=spec)
+        results, exchanged = run(mapped, slopes)
+        assert exchanged == 0
+        assert "sparse factorisation" in str(results)
+        np.testing.assert_allclose(results.x, np.outer(SLOPES, np.arange(300)), atol=1e-8)
+
     @pytest.mark.parametrize(
         ("kind", "method", "matrix"),
         [

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from jaxtr._reading.losses import reweighted, robust
 from jaxtr._sparsity import colouring, fill, libraries
 from jaxtr._sparsity.finding import find
 from jaxtr._sparsity.workspace import Workspace
@@ -181,3 +182,13 @@ def test_colours_recover_every_entry(seed):
     assert colours.count < 25
     apart, (rows, columns) = colouring.apart(sparse.tril(pattern, format="csr")), pattern.nonzero()
     assert np.all((apart[rows] != apart[columns]) | (rows == columns))
+
+
+@pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy"])
+def test_robust_weights_run_from_the_secant_to_the_curvature(loss):
+    residuals, scale = jnp.array([-9.0, -0.3, 0.01, 1.2, 4.0]), jnp.array(2.0)
+    slope = jax.grad(lambda r: jnp.sum(robust(r, loss, scale) ** 2) / 2)
+    curvature = jnp.diag(jax.jacfwd(slope)(residuals))
+    for caution, expected in ((1.0, slope(residuals) / residuals), (0.0, curvature.clip(0))):
+        weights = (reweighted(residuals, loss, scale, caution) / residuals) ** 2
+        np.testing.assert_allclose(weights, expected, atol=1e-12)

@@ -188,3 +188,25 @@ def test_a_factorisation_that_fails_is_a_status(monkeypatch, failure):
 
 def test_data_that_are_not_finite_are_a_status():
     assert fit(np.where(GRID < 0.5, DATA, np.nan)).status == jaxtr.Status.NON_FINITE
+
+
+def test_a_long_run_on_lopsided_variables_is_handed_over():
+    units = np.exp(np.linspace(0, 12, SIZE))
+
+    def energy(x):
+        y = units * x
+        return jnp.sum((y - 1) ** 2) + jnp.sum((y[1:] - y[:-1] ** 2) ** 2)
+
+    result = jaxtr.minimize(energy, 3 / units, max_steps=200)
+    assert result.success
+    np.testing.assert_allclose(units * result.x, 1, rtol=1e-7)
+
+
+def test_the_form_that_copies_to_the_host(monkeypatch):
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, default, **_: default(*a))
+    np.testing.assert_allclose(fit(DATA[:9], 0.0).x, DATA[:9])
+
+
+def test_a_graph_survives_its_file(tmp_path):
+    graphs.write(GRAPH, tmp_path / "walk.g2o")
+    np.testing.assert_equal(tuple(graphs.read(tmp_path / "walk.g2o")), tuple(GRAPH))

@@ -31,7 +31,7 @@ class SparseHessian(Curvature):
     exact = True
 
     def init(self, problem: Problem, point: Point) -> Assembled:
-        return unassembled(problem.structure, problem.value, point.x)
+        return unassembled(problem.structure, point.x)
 
     def learn(self, state: Assembled, secant: Secant, trial: Trial) -> Assembled:
         return state
@@ -67,7 +67,7 @@ class SparseGaussNewton(Curvature):
     exact = True
 
     def init(self, problem: Problem, point: Point) -> _Kept:
-        matrix = unassembled(problem.structure, problem.structured(), point.x)
+        matrix = unassembled(problem.structure, point.x)
         zero, nowhere = jnp.zeros_like(point.value), jnp.full_like(point.x, jnp.inf)
         return _Kept(matrix, nowhere, jnp.array(False), zero, zero + 1)
 
