@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxtr._jaxprs.dependence.context import Context
 from jaxtr._jaxprs.dependence.known import Consulted
 from jaxtr._jaxprs.dependence.rows import FULL_ROWS, Budget, NotSparse
-from jaxtr._jaxprs.dependence.rules import Context
 from jaxtr._sparsity import colouring, fill, formulas, libraries
 from jaxtr._sparsity.choosing import choose
 from jaxtr._sparsity.fill import ENTRY_BYTES, MAX_FACTOR_BYTES

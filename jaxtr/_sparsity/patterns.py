@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._jaxprs import costs, cuts, kinds, survey
+from jaxtr._jaxprs.dependence.context import Context
 from jaxtr._jaxprs.dependence.rows import NotSparse, Pattern
-from jaxtr._jaxprs.dependence.rules import Context
 from jaxtr._jaxprs.dependence.walk import pattern_of
 from jaxtr._sparsity.opening import Opened
 

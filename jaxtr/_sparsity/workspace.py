@@ -1,13 +1,13 @@
 """The host's copy of one matrix, and its latest factor, in float64 whatever the solve's dtype."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from jaxtr._jaxprs.dependence.rows import Pattern
 from jaxtr._sparsity.formulas import coordinates
+from jaxtr._sparsity.low_rank import LowRank, Solve
 from jaxtr._sparsity.structure import Structure
 
 # The diagonal is raised by the first share, so that rounding does not make a semidefinite matrix
@@ -16,13 +16,6 @@ ROUNDING, LIFT = 1e-15, 1e-11
 # A pivot below this share of its diagonal entry, for each variable, shows a singular matrix.
 SINGULAR = 1e-13
 REFINEMENTS = 2
-
-
-class _LowRank(NamedTuple):
-    """`Σ signᵢ rowᵢ rowᵢᵀ`."""
-
-    rows: np.ndarray
-    signs: np.ndarray
 
 
 class Workspace:
@@ -45,26 +38,13 @@ class Workspace:
             self._sizes[0].data = self._sizes[1].data = np.abs(self._entries)
         self._eps = float(np.finfo(derivatives[0].dtype).eps)
         self._own_diagonal = self.diagonal = entries[self._on_diagonal]
-        self._low_rank = self._rest(entries, derivatives[2]) if self.structure.rank else None
-        if self._low_rank is not None:
-            self.diagonal = self.diagonal + self._low_rank.signs @ self._low_rank.rows**2
+        self._low_rank: LowRank | None = None
+        if self.structure.rank:
+            pattern = self.structure.lower.pattern
+            whole = sparse.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
+            self._low_rank = LowRank.of(derivatives[2], whole[self.structure.size :].toarray())
+            self.diagonal = self.diagonal + self._low_rank.diagonal
         self._factorised: tuple[np.ndarray, float] | None = None
-
-    def _rest(self, entries: np.ndarray, full_rows: np.ndarray) -> _LowRank:
-        """What the sums and the full residuals add to the sparse part."""
-        size, pattern = self.structure.size, self.structure.lower.pattern
-        parts = entries, pattern.indices, pattern.indptr
-        border = sparse.csr_array(parts, shape=pattern.shape)[size:].toarray()
-        sums, count = len(border), len(full_rows)
-        rows = np.nan_to_num(np.vstack([full_rows, border[:, :size]]), posinf=0, neginf=0)
-        core = np.diag(np.arange(count + sums) < count).astype(float)
-        core[:sums, :sums] = border[:, size:]
-        core[count:, :sums] = np.eye(sums)
-        # With rows of one length, the eigenvalues do not depend on the units of the sums.
-        lengths = np.linalg.norm(rows, axis=1)
-        values, vectors = np.linalg.eigh(np.nan_to_num(lengths[:, None] * core * lengths))
-        rows = (vectors * np.abs(values) ** 0.5).T @ (rows / np.where(lengths, lengths, 1)[:, None])
-        return _LowRank(rows[values != 0], np.sign(values[values != 0]))
 
     def product(self, weights: np.ndarray, vector: np.ndarray) -> np.ndarray:
         """`W B W vector`."""
@@ -72,9 +52,7 @@ class Workspace:
 
     def _times(self, vector: np.ndarray) -> np.ndarray:
         image = _symmetric_product(self._triangles, self._own_diagonal, vector)
-        if self._low_rank is not None:
-            image += (self._low_rank.signs * (self._low_rank.rows @ vector)) @ self._low_rank.rows
-        return image
+        return image if self._low_rank is None else image + self._low_rank.times(vector)
 
     def norm(self, weights: np.ndarray) -> float:
         """An upper bound on `‖W B W‖`."""
@@ -92,42 +70,43 @@ class Workspace:
             self._factorised = None
             self._free = None if weights.all() else weights > 0
             self._added = shift * self._divided(1.0, weights) ** 2 if shift else 0.0
-            self._definite = self._factorise()
+            self._inverse = self._factorise()
             self._factorised = shape.copy(), shift
-        if not self._definite:
+        if (inverse := self._inverse) is None:
             return None
         target = self._divided(vector, weights)
-        solution = self._inverse_times(target)
+        solution = inverse(target)
         for _ in range(REFINEMENTS * (self._low_rank is not None)):
             residual = target - self._times(solution) - self._added * solution
-            solution += self._inverse_times(self._divided(residual, 1.0))
+            solution += inverse(self._divided(residual, 1.0))
         if self.singular and self._low_rank is None:
             # Along a flat direction the slope is all rounding, and the lift alone would follow it.
-            solution -= self._inverse_times(self._lift * solution)
+            solution -= inverse(self._lift * solution)
         return self._divided(solution, weights)
 
     def _divided(self, vector: np.ndarray | float, weights: np.ndarray | float) -> np.ndarray:
         quotient = np.divide(vector, weights, dtype=np.float64)
         return quotient if self._free is None else np.where(self._free, quotient, 0)
 
-    def _factorise(self) -> bool:
-        """Factorise the sparse part, and tell whether the whole is positive definite."""
+    def _factorise(self) -> Solve | None:
+        """A solve with the whole, if that is positive definite."""
         lifted = self.singular or self._low_rank is not None
         squares = self.structure.squares
         share = max(LIFT, self._eps * squares * self.singular) if lifted else ROUNDING
         self._lift = share * np.abs(self.diagonal)
         entries, diagonal = self._shifted()
         if self._low_rank is None and not diagonal.min() > 0:
-            return False
+            return None
         pivots = self._library.factorise(entries)
         least = np.nan if pivots is None else np.min(pivots / diagonal)
-        flat = len(diagonal) * max(SINGULAR, 100 * self._eps**2)
+        flat = len(diagonal) * SINGULAR
         if not lifted and (abs(least) <= flat or (squares and not least > 0)):
             self.singular = True
             return self._factorise()
         if pivots is None or self._low_rank is None:
-            return bool(least > 0)
-        return self._border(self._low_rank, int(np.sum(~(pivots > 0))))
+            return self._library.solve if least > 0 else None
+        among_free = self._low_rank._replace(rows=self._divided(self._low_rank.rows, 1.0))
+        return among_free.added_to(self._library.solve, int(np.sum(~(pivots > 0))))
 
     def _shifted(self) -> tuple[np.ndarray, np.ndarray]:
         """The entries to factorise, and those of them on the diagonal."""
@@ -141,26 +120,6 @@ class Workspace:
             diagonal[~free] = 1
         entries[self._on_diagonal] = diagonal
         return entries, diagonal
-
-    def _border(self, low_rank: _LowRank, negative: int) -> bool:
-        """Prepare Woodbury's formula. The inertias add up as Haynsworth (1968) showed."""
-        rows, signs = self._divided(low_rank.rows, 1.0), low_rank.signs
-        if negative > np.sum(signs > 0):
-            return False
-        solved = np.array([self._library.solve(row) for row in rows]).reshape(rows.shape)
-        if not np.isfinite(capacitance := np.diag(signs) + rows @ solved.T).all():
-            return False
-        units = np.maximum(np.abs(np.diag(capacitance)), 1) ** -0.5
-        values, vectors = np.linalg.eigh(units[:, None] * capacitance * units)
-        self._correction = (units[:, None] * vectors).T @ solved, 1 / values
-        return bool(values.all() and negative + np.sum(values > 0) == np.sum(signs > 0))
-
-    def _inverse_times(self, vector: np.ndarray) -> np.ndarray:
-        solution = self._library.solve(vector)
-        if self._low_rank is None:
-            return solution
-        rows, inverses = self._correction
-        return solution - (inverses * (rows @ vector)) @ rows
 
 
 def _triangles(pattern: Pattern) -> tuple[sparse.sparray, sparse.sparray]:

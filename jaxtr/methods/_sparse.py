@@ -25,13 +25,13 @@ def by_price(problem: Problem, sparse: Method, free: Method) -> tuple[Method, ..
     floating = structure.squares and not structure.anchored
     if structure.insisted or problem.reverse_only or (floating and price <= AFFORDABLE):
         return (sparse,)
-    assert isinstance(free.model, Conic)
-    model = replace(free.model, subproblem=TruncatedCG(min(int(HEAD_START * price), LONGEST)))
+    assert isinstance(free.model, Conic) and isinstance(sparse.model, Conic)
+    brief = replace(free.model, subproblem=TruncatedCG(min(int(HEAD_START * price), LONGEST)))
     # In a second leg, a third derivative adds to the compile time and saves no run time.
-    assert isinstance(sparse.model, Conic)
-    sparse = replace(sparse, model=replace(sparse.model, horizon=Horizon()))
-    return replace(free, model=model, pace=price, conclusive=True), replace(
-        sparse, max_steps=0, max_products=2 * free.max_products
+    plain = replace(sparse.model, horizon=Horizon())
+    return (
+        replace(free, model=brief, pace=price, conclusive=True),
+        replace(sparse, model=plain, max_steps=0, max_products=2 * free.max_products),
     )
 
 

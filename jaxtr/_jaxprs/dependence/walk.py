@@ -16,9 +16,9 @@ from scipy import sparse
 
 from jaxtr._jaxprs import bodies, kinds, survey
 from jaxtr._jaxprs.dependence import moves, rules
+from jaxtr._jaxprs.dependence.context import Context, Rule, Value
 from jaxtr._jaxprs.dependence.known import Known
 from jaxtr._jaxprs.dependence.rows import Pattern, Rows
-from jaxtr._jaxprs.dependence.rules import Context, Value
 
 # Numbering a variable and moving it about takes as long as this many entries of patterns do.
 HANDLING = 8
@@ -210,7 +210,7 @@ def _unwound(context: Context, rows: Rows, links: Pattern, count: int) -> Rows:
     return budget.checked(Rows.of(whole, rows.ids.shape))
 
 
-_NESTED: dict[str, rules.Rule] = {
+_NESTED: dict[str, Rule] = {
     "cond": _branched,
     "custom_linear_solve": _solved,
     "scan": _scanned,

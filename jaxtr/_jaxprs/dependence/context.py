@@ -1,0 +1,48 @@
+"""What the rules take and return."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxtr._jaxprs.dependence.known import Consulted, Known
+from jaxtr._jaxprs.dependence.rows import Budget, Rows
+
+Value = Rows | Known | None
+"""`None` is an array that depends on no variable, and is known only when the program runs."""
+
+TRACED_INDEX = (
+    "an index is not known while tracing: it depends on x, or is an argument of jit or vmap, which "
+    "the function should close over instead"
+)
+
+
+@dataclass
+class Context:
+    """What the rules share during one look at a program."""
+
+    budget: Budget
+    consulted: Consulted = field(default_factory=Consulted)
+    doubts: list[str] = field(default_factory=list)
+    """Why the pattern may be fuller than the program is."""
+
+    def indices(self, values: Sequence[Value]) -> list[np.ndarray] | None:
+        """The values of some indices, if all are known."""
+        if all(isinstance(value, Known) for value in values):
+            return [self.consulted.read(value) for value in values if isinstance(value, Known)]
+        self.doubts.append(TRACED_INDEX)
+        return None
+
+
+Rule = Callable[[Context, Any, list[Value]], Sequence[Value] | None]
+
+
+def dependent(inputs: Sequence[Value]) -> list[Rows]:
+    """Those that depend on the variables."""
+    return [value for value in inputs if isinstance(value, Rows)]
+
+
+def shape_of(equation: Any) -> tuple[int, ...]:
+    """That of its output."""
+    return equation.outvars[0].aval.shape
