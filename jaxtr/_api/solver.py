@@ -22,7 +22,7 @@ from jaxtr._reading.digests import digest, identity
 from jaxtr._reading.leaves import Split, split
 from jaxtr._reading.options import Options
 from jaxtr._reading.settings import is_transformed
-from jaxtr._reading.sparsity import with_structure
+from jaxtr._reading.sparsity import with_same_structure, with_structure
 from jaxtr._records.status import Status
 from jaxtr._watching.host import Host
 
@@ -47,6 +47,8 @@ class SolverState(NamedTuple):
     """Kept only with `has_aux`, so that `aux` costs nothing until it is asked for."""
     stamp: Array | np.ndarray
     """A digest of the problem that it belongs to. Zero, if it was only ever stepped under `jit`."""
+    sparsity: Split | None = None
+    """The digest of its structure, if it has one. Under `jit` that could not be found again."""
 
     @property
     def done(self) -> Array:
@@ -92,7 +94,7 @@ class Solver:
 
     def init(self, x0: Any, *args: Any) -> SolverState:
         """Evaluate the start."""
-        reading = self._read(x0, args)
+        reading = with_structure(self._read(x0, args))
         stamp = np.zeros(2, np.uint32) if is_transformed() else _stamp(reading)
         return _state(reading, stamp, *run(_begin, reading, None))
 
@@ -101,8 +103,10 @@ class Solver:
         reading, paused = self._read(state.x0.merge(), args), state.paused
         stamp = state.stamp if is_transformed() else _stamp(reading)
         if stamp is not state.stamp and np.any(state.stamp) and np.any(stamp != state.stamp):
-            reading = self._read(state.result.merge().x, args)
+            reading = with_structure(self._read(state.result.merge().x, args))
             paused, _ = run(_begin, reading, paused.outcome)
+        elif state.sparsity is not None:
+            reading = with_same_structure(reading, state.sparsity.merge())
         return _state(reading, stamp, *run(_resume, reading, paused))
 
     def result(self, state: SolverState) -> Result:
@@ -117,7 +121,7 @@ class Solver:
         return replace(result, aux=aux, nfev=result.nfev + 1)
 
     def _read(self, x0: Any, args: tuple) -> Reading:
-        return with_structure(read(*check(self._fun, x0, args, **self._options)))
+        return read(*check(self._fun, x0, args, **self._options))
 
     def _aux(self, x: Split, args: Split) -> Split:
         reading = read(Call(self._fun, x.merge(), args.merge()), self._for_aux)
@@ -127,7 +131,9 @@ class Solver:
 def _state(reading: Reading, stamp: Any, paused: _Paused, result: Result) -> SolverState:
     call, result = reading.call, in_pytrees(result, reading.trees)
     kept = split(call.args) if reading.options.has_aux else None
-    return SolverState(paused, split(result), split(call.x0), kept, stamp)
+    structure = reading.inputs.structure
+    sparsity = None if structure is None else split(structure.digest)
+    return SolverState(paused, split(result), split(call.x0), kept, stamp, sparsity)
 
 
 def _stamp(reading: Reading) -> np.ndarray:

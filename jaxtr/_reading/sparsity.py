@@ -1,5 +1,6 @@
 """Looking for a call's sparsity, once for each form of function and each set of its indices."""
 
+import weakref
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -19,10 +20,13 @@ from jaxtr._reading.program import flat_objective, half_squares
 from jaxtr._reading.settings import is_exported, solver_settings
 from jaxtr._records.problem import MAX_DENSE_SIZE
 from jaxtr._sparsity.finding import Finding, find, refusal
+from jaxtr._sparsity.structure import Structure
 from jaxtr.methods._newton import Choice
 
 # How many sets of indices are remembered for one form of function.
 REMEMBERED_FINDINGS = 4
+
+_found: weakref.WeakValueDictionary[bytes, Structure] = weakref.WeakValueDictionary()
 
 
 class _Memory(NamedTuple):
@@ -46,7 +50,16 @@ def with_structure(reading: Reading, varying: Sequence[int] = ()) -> Reading:
         structure, obstacle, _ = _recalled(reading, varying)
     if structure is None and insist:
         raise refusal(obstacle)
+    if structure is not None:
+        _found.setdefault(structure.digest, structure)
     return replace(reading, inputs=inputs._replace(structure=structure))
+
+
+def with_same_structure(reading: Reading, digest: bytes) -> Reading:
+    """The reading with the structure that an earlier one of the same call had."""
+    if (structure := _found.get(digest) or with_structure(reading).inputs.structure) is None:
+        raise ValueError("The sparsity of this state is no longer known. Step it once outside jit.")
+    return replace(reading, inputs=reading.inputs._replace(structure=structure))
 
 
 def _obstacle(reading: Reading) -> str:

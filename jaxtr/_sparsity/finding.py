@@ -85,6 +85,7 @@ def _structure(patterns: Patterns, insist: bool) -> Structure:
     chosen, full = opening.chosen, opening.full_residuals
     digest = hashlib.sha256(repr((squares, size, patterns.sites, chosen, library, insist)).encode())
     for colours in filter(None, (terms, gathers)):
+        digest.update(repr(colours.shape).encode())
         for array in (colours.pattern.indptr, colours.pattern.indices, colours.places, full):
             digest.update(array.tobytes())
     return Structure(

@@ -16,8 +16,8 @@ from jaxtr._sparsity.workspace import Workspace
 # Beside the latest, idle workspaces are kept up to this number, and so many entries of factors.
 MAX_IDLE, MAX_IDLE_ENTRIES = 64, 2**24
 
-_idle: dict[bytes, Workspace] = {}
-"""By ticket, with the most recent last."""
+_idle: dict[tuple[Structure, bytes], Workspace] = {}
+"""By structure and ticket, with the most recent last."""
 _lock = threading.Lock()
 
 
@@ -27,7 +27,7 @@ def lent(
 ) -> Iterator[Workspace]:
     """A workspace that holds these derivatives. `old` is the ticket of those that they replace."""
     with _lock:
-        workspace = _idle.pop(ticket, None)
+        workspace = _idle.pop((structure, ticket), None)
         spare = None if workspace or old is None else _spare(structure, old)
     if arriving := workspace is None:
         workspace = spare or Workspace(structure)
@@ -35,15 +35,15 @@ def lent(
         workspace.assemble(derivatives)
     yield workspace
     with _lock:
-        _idle[ticket] = workspace
+        _idle[structure, ticket] = workspace
         while arriving and (len(_idle) > MAX_IDLE or _held() > MAX_IDLE_ENTRIES):
             del _idle[next(iter(_idle))]
 
 
 def _spare(structure: Structure, old: bytes) -> Workspace | None:
     """The solve's own workspace; or, for a solve that begins, the one that was idle longest."""
-    tickets = (ticket for ticket, workspace in _idle.items() if workspace.structure == structure)
-    return _idle.pop(old if any(old) else next(tickets, old), None)
+    tickets = (ticket for own, ticket in _idle if own == structure)
+    return _idle.pop((structure, old if any(old) else next(tickets, old)), None)
 
 
 def _held() -> int:

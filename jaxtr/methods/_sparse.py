@@ -14,6 +14,8 @@ from jaxtr.parts.subproblem import TruncatedCG
 
 # On one step conjugate gradients often spend the first of these many products, at most the second.
 AFFORDABLE, LONGEST = 300, TruncatedCG().max_products
+# In float32, conjugate gradients can stall far from the answer, at a slope that is all rounding.
+SINGLE = 1e-10
 
 
 def by_price(problem: Problem, sparse: Method, free: Method) -> tuple[Method, ...]:
@@ -30,7 +32,7 @@ def by_price(problem: Problem, sparse: Method, free: Method) -> tuple[Method, ..
     # In a second leg, a third derivative adds to the compile time and saves no run time.
     plain = replace(sparse.model, horizon=Horizon())
     return (
-        replace(free, model=brief, pace=price, conclusive=True),
+        replace(free, model=brief, pace=price, conclusive=problem.eps < SINGLE),
         replace(sparse, model=plain, max_steps=0, max_products=2 * free.max_products),
     )
 

@@ -107,6 +107,12 @@ EXACT = {
     "matrices": lambda x, r: (np.eye(12, k=1) @ x.reshape(12, 2)).ravel(),
     "by_entries": lambda x, r: jnp.sum(_matrix(r) * x[None], axis=1),
     "bcoo": lambda x, r: jsparse.BCOO.fromdense(_matrix(r), nse=60) @ x + x[0],
+    "negative": lambda x, r: (
+        jsparse.BCOO((np.ones(2), np.array([[0, -1], [-1, 2]])), shape=(24, 24)) @ x
+    ),
+    "interp": lambda x, r: jnp.interp(
+        np.linspace(0, 1, SIZE) ** 2 + 0.01, jnp.linspace(0, 2, SIZE), x
+    ),
     "bcsr": lambda x, r: (_csr(r.random((12, 12)) < 0.2) @ x.reshape(12, 2)).ravel(),
     "mask": lambda x, r: jnp.where(jnp.arange(SIZE) % 3 == 0, x[::-1], x),
     "convolve": lambda x, r: jnp.convolve(x, r.normal(size=4), "same"),

@@ -97,7 +97,6 @@ def test_a_dense_model_is_given_up_at_its_first_layer(looks, monkeypatch):
         ({"eq": lambda x, *_: x[0]}, "eq or ineq"),
         ({"preconditioner": lambda v, *_: v}, "preconditioner"),
     ],
-    ids=str,
 )
 def test_insisting_names_the_option_in_the_way(options, cause):
     assert structure(paired, FIRST, START, **options) is None

@@ -69,3 +69,15 @@ def test_looking_calls_nothing_of_the_callers():
 
     assert pattern(function).all()
     assert calls == []
+
+
+@pytest.mark.parametrize(("offset", "is_sparse"), [(0.0, False), (0.03, True)])
+def test_an_index_is_not_trusted_on_the_edge_of_its_bin(offset, is_sparse):
+    times = np.arange(SIZE) / 10 + offset
+
+    def binned(x):
+        return x[jnp.floor(jnp.asarray(times) / 0.1).astype(int)]
+
+    found = pattern(binned)
+    assert np.all(found >= nonzeros(binned))
+    assert (found.sum() == SIZE) == is_sparse

@@ -11,6 +11,7 @@ import scipy.optimize
 import jaxtr
 from benchmarks import graphs
 from jaxtr._sparsity import libraries, pool
+from jaxtr._sparsity.finding import find
 
 SIZE = 600
 GRID = np.linspace(0, 1, SIZE)
@@ -210,3 +211,34 @@ def test_the_form_that_copies_to_the_host(monkeypatch):
 def test_a_graph_survives_its_file(tmp_path):
     graphs.write(GRAPH, tmp_path / "walk.g2o")
     np.testing.assert_equal(tuple(graphs.read(tmp_path / "walk.g2o")), tuple(GRAPH))
+
+
+def test_a_state_keeps_its_sparsity_where_the_indices_are_traced():
+    def energy(x, partners):
+        return jnp.sum((x - DATA) ** 2) + jnp.sum((x[partners] - x) ** 2)
+
+    solver, partners = jaxtr.Solver(energy, gtol=1e-9), np.arange(SIZE)[::-1]
+    state, step = solver.init(np.zeros(SIZE), partners), jax.jit(solver.step)
+    while not state.done:
+        state = step(state, partners)
+    np.testing.assert_allclose(solver.result(state).x, 0.6 * DATA + 0.4 * DATA[::-1], atol=1e-8)
+
+
+@pytest.mark.usefixtures("standard_promotion")
+def test_float32_does_not_end_where_conjugate_gradients_lose_a_soft_mode():
+    def residuals(x, target):
+        return 0.01 * (x - target), 1e3 * jnp.diff(x)
+
+    with jax.enable_x64(False):
+        result = jaxtr.least_squares(residuals, jnp.full(SIZE, 90.0), (100 + jnp.asarray(GRID),))
+    assert result.success
+    np.testing.assert_allclose(result.x, 100.5, atol=0.01)
+
+
+def test_a_workspace_is_lent_only_to_its_own_structure():
+    def structure(size):
+        return find(jax.make_jaxpr(jnp.diff)(GRID[:size]), [], True, True).structure
+
+    for own in map(structure, (5, 9)):
+        with pool.lent(own, [np.ones(own.terms.shape)], bytes(16)) as workspace:
+            assert workspace.diagonal.size == own.size

@@ -17,6 +17,8 @@ TRACED_INDEX = (
     "the function should close over instead"
 )
 
+ROUNDED_INDEX = "an index rests on how a number is rounded, and should be computed beforehand"
+
 
 @dataclass
 class Context:
@@ -29,9 +31,11 @@ class Context:
 
     def indices(self, values: Sequence[Value]) -> list[np.ndarray] | None:
         """The values of some indices, if all are known."""
-        if all(isinstance(value, Known) for value in values):
-            return [self.consulted.read(value) for value in values if isinstance(value, Known)]
-        self.doubts.append(TRACED_INDEX)
+        known = [value for value in values if isinstance(value, Known)]
+        read = [index for index in map(self.consulted.read, known) if index is not None]
+        if len(read) == len(values):
+            return read
+        self.doubts.append(TRACED_INDEX if len(known) < len(values) else ROUNDED_INDEX)
         return None
 
 

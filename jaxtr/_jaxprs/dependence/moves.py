@@ -10,12 +10,22 @@ from jaxtr._jaxprs import bodies
 
 # For those that also take indices, how many operands come before them.
 INDEXED = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
+_EXACT = frozenset(
+    """abs ceil clamp convert_element_type floor iota max min neg reduce_max reduce_min round
+    select_n sign sort stop_gradient""".split()  # noqa: SIM905
+)
 
 
 def count_moved(equation: Any) -> int:
     """How many of its operands an equation moves; none if it computes."""
     name = equation.primitive.name
     return INDEXED.get(name, len(equation.invars) if name in _IN_NUMPY or name == "tile" else 0)
+
+
+def rounds(equation: Any) -> bool:
+    """Whether it does floating-point arithmetic."""
+    floats = any(getattr(output.aval.dtype, "kind", "") == "f" for output in equation.outvars)
+    return floats and not count_moved(equation) and equation.primitive.name not in _EXACT
 
 
 def evaluate(equation: Any, *arrays: Any, **changes: Any) -> list:

@@ -64,7 +64,7 @@ def _by_sparse_matrix(context: Context, equation: Any, inputs: list[Value]) -> l
         columns, pointers = indices
         numbers = np.searchsorted(pointers, np.arange(len(columns)), side="right") - 1
         indices = [np.stack([numbers, columns], axis=1)]
-    pairs = indices[0][np.all(indices[0] < shape, axis=1)]
+    pairs = indices[0][np.all(indices[0] < shape, axis=1)] % shape
     picked = np.moveaxis(rows.ids, theirs[0], 0)[pairs[:, own[0]]].reshape(len(pairs), -1)
     places = pairs[:, 1 - own[0], None] * picked.shape[1] + np.arange(picked.shape[1])
     return [context.budget.collected(rows.at(picked), places, shape_of(equation))]

@@ -84,7 +84,7 @@ def _apply(context: Context, equation: Any, inputs: list[Value]) -> Sequence[Val
         if all(isinstance(value, Known) for value in inputs) and _may_run(equation):
             known: Any = inputs
             run = partial(moves.evaluate, equation)
-            outputs = Known.derived(run, known, moves.count_moved(equation))
+            outputs = Known.derived(run, known, moves.count_moved(equation), moves.rounds(equation))
             return [outputs.part(index) for index in range(len(equation.outvars))]
         if name != "scan":  # Its counter may be known, and index a later one.
             return [None] * len(equation.outvars)
@@ -185,13 +185,13 @@ def _counter(equation: Any, inputs: list[Value], index: int, origins: list[int])
         return [*carries, arrays[first + index]]
 
     @jax.jit
-    def run(*arrays: jax.Array) -> jax.Array:
+    def run(*arrays: jax.Array) -> Sequence[jax.Array]:
         given = dict(zip(origins, arrays, strict=True))
         blank = (jnp.zeros(atom.aval.shape, atom.aval.dtype) for atom in equation.invars)
         operands = [given.get(*pair) for pair in enumerate(blank)]
-        return bodies.rebuild(equation, [], [recording], operands)[-1]
+        return bodies.rebuild(equation, [], [recording], operands)[-1:]
 
-    return Known.derived(run, parents)
+    return Known.derived(run, parents, rounds=True).part(0)
 
 
 def _taken(value: Value, index: int | slice) -> Value:
