@@ -13,6 +13,7 @@ from scipy import sparse
 from jaxtr._jaxprs.dependence.rows import Budget, Pattern
 
 Arrays = Sequence[np.ndarray]
+Source = Callable[[Arrays], np.ndarray]
 
 
 def coordinates(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
@@ -27,7 +28,7 @@ class Formula:
     """The matrix whose entries are `source(arrays)[places]`, in the order of the pattern's."""
 
     pattern: Pattern
-    source: Callable[[Arrays], np.ndarray]
+    source: Source
     places: np.ndarray
     work: int = 0
     """How many terms `source` adds up."""
@@ -67,22 +68,35 @@ def product(left: Formula, right: Formula, budget: Budget) -> Formula:
     counts = np.diff(right.pattern.indptr)[links]
     budget.spend(counts.sum())
     firsts = np.repeat(np.arange(len(links)), counts)
-    seconds = (
-        np.arange(len(firsts)) + (right.pattern.indptr[links] + counts - counts.cumsum())[firsts]
-    )
-    pattern = left.pattern @ right.pattern
+    offsets = right.pattern.indptr[links] + counts - counts.cumsum()
+    seconds = np.arange(len(firsts)) + offsets[firsts]
+    pattern, work = left.pattern @ right.pattern, left.work + right.work + len(firsts)
     places = _found(pattern, rows[firsts], right.pattern.indices[seconds])
     order, pointers = _by_place(places, pattern.nnz)
-    firsts, seconds = (
-        left.places[firsts[order]].astype(pointers.dtype),
-        right.places[seconds[order]],
-    )
+    firsts, seconds = left.places[firsts[order]], right.places[seconds[order]]
+    if len(firsts) == pattern.nnz and np.bincount(firsts).max(initial=0) <= 1:
+        return Formula(pattern, _scaled(left, right, firsts, seconds), firsts, work)
+    firsts = firsts.astype(pointers.dtype)
 
     def source(arrays: Arrays) -> np.ndarray:
         values, parts = left.source(arrays), (right.source(arrays).take(seconds), firsts, pointers)
         return sparse.csr_array(parts, shape=(pattern.nnz, len(values))) @ values
 
-    return Formula(pattern, source, np.arange(pattern.nnz), left.work + right.work + len(firsts))
+    return Formula(pattern, source, np.arange(pattern.nnz), work)
+
+
+def _scaled(left: Formula, right: Formula, firsts: np.ndarray, seconds: np.ndarray) -> Source:
+    """For a product with nothing to add up. Through a plain gather, its factors are all one."""
+    used = np.flatnonzero(np.bincount(seconds))
+
+    def source(arrays: Arrays) -> np.ndarray:
+        values, factors = left.source(arrays), right.source(arrays)
+        if np.any(factors[used] != 1):
+            values = values.copy()
+            values[firsts] *= factors[seconds]
+        return values
+
+    return source
 
 
 def lower_gram(matrix: Formula, budget: Budget) -> Formula:
@@ -108,7 +122,8 @@ def lower_gram(matrix: Formula, budget: Budget) -> Formula:
         for block, own in zip(blocks, np.split(products, starts[1:-1]), strict=False):
             dense, (count, height, width) = values.take(block), block.shape
             multiply: Any = np.matmul if height > 1 else np.multiply
-            multiply(dense.mT.copy(), dense, out=own.reshape(count, width, width))
+            # NumPy has a slower routine for an array times its own transpose.
+            multiply(dense.copy().mT, dense, out=own.reshape(count, width, width))
         return adding @ products
 
     return Formula(pattern, source, np.arange(pattern.nnz), matrix.work + 2 * len(rows))

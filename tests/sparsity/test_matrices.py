@@ -16,6 +16,7 @@ RANDOM = np.random.default_rng(0)
 X, VECTOR = RANDOM.uniform(0.5, 1.5, (2, SIZE))
 # Eight of these nodes all meet each other, as the poses at a junction do.
 EDGES = np.concatenate([np.transpose(np.triu_indices(8, 1)), RANDOM.integers(0, 48, (60, 2))])
+SIMPLE = np.transpose(np.triu_indices(20, 1))
 
 
 @jax.custom_vjp
@@ -30,8 +31,8 @@ def chain(x):
     return jnp.append(x[1:] - x[:-1] ** 2, x[0])
 
 
-def edges(points):
-    return jnp.sin(points[EDGES[:, 0]] * points[EDGES[:, 1]][:, ::-1]).ravel()
+def edges(points, ends=EDGES):
+    return jnp.sin(points[ends[:, 0]] * points[ends[:, 1]][:, ::-1]).ravel()
 
 
 def graph(x):
@@ -49,6 +50,8 @@ RESIDUALS = {
     "chain": (chain, 0, 0, 3),
     "hub": (lambda x: chain(x * x[7]), 0, 0, 4),
     "graph": (graph, 0, 0, 6),
+    "picked": (lambda x: jnp.append(edges(x.reshape(-1, 2), SIMPLE), x), 0, 0, 4),
+    "scaled": (lambda x: jnp.append(edges(x.reshape(-1, 2) ** 2, SIMPLE), x), 0, 0, 4),
     "sum": (lambda x: jnp.append(chain(x), jnp.sum(x**2)), 1, 1, 4),
     "mean": (lambda x: chain(x - jnp.mean(x**2) / 9), 1, 1, 4),
     "sum_of_a_sum": (lambda x: jnp.append(x, jnp.sin(x / jnp.linalg.norm(x)) @ X), 1, 2, 4),
