@@ -62,7 +62,7 @@ def _long_run(seed: int) -> str:
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
     x0 = jnp.zeros(target.size)
-    solve, _ = _compile(lambda x: jaxtr.minimize(stiff, x, max_steps=200), x0)
+    solve, _ = _compile(lambda x: jaxtr.minimize(stiff, x, max_steps=200, sparsity=False), x0)
     before = peak_mebibytes()
     seconds, result = timing.clock(lambda: solve(x0))
     return (

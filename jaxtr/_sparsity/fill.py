@@ -12,6 +12,8 @@ from jaxtr._sparsity.formulas import coordinates
 
 # With a copy that is made for its pivots, an entry of a factor takes 32 bytes.
 MAX_FACTOR_BYTES, ENTRY_BYTES = 2**31, 32
+# A tangle of this many nodes is ordered in a second or two, and can still pass that limit.
+COARSE_SIZE = 20_000
 
 
 class Fill(NamedTuple):
@@ -22,11 +24,32 @@ class Fill(NamedTuple):
 
 
 def predict(lower: Pattern) -> Fill:
-    """For the symmetric matrix with this lower triangle, in the order that the library takes."""
+    """For the symmetric matrix with this lower triangle, in the order that the library takes.
+
+    Beyond the limit of memory it may be too low. Ordering a large tangle takes minutes, so a coarse
+    copy, which fills in less, is tried first.
+    """
+    if lower.shape[0] > 3 * COARSE_SIZE:
+        coarse = predict(_contracted(lower))
+        if coarse.entries * ENTRY_BYTES > MAX_FACTOR_BYTES:
+            return coarse
     position = np.argsort(ordering(lower))
     rows, columns = coordinates(lower)
     counts = column_counts(position[rows], position[columns], lower.shape[0])
     return Fill(int(counts.sum()), float(np.sum(counts.astype(float) ** 2)))
+
+
+def _contracted(lower: Pattern) -> Pattern:
+    """The graph in which each node is merged into the nearest of `COARSE_SIZE` random ones."""
+    centres = np.sort(np.random.default_rng(0).choice(lower.shape[0], COARSE_SIZE, replace=False))
+    nearest = csgraph.dijkstra(
+        lower, directed=False, indices=centres, return_predecessors=True, min_only=True
+    )[2]
+    # A component with no centre falls into the first.
+    cells = np.searchsorted(centres, nearest)
+    first, second = (cells[ends] for ends in coordinates(lower))
+    ends = np.maximum(first, second), np.minimum(first, second)
+    return Pattern((np.ones(len(first), bool), ends), shape=(COARSE_SIZE, COARSE_SIZE))
 
 
 def ordering(lower: Pattern) -> np.ndarray:

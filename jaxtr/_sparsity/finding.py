@@ -77,8 +77,9 @@ def _structure(patterns: Patterns, insist: bool) -> Structure:
     factor = fill.predict(leading)
     if (needed := factor.entries * ENTRY_BYTES) > MAX_FACTOR_BYTES:
         raise NotSparse(
-            f"its factor would fill in to {factor.entries:,} entries, or {needed / 2**30:,.3g} GiB "
-            f"of memory, and the limit is {MAX_FACTOR_BYTES / 2**30:.3g} GiB"
+            f"its factor would fill in to {factor.entries:,} entries or more, which take "
+            f"{needed / 2**30:,.3g} GiB of memory, and the limit is "
+            f"{MAX_FACTOR_BYTES / 2**30:.3g} GiB"
         )
     # A term of low rank can make a Hessian definite whose sparse part is not.
     library, cost = libraries.cheapest(leading, factor, definite=squares or opening.outer == size)

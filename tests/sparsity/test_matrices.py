@@ -195,3 +195,13 @@ def test_robust_weights_run_from_the_secant_to_the_curvature(loss):
     for caution, expected in ((1.0, slope(residuals) / residuals), (0.0, curvature.clip(0))):
         weights = (reweighted(residuals, loss, scale, caution) / residuals) ** 2
         np.testing.assert_allclose(weights, expected, atol=1e-12)
+
+
+def test_a_coarse_copy_shows_a_tangle_but_not_a_chain_to_be_too_large(monkeypatch):
+    tangle = sparse.tril(random_symmetric(1, 400), format="csr").astype(bool)
+    whole = fill.predict(tangle).entries
+    monkeypatch.setattr(fill, "COARSE_SIZE", 100)
+    monkeypatch.setattr(fill, "MAX_FACTOR_BYTES", 1000 * fill.ENTRY_BYTES)
+    assert 1000 < fill.predict(tangle).entries < whole
+    chain = sparse.csr_array(np.eye(400, dtype=bool) | np.eye(400, k=-1, dtype=bool))
+    assert fill.predict(chain).entries == 799
