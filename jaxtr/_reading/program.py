@@ -77,6 +77,7 @@ class Program:
         output = derivatives.with_gradient(
             lambda x: self.evaluate("fun", operands, x)[0], self.mode, self.eps, bounds
         )
+        weighted = functools.partial(self.evaluate, "reweighted", operands)
         start = operands.start
         if bounds is not None:
             start = jnp.clip(start, *bounds)
@@ -96,9 +97,7 @@ class Program:
             operations=self.functions["fun"].operations,
             sharded=mesh_of(jax.tree.leaves(operands)) is not None,
             structure=self.structure,
-            reweighted=functools.partial(self.evaluate, "reweighted", operands)
-            if "reweighted" in self.functions
-            else None,
+            reweighted=weighted if "reweighted" in self.functions else None,
             rough=self.functions["fun"].rough,
             rectified=self.functions["fun"].rectified,
             values_per_gradient={"reverse": 1, "forward": 2}.get(self.mode, 2 * start.size + 1),
@@ -175,9 +174,8 @@ def _with_known_derivatives(program: Program, operands: Operands) -> Program:
         else:
             order = min(order, derivatives.differentiable_order(function, start))
     mode = modes.pop("fun", "reverse")
-    if (structure := program.structure) and not (
-        mode == "reverse" if structure.squares else order > 1
-    ):
+    structure = program.structure
+    if structure is not None and (mode != "reverse" if structure.squares else order < 2):
         if structure.insisted:
             raise refusal("JAX cannot take the derivatives that it would need in reverse mode")
         program = replace(program, structure=None)

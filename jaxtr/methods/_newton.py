@@ -1,6 +1,6 @@
 """Our own methods: conic Newton, its limited-memory sibling, and Gauss–Newton."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 from jaxtr._records.problem import MAX_DENSE_SIZE, Problem
 from jaxtr.methods._sparse import by_price
@@ -47,8 +47,15 @@ class BySize(Choice):
 
     small: Method
     large: Method
-    # It follows from the others, and checkpoints know a choice by what it shows.
-    sparse: Method = field(repr=False)
+
+    @property
+    def sparse(self) -> Method:
+        """The large one, with a sparse factorisation in the place of its products."""
+        if self.takes_squares:
+            return SPARSE_GAUSS_NEWTON
+        assert isinstance(self.large.model, Conic)
+        model = replace(self.large.model, curvature=SparseHessian(), subproblem=NearExact(ROUGH))
+        return replace(self.large, model=model)
 
     @property
     def takes_sparsity(self) -> bool:
@@ -56,7 +63,7 @@ class BySize(Choice):
 
     @property
     def takes_squares(self) -> bool:
-        return not self.sparse.model.sees_saddles
+        return not self.large.model.sees_saddles
 
     def choose(self, problem: Problem) -> tuple[Method, ...]:
         if problem.size <= MAX_DENSE_SIZE and problem.structure is None:
@@ -91,7 +98,8 @@ def conic_newton(
 
     Args:
         dense: Form the Hessian and solve the subproblem nearly exactly, or else use its products
-            in truncated CG. By default, dense up to 200 variables.
+            in truncated CG. By default, dense up to 200 variables, and beyond that sparse where
+            that pays.
         horizon: Match the third derivative along each step.
         nonmonotone: Let the value rise, up to a running mean of past values.
         correction: Bend each step along the valley. Dense only.
@@ -104,8 +112,7 @@ def conic_newton(
     rules = Mo() if nonmonotone else Reference(), Interpolated(initial=0.25)
     small = _second_order(Conic(Hessian(), NearExact(), bend, scaling, correction), *rules)
     large = _second_order(Conic(HessianProducts(), TruncatedCG(), bend, scaling), *rules)
-    sparse = _second_order(Conic(SparseHessian(), NearExact(ROUGH), bend, scaling), *rules)
-    return BySize(small, large, sparse) if dense is None else small if dense else large
+    return BySize(small, large) if dense is None else small if dense else large
 
 
 def conic_lbfgs(*, memory: int = 10) -> Method:
@@ -123,7 +130,7 @@ def gauss_newton(*, dense: bool | None = None) -> Method | Choice:
 
     Args:
         dense: Factorise the Jacobian by QR, or else use its products in truncated CG. By default,
-            dense up to 200 variables.
+            dense up to 200 variables, and beyond that sparse where that pays.
     """
     small, large = DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON
-    return BySize(small, large, SPARSE_GAUSS_NEWTON) if dense is None else small if dense else large
+    return BySize(small, large) if dense is None else small if dense else large

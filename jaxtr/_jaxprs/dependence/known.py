@@ -76,13 +76,13 @@ def _nudged(arrays: Sequence[Any], side: int) -> list[Any]:
         if not (side and jax.dtypes.issubdtype(array.dtype, np.floating)):
             return array
         array = np.asarray(array)
-        return (array + side * ROUNDINGS * np.abs(np.spacing(array)) * (array != 0)).astype(
-            array.dtype
-        )
+        change = side * ROUNDINGS * np.abs(np.spacing(array)) * (array != 0)
+        return (array + change).astype(array.dtype)
 
     return list(map(nudge, arrays))
 
 
+# As a parent, this hands `compute` the side that is being computed.
 _SIDE = Known(lambda: None, rounded=True)
 _SIDE._values.update({side: side for side in (-1, 0, 1)})
 
