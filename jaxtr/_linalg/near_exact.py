@@ -17,6 +17,7 @@ from jaxtr._linalg.control import cond, once, select, while_loop, zeros_like
 from jaxtr._linalg.factor import Factor
 from jaxtr._linalg.planar import planar
 from jaxtr._linalg.quadratic import Dense, Factorisable, Solution, Sparse
+from jaxtr._linalg.reductions import largest
 from jaxtr._linalg.vectors import boundary_root, dot, finite_or_zero, irregular, max_norm, norm
 
 T = TypeVar("T")
@@ -99,9 +100,9 @@ def near_exact(quadratic: Factorisable, radius: Array, tolerance: float = 0.01) 
 def _first_search(quadratic: Factorisable, size: Array, radius: Array) -> _Search:
     """Bracket the shift. The first is 0, unless that is known to be too small."""
     grad, tiny = quadratic.grad, jnp.finfo(size.dtype).tiny
-    largest = jnp.maximum(max_norm(grad), tiny)
-    pull = largest * norm(grad / largest) / radius
-    deepest = -jnp.min(quadratic.diagonal)
+    unit = jnp.maximum(max_norm(grad), tiny)
+    pull = unit * norm(grad / unit) / radius
+    deepest = largest(-quadratic.diagonal)
     lowest = jnp.maximum(jnp.maximum(deepest, pull - size), 0)
     shift = jnp.where(deepest > 0, lowest + pull / 2, lowest)
     # Starting in the range of `B` leaves alone a variable that the objective does not use.
