@@ -52,7 +52,10 @@ def _for_value(problem: Problem) -> tuple[Method, ...]:
 
     third = problem.order >= 3 and problem.operations <= LONG_PROGRAM
     if problem.order >= 2 and pays_at_once(problem):
-        return newton(third and problem.cost < CHEAP * problem.size)
+        cheap = problem.cost < CHEAP * problem.size
+        own, *reserve = newton(third and cheap)
+        # It gets the steps of the method that it displaces: their sum sizes a stored history.
+        return replace(own, max_steps=own.max_steps + (0 if cheap else handover)), *reserve
     if (learner := for_long_runs(problem)) is not None:
         legs = (learner,) if problem.size <= TINY else (first, learner)
         return legs if problem.order < 2 else (*legs, replace(newton()[-1], max_steps=0))
