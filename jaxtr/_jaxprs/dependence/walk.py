@@ -16,7 +16,7 @@ from scipy import sparse
 
 from jaxtr._jaxprs import bodies, kinds, survey
 from jaxtr._jaxprs.dependence import moves, rules
-from jaxtr._jaxprs.dependence.context import Context, Rule, Value
+from jaxtr._jaxprs.dependence.context import Context, Rule, Value, dependent
 from jaxtr._jaxprs.dependence.known import Known
 from jaxtr._jaxprs.dependence.rows import Pattern, Rows
 
@@ -77,10 +77,10 @@ def _schedule(jaxpr: Any) -> list[tuple[Any, set]]:
 
 
 def _apply(context: Context, equation: Any, inputs: list[Value]) -> Sequence[Value]:
-    name, dependent = equation.primitive.name, any(isinstance(value, Rows) for value in inputs)
+    name, varies = equation.primitive.name, bool(dependent(inputs))
     if (body := kinds.called(equation)) is not None:
         return _walk(context, body, inputs)
-    if not dependent:
+    if not varies:
         if all(isinstance(value, Known) for value in inputs) and _may_run(equation):
             known: Any = inputs
             run = partial(moves.evaluate, equation)
@@ -91,7 +91,7 @@ def _apply(context: Context, equation: Any, inputs: list[Value]) -> Sequence[Val
     rule = _NESTED.get(name) or rules.find(equation)
     if rule is not None and (found := rule(context, equation, inputs)) is not None:
         return found
-    if not dependent:
+    if not varies:
         return [None] * len(equation.outvars)
     context.doubts.append(f"the operation {name} is taken to mix all of its entries")
     return rules.everything(context, equation, inputs)
@@ -106,7 +106,7 @@ def _may_run(equation: Any) -> bool:
 
 def _branched(context: Context, equation: Any, inputs: list[Value]) -> list[Value]:
     branches = [_walk(context, branch, inputs[1:]) for branch in equation.params["branches"]]
-    cases = ([v for v in each if isinstance(v, Rows)] for each in zip(*branches, strict=True))
+    cases = map(dependent, zip(*branches, strict=True))
     return [
         context.budget.united(arrays, output.aval.shape) if arrays else None
         for arrays, output in zip(cases, equation.outvars, strict=True)
@@ -136,8 +136,8 @@ def _scanned(context: Context, equation: Any, inputs: list[Value]) -> list[Value
         return None
 
     origins = _origins(params["jaxpr"], first, second)
-    linked = [i for i, own in enumerate(origins) if any(isinstance(inputs[j], Rows) for j in own)]
-    count = next((value.table.shape[1] for value in inputs if isinstance(value, Rows)), 0)
+    linked = [i for i, own in enumerate(origins) if dependent([inputs[j] for j in own])]
+    count = next((rows.table.shape[1] for rows in dependent(inputs)), 0)
     starts = np.cumsum([count, *(stacks[i].size for i in linked)]).tolist()
     context.budget.spend(total := starts[-1])
     carries = [_counter(equation, inputs, i, sorted(own)) for i, own in enumerate(origins)]
