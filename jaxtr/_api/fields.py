@@ -33,6 +33,7 @@ class Fields:
     gtol: Array | None
     max_steps: Array | None = field(default=None, kw_only=True)
     noise: Array | None = field(default=None, kw_only=True)
+    _barrier: Array | None = field(default=None, kw_only=True)
     _algebra: Array | None = field(default=None, kw_only=True)
 
     def __bool__(self) -> bool:

@@ -29,6 +29,7 @@ def minimize(
     preconditioner: Callable[..., Any] | None = None,
     lanes: int | None = None,
     sparsity: bool | str = "auto",
+    warm_start: Result | None = None,
 ) -> Result:
     """Minimise a scalar function of a pytree.
 
@@ -62,7 +63,9 @@ def minimize(
         lanes: Under `vmap`, how many members step together. By default it suits the platform.
         sparsity: `"auto"` looks for sparse derivatives beyond 200 variables, and factorises them
             on the host where that pays. `True` insists, or raises with the reason that it cannot.
-            `False` never looks.
+            `False` never looks. Under `eq` or `ineq`, `"auto"` looks beyond 64 variables.
+        warm_start: An earlier result of a problem with the same `eq` and `ineq`, whose multipliers
+            and barrier to start from. `x0` still gives the point.
 
     Returns:
         The result. A numerical failure is a status, never an exception.
@@ -91,5 +94,6 @@ def minimize(
         preconditioner=preconditioner,
         lanes=lanes,
         sparsity=sparsity,
+        warm_start=warm_start,
     )
     return solve_call(call, options)

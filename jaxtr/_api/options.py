@@ -10,12 +10,14 @@ import numpy as np
 
 from jaxtr import methods
 from jaxtr._api.bounds import check_bounds
+from jaxtr._api.fields import Fields
 from jaxtr._api.warn import warn
 from jaxtr._reading.call import Call
 from jaxtr._reading.leaves import is_traced
 from jaxtr._reading.losses import LOSSES
 from jaxtr._reading.options import Options
 from jaxtr._reading.starts import as_start, held_integers, numbers_as_arrays
+from jaxtr._records.problem import WarmStart
 from jaxtr.methods._newton import Choice
 from jaxtr.parts import Method
 
@@ -54,6 +56,7 @@ def check(
     preconditioner: Callable | None = None,
     lanes: int | None = None,
     sparsity: bool | str = "auto",
+    warm_start: Any = None,
     loss: str | None = None,
     f_scale: Any = 1.0,
 ) -> tuple[Call, Options]:
@@ -92,12 +95,30 @@ def check(
         numbers_as_arrays(x_scale, (int, float)),
         preconditioner,
         None if loss is None else _tolerance("f_scale", f_scale, zero_allowed=False),
+        _earlier(warm_start, constrained=eq is not None or ineq is not None),
     )
     lanes = check_count("lanes", lanes, least=1)
     size = max_steps if history else None
     return call, Options(
         find_method(method), has_aux, loss, lanes, history, callback, progress, size, sparsity
     )
+
+
+def _earlier(result: Any, constrained: bool) -> WarmStart | None:
+    """What a result holds that a solve can start from. Without constraints, that is only `x`."""
+    if result is None:
+        return None
+    if not isinstance(result, Fields):
+        raise TypeError(
+            f"warm_start must be the Result of an earlier solve, not {type(result).__name__}. "
+            "The point to start from is x0."
+        )
+    if np.ndim(result.status):
+        raise ValueError(
+            f"warm_start is a batch of {len(result)} results. Pick one, or map it with jax.vmap."
+        )
+    barrier = 0.0 if result._barrier is None else result._barrier
+    return WarmStart(result.multipliers[:2], barrier) if constrained else None
 
 
 def _warn_of_held_integers(x0: Any) -> None:

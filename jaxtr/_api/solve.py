@@ -91,6 +91,7 @@ class Plan:
             gtol=operands.gtol,
             max_steps=_max_steps(self.methods, operands),
             noise=outcome.noise and outcome.noise.level,
+            _barrier=point.barrier,
             _algebra=outcome.algebra,
         )
 

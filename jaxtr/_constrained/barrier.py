@@ -1,5 +1,6 @@
-"""A primal-dual barrier method on the composite step (after Byrd, Hribar and Nocedal 1999).
+"""A primal-dual barrier method: a direct step where that will do, and else a composite one.
 
+It follows Waltz, Morales, Nocedal and Orban (2006), and Byrd, Hribar and Nocedal (1999).
 Steps lower the merit `f − μ Σ log(gap) + ν ‖residual‖`, and `μ` falls whenever its barrier problem
 is nearly solved. With neither bounds nor inequalities, this is trust-region SQP.
 """
@@ -8,24 +9,32 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._constrained import interior, phases
-from jaxtr._constrained.composite import composite_step
+from jaxtr._constrained import interior, phases, starts
+from jaxtr._constrained.composite import Move, composite_step
+from jaxtr._constrained.direct import Direct, direct_step
+from jaxtr._constrained.forms.interface import Form
 from jaxtr._constrained.interior import Interior
-from jaxtr._constrained.jacobian import Jacobian
-from jaxtr._constrained.lagrangian import damped_bfgs, exact_hessian, linearise, measure
+from jaxtr._constrained.lagrangian import damped_bfgs, linearise, measure
 from jaxtr._constrained.model import Constrained
-from jaxtr._linalg.control import cond, select, zeros_like
-from jaxtr._linalg.quadratic import Dense
-from jaxtr._linalg.vectors import dot, finite_or_zero, irregular, matvec, max_norm, norm
+from jaxtr._linalg.control import cond, select
+from jaxtr._linalg.matrices import Symmetric
+from jaxtr._linalg.quadratic import Operator
+from jaxtr._linalg.reductions import total
+from jaxtr._linalg.vectors import (
+    after,
+    dot,
+    finite_or_zero,
+    max_norm,
+    norm,
+)
+from jaxtr._records.algebra import Algebra
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Local, Point, Step, Trial, work
 from jaxtr.parts._rounding import is_negligible
 
-FIRST_BARRIER = 0.1
 # The penalty exceeds the multipliers' norm by this factor, which makes the merit exact.
 PENALTY_MARGIN = 1.5
 # At least this share of the fall in the penalty term is left in the predicted decrease.
@@ -35,10 +44,12 @@ INDIFFERENCE = 1e-3
 
 
 class _State(NamedTuple):
-    hessian: Array
+    hessian: Symmetric
     penalty: Array
     moved: Array
     """Whether the last trial was accepted."""
+    direct: Direct
+    """Of the last step."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +58,14 @@ class Barrier(Constrained):
 
     exact: bool
     """Whether the Hessian comes from differentiation rather than from BFGS."""
+    form: Form
+
+    @property
+    def algebra(self) -> Algebra:
+        return self.form.algebra
+
+    def check(self, problem: Problem) -> None:
+        self.form.check(problem)
 
     @property
     def sees_saddles(self) -> bool:
@@ -56,26 +75,19 @@ class Barrier(Constrained):
         return 1 / point.extra.units.constraints
 
     def evaluate(self, problem: Problem, x: Array) -> tuple[Point, Array]:
-        x = interior.pushed_inside(problem, x)
-        linear, spent = linearise(problem, x)
-        bending = jnp.zeros_like(x)
-        if self.exact:
-            move = interior.typical_move(problem, x) * irregular(x)
-            bending = finite_or_zero(jax.jvp(jax.grad(problem.value), (x,), (move,))[1])
-            spent += work(1, 1, 1)
-        units = interior.find_units(problem, linear, bending)
-        gaps = interior.distances(problem, units, x)
-        slacks = jnp.full_like(linear.ineq, interior.LEAST_FIRST_SLACK)
-        limited = jnp.any(jnp.isfinite(gaps)) | (slacks.size > 0)
-        barrier = jnp.where(limited, FIRST_BARRIER, jnp.zeros_like(linear.value))
-        here = interior.build(linear, units, gaps, slacks, jnp.zeros_like(x), barrier)
-        first = phases.with_restoration(problem, here, here.target, jnp.array(jnp.inf, x.dtype))
+        here, spent = starts.first_point(self.form, problem, x, self.exact)
+        if problem.warm_start is not None:
+            return _report(problem, here)._replace(extra=here), spent
+        multipliers, duals, newton = interior.estimated(self.form, here)
+        here, far = here._replace(multipliers=multipliers, duals=duals), jnp.array(jnp.inf, x.dtype)
+        first = phases.with_restoration(problem, here, newton, here.target, far, may_begin=True)
         return _report(problem, here)._replace(extra=first), spent
 
     def init(self, problem: Problem, point: Point) -> _State:
-        units = point.extra.units
-        hessian = jnp.diag(units.value / jnp.where(units.x > 0, units.x, 1) ** 2)
-        return _State(hessian, jnp.zeros_like(point.value), jnp.array(True))
+        here, zero = point.extra, jnp.zeros_like(point.value)
+        diagonal = here.units.value / jnp.where(here.units.x > 0, here.units.x, 1) ** 2
+        direct = Direct(jnp.array(False), zero, here.multipliers, here.duals)
+        return _State(self.form.diagonal_matrix(diagonal), zero, jnp.array(True), direct)
 
     def step(
         self,
@@ -86,55 +98,88 @@ class Barrier(Constrained):
         stationary: Array,
     ) -> tuple[Step, _State, Array]:
         here: Interior = point.extra
-        hessian, spent = state.hessian, work()
-        if self.exact:
-            multipliers = here.unscaled(here.signed_multipliers)
-            hessian, spent = cond(
-                state.moved,
-                lambda: exact_hessian(problem, point.x, multipliers),
-                lambda: (state.hessian, work()),
-            )
-        quadratic, residual = Dense(here.grad, here.hessian(hessian)), here.residual
+        hessian, spent = self._hessian(state, problem, here)
+        # A restoration lowers the whole merit, with the constraints as part of its curvature.
+        residual, restoring = here.residual, here.restoring
+        divisor = jnp.where(
+            restoring, phases.restoration_penalty(problem), jnp.ones_like(point.value)
+        )
+        curvature = here.hessian(hessian, divisor)
+        system = self.form.system(here.jacobian, curvature, restoring * norm(residual))
+        grad = jnp.where(restoring, here.stationarity / divisor, here.grad)
+        quadratic = Operator(grad, curvature.times)
         size = radius(Local(point.x, quadratic))
-        composite = composite_step(*_subproblem(problem, here, quadratic), size)
-        fraction = here.fraction_inside(composite.vector)
-        vector = fraction * composite.vector
 
-        slope, curvature = dot(quadratic.grad, vector), dot(vector, quadratic.product(vector))
-        change = matvec(here.jacobian.matrix, vector)
+        def safeguard() -> Move:
+            move = composite_step(
+                self.form, system, quadratic, here.jacobian, residual, size, restoring
+            )
+            fraction = here.fraction_inside(move.vector)
+            return move._replace(vector=fraction * move.vector, length=fraction * move.length)
+
+        newton, direct = direct_step(problem, system, here, size)
+        direct = direct._replace(usable=direct.usable & ~restoring)
+        vector, length, on_boundary, concave = cond(direct.usable, lambda: newton, safeguard)
+
+        slope, bending = dot(here.grad, vector), divisor * dot(vector, curvature.times(vector))
+        change = here.jacobian.times(vector)
         lengths = norm(residual) + norm(residual + change)
         gain = finite_or_zero(-dot(change, 2 * residual + change) / lengths)
-        penalty = _penalty(problem, state, here, slope + jnp.maximum(curvature, 0) / 2, gain)
-        predicted = (penalty * gain - slope - curvature / 2) * here.units.value
-        length, concave = fraction * composite.length, composite.concave
-        step = Step(vector * here.scale, predicted, length, size, composite.on_boundary, concave)
-        return step, _State(hessian, penalty, state.moved), spent
+        cost = slope + jnp.maximum(bending, 0) / 2 + direct.usable * _excess(here, vector)
+        penalty = _penalty(problem, state, here, cost, gain)
+        predicted = (penalty * gain - slope - bending / 2) * here.units.value
+        step = Step(vector * here.scale, predicted, length, size, on_boundary, concave)
+        return step, _State(hessian, penalty, state.moved, direct), spent
+
+    def _hessian(self, state: _State, problem: Problem, here: Interior) -> tuple[Symmetric, Array]:
+        """That of the Lagrangian, and the `work` done."""
+        if not self.exact:
+            return state.hessian, work()
+        multipliers, spent = (
+            here.unscaled(here.signed_multipliers),
+            work(1, 1, self.form.passes(problem)),
+        )
+        return cond(
+            state.moved,
+            lambda: (self.form.hessian(problem, here.linear.x, multipliers), spent),
+            lambda: (state.hessian, work()),
+        )
 
     def advance(
         self, state: _State, problem: Problem, point: Point, step: Step
     ) -> tuple[Point, Array]:
         here: Interior = point.extra
-        move, size = finite_or_zero(step.vector), problem.size
+        move, size, direct = finite_or_zero(step.vector), problem.size, state.direct
         gaps = here.gaps + interior.signed(move)
         x, offset = point.x + (here.offset + move[:size]), here.offset
-        gaps, slacks = gaps[:, :size], gaps[0, size:]
+        gaps, slacks = gaps[:, :size], after(gaps[0], size)
         if problem.bounds is not None:
             # After a rejection nothing lands, since the functions may not be finite on a bound.
-            curvature = Dense(point.grad, state.hessian).diagonal
+            curvature = state.hessian.diagonal
             x, gaps, offset = phases.land(problem, here, x, gaps, curvature, allowed=state.moved)
-        linear, spent = linearise(problem, x)
-        there = interior.build(linear, here.units, gaps, slacks, offset, here.barrier)
+        linear, spent = linearise(self.form, problem, x)
+        there = interior.build(self.form, linear, here.units, gaps, slacks, offset, here.barrier)
+        carried = there.with_duals(direct.multipliers, direct.duals * there.gaps / here.gaps)
+        multipliers, duals, newton = self.form.either(
+            ~direct.usable,
+            lambda: interior.estimated(self.form, there),
+            lambda: (carried.multipliers, carried.duals, jnp.zeros_like(there.scale)),
+        )
+        there = there._replace(multipliers=multipliers, duals=duals)
         point = _report(problem, there)
         exhausted = step.predicted_decrease <= _blur(problem, state, here)
-        there = phases.with_next_barrier(problem, there, exhausted)
-        there = phases.with_restoration(problem, there, here.target, step.radius)
+        there = phases.with_next_barrier(problem, there, direct, newton, exhausted)
+        there = phases.with_room(there, direct, step.on_boundary)
+        there = phases.with_restoration(
+            problem, there, newton, here.target, step.radius, may_begin=~direct.usable
+        )
         return point._replace(extra=there), spent
 
     def decrease(
         self, state: _State, problem: Problem, old: Point, new: Point, step: Step
     ) -> tuple[Array, Step]:
         here, there = old.extra, new.extra
-        widening = jnp.sum(jnp.where(jnp.isinf(here.gaps), 0, jnp.log(there.gaps / here.gaps)))
+        widening = total(jnp.where(jnp.isinf(here.gaps), 0, jnp.log(there.gaps / here.gaps)))
         gain = norm(here.residual) - norm(there.residual)
         fall = here.value - there.value + here.barrier * widening + state.penalty * gain
         # Added to both sides, this brings the ratio to 1 once neither can be resolved.
@@ -142,9 +187,17 @@ class Barrier(Constrained):
         step = step._replace(predicted_decrease=jnp.maximum(step.predicted_decrease, 0) + blur)
         return fall * here.units.value + blur, step
 
+    def merit(self, point: Point) -> Array:
+        """Its three terms. The reference averages them apart, because `μ` and `ν` change."""
+        here = point.extra
+        logs = total(jnp.where(jnp.isinf(here.gaps), 0, jnp.log(here.gaps)))
+        return jnp.stack([here.value, logs, norm(here.residual)])
+
     def allowance(self, state: _State, point: Point, reference: Array) -> Array:
-        """None: the merit changes with `μ` and `ν`, so its past values say little."""
-        return jnp.zeros_like(point.value)
+        """The safeguard gets none, so that it can be relied on to descend."""
+        here, (value, logs, violation) = point.extra, reference - self.merit(point)
+        rise = (value - here.barrier * logs + state.penalty * violation) * here.units.value
+        return jnp.where(state.direct.usable, rise, 0)
 
     def update(self, state: _State, problem: Problem, trial: Trial) -> _State:
         old, new = trial.old.extra, trial.new.extra
@@ -152,16 +205,18 @@ class Barrier(Constrained):
         if not self.exact:
             multipliers = new.unscaled(new.signed_multipliers)
             learnt = damped_bfgs(hessian, old.linear, new.linear, multipliers)
-            hessian = jnp.where(trial.accepted & ~new.restoring, learnt, hessian)
+            hessian = select(trial.accepted & ~new.restoring, learnt, hessian)
         # A penalty that an early point needed would hold later steps back, so it fades.
         penalty = jnp.where(old.restoring, 0, state.penalty / jnp.where(trial.accepted, 2, 1))
-        return _State(hessian, penalty, trial.accepted)
+        return _State(hessian, penalty, trial.accepted, state.direct)
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
         old, new = trial.old.extra, trial.new.extra
         # A step of NaN counts as still, or the run would repeat it until `max_steps`.
         still = ~jnp.any(jnp.abs(trial.step.vector) > problem.eps * jnp.min(old.gaps, axis=0))
         still &= ~trial.accepted | (new.barrier == old.barrier)
+        # The multipliers may still move.
+        still &= ~(trial.accepted & (trial.new.optimality < trial.old.optimality / 2))
         negligible = is_negligible(problem, point.x, trial.step.vector[: problem.size])
         # A constraint that is merely far away is flat too, but then the region keeps growing.
         flat = ~trial.step.on_boundary | (trial.step.radius < 1)
@@ -182,20 +237,18 @@ def _is_creeping(problem: Problem, trial: Trial) -> Array:
 
 def _report(problem: Problem, here: Interior) -> Point:
     """The point as the caller sees it, where an inactive inequality has no multiplier."""
-    slacks = jnp.pad(here.gaps[0, problem.size :], (here.linear.eq.size, 0))
+    slacks = jnp.pad(here.slacks, (here.linear.eq.size, 0))
     multipliers = here.signed_multipliers
     multipliers = jnp.where(jnp.abs(multipliers) < slacks, 0, multipliers)
-    return measure(problem, here.linear, here.unscaled(multipliers))
+    point = measure(problem, here.linear, here.unscaled(multipliers))
+    return point._replace(barrier=here.barrier * here.units.value)
 
 
-def _subproblem(problem: Problem, here: Interior, plain: Dense) -> tuple[Dense, Jacobian, Array]:
-    """The arguments of the composite step. A restoration lowers the whole merit, unconstrained."""
-    matrix, residual = here.jacobian.matrix, here.residual
-    penalty = phases.restoration_penalty(problem)
-    merit = here.stationarity / penalty, plain.matrix / penalty + matrix.T @ matrix / norm(residual)
-    constraints = here.jacobian, residual
-    quadratic = Dense(*select(here.restoring, merit, (plain.grad, plain.matrix)))
-    return quadratic, *select(here.restoring, zeros_like(constraints), constraints)
+def _excess(here: Interior, vector: Array) -> Array:
+    """How much more than its quadratic the barrier rises along a step. Near a bound, a lot."""
+    changes = here.rates * vector
+    exact = here.barrier * (changes - jnp.log1p(changes))
+    return jnp.maximum(total(exact - here.duals * changes**2 / 2), 0)
 
 
 def _penalty(problem: Problem, state: _State, here: Interior, cost: Array, gain: Array) -> Array:

@@ -6,58 +6,71 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._constrained.jacobian import Jacobian
-from jaxtr._linalg.factor import on_diagonal
+from jaxtr._constrained.forms.interface import Form, Jacobian, System
+from jaxtr._linalg.factor import Remote
 from jaxtr._linalg.near_exact import near_exact
-from jaxtr._linalg.quadratic import Dense
-from jaxtr._linalg.vectors import distance_to_sphere, dot, matvec, max_norm, norm, vecmat
+from jaxtr._linalg.quadratic import Confined, Operator
+from jaxtr._linalg.reductions import total
+from jaxtr._linalg.vectors import distance_to_sphere, dot, norm
 from jaxtr._records.turn import Point, Tracked, Trial
 from jaxtr.parts.radius import Radius
 
 
-class Composite(NamedTuple):
-    """A step whose normal and tangential parts each lie within the radius."""
+class Move(NamedTuple):
+    """A step of the scaled variables."""
 
     vector: Array
     length: Array
-    """That of the longer part."""
+    """What the radius limits. For a composite step, that of the longer part."""
     on_boundary: Array
     concave: Array
-    """Whether the tangential part follows clearly negative curvature."""
+    """Whether it follows clearly negative curvature."""
 
 
 def composite_step(
-    quadratic: Dense, jacobian: Jacobian, residual: Array, radius: Array
-) -> Composite:
-    """Lower `‖residual + A d‖`, and then the quadratic without giving any of that back."""
-    normal, cut = _normal_step(jacobian, residual, radius)
+    form: Form,
+    system: System,
+    quadratic: Operator,
+    jacobian: Jacobian,
+    residual: Array,
+    radius: Array,
+    soft: Array | bool = False,
+) -> Move:
+    """Lower `‖residual + A d‖`, and then the quadratic without giving any of that back.
 
-    # Across the null space the matrix is made a multiple of I, and the gradient there is zero.
-    size = max_norm(quadratic.matrix)
-    across = jacobian.basis.T @ jacobian.basis
-    along = on_diagonal(len(across)) - across
-    filler = jnp.where(size > 0, size, max_norm(quadratic.grad) / radius)
-    matrix = along @ quadratic.matrix @ along + filler * across
-    # Near a solution nearly all of the gradient cancels, so one projection is not accurate enough.
-    grad = jacobian.tangent(jacobian.tangent(quadratic.grad + quadratic.product(normal)))
-    solution = near_exact(Dense(grad, matrix), radius)
-    tangential = jacobian.tangent(solution.vector)
+    If the system's constraints are `soft`, they are part of the quadratic, which is all there is.
+    """
+    assert quadratic.product is not None
+    projector = form.projector(jacobian)
+    normal, cut = _normal_step(jacobian, projector.cancel(residual), residual, radius)
+    normal, cut = jnp.where(soft, 0, normal), cut & ~jnp.asarray(soft)
+    # Near a solution nearly all of the gradient cancels, so the solve's own projection is not
+    # accurate enough.
+    grad = quadratic.grad + quadratic.product(normal)
+    grad = jnp.where(soft, grad, projector.tangent(grad))
 
-    rounding = jnp.finfo(grad.dtype).eps ** 0.5 * size * radius**2
-    return Composite(
-        normal + tangential,
-        jnp.maximum(norm(normal), norm(tangential)),
+    def shifted(shift: Array) -> tuple[Remote, Array]:
+        factor = system.factorise(shift)
+        return Remote(factor.positive, factor.estimate), -factor.solve(grad)
+
+    bounds = system.norm, system.diagonal
+    solution = near_exact(Confined(grad, quadratic.product, shifted, *bounds, form.costly), radius)
+    rounding = jnp.finfo(grad.dtype).eps ** 0.5 * system.norm * radius**2
+    return Move(
+        normal + solution.vector,
+        jnp.maximum(norm(normal), norm(solution.vector)),
         cut | solution.on_boundary,
         solution.curvature < -rounding,
     )
 
 
-def _normal_step(jacobian: Jacobian, residual: Array, radius: Array) -> tuple[Array, Array]:
+def _normal_step(
+    jacobian: Jacobian, newton: Array, residual: Array, radius: Array
+) -> tuple[Array, Array]:
     """Powell's dogleg for `‖residual + A d‖`, and whether the radius cut it short."""
-    newton = jacobian.cancel(residual)
-    descent = -vecmat(residual, jacobian.matrix)
+    descent = -jacobian.pulled(residual)
     direction = descent / norm(descent)
-    reach = norm(descent) / jnp.sum(matvec(jacobian.matrix, direction) ** 2)
+    reach = norm(descent) / total(jacobian.times(direction) ** 2)
     cauchy = jnp.where(reach > 0, jnp.minimum(reach, radius) * direction, 0)
     leg = newton - cauchy
     onward = jnp.where(dot(leg, leg) > 0, distance_to_sphere(cauchy, leg, radius), 0)

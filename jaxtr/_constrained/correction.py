@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.vectors import matvec, norm
+from jaxtr._constrained.forms.interface import Form
+from jaxtr._linalg.vectors import norm
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Point, Step, Trial
 from jaxtr.parts.rescue import Rescue
@@ -15,6 +16,8 @@ from jaxtr.parts.rescue import Rescue
 class SecondOrderCorrection(Rescue):
     """Retry a rejected `Barrier` step once, less the violation that its linearisation missed."""
 
+    form: Form
+
     def init(self, problem: Problem, point: Point) -> tuple[Array, Step]:
         zero, no = jnp.zeros_like(point.value), jnp.array(False)
         return no, Step(jnp.zeros_like(point.extra.scale), zero, zero, zero, no, no)
@@ -22,14 +25,19 @@ class SecondOrderCorrection(Rescue):
     def review(self, state: tuple[Array, Step], trial: Trial) -> tuple[Array, tuple[Array, Step]]:
         here, reached = trial.old.extra, trial.new.extra.residual
         vector = trial.step.vector / jnp.where(here.scale > 0, here.scale, 1)
-        expected = here.residual + matvec(here.jacobian.matrix, vector)
-        correction = here.jacobian.cancel(reached - expected)
+        expected = here.residual + here.jacobian.times(vector)
+        curved = trial.new.finite & (norm(reached) > norm(expected)) & ~here.restoring
+        due = curved & ~trial.accepted & ~trial.rescued
+        correction = self.form.either(
+            due,
+            lambda: self.form.projector(here.jacobian).cancel(reached - expected),
+            lambda: jnp.zeros_like(vector),
+        )
         # A correction that dwarfs its step is not of second order.
         modest = norm(correction) <= 2 * norm(vector)
-        curved = trial.new.finite & (norm(reached) > norm(expected)) & modest & ~here.restoring
         vector += correction
         step = trial.step._replace(vector=here.fraction_inside(vector) * vector * here.scale)
-        return trial.accepted, (curved & ~trial.accepted & ~trial.rescued, step)
+        return trial.accepted, (due & modest, step)
 
     def pending(self, state: tuple[Array, Step]) -> tuple[Array, Step]:
         return state

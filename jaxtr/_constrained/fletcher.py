@@ -11,11 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._constrained.composite import composite_step
-from jaxtr._constrained.jacobian import Jacobian, decompose
+from jaxtr._constrained.forms.choice import form_of
+from jaxtr._constrained.forms.interface import Hessian, Jacobian
 from jaxtr._constrained.lagrangian import Linearisation, damped_bfgs, linearise, measure
 from jaxtr._constrained.model import HOPELESS, Constrained
-from jaxtr._linalg.quadratic import Dense
-from jaxtr._linalg.vectors import dot, matvec
+from jaxtr._linalg.control import select
+from jaxtr._linalg.matrices import Full
+from jaxtr._linalg.quadratic import Operator
+from jaxtr._linalg.vectors import dot
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Local, Point, Step, Trial, work
 
@@ -30,7 +33,7 @@ class _Extra(NamedTuple):
 
 
 class _State(NamedTuple):
-    hessian: Array
+    hessian: Full
     penalty: Array
 
 
@@ -47,17 +50,21 @@ class Fletcher(Constrained):
     def check(self, problem: Problem) -> None:
         if problem.ineq is not None or problem.bounds is not None:
             raise ValueError("method: exact_penalty cannot take ineq or bounds. Use method='auto'.")
-        super().check(problem)
+        form_of(problem).check(problem)
 
     def evaluate(self, problem: Problem, x: Array) -> tuple[Point, Array]:
-        linear, spent = linearise(problem, x)
-        jacobian = decompose(linear.jacobian)
-        extra = _Extra(linear, jacobian, jacobian.multipliers(linear.grad))
+        form = form_of(problem)
+        linear, spent = linearise(form, problem, x)
+        ones = jnp.ones_like(linear.eq), jnp.ones_like(x)
+        jacobian = form.prepared(Jacobian(linear.jacobian, *ones))
+        extra = _Extra(
+            linear, jacobian, form.projector(jacobian).estimates(linear.eq, linear.grad)[1]
+        )
         return measure(problem, linear, extra.multipliers)._replace(extra=extra), spent
 
     def init(self, problem: Problem, point: Point) -> _State:
         identity = jnp.eye(problem.size, dtype=point.x.dtype)
-        return _State(identity, jnp.full_like(point.value, self.penalty))
+        return _State(Full(identity), jnp.full_like(point.value, self.penalty))
 
     def step(
         self,
@@ -68,9 +75,12 @@ class Fletcher(Constrained):
         stationary: Array,
     ) -> tuple[Step, _State, Array]:
         linear, jacobian, _ = point.extra
-        quadratic = Dense(point.grad, state.hessian)
-        size = radius(Local(point.x, quadratic))
-        vector, length, on_boundary, concave = composite_step(quadratic, jacobian, linear.eq, size)
+        form, quadratic = form_of(problem), Operator(point.grad, state.hessian.times)
+        size, ones = radius(Local(point.x, quadratic)), jacobian.scale
+        hessian = Hessian(state.hessian, ones, jnp.zeros_like(ones), ones)
+        system = form.system(jacobian, hessian, jnp.zeros_like(size))
+        found = composite_step(form, system, quadratic, jacobian, linear.eq, size)
+        vector, length, on_boundary, concave = found
         # The prediction needs the new multipliers, so `decrease` makes it.
         return Step(vector, jnp.zeros_like(size), length, size, on_boundary, concave), state, work()
 
@@ -100,7 +110,7 @@ class Fletcher(Constrained):
         old, new = trial.old.extra, trial.new.extra
         learnt = damped_bfgs(state.hessian, old.linear, new.linear, new.multipliers)
         penalty, _ = _predict(state, old, new, trial.step.vector)
-        return _State(jnp.where(trial.accepted, learnt, state.hessian), penalty)
+        return _State(select(trial.accepted, learnt, state.hessian), penalty)
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
         collapsed = trial.step.radius < problem.eps**HOPELESS
@@ -117,9 +127,9 @@ def _as_lagrangian(point: Point, multipliers: Array) -> Point:
 def _predict(state: _State, old: _Extra, new: _Extra, step: Array) -> tuple[Array, Array]:
     """Return `σ`, raised if need be so that `pred ≥ σV/2`, and `pred = σV − q`."""
     linear = old.linear
-    change = matvec(linear.jacobian, step)
+    change = linear.jacobian.times(step)
     gain = -dot(change, 2 * linear.eq + change)
-    cost = dot(linear.lagrangian_grad(old.multipliers) + matvec(state.hessian, step) / 2, step)
+    cost = dot(linear.lagrangian_grad(old.multipliers) + state.hessian.times(step) / 2, step)
     cost -= dot(new.multipliers - old.multipliers, linear.eq + change)
     needed = 2 * cost / gain
     rises = (gain > 0) & (needed > state.penalty) & jnp.isfinite(needed)

@@ -9,19 +9,20 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxtr._constrained.jacobian import Jacobian, decompose
+from jaxtr._constrained.forms.interface import Form, Hessian, Jacobian
 from jaxtr._constrained.lagrangian import Linearisation
 from jaxtr._linalg.control import zeros_like
-from jaxtr._linalg.vectors import dot, finite_or_zero, matvec, max_norm, norm, vecmat
+from jaxtr._linalg.matrices import Symmetric
+from jaxtr._linalg.reductions import largest
+from jaxtr._linalg.vectors import after, dot, finite_or_zero, halves, norm
 from jaxtr._records.problem import Problem
 
-# The start keeps this far from a bound, relative to the bound's size or the width of the box.
-MARGIN = 0.01
-LEAST_FIRST_SLACK = 0.1
-# A dual is at least this share of its value on the central path.
+# A dual is at least this share of its value on the central path, if it is a least-squares estimate.
 LEAST_DUAL = 0.1
+# One that comes from a direct step may stray further, but a bound must not lose its curvature.
+FAINTEST_DUAL = 1e-6
 
 
 class Units(NamedTuple):
@@ -43,14 +44,21 @@ class Interior(NamedTuple):
     """How far the point lies from `linear.x`, which may have landed on a bound."""
     barrier: Array
     """The barrier parameter `μ`."""
-    scale: Array
-    """The shape of the region: each variable's unit, or its distance to a bound if less."""
     jacobian: Jacobian
     multipliers: Array
     duals: Array
     """The bounds' multipliers, each times its gap: `μ` on the central path."""
     target: Array
     """The violation at which a restoration will end, or 0 if there is none under way."""
+
+    @property
+    def scale(self) -> Array:
+        """The shape of the region: each variable's unit, or its distance to a bound if less."""
+        return self.jacobian.scale
+
+    @property
+    def slacks(self) -> Array:
+        return after(self.gaps[0], self.offset.size)
 
     @property
     def restoring(self) -> Array:
@@ -63,9 +71,8 @@ class Interior(NamedTuple):
     @property
     def residual(self) -> Array:
         """The equalities, and the inequalities less their slacks."""
-        slacks = self.gaps[0, self.offset.size :]
         values = scaled_constraints(self.linear, self.units, self.offset)
-        return values - jnp.pad(slacks, (self.linear.eq.size, 0))
+        return values - jnp.pad(self.slacks, (self.linear.eq.size, 0))
 
     @property
     def rates(self) -> Array:
@@ -81,17 +88,17 @@ class Interior(NamedTuple):
     @property
     def stationarity(self) -> Array:
         """What the multipliers leave of `grad`."""
-        return self.grad - vecmat(self.multipliers, self.jacobian.matrix)
+        return self.grad - self.jacobian.pulled(self.multipliers)
 
     @property
     def signed_multipliers(self) -> Array:
         """The multipliers, with zero for an inequality whose estimate is negative."""
-        eq, ineq = jnp.split(self.multipliers, [self.linear.eq.size])
+        eq, ineq = halves(self.multipliers, self.linear.eq.size)
         return jnp.concatenate([eq, jnp.maximum(ineq, 0)])
 
     def with_multipliers(self, multipliers: Array) -> "Interior":
         """Set the multipliers. Each variable's nearer bound takes what they leave of `grad`."""
-        rest = self.grad - vecmat(multipliers, self.jacobian.matrix)
+        rest = self.grad - self.jacobian.pulled(multipliers)
         nearer = self.gaps == jnp.min(self.gaps, axis=0)
         duals = self.barrier + jnp.where(nearer, finite_or_zero(rest / self.rates), 0)
         duals = jnp.maximum(duals, LEAST_DUAL * self.barrier)
@@ -101,24 +108,41 @@ class Interior(NamedTuple):
         """Multipliers in the problem's own units."""
         return multipliers * self.units.value / self.units.constraints
 
-    def hessian(self, lagrangian: Array) -> Array:
-        """The primal-dual Hessian of the barrier problem, given that of the Lagrangian."""
-        padded = jnp.pad(lagrangian / self.units.value, (0, self.linear.ineq.size))
-        matrix = self.scale[:, None] * padded * self.scale
-        # A fixed variable has no scale, and needs some curvature for the matrix to factorise.
-        filler = (self.scale == 0) * jnp.maximum(max_norm(matrix), self.barrier)
-        return matrix + jnp.diag(jnp.sum(self.duals * self.rates**2, axis=0) + filler)
+    def with_duals(self, multipliers: Array, duals: Array) -> "Interior":
+        """Set both. The multiplier of an inequality is that of its slack's bound."""
+        duals = jnp.where(
+            jnp.isinf(self.gaps), self.barrier, jnp.maximum(duals, FAINTEST_DUAL * self.barrier)
+        )
+        forces = after(duals[0], self.offset.size) / self.slacks
+        multipliers = jnp.concatenate([halves(multipliers, self.linear.eq.size)[0], forces])
+        return self._replace(multipliers=multipliers, duals=duals)
+
+    def hessian(self, lagrangian: Symmetric, divisor: Array) -> Hessian:
+        """The barrier problem's primal-dual Hessian over `divisor`, given the Lagrangian's."""
+        root = lax.rsqrt(self.units.value) * lax.rsqrt(divisor)
+        diagonal = jnp.sum(self.duals * self.rates**2, axis=0) / divisor
+        typical = _reach(self.units, self.linear.x)
+        return Hessian(lagrangian, root * self.scale[: typical.size], diagonal, root * typical)
+
+    def distance(self, step: Array) -> Array:
+        """How far a scaled step moves `x`, in its units, however near the bounds are."""
+        reach = _reach(self.units, self.linear.x)
+        return norm((self.scale * step)[: reach.size] / jnp.where(reach > 0, reach, 1))
 
     def fraction_inside(self, step: Array) -> Array:
         """How much of a scaled step can be taken while some of every gap is left."""
-        left = jnp.clip(self.barrier, jnp.finfo(step.dtype).eps ** 0.5, 0.01)
-        return 1 / jnp.maximum(jnp.max(-self.rates * step) / (1 - left), 1)
+        return self.fraction_of(self.rates * step)
+
+    def fraction_of(self, changes: Array) -> Array:
+        """How much of some relative changes leaves a little of everything that they change."""
+        left = jnp.clip(self.barrier, jnp.finfo(changes.dtype).eps ** 0.5, 0.01)
+        return 1 / jnp.maximum(largest(-changes) / (1 - left), 1)
 
     def rounding(self, eps: float) -> tuple[Array, Array]:
         """The errors to expect in `value` and in the norm of `residual`."""
         linear, size = self.linear, jnp.abs(self.linear.x)
         value = (jnp.abs(linear.value) + dot(jnp.abs(linear.grad), size)) / self.units.value
-        terms = jnp.abs(linear.constraints) + matvec(jnp.abs(linear.jacobian), size)
+        terms = jnp.abs(linear.constraints) + linear.jacobian.sizes.times(size)
         return 10 * eps * value, 10 * eps * norm(terms / self.units.constraints)
 
 
@@ -137,35 +161,9 @@ def limits(problem: Problem) -> Array:
     return sides(*problem.bounds or (jnp.full_like(problem.start, -jnp.inf), jnp.inf))
 
 
-def pushed_inside(problem: Problem, x: Array) -> Array:
-    """The nearest point that keeps its margin from the bounds."""
-    if problem.bounds is None:
-        return x
-    lower, upper = bounds = limits(problem)
-    margin = MARGIN * jnp.minimum(jnp.maximum(jnp.abs(finite_or_zero(bounds)), 1), upper - lower)
-    margin = jnp.where(margin > 0, margin, 0)
-    return jnp.clip(x, lower + margin[0], upper - margin[1])
-
-
-def find_units(problem: Problem, linear: Linearisation, bending: Array) -> Units:
-    """Measure each function by its change over a typical move. `bending` is the gradient's."""
-    x = typical_move(problem, linear.x)
-    value = jnp.maximum(max_norm(linear.grad * x), 0.1 * max_norm(bending * x))
-    changes = jnp.max(jnp.abs(linear.jacobian) * x, axis=1)
-    sizes = (value, jnp.maximum(changes, jnp.abs(linear.constraints)))
-    return Units(x, *(jnp.where(size > 0, size, 1) for size in sizes))
-
-
-def typical_move(problem: Problem, x: Array) -> Array:
-    """The size of each variable, or the width of its box if less: zero if it cannot move."""
-    lower, upper = bounds = limits(problem)
-    inside = jnp.all(signed(x) > bounds * signed(jnp.ones_like(x)), axis=0)
-    return jnp.where(inside, jnp.minimum(jnp.maximum(jnp.abs(x), 1), upper - lower), 0)
-
-
 def scaled_constraints(linear: Linearisation, units: Units, offset: Array) -> Array:
     """The constraints at `linear.x + offset`, to first order."""
-    return (linear.constraints + matvec(linear.jacobian, offset)) / units.constraints
+    return (linear.constraints + linear.jacobian.times(offset)) / units.constraints
 
 
 def distances(problem: Problem, units: Units, x: Array) -> Array:
@@ -174,21 +172,31 @@ def distances(problem: Problem, units: Units, x: Array) -> Array:
     return jnp.where(units.x > 0, sides(x - lower, upper - x), jnp.inf)
 
 
+def _reach(units: Units, x: Array) -> Array:
+    """A variable that has far outgrown its unit takes a larger one."""
+    return jnp.where(units.x > 0, jnp.maximum(units.x, 0.01 * jnp.abs(x)), 0)
+
+
 def build(
-    linear: Linearisation, units: Units, gaps: Array, slacks: Array, offset: Array, barrier: Array
+    form: Form,
+    linear: Linearisation,
+    units: Units,
+    gaps: Array,
+    slacks: Array,
+    offset: Array,
+    barrier: Array,
 ) -> Interior:
-    """Complete a point from the gaps of `x` and the slacks, and estimate its multipliers."""
+    """Complete a point, but for its multipliers, from the gaps of `x` and the slacks."""
     # A slack that rises to meet its inequality lowers both the barrier and the residual.
-    slacks = jnp.maximum(slacks, scaled_constraints(linear, units, offset)[linear.eq.size :])
-    # A variable that has far outgrown its unit takes a larger one.
-    reach = jnp.where(units.x > 0, jnp.maximum(units.x, 0.01 * jnp.abs(linear.x)), 0)
-    scale = jnp.concatenate([jnp.minimum(reach, jnp.min(gaps, axis=0)), slacks])
+    slacks = jnp.maximum(slacks, after(scaled_constraints(linear, units, offset), linear.eq.size))
+    scale = jnp.concatenate([jnp.minimum(_reach(units, linear.x), jnp.min(gaps, axis=0)), slacks])
     gaps = jnp.concatenate([gaps, sides(slacks, jnp.inf)], axis=1)
-    rows = linear.jacobian / units.constraints[:, None]
-    slack_columns = -jnp.eye(len(rows), slacks.size, -linear.eq.size, rows.dtype)
-    jacobian = decompose(jnp.concatenate([rows, slack_columns], axis=1) * scale)
-    multipliers, duals, target = zeros_like((linear.constraints, gaps, barrier))
-    point = Interior(
-        linear, units, gaps, offset, barrier, scale, jacobian, multipliers, duals, target
-    )
-    return point.with_multipliers(jacobian.multipliers(point.grad))
+    jacobian = form.prepared(Jacobian(linear.jacobian, 1 / units.constraints, scale))
+    multipliers, duals, zero = zeros_like((linear.constraints, gaps, barrier))
+    return Interior(linear, units, gaps, offset, barrier, jacobian, multipliers, duals, zero)
+
+
+def estimated(form: Form, here: Interior) -> tuple[Array, Array, Array]:
+    """The least-squares multipliers, their duals, and the shortest step to the constraints."""
+    newton, multipliers = form.projector(here.jacobian).estimates(here.residual, here.grad)
+    return multipliers, here.with_multipliers(multipliers).duals, newton

@@ -1,29 +1,18 @@
 """The derivatives of a constrained problem, and of its Lagrangian `f − λᵀc`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.control import once
-from jaxtr._linalg.vectors import dot, finite_or_zero, matvec, max_norm, vecmat
-from jaxtr._records.problem import Function, Problem
+from jaxtr._constrained.forms.interface import Form
+from jaxtr._linalg.matrices import Full, Matrix
+from jaxtr._linalg.vectors import dot, halves, matvec, max_norm
+from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Multipliers, Point, work
-from jaxtr.parts.curvature._hessian import columns
 
 # Powell's (1978) damping keeps at least this share of the curvature along a step.
 LEAST_CURVATURE = 0.2
-
-
-def count(function: Function | None, problem: Problem) -> int:
-    """The number of constraints in `problem.eq` or `problem.ineq`."""
-    return 0 if function is None else jax.eval_shape(function, problem.start).size
-
-
-def constraints(problem: Problem, x: Array) -> Array:
-    """The equalities, followed by the inequalities."""
-    return jnp.concatenate([x[:0], *(part(x) for part in (problem.eq, problem.ineq) if part)])
 
 
 class Linearisation(NamedTuple):
@@ -34,7 +23,7 @@ class Linearisation(NamedTuple):
     grad: Array
     eq: Array
     ineq: Array
-    jacobian: Array
+    jacobian: Matrix
 
     @property
     def constraints(self) -> Array:
@@ -46,21 +35,18 @@ class Linearisation(NamedTuple):
         return jnp.concatenate([self.eq, jnp.minimum(self.ineq, 0)])
 
     def lagrangian_grad(self, multipliers: Array) -> Array:
-        return self.grad - vecmat(multipliers, self.jacobian)
+        return self.grad - self.jacobian.pulled(multipliers)
 
     def term_sizes(self, multipliers: Array) -> Array:
         """The total size of the terms that cancel in each entry of the Lagrangian's gradient."""
-        return jnp.abs(self.grad) + vecmat(jnp.abs(multipliers), jnp.abs(self.jacobian))
+        return jnp.abs(self.grad) + self.jacobian.sizes.pulled(jnp.abs(multipliers))
 
 
-def linearise(problem: Problem, x: Array) -> tuple[Linearisation, Array]:
+def linearise(form: Form, problem: Problem, x: Array) -> tuple[Linearisation, Array]:
     """Evaluate the problem; return the `work` done too."""
     value, grad = problem.value_and_grad(x)
-    # Fenced as the objective is. The seeds are tied to `x`, or a loop would hoist their part.
-    values, pullback = jax.vjp(lambda x: constraints(problem, x), once(x))
-    seeds = once((jnp.eye(values.size, dtype=x.dtype) + jnp.zeros_like(values), x))[0]
-    values, (jacobian,) = once((values, jax.vmap(pullback)(seeds)))
-    eq, ineq = jnp.split(values, [count(problem.eq, problem)])
+    values, jacobian = form.linearise(problem, x)
+    eq, ineq = halves(values, problem.equalities)
     return Linearisation(x, value, grad, eq, ineq, jacobian), work(problem.values_per_gradient, 1)
 
 
@@ -71,7 +57,7 @@ def measure(problem: Problem, linear: Linearisation, multipliers: Array) -> Poin
     optimal. Multipliers so large that their terms cancel only by luck prove nothing either.
     """
     x, grad = linear.x, linear.lagrangian_grad(multipliers)
-    eq, ineq = jnp.split(multipliers, [linear.eq.size])
+    eq, ineq = halves(multipliers, linear.eq.size)
     stationarity = problem.projected(x, grad)
     held = grad - stationarity
     doubt = jnp.finfo(x.dtype).eps * (linear.term_sizes(multipliers) - 2 * jnp.abs(linear.grad))
@@ -87,16 +73,9 @@ def measure(problem: Problem, linear: Linearisation, multipliers: Array) -> Poin
     return Point(x, linear.value, linear.grad, optimality, violation, signed)
 
 
-def exact_hessian(problem: Problem, x: Array, multipliers: Array) -> tuple[Array, Array]:
-    """Return the Lagrangian's Hessian, with zero where it is not finite, and the `work` done."""
-    grad = jax.grad(lambda x: problem.value(x) - dot(multipliers, constraints(problem, x)))
-    matrix = columns(lambda vector: jax.jvp(grad, (x,), (vector,))[1], problem)
-    return finite_or_zero(matrix), work(1, 1, problem.size)
-
-
-def damped_bfgs(matrix: Array, old: Linearisation, new: Linearisation, multipliers: Array) -> Array:
+def damped_bfgs(estimate: Any, old: Linearisation, new: Linearisation, multipliers: Array) -> Full:
     """Update an estimate of the Lagrangian's Hessian after a step from `old` to `new`."""
-    step = new.x - old.x
+    matrix, step = estimate.entries, new.x - old.x
     change = new.lagrangian_grad(multipliers) - old.lagrangian_grad(multipliers)
     image = matvec(matrix, step)
     expected, seen = dot(step, image), dot(step, change)
@@ -105,4 +84,4 @@ def damped_bfgs(matrix: Array, old: Linearisation, new: Linearisation, multiplie
     change = image + jnp.where(seen < LEAST_CURVATURE * expected, damped, 1) * (change - image)
     gained, lost = change / jnp.sqrt(dot(step, change)), image / jnp.sqrt(expected)
     updated = matrix + jnp.outer(gained, gained) - jnp.outer(lost, lost)
-    return jnp.where(jnp.all(jnp.isfinite(updated)), updated, matrix)
+    return Full(jnp.where(jnp.all(jnp.isfinite(updated)), updated, matrix))

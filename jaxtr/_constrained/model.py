@@ -1,19 +1,17 @@
-"""What the constrained models share: the size limit, and the tests that end a run."""
+"""What the constrained models share: the tests that end a run."""
 
 from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._constrained.lagrangian import Linearisation, count
-from jaxtr._linalg.vectors import dot, matvec, max_norm, norm, vecmat
+from jaxtr._constrained.lagrangian import Linearisation
+from jaxtr._linalg.vectors import dot, max_norm, norm
 from jaxtr._records.problem import Problem
 from jaxtr._records.status import Status
 from jaxtr._records.turn import Point, Trial, work
 from jaxtr.parts._model import Model
 from jaxtr.parts._verdict import explained_by_rounding
-
-MAX_SIZE = 2000
 
 # Tolerances, as powers of epsilon, relative to the terms that cancel in each condition. With no
 # `gtol`, a run stops at once on meeting the tight one; the others judge a run that has stalled.
@@ -32,15 +30,6 @@ class Constrained(Model):
     def weights(self, point: Point) -> Array | float:
         """What each constraint is multiplied by in the merit."""
         return 1.0
-
-    def check(self, problem: Problem) -> None:
-        rows = count(problem.eq, problem) + count(problem.ineq, problem)
-        if problem.size + rows > MAX_SIZE:
-            raise ValueError(
-                f"eq, ineq: this method uses dense matrices, and takes at most {MAX_SIZE} "
-                f"variables and constraints in all, not {problem.size} and {rows}. Bounds do not "
-                "count: pass simple limits as bounds, or move constraints into fun as penalties."
-            )
 
     def is_better(self, problem: Problem, point: Point, best: Point) -> Array:
         """The lower of two feasible points, or else the one that is nearer to feasible."""
@@ -88,11 +77,11 @@ class Constrained(Model):
         """
         jacobian, violations = point.extra.linear.jacobian, self._violations(point)
         pulls, typical = self.weights(point) * violations, _typical(point.x)
-        grad = vecmat(pulls, jacobian)
+        grad = jacobian.pulled(pulls)
         room, box = typical, problem.box(point.x)
         if box is not None:
             room = jnp.minimum(typical, jnp.where(grad > 0, -box.lower, box.upper))
-        cancelling = problem.eps**STATIONARY * typical * vecmat(jnp.abs(pulls), jnp.abs(jacobian))
+        cancelling = problem.eps**STATIONARY * typical * jacobian.sizes.pulled(jnp.abs(pulls))
         fading = problem.eps**HOPELESS * flat * dot(violations, violations)
         return ~_is_feasible(problem, point) & jnp.all(jnp.abs(grad) * room <= cancelling + fading)
 
@@ -113,7 +102,7 @@ def _multipliers(point: Point) -> Array:
 
 def _sensitivity(linear: Linearisation) -> Array:
     """How much each constraint changes when `x` changes by its own size."""
-    return matvec(jnp.abs(linear.jacobian), _magnitude(linear.x))
+    return linear.jacobian.sizes.times(_magnitude(linear.x))
 
 
 def _allowed(problem: Problem, point: Point) -> Array:

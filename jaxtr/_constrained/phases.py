@@ -1,13 +1,19 @@
-"""What the barrier method does next: lower `μ`, restore feasibility, or land on a bound."""
+"""What the barrier method does next: change `μ`, restore feasibility, or land on a bound."""
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr._constrained.direct import Direct
 from jaxtr._constrained.interior import Interior, distances, limits
 from jaxtr._linalg.control import select
-from jaxtr._linalg.vectors import matvec, max_norm, norm
+from jaxtr._linalg.reductions import total
+from jaxtr._linalg.vectors import max_norm, norm
 from jaxtr._records.problem import Problem
 
+# After a direct step, a barrier problem counts as solved at an error of this many times `μ`.
+NEWTON_REACH = 10
+# A direct step is jammed if the bounds leave less than this share of it.
+JAMMED = 0.1
 # Restoration begins when the normal step can remove less than this share of the violation.
 LEAST_PROGRESS = 0.01
 # It is slow along curved constraints, so the radius is blamed only once it is below `COLLAPSED`.
@@ -21,15 +27,20 @@ LANDING = 1e-5
 STIFFNESS = 1e3
 
 
-def with_next_barrier(problem: Problem, here: Interior, exhausted: Array) -> Interior:
+def with_next_barrier(
+    problem: Problem, here: Interior, direct: Direct, newton: Array, exhausted: Array
+) -> Interior:
     """Lower `μ` superlinearly (Wächter and Biegler 2006) if its problem is solved or `exhausted`.
 
     Lowering it while the constraints are out of reach would pin the point against its bounds.
+    After a composite step, `newton` is the shortest step to them.
     """
-    barrier, residual = here.barrier, here.residual
-    violation = max_norm(residual)
-    solved = jnp.maximum(max_norm(here.stationarity), violation) <= barrier
-    within_reach = max_norm(here.jacobian.cancel(residual)) <= 0.5
+    barrier, violation = here.barrier, max_norm(here.residual)
+    pull = jnp.sum((here.duals - barrier) * here.rates, axis=0)
+    centred = max_norm(jnp.where(jnp.isinf(here.gaps), 0, here.duals - barrier))
+    error = jnp.maximum(jnp.maximum(max_norm(here.stationarity - pull), centred), violation)
+    solved = error <= jnp.where(direct.usable, NEWTON_REACH * barrier, barrier)
+    within_reach = jnp.where(direct.usable, direct.fraction >= 0.5, max_norm(newton) <= 0.5)
     # Constraints that leave no interior are never within reach, but they are met ever better.
     within_reach |= violation <= 1e-4 * barrier + here.rounding(problem.eps)[1]
     lowered = jnp.maximum(barrier * jnp.minimum(0.2, jnp.sqrt(barrier)), problem.eps**2)
@@ -37,23 +48,45 @@ def with_next_barrier(problem: Problem, here: Interior, exhausted: Array) -> Int
     return here._replace(barrier=jnp.where(lower, lowered, barrier))
 
 
+def with_room(here: Interior, direct: Direct, on_boundary: Array) -> Interior:
+    """Raise `μ` if the bounds jam the direct step, towards each one's share of `Σ |λ c|`.
+
+    That is what feasibility will cost, and a barrier far below it cannot hold the point off them.
+    """
+    barrier, jammed = here.barrier, direct.usable & (direct.fraction < JAMMED) & ~on_boundary
+    count = jnp.maximum(total(jnp.isfinite(here.gaps).astype(barrier.dtype)), 1)
+    stake = total(jnp.abs(here.multipliers * here.residual)) / count
+    return here._replace(
+        barrier=jnp.where(jammed, jnp.clip(stake, barrier, barrier / JAMMED), barrier)
+    )
+
+
 def restoration_penalty(problem: Problem) -> float:
     """A penalty so large that the merit is the violation alone."""
     return problem.eps**-2
 
 
-def with_restoration(problem: Problem, here: Interior, target: Array, radius: Array) -> Interior:
+def with_restoration(
+    problem: Problem,
+    here: Interior,
+    newton: Array,
+    target: Array,
+    radius: Array,
+    may_begin: Array | bool,
+) -> Interior:
     """Begin, continue or end a restoration that aims at the violation `target`, if that is not 0.
 
     Where the linearised constraints promise next to nothing, their curvature must show the way:
     off the centre of a circle, or to the least violation of a problem that has no solution.
     """
     residual = here.residual
-    violation, newton = norm(residual), here.jacobian.cancel(residual)
+    violation = norm(residual)
     normal = newton * jnp.minimum(jnp.where(radius < COLLAPSED, radius, FAR) / norm(newton), 1)
-    left = norm(residual + matvec(here.jacobian.matrix, normal))
-    blocked = (left > (1 - LEAST_PROGRESS) * violation) & (
-        violation > here.rounding(problem.eps)[1]
+    left = norm(residual + here.jacobian.times(normal))
+    blocked = (
+        may_begin
+        & (left > (1 - LEAST_PROGRESS) * violation)
+        & (violation > here.rounding(problem.eps)[1])
     )
     unfinished = (target > 0) & (violation > target)
     target = jnp.where(unfinished, target, jnp.where(blocked, RESTORED * violation, 0))

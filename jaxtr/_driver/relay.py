@@ -5,7 +5,9 @@ problems, and a stronger one for what is left. A method with no steps of its own
 gets those that the one before it leaves unused.
 """
 
-from dataclasses import dataclass
+import functools
+import operator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,6 +23,8 @@ from jaxtr.parts._method import Method
 
 # A run that is still moving gets at least this many steps before it is made to start over.
 FAIR_TRY = 1000
+# One from a warm start gets half of its steps, but no fewer and no more than these.
+WARM_TRY = 30, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +69,15 @@ class Relay:
         if not driver.method.starts_over:
             return state
         outcome = state.outcome
-        lost = outcome.running & (outcome.nit >= jnp.maximum(self.max_steps // 2, FAIR_TRY))
-        stalled = (outcome.status == Status.STALLED.value) & (outcome.nit < self.max_steps)
-        due = (lost | stalled) & ~state.progress.started_over
+        fair: tuple[int, int | None] = FAIR_TRY, None
+        failures = [Status.STALLED]
+        if self.problem.warm_start is not None:
+            # Whatever goes wrong may be the warm start's fault, so the second try does without it.
+            fair, failures = WARM_TRY, [*failures, Status.INFEASIBLE, Status.UNBOUNDED]
+            driver = replace(driver, problem=replace(self.problem, warm_start=None))
+        lost = outcome.running & (outcome.nit >= jnp.clip(self.max_steps // 2, *fair))
+        failed = functools.reduce(operator.or_, (outcome.status == own.value for own in failures))
+        due = (lost | (failed & (outcome.nit < self.max_steps))) & ~state.progress.started_over
         return cond(due, lambda: _start_over(driver, state), lambda: state)
 
     def finish(self, leg: int, state: State) -> Outcome:

@@ -15,19 +15,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtr._constrained.forms.choice import form_of
 from jaxtr._implicit.differences import by_differences, product_noise
+from jaxtr._implicit.primal_dual import primal_dual_solver
 from jaxtr._implicit.tangents import substitute
 from jaxtr._jaxprs import survey
 from jaxtr._linalg import symmetric
 from jaxtr._linalg.balancing import estimated_inverse_diagonal, inverse_root
 from jaxtr._linalg.definite import definite_solve
 from jaxtr._linalg.quadratic import Sparse
-from jaxtr._linalg.vectors import dot, irregular, max_norm
+from jaxtr._linalg.vectors import after, dot, irregular, max_norm
 from jaxtr._reading.layout import Layout
 from jaxtr._reading.program import Operands, Program
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Point
-from jaxtr._sparsity.matrix import NO_TICKET, HostMatrix, assembled
+from jaxtr._sparsity.host import NO_TICKET
+from jaxtr._sparsity.matrix import HostMatrix, assembled
 from jaxtr.methods._sparse import ever_pays
 from jaxtr.parts.curvature._hessian import columns
 
@@ -112,9 +115,13 @@ class Conditions:
         else:
             force, binds = multipliers.lower - multipliers.upper, self._activity_test(point)
             at_lower, at_upper = binds(x - lower, force), binds(upper - x, -force)
-            if (ineq := self._problem.ineq) is not None:
-                slopes = jnp.linalg.norm(jax.jacrev(ineq)(x), axis=1)
-                inequalities = binds(ineq(x) / slopes, multipliers.ineq * slopes)
+            if (problem := self._problem).ineq is not None:
+                values, jacobian = form_of(problem).linearise(problem, x)
+                slopes = jnp.sqrt(
+                    after(jacobian.squares.times(jnp.ones_like(x)), problem.equalities)
+                )
+                distances = after(values, problem.equalities) / slopes
+                inequalities = binds(distances, multipliers.ineq * slopes)
         return at_lower & (force >= 0), at_upper & (force <= 0), inequalities
 
     def _activity_test(self, point: Point) -> Callable[[Array, Array], Array]:
@@ -186,7 +193,10 @@ class Conditions:
         noise = min(program.eps, float(jnp.finfo(jnp.float32).eps))
         if program.order < 2:
             noise = product_noise(program.mode, noise)
-        if z.size <= MAX_DENSE_SIZE or z.size > problem.size:
+        constrained = z.size > problem.size
+        if constrained and program.order >= 2 and (z.size > MAX_DENSE_SIZE or problem.structure):
+            return primal_dual_solver(problem, z, self.free, noise)
+        if z.size <= MAX_DENSE_SIZE or constrained:
             matrix = columns(product, replace(problem, start=z))
             return symmetric.dense_solver(matrix, problem.size, noise)
         if (given := problem.precondition) is not None:

@@ -54,6 +54,14 @@ def once(value: T) -> T:
     return lax.optimization_barrier(value)
 
 
+def in_pieces(scalar: Array) -> Array:
+    """The same number, from a sort, which keeps XLA from compiling the loops around it whole.
+
+    As one function, a loop of a thousand operations takes twice as long to compile.
+    """
+    return lax.sort(once(jnp.stack([scalar, scalar])))[0]
+
+
 def zeros_like(tree: T) -> T:
     """Zeros for a pytree of arrays or of their shapes."""
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), tree)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxtr._linalg.control import cond, once, select, while_loop, zeros_like
 from jaxtr._linalg.factor import Factor
 from jaxtr._linalg.planar import planar
-from jaxtr._linalg.quadratic import Dense, Factorisable, Solution, Sparse
+from jaxtr._linalg.quadratic import Dense, Root, Shiftable, Solution
 from jaxtr._linalg.reductions import largest
 from jaxtr._linalg.vectors import boundary_root, dot, finite_or_zero, irregular, max_norm, norm
 
@@ -47,7 +47,7 @@ class _Shifted(NamedTuple):
     """Its curvature along `flattest`, which bounds its least eigenvalue from above."""
 
 
-def near_exact(quadratic: Factorisable, radius: Array, tolerance: float = 0.01) -> Solution:
+def near_exact(quadratic: Shiftable, radius: Array, tolerance: float = 0.01) -> Solution:
     """Return a step with at least `1 − tolerance` of the greatest decrease in the region."""
     if isinstance(quadratic, Dense) and len(quadratic.grad) <= 2:
         return planar(quadratic, radius)
@@ -55,8 +55,8 @@ def near_exact(quadratic: Factorisable, radius: Array, tolerance: float = 0.01) 
     eps = jnp.finfo(grad.dtype).eps
 
     def only_if(wanted: Array, solve: Callable[[], T], otherwise: T) -> T:
-        """A sparse solve is worth skipping. For a dense one, the branch would cost more."""
-        return cond(wanted, solve, lambda: otherwise) if isinstance(quadratic, Sparse) else solve()
+        """A costly solve is worth skipping. For any other, the branch would cost more."""
+        return cond(wanted, solve, lambda: otherwise) if quadratic.costly else solve()
 
     def refine(search: _Search) -> _Search:
         # Tied to the carry, what follows stays in the loop and fuses, so it compiles sooner.
@@ -97,7 +97,7 @@ def near_exact(quadratic: Factorisable, radius: Array, tolerance: float = 0.01) 
     return while_loop(lambda search: search.attempts > 0, refine, start).solution
 
 
-def _first_search(quadratic: Factorisable, size: Array, radius: Array) -> _Search:
+def _first_search(quadratic: Shiftable, size: Array, radius: Array) -> _Search:
     """Bracket the shift. The first is 0, unless that is known to be too small."""
     grad, tiny = quadratic.grad, jnp.finfo(size.dtype).tiny
     unit = jnp.maximum(max_norm(grad), tiny)
@@ -110,7 +110,7 @@ def _first_search(quadratic: Factorisable, size: Array, radius: Array) -> _Searc
     if not quadratic.semidefinite:
         flattest = finite_or_zero(quadratic.product(irregular(grad)) / size)
     factor = None
-    if not isinstance(quadratic, Sparse):
+    if isinstance(quadratic, Dense | Root):
         factor = zeros_like(jax.eval_shape(quadratic.shifted, radius)[0])
     unread = Solution(grad, pull, pull, jnp.array(False), jnp.int32(0), factor)
     highest = 1.01 * (pull + size) + tiny

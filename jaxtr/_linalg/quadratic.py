@@ -1,4 +1,4 @@
-"""The quadratic `gᵀw + ½ wᵀBw`, in the four forms in which `B` can be known."""
+"""The quadratic `gᵀw + ½ wᵀBw`, in the forms in which `B` can be known."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -78,7 +78,7 @@ class Dense:
     grad: Array
     matrix: Array
     precondition = solve_free = None
-    semidefinite = False
+    semidefinite = costly = False
 
     @property
     def diagonal(self) -> Array:
@@ -119,7 +119,7 @@ class Root:
     root: Array
     target: Array
     precondition = solve_free = None
-    semidefinite = True
+    semidefinite, costly = True, False
 
     @property
     def grad(self) -> Array:
@@ -179,6 +179,7 @@ class Sparse:
     matrix: Matrix
     weights: Array
     precondition = solve_free = None
+    costly = True
 
     @property
     def semidefinite(self) -> bool:
@@ -211,7 +212,23 @@ class Sparse:
         return Sparse(free * (self.grad + self.product(fixed)), self.matrix, free * self.weights)
 
 
+@dataclass(frozen=True)
+class Confined:
+    """A quadratic in a subspace, which holds `grad` and every solve."""
+
+    grad: Array
+    product: Map
+    shifted: Callable[[Array], tuple[Factor, Array]]
+    """The factor of `B + shift I`, and the step that it gives."""
+    norm: Array
+    diagonal: Array
+    """The least eigenvalue is no more than any negative entry of this."""
+    costly: bool
+    semidefinite = False
+
+
 Factorisable = Dense | Root | Sparse
+Shiftable = Factorisable | Confined
 Quadratic = Operator | Factorisable
 
 

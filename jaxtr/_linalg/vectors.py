@@ -39,6 +39,22 @@ def vecmat(vector: Array, matrix: Array) -> Array:
     return vector @ matrix
 
 
+def halves(vector: Array, at: int) -> tuple[Array, Array]:
+    """`vector[:at]` and `vector[at:]`, where an empty one is no slice.
+
+    XLA can mangle a program's library calls if it meets an empty slice of a concatenation.
+    """
+    if 0 < at < len(vector):
+        return vector[:at], vector[at:]
+    none = jnp.zeros_like(vector, shape=0)
+    return (vector, none) if at else (none, vector)
+
+
+def after(vector: Array, start: int) -> Array:
+    """The second of its `halves`."""
+    return halves(vector, start)[1]
+
+
 def finite_or_zero(array: Array) -> Array:
     """Replace NaN and infinite entries by zero."""
     return jnp.where(lax.is_finite(array), array, 0)

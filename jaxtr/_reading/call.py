@@ -24,6 +24,7 @@ from jaxtr._reading.meshes import joining_the_mesh_of
 from jaxtr._reading.options import Options
 from jaxtr._reading.settings import full_precision
 from jaxtr._reading.starts import numbers_as_arrays
+from jaxtr._records.problem import WarmStart
 from jaxtr._sparsity.structure import Structure
 
 FUNCTIONS = ("fun", "eq", "ineq", "preconditioner")
@@ -43,6 +44,7 @@ class Call(NamedTuple):
     x_scale: Any = None
     preconditioner: Callable | None = None
     f_scale: Array | None = None
+    warm_start: WarmStart | None = None
 
 
 class Inputs(NamedTuple):
@@ -57,6 +59,7 @@ class Inputs(NamedTuple):
     gtol: Array | None
     max_steps: Array | None
     f_scale: Array | None
+    warm_start: WarmStart | None = None
     interleaving: Interleaving | None = None
     structure: Structure | None = None
 
@@ -128,7 +131,9 @@ def read(call: Call, options: Options) -> Reading:
     x_scale = call.x_scale
     if x_scale is not None:
         x_scale = prefixes.for_each_leaf(x_scale, call.x0, 1.0, "x_scale")
-    limits = bounds, x_scale, call.gtol, call.max_steps, call.f_scale
+    warm = call.warm_start
+    warm = warm and warm._replace(multipliers=list(map(jax.tree.leaves, warm.multipliers)))
+    limits = bounds, x_scale, call.gtol, call.max_steps, call.f_scale, warm
     # Inside `shard_map` the iterates differ between devices wherever anything they depend on does.
     x = _as_iterates(start.arrays, varying_axes((start.arrays, limits)))
     functions = trace_all(x)

@@ -17,7 +17,7 @@ from jaxtr._reading.leaves import is_variable
 from jaxtr._reading.losses import LOSSES, reweighted, robust
 from jaxtr._reading.meshes import mesh_of
 from jaxtr._reading.tracing import Traced, trace
-from jaxtr._records.problem import Function, Problem
+from jaxtr._records.problem import Function, Problem, WarmStart
 from jaxtr._sparsity.finding import refusal
 from jaxtr._sparsity.structure import Structure
 
@@ -35,6 +35,7 @@ class Operands(NamedTuple):
     max_steps: Array | None
     captured: dict[str, list[Array]]
     """For each of the program's functions, the `args` and closed-over values that it uses."""
+    warm_start: WarmStart | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,7 @@ class Program:
                 return None
             mode = self.constraint_modes.get(name, "reverse")
             return derivatives.with_gradient(
-                lambda x: _ravel(self.evaluate(name, operands, x), dtype), mode, self.eps, bounds
+                lambda x: ravel(self.evaluate(name, operands, x), dtype), mode, self.eps, bounds
             )
 
         def precondition(vector: Array, x: Array) -> Array:
@@ -98,6 +99,7 @@ class Program:
             sharded=mesh_of(jax.tree.leaves(operands)) is not None,
             structure=self.structure,
             reweighted=weighted if "reweighted" in self.functions else None,
+            warm_start=operands.warm_start,
             rough=self.functions["fun"].rough,
             rectified=self.functions["fun"].rectified,
             values_per_gradient={"reverse": 1, "forward": 2}.get(self.mode, 2 * start.size + 1),
@@ -124,7 +126,7 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
 
     def weighted(x: Array, caution: Array) -> Array:
         assert loss is not None
-        return reweighted(_ravel(evaluate("fun", x)[0], x.dtype), loss, inputs.f_scale, caution)
+        return reweighted(ravel(evaluate("fun", x)[0], x.dtype), loss, inputs.f_scale, caution)
 
     traced = {"fun": trace(objective, start)}
     if loss is not None and LOSSES[loss] and inputs.structure and inputs.structure.squares:
@@ -139,6 +141,8 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
     gtol = None if inputs.gtol is None else inputs.gtol.astype(start.dtype)
     bounds = inputs.bounds and (layout.spread(inputs.bounds[0]), layout.spread(inputs.bounds[1]))
     operands = Operands(start, bounds, None, gtol, inputs.max_steps, captured)
+    if inputs.warm_start is not None:
+        operands = operands._replace(warm_start=_flat_warm_start(inputs, start))
     if inputs.x_scale is not None:
         operands = _scaled(operands, layout.spread(inputs.x_scale))
     functions = {name: function for name, (function, _) in traced.items()}
@@ -147,11 +151,25 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
     return _with_known_derivatives(program, operands), operands, layout
 
 
+def _flat_warm_start(inputs: Inputs, start: Array) -> WarmStart:
+    assert inputs.warm_start is not None
+    multipliers, barrier = jax.lax.stop_gradient(inputs.warm_start)
+    for name, given in zip(("eq", "ineq"), multipliers, strict=True):
+        function: Any = inputs.functions.get(name, lambda *_: [])
+        wanted = jax.eval_shape(lambda f=function: ravel(f(inputs.x0, *inputs.args), start.dtype))
+        if (count := ravel(given, start.dtype).size) != wanted.size:
+            raise ValueError(
+                f"warm_start has {count} multipliers for {name}, but this problem has "
+                f"{wanted.size} such constraints. It must come from a problem of the same shape."
+            )
+    return WarmStart(ravel(multipliers, start.dtype), jnp.asarray(barrier, start.dtype))
+
+
 def flat_objective(output: list, loss: str | None, f_scale: Array | None, dtype: Any) -> Array:
     """The caller's output as one value or, for least squares, as one vector of residuals."""
     if loss is None:
         return output[0].astype(dtype)
-    return robust(_ravel(output, dtype), loss, f_scale)
+    return robust(ravel(output, dtype), loss, f_scale)
 
 
 def half_squares(residuals: Array) -> Array:
@@ -190,7 +208,8 @@ def _scaled(operands: Operands, x_scale: Array) -> Operands:
     return operands._replace(start=operands.start / scale, bounds=bounds, scale=scale)
 
 
-def _ravel(tree: Any, dtype: Any) -> Array:
+def ravel(tree: Any, dtype: Any) -> Array:
+    """A pytree of real or complex arrays as one real vector."""
     pieces = [jnp.zeros(0, dtype)]
     for leaf in map(jnp.ravel, jax.tree.leaves(tree)):
         pieces += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]

@@ -1,8 +1,9 @@
 """Looking for a call's sparsity, once for each form of function and each set of its indices."""
 
+import itertools
 import weakref
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -16,15 +17,19 @@ from jaxtr._reading.call import Inputs, Reading
 from jaxtr._reading.layout import Layout
 from jaxtr._reading.leaves import is_traced, is_variable
 from jaxtr._reading.meshes import mesh_of
-from jaxtr._reading.program import flat_objective, half_squares
+from jaxtr._reading.program import flat_objective, half_squares, ravel
 from jaxtr._reading.settings import is_exported, solver_settings
-from jaxtr._records.problem import MAX_DENSE_SIZE
+from jaxtr._records.problem import MAX_DENSE_SIZE, lagrangian
+from jaxtr._sparsity.constrained import finding as constrained
 from jaxtr._sparsity.finding import Finding, find, refusal
 from jaxtr._sparsity.structure import Structure
 from jaxtr.methods._newton import Choice
 
 # How many sets of indices are remembered for one form of function.
 REMEMBERED_FINDINGS = 4
+# Under `eq` or `ineq` every step needs a Hessian, so a look pays beyond fewer variables. An
+# accelerator factorises dense matrices quickly, and a batch of them at once.
+MAX_DENSE_CONSTRAINED, MAX_ON_ACCELERATOR = 64, 1000
 
 _found: weakref.WeakValueDictionary[bytes, Structure] = weakref.WeakValueDictionary()
 
@@ -44,7 +49,7 @@ def with_structure(reading: Reading, varying: Sequence[int] = ()) -> Reading:
         return reading
     insist, structure = options.sparsity is True, None
     size = sum(x.size * (1 + (x.dtype.kind == "c")) for x in inputs.x0 if is_variable(x))
-    if not insist and size <= MAX_DENSE_SIZE:
+    if not insist and _is_small(reading, size):
         return reading
     if not (obstacle := _obstacle(reading)):
         structure, obstacle, _ = _recalled(reading, varying)
@@ -62,13 +67,21 @@ def with_same_structure(reading: Reading, digest: bytes) -> Reading:
     return replace(reading, inputs=reading.inputs._replace(structure=structure))
 
 
+def _constraints(inputs: Inputs) -> list[str]:
+    return [name for name in ("eq", "ineq") if name in inputs.functions]
+
+
+def _is_small(reading: Reading, size: int) -> bool:
+    if not _constraints(reading.inputs):
+        return size <= MAX_DENSE_SIZE
+    return size <= (MAX_DENSE_CONSTRAINED if jax.default_backend() == "cpu" else MAX_ON_ACCELERATOR)
+
+
 def _obstacle(reading: Reading) -> str:
     method, inputs = reading.options.method, reading.inputs
     if not (isinstance(method, Choice) and method.takes_sparsity):
         return "only the methods 'auto', 'conic_newton' and 'gauss_newton' can, without dense="
-    if "eq" in inputs.functions or "ineq" in inputs.functions:
-        return "it has eq or ineq"
-    if "preconditioner" in inputs.functions:
+    if "preconditioner" in inputs.functions and not _constraints(inputs):
         return "it has a preconditioner, which is for the matrix-free path"
     if is_exported():
         return "jax.export cannot keep the calls to the host that a factorisation makes"
@@ -79,24 +92,27 @@ def _obstacle(reading: Reading) -> str:
 
 def _arrays(inputs: Inputs) -> list[Any]:
     scale = [] if inputs.f_scale is None else [inputs.f_scale]
-    return [*inputs.x0, *inputs.args, *inputs.functions["fun"].captured, *scale]
+    captured = (inputs.functions[name].captured for name in ["fun", *_constraints(inputs)])
+    return [*inputs.x0, *inputs.args, *itertools.chain(*captured), *scale]
 
 
 def _recalled(reading: Reading, varying: Sequence[int]) -> Finding:
-    options, inputs, draft = reading.options, reading.inputs, reading.drafts["fun"]
+    options, inputs = reading.options, reading.inputs
+    drafts = {name: reading.drafts[name] for name in ["fun", *_constraints(inputs)]}
     arrays = _arrays(inputs)
     known = [None if i in varying or is_traced(a) else a for i, a in enumerate(arrays)]
     assert isinstance(options.method, Choice)
     squares = options.loss is not None and options.method.takes_squares
     types = ((a.shape, a.dtype, own is None) for a, own in zip(arrays, known, strict=True))
-    key = Key((find, draft.key, squares, options.loss, options.sparsity, *types))
-    memories = remembered(key, list, [reading.owner("fun")] * draft.holds_data)
+    forms = ((name, draft.key) for name, draft in drafts.items())
+    key = Key((find, *forms, squares, options.loss, options.sparsity, *types))
+    owners = [reading.owner(name) for name, draft in drafts.items() if draft.holds_data]
+    memories = remembered(key, list, owners)
     for memory in memories:
         if memory.marks == _marks(memory.finding, known):
             return memory.finding
     with solver_settings():
-        closed = _flat(inputs, options.loss, squares)
-        finding = find(closed, known, squares, insist=options.sparsity is True)
+        finding = _look(_Flat(inputs, options.loss), known, squares, options.sparsity is True)
     # Data that are dense now leave no mark, so a caller who insists is looked at afresh.
     if finding.structure is not None or options.sparsity is not True:
         memories[:] = _Memory(finding, _marks(finding, known)), *memories[: REMEMBERED_FINDINGS - 1]
@@ -109,17 +125,42 @@ def _marks(finding: Finding, known: Sequence[Any]) -> list[Hashable]:
     return [*(contents(known[place]) for place in sorted(values)), *map(contents, masks)]
 
 
-def _flat(inputs: Inputs, loss: str | None, squares: bool) -> Any:
-    """The function, traced on all of the arrays and a flat vector."""
+@dataclass(frozen=True, eq=False)
+class _Flat:
+    """The caller's functions, as functions of all of the arrays and a flat vector."""
 
-    def function(arrays: list[Array], x: Array) -> Array:
-        given = iter(arrays)
+    inputs: Inputs
+    loss: str | None
+
+    def _call(self, name: str, arrays: list[Array], x: Array) -> Any:
+        inputs, given = self.inputs, iter(arrays)
         x0, args = ([next(given) for _ in own] for own in (inputs.x0, inputs.args))
-        fun = inputs.functions["fun"]
-        fun = fun._replace(captured=[next(given) for _ in fun.captured])
-        output, _ = fun(Layout(x0).unflatten(x), *args)
-        flat = flat_objective(output, loss, next(given, None), x.dtype)
-        return flat if squares or loss is None else half_squares(flat)
+        names = ["fun", *_constraints(inputs)]
+        captured = {own: [next(given) for _ in inputs.functions[own].captured] for own in names}
+        function = inputs.functions[name]._replace(captured=captured[name])
+        return function(Layout(x0).unflatten(x), *args)
 
+    def output(self, arrays: list[Array], x: Array) -> Array:
+        scale = None if self.inputs.f_scale is None else arrays[-1]
+        return flat_objective(self._call("fun", arrays, x)[0], self.loss, scale, x.dtype)
+
+    def value(self, arrays: list[Array], x: Array) -> Array:
+        output = self.output(arrays, x)
+        return output if self.loss is None else half_squares(output)
+
+    def constraints(self, arrays: list[Array], x: Array) -> Array:
+        return ravel([self._call(name, arrays, x) for name in _constraints(self.inputs)], x.dtype)
+
+    def lagrangian(self, arrays: list[Array], multipliers: Array, x: Array) -> Array:
+        return lagrangian(self.value(arrays, x), multipliers, self.constraints(arrays, x))
+
+
+def _look(flat: _Flat, known: Sequence[Any], squares: bool, insist: bool) -> Finding:
+    inputs, arrays = flat.inputs, _arrays(flat.inputs)
     (x,) = jax.make_jaxpr(Layout(inputs.x0).flatten)(inputs.x0).out_avals
-    return jax.make_jaxpr(function)(_arrays(inputs), x)
+    if not _constraints(inputs):
+        closed = jax.make_jaxpr(flat.output if squares else flat.value)(arrays, x)
+        return find(closed, known, squares, insist)
+    constraints = jax.make_jaxpr(flat.constraints)(arrays, x)
+    closed = jax.make_jaxpr(flat.lagrangian)(arrays, *constraints.out_avals, x)
+    return constrained.find(closed, constraints, known, insist)

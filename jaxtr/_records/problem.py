@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +11,25 @@ from jax import Array
 
 from jaxtr._linalg.box import Box
 from jaxtr._linalg.control import once
-from jaxtr._linalg.vectors import max_norm
+from jaxtr._linalg.vectors import dot, max_norm
 
 Function = Callable[[Array], Array]
 
 # Up to this many variables a dense matrix is the rule, and no other form is looked for.
 MAX_DENSE_SIZE = 200
+
+
+class WarmStart(NamedTuple):
+    """What an earlier solve found."""
+
+    multipliers: Any
+    """Those of the equalities and then of the inequalities. A `Problem` has them in one vector."""
+    barrier: Any
+
+
+def lagrangian(value: Array, multipliers: Array, constraints: Array) -> Array:
+    """`f − λᵀc`. A sparse one is known by the order of its sums, so it is written only here."""
+    return value - dot(multipliers, constraints)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +71,32 @@ class Problem:
     """The sparsity of its curvature, if that was looked for and found."""
     reweighted: Callable[[Array, Array], Array] | None = None
     """Under a robust loss, `(x, caution) ↦` other residuals from which to form a sparse `JᵀJ`."""
+    warm_start: WarmStart | None = None
 
     @property
     def size(self) -> int:
         """The number of variables."""
         return self.start.size
+
+    @cached_property
+    def equalities(self) -> int:
+        """How many there are."""
+        return 0 if self.eq is None else jax.eval_shape(self.eq, self.start).size
+
+    @cached_property
+    def rows(self) -> int:
+        """The number of equalities and inequalities."""
+        return jax.eval_shape(self.constraints, self.start).size
+
+    def constraints(self, x: Array) -> Array:
+        """The equalities, followed by the inequalities."""
+        return jnp.concatenate(
+            [jnp.zeros(0, x.dtype), *(part(x) for part in (self.eq, self.ineq) if part)]
+        )
+
+    def lagrangian(self, x: Array, multipliers: Array) -> Array:
+        """`f − λᵀc`."""
+        return lagrangian(self.value(x), multipliers, self.constraints(x))
 
     @property
     def reverse_only(self) -> bool:

@@ -29,6 +29,8 @@ class Point(NamedTuple):
     multipliers: Multipliers | None = None
     extra: Any = None
     """Anything else that the model wants to keep of this point."""
+    barrier: Array | None = None
+    """The parameter `μ` of a barrier method, in the units of `value`."""
 
     @property
     def finite(self) -> Array:

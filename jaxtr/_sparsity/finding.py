@@ -1,7 +1,7 @@
 """From a traced function to the structure of its curvature, or to the reason that it has none."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,13 +9,14 @@ from scipy import sparse
 
 from jaxtr._jaxprs.dependence.context import Context
 from jaxtr._jaxprs.dependence.known import Consulted
-from jaxtr._jaxprs.dependence.rows import FULL_ROWS, Budget, NotSparse
+from jaxtr._jaxprs.dependence.rows import FULL_ROWS, Budget, NotSparse, Pattern
 from jaxtr._sparsity import colouring, fill, formulas, libraries
 from jaxtr._sparsity.choosing import choose
-from jaxtr._sparsity.fill import ENTRY_BYTES, MAX_FACTOR_BYTES
+from jaxtr._sparsity.colouring import Colouring
+from jaxtr._sparsity.fill import ENTRY_BYTES, MAX_FACTOR_BYTES, Fill
 from jaxtr._sparsity.formulas import Formula
 from jaxtr._sparsity.patterns import Patterns
-from jaxtr._sparsity.structure import Structure
+from jaxtr._sparsity.structure import Compressed, Structure
 
 # Unless the caller insists, terms may depend on an eighth of the variables, and on so many at most.
 # An array of wide terms, such as a layer of a network, may take about a tenth of a second.
@@ -27,7 +28,7 @@ HESSIAN_WORK, WORK_PER_VARIABLE = 2**25, 200
 class Finding(NamedTuple):
     """The outcome of a look, and which of the data it holds for."""
 
-    structure: Structure | None
+    structure: Any
     obstacle: str
     consulted: Consulted
 
@@ -35,8 +36,13 @@ class Finding(NamedTuple):
 def find(closed: Any, known: Sequence[Any], squares: bool, insist: bool) -> Finding:
     """Look at a traced function, with the arguments of `Patterns`."""
     context = Context(_budget(closed.in_avals[-1].size, squares, insist))
+    return attempt(lambda: _structure(Patterns(closed, known, squares, context), insist), context)
+
+
+def attempt(look: Callable[[], Any], context: Context) -> Finding:
+    """The structure that a look returns, or the reason that it raises."""
     try:
-        structure = _structure(Patterns(closed, known, squares, context), insist)
+        structure = look()
     except NotSparse as reason:
         obstacle = "; ".join([str(reason), *list(dict.fromkeys(context.doubts))[:2]])
     except Exception as error:  # A program that surprises the search can be solved all the same.
@@ -62,6 +68,16 @@ def refusal(obstacle: str) -> ValueError:
 
 
 def _structure(patterns: Patterns, insist: bool) -> Structure:
+    own = compressed(patterns)
+    factor = fitting_fill(own.leading)
+    # A term of low rank can make a Hessian definite whose sparse part is not.
+    library, cost = libraries.cheapest(own.leading, factor, definite=own.squares or not own.rank)
+    fields: Any = vars(own) | {"digest": digest_of((), own.digest, library, insist)}
+    return Structure(**fields, fill=factor, library=library, factor_cost=cost, insisted=insist)
+
+
+def compressed(patterns: Patterns) -> Compressed:
+    """How to get a function's curvature from a few products."""
     squares, size = patterns.squares, patterns.size
     if not (squares or patterns.forward):
         raise NotSparse("it has a custom_vjp, and so no Hessian")
@@ -74,37 +90,34 @@ def _structure(patterns: Patterns, insist: bool) -> Structure:
     leading = lower.pattern[:size, :size]
     if leading.nnz > size * max(size / 4, FULL_ROWS):
         raise NotSparse("it is dense: each variable meets most of the others")
-    factor = fill.predict(leading)
+    chosen, full = opening.chosen, opening.full_residuals
+    facts = squares, size, patterns.sites, chosen, full.tolist()
+    digest = digest_of(filter(None, (terms, gathers)), *facts)
+    return Compressed(
+        squares, size, patterns.sites, chosen, full, terms, gathers, lower, leading, digest
+    )
+
+
+def fitting_fill(lower: Pattern) -> Fill:
+    """That of the matrix with this lower triangle, if its factor would fit in memory."""
+    factor = fill.predict(lower)
     if (needed := factor.entries * ENTRY_BYTES) > MAX_FACTOR_BYTES:
         raise NotSparse(
             f"its factor would fill in to {factor.entries:,} entries or more, which take "
             f"{needed / 2**30:,.3g} GiB of memory, and the limit is "
             f"{MAX_FACTOR_BYTES / 2**30:.3g} GiB"
         )
-    # A term of low rank can make a Hessian definite whose sparse part is not.
-    library, cost = libraries.cheapest(leading, factor, definite=squares or opening.outer == size)
-    chosen, full = opening.chosen, opening.full_residuals
-    digest = hashlib.sha256(repr((squares, size, patterns.sites, chosen, library, insist)).encode())
-    for colours in filter(None, (terms, gathers)):
+    return factor
+
+
+def digest_of(colourings: Iterable[Colouring], *facts: Any) -> bytes:
+    """Of some colourings, and of whatever else a structure follows from."""
+    digest = hashlib.sha256(repr(facts).encode())
+    for colours in colourings:
         digest.update(repr(colours.shape).encode())
-        for array in (colours.pattern.indptr, colours.pattern.indices, colours.places, full):
+        for array in (colours.pattern.indptr, colours.pattern.indices, colours.places):
             digest.update(array.tobytes())
-    return Structure(
-        squares,
-        size,
-        patterns.sites,
-        chosen,
-        full,
-        terms,
-        gathers,
-        lower,
-        leading,
-        factor,
-        library,
-        cost,
-        insist,
-        digest.digest(),
-    )
+    return digest.digest()
 
 
 def _lower(terms: Formula, gathers: Formula | None, patterns: Patterns) -> Formula:

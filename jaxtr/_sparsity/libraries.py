@@ -68,14 +68,14 @@ class Band:
     """LAPACK's `LLᵀ` of a definite band. On a strip or a tube its dense blocks repay its zeros."""
 
     def __init__(self, lower: Pattern) -> None:
-        self._position, width = _narrowest(lower)
+        self._position, width = narrowest(lower)
         rows, columns = (self._position[ends] for ends in coordinates(lower))
         self._places = np.minimum(rows, columns) * (width + 1) + np.abs(rows - columns)
         self._band, self._order = np.empty((lower.shape[0], width + 1)), np.argsort(self._position)
 
     @staticmethod
     def cost(lower: Pattern, fill: Fill) -> float:
-        size, width = lower.shape[0], _narrowest(lower)[1] + 1
+        size, width = lower.shape[0], narrowest(lower)[1] + 1
         fits = 8 * size * width <= MAX_FACTOR_BYTES
         return size * (0.1 * width**2 + 12 * width + 250) if fits else np.inf
 
@@ -89,7 +89,7 @@ class Band:
         return lapack.dpbtrs(self._factor, vector[self._order], lower=True)[0][self._position]
 
 
-def _narrowest(lower: Pattern) -> tuple[np.ndarray, int]:
+def narrowest(lower: Pattern) -> tuple[np.ndarray, int]:
     """The variables' own order or that of Cuthill and McKee (1969), and the width of its band."""
     rows, columns = coordinates(lower)
     positions = np.arange(lower.shape[0]), np.argsort(csgraph.reverse_cuthill_mckee(lower))

@@ -6,33 +6,36 @@ that has assembled them already, and if there is none they are assembled again.
 
 import contextlib
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxtr._sparsity.structure import Structure
-from jaxtr._sparsity.workspace import Workspace
+W = TypeVar("W")
 
 # Beside the latest, idle workspaces are kept up to this number, and so many entries of factors.
 MAX_IDLE, MAX_IDLE_ENTRIES = 64, 2**24
 
-_idle: dict[tuple[Structure, bytes], Workspace] = {}
+_idle: dict[tuple[Hashable, bytes], Any] = {}
 """By structure and ticket, with the most recent last."""
 _lock = threading.Lock()
 
 
 @contextlib.contextmanager
 def lent(
-    structure: Structure, derivatives: Sequence[np.ndarray], ticket: bytes, old: bytes | None = None
-) -> Iterator[Workspace]:
+    kind: Callable[[Any], W],
+    structure: Hashable,
+    derivatives: Sequence[np.ndarray],
+    ticket: bytes,
+    old: bytes | None = None,
+) -> Iterator[W]:
     """A workspace that holds these derivatives. `old` is the ticket of those that they replace."""
     with _lock:
-        workspace = _idle.pop((structure, ticket), None)
+        workspace: Any = _idle.pop((structure, ticket), None)
         spare = None if workspace or old is None else _spare(structure, old)
     if arriving := workspace is None:
-        workspace = spare or Workspace(structure)
-        workspace.singular &= any(old or b"")
-        workspace.assemble(derivatives)
+        workspace = spare or kind(structure)
+        workspace.assemble(derivatives, begins=not any(old or b""))
     yield workspace
     with _lock:
         _idle[structure, ticket] = workspace
@@ -40,7 +43,7 @@ def lent(
             del _idle[next(iter(_idle))]
 
 
-def _spare(structure: Structure, old: bytes) -> Workspace | None:
+def _spare(structure: Hashable, old: bytes) -> Any:
     """The solve's own workspace; or, for a solve that begins, the one that was idle longest."""
     tickets = (ticket for own, ticket in _idle if own == structure)
     return _idle.pop((structure, old if any(old) else next(tickets, old)), None)

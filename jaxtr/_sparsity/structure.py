@@ -1,6 +1,6 @@
 """All that is known of a curvature before its values are."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy import sparse
 
 from jaxtr._jaxprs import cuts
 from jaxtr._jaxprs.dependence.rows import Pattern
@@ -17,6 +18,7 @@ from jaxtr._sparsity.colouring import Colouring
 from jaxtr._sparsity.fill import Fill
 from jaxtr._sparsity.formulas import Formula
 from jaxtr._sparsity.libraries import Library
+from jaxtr._sparsity.low_rank import LowRank
 from jaxtr._sparsity.opening import Opened
 
 # In the units of `costs`: a term of a sparse product, and the calls to the host that a step makes.
@@ -41,7 +43,7 @@ class Derivatives(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Structure:
+class Compressed:
     """`JᵀJ` of some residuals, or else a Hessian, as a sparse matrix plus one of low rank."""
 
     squares: bool
@@ -55,16 +57,11 @@ class Structure:
     """The lower triangle, among the variables and then the sums."""
     leading: Pattern
     """The pattern of its part among the variables, with a full diagonal."""
-    fill: Fill
-    library: type[Library]
-    factor_cost: float
-    insisted: bool
-    """Whether the caller wants it used at any price."""
     digest: bytes = field(repr=False)
     """Of the patterns from which all else follows. One compiled program serves equal ones."""
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Structure) and self.digest == other.digest
+        return isinstance(other, Compressed) and self.digest == other.digest
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -73,23 +70,6 @@ class Structure:
     def rank(self) -> int:
         """How many full rows there are."""
         return self.lower.pattern.shape[0] - self.size + len(self.full_residuals)
-
-    @cached_property
-    def colours(self) -> np.ndarray | None:
-        """Those from which products give the diagonal, unless a term of low rank couples all."""
-        return None if self.rank else colouring.apart(self.leading)
-
-    @property
-    def anchored(self) -> bool:
-        """Whether there are residuals of a single variable for most variables."""
-        return bool(np.sum(np.diff(self.terms.pattern.indptr) == 1) >= self.size / 2)
-
-    def price(self, cost: float) -> float:
-        """Of a sparse step, in turns of conjugate gradients, if a value has this `cost`."""
-        passes = (self.terms.passes + self.rank) / (2 if self.squares else 1)
-        assembly = TERM_COST * (self.lower.work + self.leading.nnz)
-        host = assembly + FACTORISATIONS * self.factor_cost * (1 + self.rank / 10) + CALLS_COST
-        return passes + host / (PRODUCT_COST * cost + VECTOR_COST * self.size)
 
     def derivatives(self, function: Callable[[Array], Array], x: Array) -> Derivatives:
         """Those of the residuals or the objective that this is the structure of."""
@@ -107,6 +87,42 @@ class Structure:
             pull_back = jax.vjp(full, x)[1]
             (full_rows,) = lax.map(pull_back, jnp.eye(self.rank, dtype=x.dtype) + 0 * x[0])
         return Derivatives(_products(terms, opened.point, self.terms), gathers, full_rows)
+
+    def assembled(self, derivatives: Sequence[np.ndarray]) -> tuple[np.ndarray, LowRank | None]:
+        """On the host: the entries of `leading`, and the part of low rank."""
+        entries, pattern = self.lower.entries(derivatives), self.lower.pattern
+        if not self.rank:
+            return entries, None
+        whole = sparse.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
+        return entries[: self.leading.nnz], LowRank.of(derivatives[2], whole[self.size :].toarray())
+
+
+@dataclass(frozen=True, eq=False)
+class Structure(Compressed):
+    """The curvature of a problem with no `eq` or `ineq`, and what its factor will cost."""
+
+    fill: Fill
+    library: type[Library]
+    factor_cost: float
+    insisted: bool
+    """Whether the caller wants it used at any price."""
+
+    @cached_property
+    def colours(self) -> np.ndarray | None:
+        """Those from which products give the diagonal, unless a term of low rank couples all."""
+        return None if self.rank else colouring.apart(self.leading)
+
+    @property
+    def anchored(self) -> bool:
+        """Whether there are residuals of a single variable for most variables."""
+        return bool(np.sum(np.diff(self.terms.pattern.indptr) == 1) >= self.size / 2)
+
+    def price(self, cost: float) -> float:
+        """Of a sparse step, in turns of conjugate gradients, if a value has this `cost`."""
+        passes = (self.terms.passes + self.rank) / (2 if self.squares else 1)
+        assembly = TERM_COST * (self.lower.work + self.leading.nnz)
+        host = assembly + FACTORISATIONS * self.factor_cost * (1 + self.rank / 10) + CALLS_COST
+        return passes + host / (PRODUCT_COST * cost + VECTOR_COST * self.size)
 
 
 def _products(function: Callable[[Array], Array], z: Array, colours: Colouring) -> Array:

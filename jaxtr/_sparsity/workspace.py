@@ -7,7 +7,7 @@ from scipy import sparse
 
 from jaxtr._jaxprs.dependence.rows import Pattern
 from jaxtr._sparsity.formulas import coordinates
-from jaxtr._sparsity.low_rank import LowRank, Solve
+from jaxtr._sparsity.low_rank import Solve
 from jaxtr._sparsity.structure import Structure
 
 # The diagonal is raised by the first share, so that rounding does not make a semidefinite matrix
@@ -29,20 +29,17 @@ class Workspace:
         self.singular = False
         """Once one of a solve's matrices is, the next is taken to be, which saves a failure."""
 
-    def assemble(self, derivatives: Sequence[np.ndarray]) -> None:
-        """Make `B`."""
-        entries = self.structure.lower.entries(derivatives)
-        self._entries = entries[: self.structure.leading.nnz]
+    def assemble(self, derivatives: Sequence[np.ndarray], begins: bool = False) -> None:
+        """Make `B`. If a solve `begins` with it, nothing is known from the one before."""
+        self.singular &= not begins
+        entries, self._low_rank = self.structure.assembled(derivatives)
+        self._entries = entries
         self._triangles[0].data = self._triangles[1].data = self._entries
         if not self.structure.squares:
             self._sizes[0].data = self._sizes[1].data = np.abs(self._entries)
         self._eps = float(np.finfo(derivatives[0].dtype).eps)
         self._own_diagonal = self.diagonal = entries[self._on_diagonal]
-        self._low_rank: LowRank | None = None
-        if self.structure.rank:
-            pattern = self.structure.lower.pattern
-            whole = sparse.csr_array((entries, pattern.indices, pattern.indptr), pattern.shape)
-            self._low_rank = LowRank.of(derivatives[2], whole[self.structure.size :].toarray())
+        if self._low_rank is not None:
             self.diagonal = self.diagonal + self._low_rank.diagonal
         self._factorised: tuple[np.ndarray, float] | None = None
 

@@ -34,7 +34,7 @@ class _Auto(Choice):
 
     def choose(self, problem: Problem) -> tuple[Method, ...]:
         if problem.eq is not None or problem.ineq is not None:
-            return (interior_point(exact=problem.order >= 2),)
+            return (interior_point(problem),)
         if problem.residuals is not None and (methods := for_residuals(problem)):
             return methods
         return _for_value(problem)

@@ -4,22 +4,27 @@ from jaxtr._constrained.barrier import Barrier
 from jaxtr._constrained.composite import Proportional
 from jaxtr._constrained.correction import SecondOrderCorrection
 from jaxtr._constrained.fletcher import Fletcher
+from jaxtr._constrained.forms.choice import form_of
+from jaxtr._records.problem import Problem
 from jaxtr.parts import Method
 from jaxtr.parts.reference import ZhangHager
 
 
-def interior_point(exact: bool = True) -> Method:
-    """The default under `eq` or `ineq`: a primal-dual barrier method on the composite step.
+def interior_point(problem: Problem) -> Method:
+    """The default under `eq` or `ineq`: a primal-dual barrier method.
 
-    Args:
-        exact: Use the Hessian of the Lagrangian. If not, BFGS needs first derivatives only.
+    It uses the Hessian of the Lagrangian if there is one, and BFGS if not.
     """
+    form = form_of(problem)
     return Method(
-        Barrier(exact),
-        radius=Proportional(initial=5.0),
-        rescue=SecondOrderCorrection(),
+        Barrier(problem.order >= 2, form),
+        reference=ZhangHager(0.5),
+        # The length of a step that moves every unknown alike grows as the root of their number.
+        radius=Proportional(initial=5.0 * max(1, ((problem.size + problem.rows) / 10) ** 0.5)),
+        rescue=SecondOrderCorrection(form),
         patience=30,
         max_steps=3000,
+        starts_over=problem.warm_start is not None,
     )
 
 

@@ -24,8 +24,8 @@ class Method:
             large early value cannot excuse a ruinous step later.
         patience: How many steps that change nothing beyond rounding end the run.
         max_steps: The step limit when the caller gives none.
-        starts_over: For a method that takes over from another: go back to `x0`, once, on
-            stalling or when half of the steps are gone. The other may have led it astray.
+        starts_over: For a method that takes over from another, or from a warm start, which may
+            have led it astray: go back to `x0`, once, on stalling or when half its steps are gone.
         conclusive: For a method that hands over to another: judge a stall, and end the run there
             if it is a minimum.
         max_products: A run may spend this many products with an exact curvature, or 20 for each

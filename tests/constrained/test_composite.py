@@ -1,10 +1,10 @@
 import jax
 import numpy as np
 import pytest
+from jaxtr._constrained.jacobian import decompose
 from scipy.linalg import null_space
 
 from jaxtr._constrained.composite import composite_step
-from jaxtr._constrained.jacobian import decompose
 from jaxtr._linalg.quadratic import Dense
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")

@@ -1,7 +1,6 @@
 import jax
 import numpy as np
 import pytest
-
 from jaxtr._constrained.jacobian import decompose
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")

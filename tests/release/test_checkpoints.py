@@ -30,7 +30,9 @@ def arrays(results):
 
 def stored_arrays(results):
     """Without the fields that no stored folder has."""
-    return arrays(dataclasses.replace(results, max_steps=None, noise=None, _algebra=None))
+    return arrays(
+        dataclasses.replace(results, max_steps=None, noise=None, _barrier=None, _algebra=None)
+    )
 
 
 def expected(version, name):

@@ -1,0 +1,1 @@
+"""The linear algebra of the constrained models: one interface, and its forms."""

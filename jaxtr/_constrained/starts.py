@@ -1,0 +1,98 @@
+"""The barrier method's first point: from `x` alone, or with what an earlier solve found."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._constrained import interior
+from jaxtr._constrained.forms.interface import Form
+from jaxtr._constrained.interior import Interior, Units, limits, signed
+from jaxtr._constrained.lagrangian import Linearisation, linearise
+from jaxtr._linalg.vectors import finite_or_zero, halves, irregular, max_norm
+from jaxtr._records.problem import Problem
+from jaxtr._records.turn import work
+
+# A cold start keeps this far from a bound, relative to the bound's size or the width of the box.
+MARGIN = 0.01
+FIRST_BARRIER, LEAST_FIRST_SLACK = 0.1, 0.1
+# A warm start's barrier is this many times its error squared: enough to let its active set change.
+WARM_BARRIER = 1e-5
+
+
+def first_point(form: Form, problem: Problem, x: Array, exact: bool) -> tuple[Interior, Array]:
+    """The point, which has multipliers only if the start is warm; and the `work` done."""
+    warm = problem.warm_start
+    # Even a warm start keeps off the bounds themselves, where the functions may not be finite.
+    x = _pushed_inside(problem, x, MARGIN if warm is None else problem.eps**0.75)
+    linear, spent = linearise(form, problem, x)
+    bending = jnp.zeros_like(x)
+    if exact:
+        move = _typical_move(problem, x) * irregular(x)
+        bending = finite_or_zero(jax.jvp(jax.grad(problem.value), (x,), (move,))[1])
+        spent += work(1, 1, 1)
+    units = _find_units(problem, linear, bending)
+    gaps = interior.distances(problem, units, x)
+    limited = jnp.any(jnp.isfinite(gaps)) | (linear.ineq.size > 0)
+    barrier = jnp.where(limited, FIRST_BARRIER, jnp.zeros_like(linear.value))
+    if warm is not None:
+        return _warm(form, problem, linear, units, gaps, barrier), spent
+    slacks = jnp.full_like(linear.ineq, LEAST_FIRST_SLACK)
+    return interior.build(form, linear, units, gaps, slacks, jnp.zeros_like(x), barrier), spent
+
+
+def _warm(
+    form: Form, problem: Problem, linear: Linearisation, units: Units, gaps: Array, cold: Array
+) -> Interior:
+    """Put the point on the central path of a barrier that suits its error, up to `cold`."""
+    assert problem.warm_start is not None
+    multipliers, last = problem.warm_start
+    eq, ineq = halves(finite_or_zero(multipliers * units.constraints / units.value), linear.eq.size)
+    multipliers = jnp.concatenate([eq, ineq := jnp.maximum(ineq, 0)])
+    grad = linear.lagrangian_grad(multipliers * units.value / units.constraints)
+    grad *= units.x / units.value
+    # A bound's multiplier is read from the gradient, so it stays right when `x` has been shifted.
+    forces = jnp.where(gaps / units.x < signed(grad), signed(grad), 0)
+    unexplained = max_norm(grad - forces[0] + forces[1])
+    error = jnp.maximum(max_norm(linear.violations / units.constraints), 0.1 * unexplained)
+    barrier = jnp.maximum(finite_or_zero(last / units.value), WARM_BARRIER * error**2)
+    barrier = jnp.minimum(jnp.maximum(barrier, problem.eps**2), cold)
+
+    def central_gap(force: Array) -> Array:
+        return barrier / jnp.maximum(force, jnp.sqrt(barrier))
+
+    room = jnp.minimum(central_gap(forces), MARGIN) * units.x
+    wider = jnp.where(jnp.isinf(gaps), 0, jnp.maximum(room - gaps, 0))
+    offset = wider[0] - wider[1]
+    here = interior.build(
+        form, linear, units, gaps + signed(offset), central_gap(ineq), offset, barrier
+    )
+    forces = jnp.concatenate([finite_or_zero(forces / units.x), interior.sides(ineq, 0)], axis=1)
+    return here.with_duals(multipliers, jnp.maximum(forces * here.gaps, barrier))
+
+
+def _pushed_inside(problem: Problem, x: Array, share: float) -> Array:
+    """The nearest point that keeps its margin from the bounds."""
+    if problem.bounds is None:
+        return x
+    lower, upper = bounds = limits(problem)
+    margin = jnp.minimum(
+        share * jnp.maximum(jnp.abs(finite_or_zero(bounds)), 1), MARGIN * (upper - lower)
+    )
+    margin = jnp.where(margin > 0, margin, 0)
+    return jnp.clip(x, lower + margin[0], upper - margin[1])
+
+
+def _find_units(problem: Problem, linear: Linearisation, bending: Array) -> Units:
+    """Measure each function by its change over a typical move. `bending` is the gradient's."""
+    x = _typical_move(problem, linear.x)
+    value = jnp.maximum(max_norm(linear.grad * x), 0.1 * max_norm(bending * x))
+    changes = linear.jacobian.row_maxima(x)
+    sizes = (value, jnp.maximum(changes, jnp.abs(linear.constraints)))
+    return Units(x, *(jnp.where(size > 0, size, 1) for size in sizes))
+
+
+def _typical_move(problem: Problem, x: Array) -> Array:
+    """The size of each variable, or the width of its box if less: zero if it cannot move."""
+    lower, upper = bounds = limits(problem)
+    inside = jnp.all(signed(x) > bounds * signed(jnp.ones_like(x)), axis=0)
+    return jnp.where(inside, jnp.minimum(jnp.maximum(jnp.abs(x), 1), upper - lower), 0)

@@ -1,0 +1,1 @@
+"""The sparse primal-dual matrix of a problem with `eq` or `ineq`."""

@@ -1,0 +1,81 @@
+"""From the traced Lagrangian and constraints to the structure of their primal-dual matrix."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxtr._jaxprs import cuts
+from jaxtr._jaxprs.dependence.context import Context
+from jaxtr._jaxprs.dependence.rows import FULL_ROWS, Budget, NotSparse
+from jaxtr._linalg.reductions import LONG
+from jaxtr._sparsity import colouring
+from jaxtr._sparsity.colouring import Colouring
+from jaxtr._sparsity.constrained.structure import Saddle
+from jaxtr._sparsity.finding import (
+    MAX_WIDTH,
+    WIDE_ENTRIES,
+    Finding,
+    attempt,
+    compressed,
+    digest_of,
+    fitting_fill,
+)
+from jaxtr._sparsity.libraries import Qdldl, narrowest
+from jaxtr._sparsity.patterns import Patterns
+from jaxtr._sparsity.structure import CALLS_COST
+
+# The cost of an operation in a product of dense matrices, in the units of `costs`.
+DENSE_COST = 0.1
+
+
+def find(lagrangian: Any, constraints: Any, known: Sequence[Any], insist: bool) -> Finding:
+    """Look at two traced functions of the same data. The first takes multipliers before `x`."""
+    size = constraints.in_avals[-1].size
+    budget = Budget(
+        size if insist else min(size / 2, MAX_WIDTH), np.inf if insist else WIDE_ENTRIES
+    )
+    context = Context(budget)
+
+    def structure() -> Saddle:
+        jacobian = _parts(Patterns(constraints, known, True, context))
+        hessian = compressed(Patterns(lagrangian, [*known, None], False, context))
+        draft = Saddle(hessian, jacobian, insist)
+        fill = fitting_fill(draft.lower[0])
+        rows = draft.shape[0]
+        dense = DENSE_COST * size**2 * (2 * rows + size / 3) + size * 10 * (rows + size)
+        on_host = Qdldl.cost(draft.lower[0], fill)
+        as_band = (size + rows) * ((narrowest(draft.lower[0])[1] + 1) ** 2 + 100)
+        if not insist and on_host > dense:
+            raise NotSparse("its factor would fill in so far that a dense one is quicker")
+        digest = digest_of(jacobian, hessian.digest, insist)
+        return replace(
+            draft,
+            fill=fill,
+            narrow=not draft.border and size + rows < LONG and as_band < on_host + CALLS_COST,
+            digest=digest,
+        )
+
+    return attempt(structure, context)
+
+
+def _parts(patterns: Patterns) -> tuple[Colouring, ...]:
+    """The colours of a Jacobian. A few long rows are taken apart from the rest, if that pays."""
+    if not patterns.forward:
+        raise NotSparse("it has a custom_vjp, and so no Hessian")
+    pattern = patterns.jacobians(())[0]
+    whole = colouring.cheapest(pattern, np.inf, forward=True)
+    choices: list[tuple] = [(whole,)]
+    is_long = np.diff(pattern.indptr) >= cuts.LONG
+    if 0 < is_long.sum() <= FULL_ROWS:
+        long, rest = (sparse.diags_array(own, dtype=bool) @ pattern for own in (is_long, ~is_long))
+        parts = (
+            colouring.by_rows(long.tocsr(), np.inf),
+            colouring.cheapest(rest.tocsr(), np.inf, True),
+        )
+        choices.append(parts)
+    if not (able := [parts for parts in choices if all(parts)]):
+        raise NotSparse("its derivatives would need too many colours to fit in memory")
+    return min(able, key=lambda parts: sum(part.passes for part in parts))

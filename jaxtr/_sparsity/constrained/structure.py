@@ -1,0 +1,131 @@
+"""All that is known of a primal-dual matrix before its values are."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtr._jaxprs.dependence.rows import Pattern
+from jaxtr._linalg.matrices import Bordered, Listed, Places, picked
+from jaxtr._sparsity.colouring import Colouring
+from jaxtr._sparsity.fill import Fill
+from jaxtr._sparsity.formulas import coordinates
+from jaxtr._sparsity.libraries import narrowest
+from jaxtr._sparsity.structure import Compressed
+
+
+class Band(NamedTuple):
+    """A reordering of the unknowns."""
+
+    position: np.ndarray
+    order: np.ndarray
+    table: np.ndarray
+    """For each column from its diagonal down, the places of its `listed` entries, or the end."""
+
+
+@dataclass(frozen=True, eq=False)
+class Saddle:
+    """Its unknowns are the variables, the constraints, and one for each row of low rank."""
+
+    hessian: Compressed
+    """That of the Lagrangian."""
+    jacobian: tuple[Colouring, ...]
+    """The parts of the constraints' Jacobian, which have no row in common."""
+    insisted: bool
+    fill: Fill = field(default=Fill(0, 0))
+    narrow: bool = False
+    """Whether it is quicker to factorise as a band."""
+    digest: bytes = field(default=b"", repr=False)
+    squares = False
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Saddle) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the Jacobian."""
+        return self.jacobian[0].pattern.shape
+
+    @property
+    def border(self) -> int:
+        """How many rows of low rank the Hessian may have: two for each long sum."""
+        return 2 * self.hessian.rank
+
+    @cached_property
+    def is_below(self) -> np.ndarray:
+        """Which entries of the Hessian's lower triangle are not on its diagonal."""
+        return np.not_equal(*coordinates(self.hessian.leading))
+
+    @cached_property
+    def _of_hessian(self) -> Places:
+        indices = np.array(coordinates(self.hessian.leading), np.int32)[:, self.is_below]
+        return Places(tuple(indices), self.hessian.leading.shape)
+
+    @cached_property
+    def _of_jacobian(self) -> Places:
+        indices = np.hstack([coordinates(part.pattern) for part in self.jacobian])
+        return Places(tuple(indices.astype(np.int32)), self.shape)
+
+    @cached_property
+    def lower(self) -> tuple[Pattern, np.ndarray]:
+        """The lower triangle's pattern, and the places of its entries in the order of `listed`."""
+        (count, size), border = self.shape, self.border
+        order = size + count + border
+        rows, columns = np.hstack(
+            [
+                [np.arange(order), np.arange(order)],
+                self._of_hessian.indices,
+                self._of_jacobian.indices + np.array([[size], [0]]),
+                np.indices((border, size)).reshape(2, -1) + np.array([[size + count], [0]]),
+            ]
+        )
+        numbered = Pattern((np.arange(1, len(rows) + 1), (rows, columns)), shape=(order, order))
+        numbered.sort_indices()
+        return numbered.astype(bool), numbered.data - 1
+
+    @cached_property
+    def band(self) -> Band:
+        """The matrix in the order that makes it narrowest."""
+        pattern, places = self.lower
+        position, width = narrowest(pattern)
+        rows, columns = (position[ends] for ends in coordinates(pattern))
+        table = np.full((len(position), width + 1), len(places), np.int32)
+        table[np.minimum(rows, columns), np.abs(rows - columns)] = places
+        return Band(position.astype(np.int32), np.argsort(position).astype(np.int32), table)
+
+    @staticmethod
+    def listed(hessian: Bordered, jacobian: Listed, diagonal: Array) -> Array:
+        """The entries of `[hessian, jacobianᵀ; jacobian, 0] + diag(diagonal)`, bordered."""
+        diagonal += jnp.pad(hessian.own, (0, jacobian.shape[0]))
+        rest = hessian.below.entries, jacobian.entries, hessian.rows.ravel()
+        return jnp.concatenate([diagonal, -hessian.signs, *rest])
+
+    def linearise(self, constraints: Callable[[Array], Array], x: Array) -> tuple[Array, Listed]:
+        """The constraints, and their Jacobian."""
+        values, linear = jax.linearize(constraints, x)
+
+        def entries(part: Colouring) -> Array:
+            if part.by_rows:
+                pull_back = jax.linear_transpose(linear, x)
+                products = part.products(lambda weights: pull_back(weights)[0], values)
+            else:
+                products = part.products(linear, x)
+            return picked(products.ravel(), part.places.astype(np.int32))
+
+        found = jnp.concatenate([entries(part) for part in self.jacobian])
+        return values, Listed(found, self._of_jacobian)
+
+    def diagonal_matrix(self, diagonal: Array) -> Bordered:
+        """A matrix with the Hessian's pattern."""
+        size, dtype = diagonal.size, diagonal.dtype
+        below = Listed(jnp.zeros(np.count_nonzero(self.is_below), dtype), self._of_hessian)
+        rows, signs = jnp.zeros((self.border, size), dtype), jnp.ones(self.border, dtype)
+        return Bordered(diagonal, below, rows, signs)

@@ -1,0 +1,66 @@
+"""The host's factor of one primal-dual matrix, in float64 whatever the solve's dtype."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxtr._linalg.refinement import refined_on_host
+from jaxtr._sparsity.constrained.structure import Saddle
+from jaxtr._sparsity.libraries import Qdldl
+
+# The diagonal is pushed from zero by the first of these, which keeps the factor stable. That blurs
+# the weakest directions of a long chain, so a solve that refinement cannot mend tries the second.
+PUSH, FAINT_PUSH = 1e-10, 1e-14
+# If constraints contradict each other no push helps, so the second must gain at least this much.
+GAIN = 0.01
+
+
+class SaddleWorkspace:
+    """For a balanced matrix, whose entries are at most about 1."""
+
+    def __init__(self, structure: Saddle) -> None:
+        self.structure, (pattern, self._places) = structure, structure.lower
+        self._library, self._faint = Qdldl(pattern), Qdldl(pattern)
+        self._lower, self._on_diagonal = pattern.astype(np.float64), pattern.indptr[1:] - 1
+        self._upper = self._lower.T
+        count, size = structure.shape
+        self._signs = np.repeat([1.0, -1.0, 0.0], [size, count, structure.border])
+
+    def assemble(self, arrays: Sequence[np.ndarray], begins: bool) -> None:
+        """Factorise the matrix whose entries are listed."""
+        entries = arrays[0].take(self._places).astype(np.float64, copy=False)
+        self._diagonal = entries[self._on_diagonal]
+        self._lower.data = self._upper.data = entries
+        self._has_faint: bool | None = None
+        self.positive = self._factorise(self._library, PUSH)
+
+    def _factorise(self, library: Qdldl, push: float) -> bool:
+        """Whether the inertia is that of a minimum."""
+        pushed = self._lower.data.copy()
+        pushed[self._on_diagonal] = self._diagonal + push * self._signs
+        pivots, (count, size) = library.factorise(pushed), self.structure.shape
+        # A row of low rank that adds to the Hessian brings a negative pivot (Haynsworth 1968).
+        expected = count + np.count_nonzero(self._diagonal[size + count :] < 0)
+        return pivots is not None and np.count_nonzero(~(pivots > 0)) == expected
+
+    def solve(self, target: np.ndarray, refine: bool) -> np.ndarray | float:
+        """NaN unless the inertia is right."""
+        if not self.positive:
+            return np.nan
+        whole = np.zeros(len(self._diagonal))
+        whole[: len(target)] = target
+        return (self._refined(whole) if refine else self._library.solve(whole))[: len(target)]
+
+    def _refined(self, target: np.ndarray) -> np.ndarray:
+        solution, error = refined_on_host(self._library.solve, self._times, target)
+        if error <= 1:
+            return solution
+        if self._has_faint is None:
+            self._has_faint = self._factorise(self._faint, FAINT_PUSH)
+        if not self._has_faint:
+            return solution
+        other, its_error = refined_on_host(self._faint.solve, self._times, target)
+        return other if its_error < max(GAIN * error, 1) else solution
+
+    def _times(self, vector: np.ndarray) -> np.ndarray:
+        return self._lower @ vector + self._upper @ vector - self._diagonal * vector
