@@ -239,7 +239,9 @@ def _report(problem: Problem, here: Interior) -> Point:
     """The point as the caller sees it, where an inactive inequality has no multiplier."""
     slacks = jnp.pad(here.slacks, (here.linear.eq.size, 0))
     multipliers = here.signed_multipliers
-    multipliers = jnp.where(jnp.abs(multipliers) < slacks, 0, multipliers)
+    # Steps only ever shrink the multipliers of a flat objective, whose true ones are zero.
+    idle = (jnp.abs(multipliers) < slacks) | (max_norm(here.linear.grad) == 0)
+    multipliers = jnp.where(idle, 0, multipliers)
     point = measure(problem, here.linear, here.unscaled(multipliers))
     return point._replace(barrier=here.barrier * here.units.value)
 

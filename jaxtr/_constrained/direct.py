@@ -14,7 +14,8 @@ from jaxtr._records.problem import Problem
 # The bounds must leave this share of the step, and the radius this share of what they leave.
 # A step that is cut further is a poor direction, and the composite step does better.
 LEAST_INSIDE, LEAST_WITHIN = 1e-3, 0.1
-# Dependent constraints that leave more of their residual than this contradict each other.
+# Dependent constraints that leave more of their residual than this contradict each other, if only
+# by rounding, and then the multipliers of the step mean nothing.
 CONTRADICTION = 0.01
 
 
@@ -38,7 +39,7 @@ def direct_step(
     length = here.distance(vector)
     inside, within = here.fraction_inside(vector), radius / length
     fraction = jnp.minimum(inside, within)
-    rounding = here.rounding(problem.eps)[1] + problem.eps**0.5 * norm(vector)
+    rounding = problem.eps**0.5 * norm(vector)
     left = norm(residual + here.jacobian.times(vector))
     usable = factor.positive & (left <= CONTRADICTION * norm(residual) + rounding)
     usable &= (inside >= LEAST_INSIDE) & (within >= LEAST_WITHIN * inside)

@@ -93,10 +93,16 @@ class Saddle:
 
     @cached_property
     def band(self) -> Band:
-        """The matrix in the order that makes it narrowest."""
-        pattern, places = self.lower
-        position, width = narrowest(pattern)
+        """The matrix in an order that makes it narrow."""
+        (pattern, places), (count, size) = self.lower, self.shape
+        position = narrowest(pattern)[0]
+        # A constraint that came before all of its variables would have no pivot.
+        first, (constraints, variables) = np.full(count, len(position)), self._of_jacobian.indices
+        np.minimum.at(first, constraints, position[variables])
+        keys = np.maximum(position, np.pad(first % len(position) + 0.5, (size, self.border)))
+        position = np.argsort(np.argsort(keys, kind="stable"))
         rows, columns = (position[ends] for ends in coordinates(pattern))
+        width = np.abs(rows - columns).max(initial=1)
         table = np.full((len(position), width + 1), len(places), np.int32)
         table[np.minimum(rows, columns), np.abs(rows - columns)] = places
         return Band(position.astype(np.int32), np.argsort(position).astype(np.int32), table)

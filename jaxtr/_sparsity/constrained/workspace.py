@@ -8,9 +8,11 @@ from jaxtr._linalg.refinement import refined_on_host
 from jaxtr._sparsity.constrained.structure import Saddle
 from jaxtr._sparsity.libraries import Qdldl
 
-# The diagonal is pushed from zero by the first of these, which keeps the factor stable. That blurs
-# the weakest directions of a long chain, so a solve that refinement cannot mend tries the second.
-PUSH, FAINT_PUSH = 1e-10, 1e-14
+# How far a variable's and a constraint's diagonal are pushed from zero. The factor is stable
+# because their product exceeds epsilon (Gill, Saunders and Shinnerl 1996).
+PUSHES = 1e-5, -1e-10
+# They blur a long chain's weakest directions, so a solve that refinement cannot mend tries these.
+FAINT_PUSHES = 1e-14, -1e-14
 # If constraints contradict each other no push helps, so the second must gain at least this much.
 GAIN = 0.01
 
@@ -23,8 +25,10 @@ class SaddleWorkspace:
         self._library, self._faint = Qdldl(pattern), Qdldl(pattern)
         self._lower, self._on_diagonal = pattern.astype(np.float64), pattern.indptr[1:] - 1
         self._upper = self._lower.T
-        count, size = structure.shape
-        self._signs = np.repeat([1.0, -1.0, 0.0], [size, count, structure.border])
+        counts = *structure.shape[::-1], structure.border
+        self._pushes, self._faint_pushes = (
+            np.repeat([*own, 0], counts) for own in (PUSHES, FAINT_PUSHES)
+        )
 
     def assemble(self, arrays: Sequence[np.ndarray], begins: bool) -> None:
         """Factorise the matrix whose entries are listed."""
@@ -32,12 +36,12 @@ class SaddleWorkspace:
         self._diagonal = entries[self._on_diagonal]
         self._lower.data = self._upper.data = entries
         self._has_faint: bool | None = None
-        self.positive = self._factorise(self._library, PUSH)
+        self.positive = self._factorise(self._library, self._pushes)
 
-    def _factorise(self, library: Qdldl, push: float) -> bool:
+    def _factorise(self, library: Qdldl, pushes: np.ndarray) -> bool:
         """Whether the inertia is that of a minimum."""
         pushed = self._lower.data.copy()
-        pushed[self._on_diagonal] = self._diagonal + push * self._signs
+        pushed[self._on_diagonal] = self._diagonal + pushes
         pivots, (count, size) = library.factorise(pushed), self.structure.shape
         # A row of low rank that adds to the Hessian brings a negative pivot (Haynsworth 1968).
         expected = count + np.count_nonzero(self._diagonal[size + count :] < 0)
@@ -56,7 +60,7 @@ class SaddleWorkspace:
         if error <= 1:
             return solution
         if self._has_faint is None:
-            self._has_faint = self._factorise(self._faint, FAINT_PUSH)
+            self._has_faint = self._factorise(self._faint, self._faint_pushes)
         if not self._has_faint:
             return solution
         other, its_error = refined_on_host(self._faint.solve, self._times, target)
