@@ -1,18 +1,25 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxtr._constrained.jacobian import decompose
 from scipy.linalg import null_space
 
 from jaxtr._constrained.composite import composite_step
-from jaxtr._linalg.quadratic import Dense
+from jaxtr._constrained.forms.interface import Hessian, Jacobian
+from jaxtr._constrained.forms.orthogonal import Orthogonal
+from jaxtr._linalg.matrices import Full
+from jaxtr._linalg.quadratic import Operator
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 
 @jax.jit
 def step(grad, hessian, matrix, residual, radius):
-    return composite_step(Dense(grad, hessian), decompose(matrix), residual, radius)
+    form, ones = Orthogonal(), jnp.ones(5)
+    jacobian = form.prepared(Jacobian(Full(matrix), jnp.ones(2), ones))
+    curvature = Hessian(Full(hessian), ones, 0 * ones, ones)
+    system, quadratic = form.system(jacobian, curvature, 0.0), Operator(grad, curvature.times)
+    return composite_step(form, system, quadratic, jacobian, residual, radius)
 
 
 def draw(seed):

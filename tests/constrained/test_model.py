@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jaxtr
 from jaxtr import Status
@@ -63,16 +62,12 @@ def test_a_constraint_with_no_second_derivative_is_solved_by_gradients():
     np.testing.assert_allclose(result.fun, HS71.minimum, rtol=1e-8)
 
 
-def test_a_problem_beyond_the_size_limit_is_refused():
-    with pytest.raises(ValueError, match="at most 2000 variables and constraints"):
-        jaxtr.minimize(jnp.sum, jnp.ones(1001), ineq=lambda x: x)
-
-
 def test_a_step_of_nan_ends_the_run(monkeypatch):
     def broken(*inputs):
         step = composite_step(*inputs)
         return step._replace(vector=jnp.nan * step.vector, length=jnp.nan * step.length)
 
     monkeypatch.setattr("jaxtr._constrained.barrier.composite_step", broken)
+    monkeypatch.setattr("jaxtr._constrained.direct.LEAST_INSIDE", 2)
     result = jaxtr.minimize(lambda x: jnp.cosh(x).sum(), jnp.ones(3), eq=lambda x: x[0] ** 5 - 2)
     assert result.status == Status.STALLED and result.nit < 5

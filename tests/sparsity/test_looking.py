@@ -94,7 +94,6 @@ def test_a_dense_model_is_given_up_at_its_first_layer(looks, monkeypatch):
     [
         ({"method": "conic_lbfgs"}, "only the methods"),
         ({"method": jaxtr.methods.gauss_newton(dense=False)}, "without dense="),
-        ({"eq": lambda x, *_: x[0]}, "eq or ineq"),
         ({"preconditioner": lambda v, *_: v}, "preconditioner"),
     ],
 )

@@ -1,7 +1,8 @@
 import jax
 import numpy as np
 import pytest
-from jaxtr._constrained.jacobian import decompose
+
+from jaxtr._constrained.forms.orthogonal import decompose
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
