@@ -229,7 +229,7 @@ def _is_creeping(problem: Problem, trial: Trial) -> Array:
     if problem.gtol is not None:
         return jnp.array(False)
     there, eps = trial.new.extra, problem.eps
-    settled = (there.barrier <= eps**2) & (max_norm(there.stationarity) <= eps)
+    settled = (there.barrier <= eps**2) & (max_norm(there.stationarity) <= 100 * eps)
     feasible = norm(there.residual) <= there.rounding(eps)[1] + eps**2
     tiny = jnp.all(jnp.abs(trial.displacement) <= eps**0.5 * jnp.abs(trial.new.x) + eps)
     return trial.accepted & settled & feasible & tiny

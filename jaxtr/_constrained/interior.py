@@ -15,7 +15,7 @@ from jaxtr._constrained.forms.interface import Form, Hessian, Jacobian
 from jaxtr._constrained.lagrangian import Linearisation
 from jaxtr._linalg.control import zeros_like
 from jaxtr._linalg.matrices import Symmetric
-from jaxtr._linalg.reductions import largest
+from jaxtr._linalg.reductions import largest, total
 from jaxtr._linalg.vectors import after, dot, finite_or_zero, halves, norm
 from jaxtr._records.problem import Problem
 
@@ -59,6 +59,11 @@ class Interior(NamedTuple):
     @property
     def slacks(self) -> Array:
         return after(self.gaps[0], self.offset.size)
+
+    @property
+    def walls(self) -> Array:
+        """How many of the gaps are finite."""
+        return total(jnp.isfinite(self.gaps).astype(self.gaps.dtype))
 
     @property
     def restoring(self) -> Array:

@@ -12,6 +12,9 @@ from jaxtr._records.problem import Problem
 
 # After a direct step, a barrier problem counts as solved at an error of this many times `μ`.
 NEWTON_REACH = 10
+# Each bound adds `μ` to the distance from the answer. Among more than so many, `μ` falls more
+# slowly, or one step would have to cover too much of that and would run into them.
+CROWD = 100
 # A direct step is jammed if the bounds leave less than this share of it.
 JAMMED = 0.1
 # Restoration begins when the normal step can remove less than this share of the violation.
@@ -43,7 +46,8 @@ def with_next_barrier(
     within_reach = jnp.where(direct.usable, direct.fraction >= 0.5, max_norm(newton) <= 0.5)
     # Constraints that leave no interior are never within reach, but they are met ever better.
     within_reach |= violation <= 1e-4 * barrier + here.rounding(problem.eps)[1]
-    lowered = jnp.maximum(barrier * jnp.minimum(0.2, jnp.sqrt(barrier)), problem.eps**2)
+    share = jnp.minimum(0.2, jnp.sqrt(barrier * jnp.maximum(here.walls / CROWD, 1)))
+    lowered = jnp.maximum(share * barrier, problem.eps**2)
     lower = (solved | exhausted) & within_reach & (barrier > 0)
     return here._replace(barrier=jnp.where(lower, lowered, barrier))
 
@@ -54,8 +58,7 @@ def with_room(here: Interior, direct: Direct, on_boundary: Array) -> Interior:
     That is what feasibility will cost, and a barrier far below it cannot hold the point off them.
     """
     barrier, jammed = here.barrier, direct.usable & (direct.fraction < JAMMED) & ~on_boundary
-    count = jnp.maximum(total(jnp.isfinite(here.gaps).astype(barrier.dtype)), 1)
-    stake = total(jnp.abs(here.multipliers * here.residual)) / count
+    stake = total(jnp.abs(here.multipliers * here.residual)) / jnp.maximum(here.walls, 1)
     return here._replace(
         barrier=jnp.where(jammed, jnp.clip(stake, barrier, barrier / JAMMED), barrier)
     )

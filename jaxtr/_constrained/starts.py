@@ -1,5 +1,8 @@
 """The barrier method's first point: from `x` alone, or with what an earlier solve found."""
 
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +11,7 @@ from jaxtr._constrained import interior
 from jaxtr._constrained.forms.interface import Form
 from jaxtr._constrained.interior import Interior, Units, limits, signed
 from jaxtr._constrained.lagrangian import Linearisation, linearise
+from jaxtr._linalg.control import vary, varying_axes, while_loop, zeros_like
 from jaxtr._linalg.vectors import finite_or_zero, halves, irregular, max_norm
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import work
@@ -22,9 +26,11 @@ WARM_BARRIER = 1e-5
 def first_point(form: Form, problem: Problem, x: Array, exact: bool) -> tuple[Interior, Array]:
     """The point, which has multipliers only if the start is warm; and the `work` done."""
     warm = problem.warm_start
-    # Even a warm start keeps off the bounds themselves, where the functions may not be finite.
-    x = _pushed_inside(problem, x, MARGIN if warm is None else problem.eps**0.75)
-    linear, spent = linearise(form, problem, x)
+    if warm is None:
+        linear, spent = linearise(form, problem, _pushed_inside(problem, x, MARGIN))
+    else:
+        linear, spent = _beside_bounds(form, problem, x)
+    x = linear.x
     bending = jnp.zeros_like(x)
     if exact:
         move = _typical_move(problem, x) * irregular(x)
@@ -38,6 +44,21 @@ def first_point(form: Form, problem: Problem, x: Array, exact: bool) -> tuple[In
         return _warm(form, problem, linear, units, gaps, barrier), spent
     slacks = jnp.full_like(linear.ineq, LEAST_FIRST_SLACK)
     return interior.build(form, linear, units, gaps, slacks, jnp.zeros_like(x), barrier), spent
+
+
+def _beside_bounds(form: Form, problem: Problem, x: Array) -> tuple[Linearisation, Array]:
+    """Evaluate as near to `x` as may be or, if that is not finite, where a cold start would."""
+
+    def evaluate(carry: tuple[Array, Linearisation, Array]) -> tuple[Array, Linearisation, Array]:
+        tries, _, spent = carry
+        share = jnp.where(tries == 0, problem.eps**0.75, MARGIN).astype(x.dtype)
+        linear, more = linearise(form, problem, _pushed_inside(problem, x, share))
+        finite = jnp.isfinite(sum(map(max_norm, jax.tree.leaves(linear))))
+        return tries + 1 + finite, linear, spent + more
+
+    blank = zeros_like(jax.eval_shape(partial(linearise, form, problem), x))
+    start: Any = vary((jnp.int32(0), *blank), varying_axes(x))
+    return while_loop(lambda carry: carry[0] < 2, evaluate, start)[1:]
 
 
 def _warm(
@@ -70,7 +91,7 @@ def _warm(
     return here.with_duals(multipliers, jnp.maximum(forces * here.gaps, barrier))
 
 
-def _pushed_inside(problem: Problem, x: Array, share: float) -> Array:
+def _pushed_inside(problem: Problem, x: Array, share: Array | float) -> Array:
     """The nearest point that keeps its margin from the bounds."""
     if problem.bounds is None:
         return x

@@ -5,12 +5,11 @@ problems, and a stronger one for what is left. A method with no steps of its own
 gets those that the one before it leaves unused.
 """
 
-import functools
-import operator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtr._driver import stopping
@@ -22,9 +21,7 @@ from jaxtr._records.status import Status
 from jaxtr.parts._method import Method
 
 # A run that is still moving gets at least this many steps before it is made to start over.
-FAIR_TRY = 1000
-# One from a warm start gets half of its steps, but no fewer and no more than these.
-WARM_TRY = 30, 100
+FAIR_TRY, FAIR_WARM_TRY = 1000, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,15 +65,10 @@ class Relay:
         state = driver.turn(state)
         if not driver.method.starts_over:
             return state
-        outcome = state.outcome
-        fair: tuple[int, int | None] = FAIR_TRY, None
-        failures = [Status.STALLED]
-        if self.problem.warm_start is not None:
-            # Whatever goes wrong may be the warm start's fault, so the second try does without it.
-            fair, failures = WARM_TRY, [*failures, Status.INFEASIBLE, Status.UNBOUNDED]
-            driver = replace(driver, problem=replace(self.problem, warm_start=None))
-        lost = outcome.running & (outcome.nit >= jnp.clip(self.max_steps // 2, *fair))
-        failed = functools.reduce(operator.or_, (outcome.status == own.value for own in failures))
+        outcome, warm = state.outcome, self.problem.warm_start is not None
+        fair = jnp.maximum(self.max_steps // 2, FAIR_WARM_TRY if warm else FAIR_TRY)
+        lost = outcome.running & (outcome.nit >= fair)
+        failed = _has_failed(driver, state) if warm else outcome.status == Status.STALLED.value
         due = (lost | (failed & (outcome.nit < self.max_steps))) & ~state.progress.started_over
         return cond(due, lambda: _start_over(driver, state), lambda: state)
 
@@ -125,8 +117,20 @@ class Relay:
         return select(answer[0], done, handed)._replace(work=handed.work + answer[1])
 
 
+def _has_failed(driver: Driver, state: State) -> Array:
+    """Whether a run has ended with no answer. Any such end may be the fault of a warm start."""
+    status = cond(
+        state.outcome.status == Status.STALLED.value,
+        lambda: stopping.conclude(driver.method, driver.problem, state).status,
+        lambda: state.outcome.status,
+    )
+    failures = Status.STALLED, Status.INFEASIBLE, Status.UNBOUNDED
+    return jnp.any(status == np.array(failures, np.int32))
+
+
 def _start_over(driver: Driver, state: State) -> State:
-    """Go back to the start, keeping the counts and the best point."""
+    """Go back to the start, cold, keeping the counts and the best point."""
+    driver = replace(driver, problem=replace(driver.problem, warm_start=None))
     first = driver.first()
     spent = state.outcome.work + first.work
     fresh = driver.init(state.outcome._replace(point=first.point, status=first.status, work=spent))

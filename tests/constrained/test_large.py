@@ -84,6 +84,20 @@ def test_a_few_variables_with_many_inequalities_and_the_derivative():
     np.testing.assert_allclose(change.x[-1], expected.ineqlin.marginals @ direction, rtol=1e-6)
 
 
+def test_a_dense_factor_in_float32_resolves_the_weak_directions_of_a_jacobian():
+    data = np.sin(6.3 * np.linspace(0, 1, 100, dtype=np.float32))
+
+    result = jaxtr.minimize(
+        lambda x: jnp.sum((x - data) ** 2), 0 * data, ineq=lambda x: jnp.diff(x, 2), sparsity=False
+    )
+
+    # A convex sequence is a line plus ramps with positive weights.
+    ramps = np.maximum(np.subtract.outer(np.arange(100.0), np.arange(99)), 0)
+    basis = np.column_stack([np.ones(100), -np.ones(100), -ramps[:, 0], ramps])
+    assert result.success
+    np.testing.assert_allclose(result.fun, optimize.nnls(basis, data)[1] ** 2, rtol=1e-3)
+
+
 def test_a_problem_that_would_not_fit_in_memory_is_refused_before_it_compiles(compilations):
     with pytest.raises(ValueError, match=r"20,000 variables.*GiB of memory.*limit is 0.5 GiB"):
         jaxtr.minimize(jnp.sum, np.ones(20_000), ineq=lambda x: x, sparsity=False)

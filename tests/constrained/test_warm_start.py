@@ -70,6 +70,32 @@ def test_a_run_that_it_leads_astray_starts_over_without_it():
     np.testing.assert_allclose(warm.x, 1.005)
 
 
+def test_a_run_that_ends_in_rounding_is_not_taken_for_a_failure():
+    t = np.linspace(0, 1, 20)
+
+    def run(x0, **options):
+        rough = lambda x: jnp.sum((x - t) ** 2) + 99 * jnp.sum(jnp.diff(x) ** 2)  # noqa: E731
+        return jaxtr.minimize(rough, x0, eq=lambda x: x[0] + x[-1] - 0.3, **options)
+
+    cold = run(t)
+    warm = run(cold.x, warm_start=cold)
+
+    assert warm.success and warm.nit <= 2
+
+
+def test_it_keeps_as_far_from_a_bound_as_a_cold_start_if_it_has_to():
+    def run(**options):
+        def fun(x):
+            return (x - 1) ** 2 - jnp.log(1 - jnp.exp(-(x**2)))
+
+        return jaxtr.minimize(fun, 0.0, bounds=(0.0, 5.0), ineq=lambda x: 1 - x, **options)
+
+    warm = run(warm_start=run())
+
+    assert warm.success
+    np.testing.assert_allclose(warm.x, 1)
+
+
 def test_misuse_is_named():
     earlier = solve(START, 0.0)
     run = lambda warm: jaxtr.minimize(HS71.fun, START, eq=HS71.eq, warm_start=warm)  # noqa: E731

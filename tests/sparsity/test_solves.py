@@ -12,6 +12,7 @@ import jaxtr
 from benchmarks import graphs
 from jaxtr._sparsity import libraries, pool
 from jaxtr._sparsity.finding import find
+from jaxtr._sparsity.workspace import Workspace
 
 SIZE = 600
 GRID = np.linspace(0, 1, SIZE)
@@ -240,5 +241,5 @@ def test_a_workspace_is_lent_only_to_its_own_structure():
         return find(jax.make_jaxpr(jnp.diff)(GRID[:size]), [], True, True).structure
 
     for own in map(structure, (5, 9)):
-        with pool.lent(own, [np.ones(own.terms.shape)], bytes(16)) as workspace:
+        with pool.lent(Workspace, own, [np.ones(own.terms.shape)], bytes(16)) as workspace:
             assert workspace.diagonal.size == own.size

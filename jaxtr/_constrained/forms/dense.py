@@ -1,23 +1,32 @@
 """The dense form, on the device's own library routines.
 
-With the multipliers eliminated, `W + AᵀD⁻¹A` is left, which is positive definite just when the
-inertia is right. Its order is that of `x`, however many constraints there are.
+With the multipliers eliminated, `W + BᵀB` is left, where `B = √D⁻¹ A`. That is positive definite
+just when the inertia is right, and its order is that of `x`, however many constraints there are.
+
+`BᵀB` is so large that the sum would lose most of the digits of `W`. So the two are added in a basis
+that shrinks it first: `L⁻¹WL⁻ᵀ + (L⁻¹Bᵀ)(L⁻¹Bᵀ)ᵀ`, where `LLᵀ` is about `I + BᵀB`.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from jaxtr._constrained.forms.regularised import Balanced, Regularised, Solve, refining
 from jaxtr._linalg.factor import Factor, factorise
-from jaxtr._linalg.matrices import Matrix
 from jaxtr._linalg.vectors import halves
 from jaxtr._records.problem import Problem
 
 # The most for a Jacobian and a Hessian together. A step holds several copies of each.
 MAX_BYTES = 2**29
+# What is added to `D`, as a power of epsilon. With less, rounding would decide the multipliers of
+# dependent constraints.
+LEAST_GIVE = 0.8
+# So many are added to a diagonal, for a matrix that is semidefinite must still factorise.
+ROUNDINGS = 16
 
 
 @dataclass(frozen=True)
@@ -36,22 +45,32 @@ class Condensed(Regularised):
             )
 
     def factorise(self, matrix: Balanced) -> tuple[Array, Solve]:
-        rows = matrix.jacobian.entries
-        own, give = halves(matrix.diagonal, rows.shape[1])
-        push = float(jnp.finfo(rows.dtype).eps) ** 0.5
-        springs = 1 / (push - give)
-        condensed = matrix.hessian.entries + jnp.diag(own + push) + (springs * rows.T) @ rows
-        factor = factorise(condensed)
-        return factor.positive, refining(matrix, _Eliminated(factor, matrix.jacobian, springs))
+        own, give = halves(matrix.diagonal, matrix.jacobian.shape[1])
+        eps = float(jnp.finfo(own.dtype).eps)
+        roots = lax.rsqrt(eps**LEAST_GIVE - give)
+        stiff = matrix.jacobian.entries.T * roots
+        gram = stiff @ stiff.T
+        basis = lax.linalg.cholesky(
+            gram + jnp.diag(1 + ROUNDINGS * eps * jnp.diagonal(gram)), symmetrize_input=False
+        )
+        shrunk = partial(solve_triangular, basis, lower=True)
+        curvature, rows = matrix.hessian.entries + jnp.diag(own + ROUNDINGS * eps), shrunk(stiff)
+        factor = factorise(shrunk(shrunk(curvature).T) + rows @ rows.T)
+        return factor.positive, refining(matrix, _Eliminated(factor, basis, rows, roots))
 
 
 class _Eliminated(NamedTuple):
     factor: Factor
-    jacobian: Matrix
-    springs: Array
+    basis: Array
+    """`L`."""
+    rows: Array
+    """`L⁻¹Bᵀ`."""
+    roots: Array
+    """The diagonal of `√D⁻¹`."""
 
     def solve(self, target: Array) -> Array:
-        factor, jacobian, springs = self
-        top, bottom = halves(target, jacobian.shape[1])
-        vector = factor.solve(top + jacobian.pulled(springs * bottom))
-        return jnp.concatenate([vector, springs * (jacobian.times(vector) - bottom)])
+        factor, basis, rows, roots = self
+        top, bottom = halves(target, len(basis))
+        inner = factor.solve(solve_triangular(basis, top, lower=True) + rows @ (roots * bottom))
+        vector = solve_triangular(basis, inner, lower=True, trans=1)
+        return jnp.concatenate([vector, roots * (inner @ rows - roots * bottom)])

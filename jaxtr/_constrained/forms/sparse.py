@@ -16,7 +16,8 @@ from jaxtr._records.problem import Problem
 from jaxtr._sparsity.constrained import calls
 from jaxtr._sparsity.constrained.structure import Saddle
 
-# As a power of epsilon. A smaller pivot would swamp the entries that are eliminated after it.
+# As a power of epsilon. A smaller pivot would swamp the entries that are eliminated after it, and
+# a larger one blurs the weak directions of the Jacobian.
 LEAST_PIVOT = 0.64
 
 
