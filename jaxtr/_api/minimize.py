@@ -62,7 +62,7 @@ def minimize(
             Hessian times the pytree `v`, for the matrix-free and limited-memory paths.
         lanes: Under `vmap`, how many members step together. By default it suits the platform.
         sparsity: `"auto"` looks for sparse derivatives beyond 200 variables, and factorises them
-            on the host where that pays. `True` insists, or raises with the reason that it cannot.
+            where that pays. `True` insists, or raises with the reason that it cannot.
             `False` never looks. Under `eq` or `ineq`, `"auto"` looks beyond 64 variables.
         warm_start: An earlier result of a problem with the same `eq` and `ineq`, whose multipliers
             and barrier to start from. `x0` still gives the point.
