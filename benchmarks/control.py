@@ -5,10 +5,10 @@ ticks. Every solver has the tolerance 1e-7, and its answer counts if it reports 
 value that any of them found. Ipopt is timed with the settings that suit each problem best.
 """
 
-import os
-import resource
+import ctypes
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -112,26 +112,29 @@ def _cost(stages: int) -> list[float]:
     jax.config.update("jax_enable_x64", True)
     problem = structured.swing_up(stages)
     compiled = jax.jit(partial(solve, problem)).lower(problem.x0).compile()
-    before = _resident()
+    # The compiler has freed memory that the solve would reuse, and has set the peak.
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5", encoding="ascii")
+    before = _peak()
     result = jax.block_until_ready(compiled(problem.x0))
     if not result.success:
         raise SystemExit(f"The swing-up of {stages} stages was not solved:\n{result}")
-    held = _resident() - before
-    seconds = timing.measure(partial(compiled, problem.x0), lambda _: 1.0).best
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
-    workspace = compiled.memory_analysis().temp_size_in_bytes / 2**20
-    return [float(result.nit), 1e3 * seconds / int(result.nit), workspace, held, peak]
+    gained, seconds = (
+        _peak() - before,
+        timing.measure(partial(compiled, problem.x0), lambda _: 1.0).best,
+    )
+    return [float(result.nit), 1e3 * seconds / int(result.nit), gained]
 
 
-def _resident() -> float:
-    with open("/proc/self/statm", encoding="ascii") as pages:
-        return int(pages.read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 2**20
+def _peak() -> float:
+    status = Path("/proc/self/status").read_text(encoding="ascii")
+    return int(status.partition("VmHWM:")[2].split()[0]) / 2**10
 
 
 def _growth() -> str:
     small, large = (timing.in_new_process(1, _cost, stages) for stages in (1000, 10_000))
     rows = [["1,000", *small], ["10,000", *large], ["growth", *np.divide(large, small).tolist()]]
-    header = ["stages", "steps", "ms per step", "XLA's workspace, MiB", "gained, MiB", "peak, MiB"]
+    header = ["stages", "steps", "ms per step", "memory, MiB"]
     return report.markdown_table(header, rows)
 
 

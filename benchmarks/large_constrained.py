@@ -81,7 +81,9 @@ def score(problem: Constrained, answer: Answer) -> Score:
     slacks = np.concatenate([ineq, x - lower, upper - x])
     forces = np.concatenate([weights[eq.size :], on_lower, on_upper])
     products = forces * np.where(np.isinf(slacks), 1, slacks)
-    residuals = np.concatenate([grad - pull - on_lower + on_upper, products, np.minimum(forces, 0)])
+    # A fixed variable may have any multiplier, and Ipopt reports none.
+    stationarity = np.where(lower == upper, 0, grad - pull - on_lower + on_upper)
+    residuals = np.concatenate([stationarity, products, np.minimum(forces, 0)])
     violation = np.abs(np.concatenate([eq, np.minimum(slacks, 0)])).max()
     optimality = np.abs(residuals).max() / max(1, np.abs(grad).max())
     return Score(float(value), float(violation), float(optimality), constrained=True)

@@ -23,13 +23,7 @@ from jaxtr._linalg.control import cond, select
 from jaxtr._linalg.matrices import Symmetric
 from jaxtr._linalg.quadratic import Operator
 from jaxtr._linalg.reductions import total
-from jaxtr._linalg.vectors import (
-    after,
-    dot,
-    finite_or_zero,
-    max_norm,
-    norm,
-)
+from jaxtr._linalg.vectors import after, dot, finite_or_zero, max_norm, norm
 from jaxtr._records.algebra import Algebra
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Local, Point, Step, Trial, work
@@ -135,10 +129,8 @@ class Barrier(Constrained):
         """That of the Lagrangian, and the `work` done."""
         if not self.exact:
             return state.hessian, work()
-        multipliers, spent = (
-            here.unscaled(here.signed_multipliers),
-            work(1, 1, self.form.passes(problem)),
-        )
+        multipliers = here.unscaled(here.signed_multipliers)
+        spent = work(1, 1, self.form.passes(problem))
         return cond(
             state.moved,
             lambda: (self.form.hessian(problem, here.linear.x, multipliers), spent),

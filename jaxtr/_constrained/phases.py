@@ -86,11 +86,8 @@ def with_restoration(
     violation = norm(residual)
     normal = newton * jnp.minimum(jnp.where(radius < COLLAPSED, radius, FAR) / norm(newton), 1)
     left = norm(residual + here.jacobian.times(normal))
-    blocked = (
-        may_begin
-        & (left > (1 - LEAST_PROGRESS) * violation)
-        & (violation > here.rounding(problem.eps)[1])
-    )
+    blocked = may_begin & (left > (1 - LEAST_PROGRESS) * violation)
+    blocked &= violation > here.rounding(problem.eps)[1]
     unfinished = (target > 0) & (violation > target)
     target = jnp.where(unfinished, target, jnp.where(blocked, RESTORED * violation, 0))
     restoring = here.with_multipliers(-restoration_penalty(problem) * residual / violation)

@@ -54,7 +54,7 @@ def _beside_bounds(form: Form, problem: Problem, x: Array) -> tuple[Linearisatio
         share = jnp.where(tries == 0, problem.eps**0.75, MARGIN).astype(x.dtype)
         linear, more = linearise(form, problem, _pushed_inside(problem, x, share))
         finite = jnp.isfinite(sum(map(max_norm, jax.tree.leaves(linear))))
-        return tries + 1 + finite, linear, spent + more
+        return jnp.where(finite, 2, tries + 1), linear, spent + more
 
     blank = zeros_like(jax.eval_shape(partial(linearise, form, problem), x))
     start: Any = vary((jnp.int32(0), *blank), varying_axes(x))
@@ -84,9 +84,8 @@ def _warm(
     room = jnp.minimum(central_gap(forces), MARGIN) * units.x
     wider = jnp.where(jnp.isinf(gaps), 0, jnp.maximum(room - gaps, 0))
     offset = wider[0] - wider[1]
-    here = interior.build(
-        form, linear, units, gaps + signed(offset), central_gap(ineq), offset, barrier
-    )
+    gaps, slacks = gaps + signed(offset), central_gap(ineq)
+    here = interior.build(form, linear, units, gaps, slacks, offset, barrier)
     forces = jnp.concatenate([finite_or_zero(forces / units.x), interior.sides(ineq, 0)], axis=1)
     return here.with_duals(multipliers, jnp.maximum(forces * here.gaps, barrier))
 
@@ -96,9 +95,8 @@ def _pushed_inside(problem: Problem, x: Array, share: Array | float) -> Array:
     if problem.bounds is None:
         return x
     lower, upper = bounds = limits(problem)
-    margin = jnp.minimum(
-        share * jnp.maximum(jnp.abs(finite_or_zero(bounds)), 1), MARGIN * (upper - lower)
-    )
+    sizes = jnp.maximum(jnp.abs(finite_or_zero(bounds)), 1)
+    margin = jnp.minimum(share * sizes, MARGIN * (upper - lower))
     margin = jnp.where(margin > 0, margin, 0)
     return jnp.clip(x, lower + margin[0], upper - margin[1])
 

@@ -41,10 +41,8 @@ def refined_on_host(
 ) -> tuple[np.ndarray, float]:
     """The `x` with `product(x) = target`, and its residual as a multiple of one that is enough."""
     first, none = solve(target), np.empty((0, len(target)))
-    residual, enough = (
-        target - product(first),
-        np.finfo(float).eps ** (2 * ACCURACY) * (target @ target),
-    )
+    residual = target - product(first)
+    enough = np.finfo(float).eps ** (2 * ACCURACY) * (target @ target)
     found = _Refinement(first, residual, residual @ residual, none, none)
     while found.square > enough and len(found.images) < MAX_CORRECTIONS:
         correction = solve(found.residual)
@@ -68,10 +66,8 @@ def refined(solve: Callable, product: Callable, target: Array) -> Array:
         later = partial(_corrected, old, correction, image, REMEMBERED)
         return cond(count == 0, lambda: first, later), in_pieces(count + 1)
 
-    unit, none = (
-        jnp.maximum(max_norm(target), info.tiny),
-        jnp.zeros((REMEMBERED, target.size), target.dtype),
-    )
+    unit = jnp.maximum(max_norm(target), info.tiny)
+    none = jnp.zeros((REMEMBERED, target.size), target.dtype)
     start = _Refinement(0 * target, target / unit, jnp.ones_like(unit), none, none)
     return unit * while_loop(unfinished, turn, (start, jnp.int32(0)))[0].solution
 

@@ -99,19 +99,16 @@ class Regularised(Form):
             return self._factor(jacobian, whole, stiffness, softness)
 
         size = largest(sums) + largest(hessian.diagonal)
-        lengths = jacobian.rows**2 * jacobian.matrix.squares.times(
-            jacobian.scale[: weights.size] ** 2
-        )
-        size += jnp.where(
-            softness > 0,
-            (total(lengths) + largest(after(jacobian.scale, weights.size) ** 2)) / softness,
-            0,
-        )
+        # Soft constraints add `AᵀA / softness` to the curvature.
+        scale, slacks = halves(jacobian.scale, weights.size)
+        lengths = jacobian.rows**2 * jacobian.matrix.squares.times(scale**2)
+        size += jnp.where(softness > 0, (total(lengths) + largest(slacks**2)) / softness, 0)
         return System(shifted, size, jnp.zeros_like(size))
 
     def _factor(
         self, jacobian: Jacobian, hessian: Hessian, stiffness: Array, softness: Array
     ) -> Factor:
+        """Each variable is balanced by its `stiffness`, and each row by its length."""
         size, equalities = jacobian.size, jacobian.equalities
         scale, slacks = halves(jacobian.scale, size)
         diagonal, springs = halves(hessian.diagonal, size)

@@ -53,9 +53,8 @@ class Banded(Sparse):
         size, (position, order, table) = self.structure.shape[1], self.structure.band
         columns = picked(once(jnp.pad(self.structure.listed(*matrix), (0, 1))), table)
         least = float(jnp.finfo(columns.dtype).eps) ** LEAST_PIVOT
-        factor = band.factorise(
-            columns, least * jnp.asarray(np.where(order < size, 1, -1), columns.dtype)
-        )
+        spare = jnp.asarray(np.where(order < size, least, -least), columns.dtype)
+        factor = band.factorise(columns, spare)
         positive = jnp.sum(factor.pivots > 0) == size
         return positive, refining(matrix, _Reordered(factor, position, order))
 

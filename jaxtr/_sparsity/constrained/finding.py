@@ -34,10 +34,7 @@ DENSE_COST = 0.1
 def find(lagrangian: Any, constraints: Any, known: Sequence[Any], insist: bool) -> Finding:
     """Look at two traced functions of the same data. The first takes multipliers before `x`."""
     size = constraints.in_avals[-1].size
-    budget = Budget(
-        size if insist else min(size / 2, MAX_WIDTH), np.inf if insist else WIDE_ENTRIES
-    )
-    context = Context(budget)
+    context = Context(Budget(size) if insist else Budget(min(size / 2, MAX_WIDTH), WIDE_ENTRIES))
 
     def structure() -> Saddle:
         jacobian = _parts(Patterns(constraints, known, True, context))
@@ -51,12 +48,9 @@ def find(lagrangian: Any, constraints: Any, known: Sequence[Any], insist: bool) 
         if not insist and on_host > dense:
             raise NotSparse("its factor would fill in so far that a dense one is quicker")
         digest = digest_of(jacobian, hessian.digest, insist)
-        return replace(
-            draft,
-            fill=fill,
-            narrow=not draft.border and size + rows < LONG and as_band < on_host + CALLS_COST,
-            digest=digest,
-        )
+        # The host's factor has more to fall back on, and its calls are cheap beside a long one.
+        narrow = not draft.border and size + rows < LONG and as_band < on_host + CALLS_COST
+        return replace(draft, fill=fill, narrow=narrow, digest=digest)
 
     return attempt(structure, context)
 
@@ -71,11 +65,8 @@ def _parts(patterns: Patterns) -> tuple[Colouring, ...]:
     is_long = np.diff(pattern.indptr) >= cuts.LONG
     if 0 < is_long.sum() <= FULL_ROWS:
         long, rest = (sparse.diags_array(own, dtype=bool) @ pattern for own in (is_long, ~is_long))
-        parts = (
-            colouring.by_rows(long.tocsr(), np.inf),
-            colouring.cheapest(rest.tocsr(), np.inf, True),
-        )
-        choices.append(parts)
+        apart = colouring.by_rows(long.tocsr(), np.inf)
+        choices.append((apart, colouring.cheapest(rest.tocsr(), np.inf, forward=True)))
     if not (able := [parts for parts in choices if all(parts)]):
         raise NotSparse("its derivatives would need too many colours to fit in memory")
     return min(able, key=lambda parts: sum(part.passes for part in parts))
