@@ -5,7 +5,7 @@ from jaxtr._constrained.composite import Proportional
 from jaxtr._constrained.correction import SecondOrderCorrection
 from jaxtr._constrained.fletcher import Fletcher
 from jaxtr._constrained.forms.choice import form_of
-from jaxtr._records.problem import Problem
+from jaxtr._records.problem import MAX_DENSE_SIZE, Problem
 from jaxtr.parts import Method
 from jaxtr.parts.reference import ZhangHager
 
@@ -15,12 +15,13 @@ def interior_point(problem: Problem) -> Method:
 
     It uses the Hessian of the Lagrangian if there is one, and BFGS if not.
     """
-    form = form_of(problem)
+    form, unknowns = form_of(problem), problem.size + problem.rows
+    # A large problem is mostly many small parts, and a step must be long enough to move them all.
+    radius = 5.0 if unknowns <= MAX_DENSE_SIZE else 5 * (unknowns / 10) ** 0.5
     return Method(
         Barrier(problem.order >= 2, form),
         reference=ZhangHager(0.5),
-        # The length of a step that moves every unknown alike grows as the root of their number.
-        radius=Proportional(initial=5.0 * max(1, ((problem.size + problem.rows) / 10) ** 0.5)),
+        radius=Proportional(initial=radius),
         rescue=SecondOrderCorrection(form),
         patience=30,
         max_steps=3000,

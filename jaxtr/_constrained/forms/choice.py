@@ -7,7 +7,7 @@ from jaxtr._constrained.forms.sparse import Banded, Sparse
 from jaxtr._records.problem import Problem
 
 # Up to this many variables and constraints, Gram–Schmidt in a loop is as quick as a library.
-MAX_ORTHOGONAL = 64
+MAX_ORTHOGONAL = 100
 
 
 def form_of(problem: Problem) -> Form:
