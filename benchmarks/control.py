@@ -6,6 +6,7 @@ value that any of them found. Ipopt is timed with the settings that suit each pr
 """
 
 import ctypes
+import itertools
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -21,7 +22,7 @@ from benchmarks import casadi_peers, report, structured, timing
 from benchmarks.casadi_peers import Answer
 from benchmarks.structured import UPRIGHT, Constrained, Tracking
 
-GTOL, TICKS = 1e-7, 30
+GTOL, TICKS, ROUNDS = 1e-7, 30, 12
 STAGES = (25, 100, 1000)
 # The force meets its limit in both.
 TASKS = {
@@ -56,26 +57,27 @@ def control_loop(task: Tracking, noises: np.ndarray, warm: bool = True) -> Calla
 
 def _compare(name: str, builders: dict[str, Callable[[], Callable]]) -> tuple[list[list], float]:
     """Rows for jaxtr, the best Ipopt and the rest; and jaxtr's speed over that Ipopt's."""
-    timings, answers = {}, {}
+    timings, answers, runs = {}, {}, {}
     for solver, build in builders.items():
-        building, run = timing.clock(build)
-        time = timing.measure(run, lambda answer: float(np.mean(answer.success)))
-        timings[solver], answers[solver] = (
-            time._replace(first_call=time.first_call + building),
-            run(),
-        )
+        building, runs[solver] = timing.clock(build)
+        first_call, answers[solver] = timing.clock(runs[solver])
+        timings[solver] = timing.Timing(building + first_call, np.inf, 0)
+    # They take turns, so that a slow spell of the machine falls on all alike.
+    for _, (solver, run) in itertools.product(range(ROUNDS), runs.items()):
+        best = min(timings[solver].best, timing.clock(run)[0])
+        timings[solver] = timings[solver]._replace(best=best)
     least = np.min([answer.value for answer in answers.values() if np.all(answer.success)], axis=0)
     for solver, answer in answers.items():
         solved = answer.success & (answer.value <= least + 1e-5 * np.maximum(least, 1))
         timings[solver] = timings[solver]._replace(solved=float(np.mean(solved)))
     ipopts = [solver for solver in timings if solver.startswith("Ipopt")]
-    best = min(ipopts, key=lambda solver: (not timings[solver].counts, timings[solver].best))
+    ipopt = min(ipopts, key=lambda solver: (not timings[solver].counts, timings[solver].best))
     rows = [
         [name, solver, float(np.median(answers[solver].steps)), str(time), time.first_call]
         for solver, time in timings.items()
-        if solver == best or solver not in ipopts
+        if solver == ipopt or solver not in ipopts
     ]
-    return rows, timing.speedup(timings["jaxtr"], [timings[best]])
+    return rows, timing.speedup(timings["jaxtr"], [timings[ipopt]])
 
 
 def _tables(comparisons: dict[str, dict[str, Callable]]) -> list[str]:
