@@ -24,7 +24,7 @@ from jaxtr._linalg import symmetric
 from jaxtr._linalg.balancing import estimated_inverse_diagonal, inverse_root
 from jaxtr._linalg.definite import definite_solve
 from jaxtr._linalg.quadratic import Sparse
-from jaxtr._linalg.vectors import after, dot, irregular, max_norm
+from jaxtr._linalg.vectors import after, irregular, max_norm
 from jaxtr._reading.layout import Layout
 from jaxtr._reading.program import Operands, Program
 from jaxtr._records.problem import Problem
@@ -92,10 +92,7 @@ class Conditions:
 
         def lagrangian(z: Array, operands: Operands) -> Array:
             problem, x = program.problem(operands), z[:size]
-            rows = [function(x) for function in (problem.eq, problem.ineq) if function is not None]
-            if z.size == size:
-                return problem.value(x)
-            return problem.value(x) - dot(z[size:], jnp.concatenate(rows))
+            return problem.value(x) if z.size == size else problem.lagrangian(x, z[size:])
 
         return differentiable_in(lagrangian, program, self.operands)
 

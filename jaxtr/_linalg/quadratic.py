@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.factor import Factor, Remote, factorise, from_root, on_diagonal, triangularise
+from jaxtr._linalg.matrices import Full
 from jaxtr._linalg.vectors import dot, matvec, max_norm, vecmat
 
 Map = Callable[[Array], Array]
@@ -83,7 +84,7 @@ class Dense:
     @property
     def diagonal(self) -> Array:
         """The diagonal of `B`."""
-        return jnp.sum(jnp.where(on_diagonal(len(self.grad)), self.matrix, 0), axis=1)
+        return Full(self.matrix).diagonal
 
     @property
     def norm(self) -> Array:

@@ -47,7 +47,7 @@ class Sparse(Regularised):
 
 @dataclass(frozen=True)
 class Banded(Sparse):
-    """For a chain of small stages. Its factor stays on the device, so no step calls the host."""
+    """For a chain of small stages. Its factor stays on the device, where a solve needs no call."""
 
     def factorise(self, matrix: Balanced) -> tuple[Array, Solve]:
         size, (position, order, table) = self.structure.shape[1], self.structure.band
