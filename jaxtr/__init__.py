@@ -7,10 +7,13 @@ from jaxtr import _moved, methods, parts, problems
 from jaxtr._adapters.optax import as_optax
 from jaxtr._adapters.scipy import as_scipy
 from jaxtr._api.covariance import covariance
+from jaxtr._api.intervals import intervals
 from jaxtr._api.least_squares import least_squares
 from jaxtr._api.minimize import minimize
 from jaxtr._api.result import Result
 from jaxtr._api.solver import Solver
+from jaxtr._fitting.curve_fit import curve_fit
+from jaxtr._fitting.fit import Fit
 from jaxtr._multistart.checkpoints.load import load
 from jaxtr._multistart.multistart import multistart
 from jaxtr._multistart.results import Results
@@ -20,6 +23,7 @@ from jaxtr._watching.history import History, StepOutcome
 from jaxtr._watching.host import StepReport
 
 __all__ = [
+    "Fit",
     "History",
     "Result",
     "Results",
@@ -30,6 +34,8 @@ __all__ = [
     "as_optax",
     "as_scipy",
     "covariance",
+    "curve_fit",
+    "intervals",
     "least_squares",
     "load",
     "methods",

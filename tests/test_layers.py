@@ -17,8 +17,10 @@ LAYERS = [
     {"_reading"},
     {"_watching"},
     {"_batches", "_implicit"},
+    {"_errors"},
     {"_api"},
     {"_adapters", "_multistart"},
+    {"_fitting"},
     {"plot"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}

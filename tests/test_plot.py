@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
 
 import jaxtr
 from jaxtr import StepOutcome, plot
@@ -90,3 +91,16 @@ def test_matplotlib_is_optional():
     script = "import sys; sys.modules['matplotlib'] = None; import jaxtr; print('ok'); jaxtr.plot"
     process = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert process.stdout.strip() == "ok" and "jaxtr[plot]" in process.stderr
+
+
+def test_a_fit_with_its_band_and_residuals():
+    x, sigma = np.arange(8.0), np.full(8, 0.5)
+    y = np.where(x == 3, np.nan, 2 * x + np.cos(5 * x))
+    fit = jaxtr.curve_fit(lambda x, a, b: a * x + b, x, y, None, sigma, True, nan_policy="omit")
+    ax = jaxtr.plot.fit(fit)
+    grid, curve = ax.lines[0].get_data()
+    assert_allclose(curve, np.polyval(np.asarray(fit.x), grid))
+    band = ax.collections[0].get_paths()[0].vertices
+    assert_allclose(np.ptp(band[band[:, 0] == 0, 1]) / 2, 1.96 * fit.stderr[1], rtol=1e-4)
+    residuals = np.delete(y - np.polyval(np.asarray(fit.x), x), 3) / 0.5
+    assert_allclose(ax.child_axes[-1].lines[0].get_ydata(), residuals)

@@ -5,77 +5,78 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from jaxtr._api.fields import Fields
 from jaxtr._api.options import check
 from jaxtr._api.solve import Plan, run
-from jaxtr._linalg.vectors import dot
+from jaxtr._errors.estimate import Answer, Estimate, Estimator
 from jaxtr._reading.call import read
-from jaxtr.parts.curvature._base import MAX_DENSE_BYTES
-from jaxtr.parts.curvature._hessian import columns
-
-# Columns that are dependent come out of QR independent by up to this many roundings.
-RANK_MARGIN = 10
+from jaxtr._records.roles import Role
+from jaxtr._records.turn import Point
+from jaxtr.parts.curvature._gauss_newton import count_residuals
 
 
 def covariance(
     residuals: Callable[..., Any], x: Any, args: Any = (), *, has_aux: bool = False
 ) -> Array:
-    """Estimate the covariance of a least-squares fit, as `s² (JᵀJ)⁻¹`.
+    """Estimate the covariance of a least-squares fit afterwards, as `errors=True` would have.
 
-    `J` is the Jacobian of the `m` residuals in the `n` variables, and `s² = Σ r² / (m − n)`.
+    That is `s² (JᵀJ)⁻¹`, where `J` is the Jacobian of the `m` residuals in the `n` variables, and
+    `s² = Σ r² / (m − n)`.
 
     Args:
         residuals: As for `least_squares`.
-        x: The fitted variables.
+        x: The result of the fit, which tells its loss and what was fixed or on a bound. Or the
+            fitted variables alone, which are then all taken as free, under a plain loss.
         args: A tuple of further arguments.
         has_aux: Whether `residuals` returns `(residuals, aux)`.
 
     Returns:
-        A matrix over the floating-point entries of `x`, in the order of `ravel_pytree`; a complex
-        leaf gives its real parts and then its imaginary parts. The square roots of the diagonal
-        are the standard errors. If `J` lacks full rank, so that the data do not determine the
-        variables, every entry is infinite.
+        A matrix like `Result.covariance`. Given the variables alone, every entry is infinite if the
+        data do not determine them all.
 
     Raises:
-        ValueError: If there are no more residuals than variables.
+        ValueError: If variables alone are given, and there are no more residuals than those.
 
     Example:
         >>> import jax.numpy as jnp, jaxtr
         >>> jaxtr.covariance(lambda mean: jnp.array([1.0, 3.0]) - mean, 2.0).round(4).tolist()
         [[1.0]]
     """
-    return run(_covariance, read(*check(residuals, x, args, has_aux=has_aux, loss="linear")))
+    if not isinstance(result := x, Fields):
+        return run(_at_point, read(*check(residuals, x, args, has_aux=has_aux, loss="linear")))
+    if np.ndim(result.status):
+        raise ValueError(
+            f"x is a batch of {len(result)} results. Give errors=True to the fit, pick one of "
+            "them, or map this with jax.vmap."
+        )
+    if any(leaf.size for leaf in jax.tree.leaves(result.multipliers[:2])):
+        raise ValueError("x was fitted under eq or ineq. Give errors=True to that fit instead.")
+    reading = read(*check(residuals, result.x, args, has_aux=has_aux, loss="linear"))
+    return run(_after_fit, reading, result._loss or "linear", result._f_scale, result._roles)
 
 
-def _covariance(plan: Plan) -> Array:
+def _estimate(plan: Plan, loss: str, f_scale: Array | None, roles: Array | None) -> Estimate:
+    x, zero = plan.operands.start, jnp.zeros((), plan.operands.start.dtype)
+    free = jnp.ones(x.size, bool)
+    if roles is not None:
+        free = (roles != Role.FIXED.value) & (roles != Role.ON_BOUND.value)
+    answer = Answer(plan.operands, Point(x, zero, x, zero), free, f_scale, jnp.array(True))
+    return Estimator(plan.program, loss, absolute=False)(answer)
+
+
+def _after_fit(plan: Plan, *fit: Any) -> Array:
+    return _estimate(plan, *fit).covariance
+
+
+def _at_point(plan: Plan) -> Array:
     problem = plan.program.problem(plan.operands)
-    residuals, x = problem.residuals, problem.start
-    assert residuals is not None
-    values = residuals(x)
-    if values.size <= x.size:
+    if (count := count_residuals(problem)) <= problem.size:
         raise ValueError(
-            f"residuals: {values.size} of them leave nothing from which to estimate the noise of "
-            f"a fit in {x.size} variables. There must be more residuals than variables."
+            f"residuals: {count} of them leave nothing from which to estimate the noise of a fit "
+            f"in {problem.size} variables. There must be more residuals than variables."
         )
-    if values.size * x.nbytes > MAX_DENSE_BYTES:
-        raise ValueError(
-            f"residuals: their {values.size} × {x.size} Jacobian would need more than "
-            f"{MAX_DENSE_BYTES / 2**30:.0f} GiB. Pass fewer of the variables as x."
-        )
-    if problem.order < 2:
-        jacobian = jax.jacrev(residuals)(x)
-    else:
-        jacobian = columns(lambda vector: jax.jvp(residuals, (x,), (vector,))[1], problem).T
-
-    # With columns of one size, the rank does not depend on the variables' units.
-    sizes = jax.lax.stop_gradient(jnp.max(jnp.abs(jacobian), axis=0))
-    sizes = jnp.where(sizes == 0, 1, sizes)
-    upper = jnp.linalg.qr(jacobian / sizes)[1]
-    inverse = solve_triangular(upper, jnp.eye(x.size, dtype=x.dtype))
-    root = inverse * (jnp.sqrt(dot(values, values) / (values.size - x.size)) / sizes)[:, None]
-
-    noise = problem.eps ** (2 / 3 if plan.program.mode == "differences" else 1)
-    full_rank = jnp.linalg.norm(upper) * jnp.linalg.norm(inverse) * noise < 1 / RANK_MARGIN
-    return jnp.where(full_rank | ~jnp.all(jnp.isfinite(jacobian)), root @ root.T, jnp.inf)
+    estimate = _estimate(plan, "linear", None, None)
+    return jnp.where(jnp.any(estimate.undetermined), jnp.inf, estimate.covariance)

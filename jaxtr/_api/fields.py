@@ -33,8 +33,16 @@ class Fields:
     gtol: Array | None
     max_steps: Array | None = field(default=None, kw_only=True)
     noise: Array | None = field(default=None, kw_only=True)
+    stderr: Any = field(default=None, kw_only=True)
+    covariance: Array | None = field(default=None, kw_only=True)
     _barrier: Array | None = field(default=None, kw_only=True)
     _algebra: Array | None = field(default=None, kw_only=True)
+    _roles: Array | None = field(default=None, kw_only=True)
+    _dof: Array | None = field(default=None, kw_only=True)
+    _f_scale: Array | None = field(default=None, kw_only=True)
+    _names: tuple | None = field(default=None, kw_only=True, metadata={"static": True})
+    _loss: str | None = field(default=None, kw_only=True, metadata={"static": True})
+    _absolute: bool | None = field(default=None, kw_only=True, metadata={"static": True})
 
     def __bool__(self) -> bool:
         # Python would otherwise ask for the length, which a single result lacks.

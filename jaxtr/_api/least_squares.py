@@ -28,7 +28,8 @@ def least_squares(
         loss: `"linear"`, `"huber"`, `"soft_l1"` or `"cauchy"`, as in SciPy: the objective is
             `½ Σ f_scale² ρ(r² / f_scale²)`.
         f_scale: The size of residual at which a robust loss begins to discount it.
-        **options: Any option of `minimize`.
+        **options: Any option of `minimize`. With `errors=True` the noise is estimated from the
+            residuals; with `errors="absolute"` each is taken to have a deviation of 1.
 
     Example:
         >>> import jax.numpy as jnp, jaxtr

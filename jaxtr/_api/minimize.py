@@ -30,6 +30,8 @@ def minimize(
     lanes: int | None = None,
     sparsity: bool | str = "auto",
     warm_start: Result | None = None,
+    fixed: Any = None,
+    errors: bool | str = False,
 ) -> Result:
     """Minimise a scalar function of a pytree.
 
@@ -66,6 +68,10 @@ def minimize(
             `False` never looks. Under `eq` or `ineq`, `"auto"` looks beyond 64 variables.
         warm_start: An earlier result of a problem with the same `eq` and `ineq`, whose multipliers
             and barrier to start from. `x0` still gives the point.
+        fixed: The variables to hold at their values in `x0`: a list of its keys or indices, or
+            booleans in the form of one side of `bounds`.
+        errors: Fill `result.stderr` and `result.covariance`, taking `fun` for a negative
+            log-likelihood.
 
     Returns:
         The result. A numerical failure is a status, never an exception.
@@ -95,5 +101,7 @@ def minimize(
         lanes=lanes,
         sparsity=sparsity,
         warm_start=warm_start,
+        fixed=fixed,
+        errors=errors,
     )
     return solve_call(call, options)

@@ -57,6 +57,8 @@ def check(
     lanes: int | None = None,
     sparsity: bool | str = "auto",
     warm_start: Any = None,
+    fixed: Any = None,
+    errors: bool | str = False,
     loss: str | None = None,
     f_scale: Any = 1.0,
 ) -> tuple[Call, Options]:
@@ -71,9 +73,7 @@ def check(
         np.all(np.isfinite(leaf) & (np.asarray(leaf) > 0)) for leaf in jax.tree.leaves(x_scale)
     ):
         raise ValueError("x_scale must be positive and finite: the typical size of each variable.")
-    if not isinstance(sparsity, bool | np.bool_ | str) or sparsity not in ("auto", True, False):
-        raise ValueError(f"sparsity must be 'auto', True or False, not {sparsity!r}.")
-    sparsity = sparsity if sparsity == "auto" else bool(sparsity)
+    sparsity, errors = _switch("sparsity", sparsity, "auto"), _switch("errors", errors, "absolute")
     if history and is_traced(max_steps):
         raise ValueError(
             "max_steps must be a Python integer with history=True: it sizes the record."
@@ -96,12 +96,28 @@ def check(
         preconditioner,
         None if loss is None else _tolerance("f_scale", f_scale, zero_allowed=False),
         _earlier(warm_start, constrained=eq is not None or ineq is not None),
+        fixed,
     )
     lanes = check_count("lanes", lanes, least=1)
     size = max_steps if history else None
     return call, Options(
-        find_method(method), has_aux, loss, lanes, history, callback, progress, size, sparsity
+        find_method(method),
+        has_aux,
+        loss,
+        lanes,
+        history,
+        callback,
+        progress,
+        size,
+        sparsity,
+        errors,
     )
+
+
+def _switch(name: str, value: Any, word: str) -> bool | str:
+    if not isinstance(value, bool | np.bool_ | str) or value not in (word, True, False):
+        raise ValueError(f"{name} must be {word!r}, True or False, not {value!r}.")
+    return word if value == word else bool(value)
 
 
 def _earlier(result: Any, constrained: bool) -> WarmStart | None:

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtr._api import variables
 from jaxtr._api.fields import Fields
 from jaxtr._driver.stopping import PRODUCTS_PER_STEP
 from jaxtr._reading.leaves import is_array
@@ -24,11 +25,11 @@ UNAVAILABLE = "The values are not available here: they are traced, abstract or o
 
 def message(result: Fields) -> str:
     """What happened and what to try; for a batch, the tally and one example of each failure."""
-    if not _is_readable(result):
+    if not is_readable(result):
         return UNAVAILABLE
     statuses = np.asarray(result.status)
     if statuses.ndim == 0:
-        return _explain(result)
+        return _explain(result) + variables.caveat(result)
     lines = [f"{_tally(statuses)}."]
     for status in np.unique(statuses[statuses != Status.CONVERGED]):
         index = tuple(np.argwhere(statuses == status)[0].tolist())
@@ -37,20 +38,23 @@ def message(result: Fields) -> str:
     return "\n".join(lines)
 
 
-def summary(result: Fields) -> str:
-    """A few lines, however large the problem or the batch."""
-    name = type(result).__name__
-    if not _is_readable(result):
+def summary(result: Fields, name: str | None = None, **extra: str) -> str:
+    """A few lines, however large the problem or the batch. `extra` takes the place of the work."""
+    name = name or type(result).__name__
+    if not is_readable(result):
         return f"{name}(status={result.status!r}, fun={result.fun!r}, ...)"
     if np.ndim(result.status) == 0:
         title, rows = Status(int(result.status)).name, _single_rows(result)
     else:
         title, rows = f"a batch of shape {np.shape(result.status)}", _batch_rows(result)
-    rows["message"] = message(result).replace("\n", "\n" + " " * 14)
-    return "\n".join([f"{name}: {title}", *(f"  {key:<12}{text}" for key, text in rows.items())])
+    rows = _variable_rows(result) | (extra or rows) | {"message": message(result)}
+    lines = (f"  {key:<12}{text}".replace("\n", "\n" + " " * 14) for key, text in rows.items())
+    return "\n".join([f"{name}: {title}", *lines])
 
 
-def _is_readable(result: Fields) -> bool:
+def is_readable(result: Fields) -> bool:
+    """Whether its values are here to be printed."""
+
     def concrete(leaf: Any) -> bool:
         if isinstance(leaf, jax.core.Tracer):
             return False
@@ -76,13 +80,21 @@ def _tally(statuses: np.ndarray) -> str:
     return ", ".join([converged, *others])
 
 
+def _variable_rows(result: Fields) -> dict[str, str]:
+    small, has_errors = variables.is_small(result), result.stderr is not None
+    if np.ndim(result.status):
+        lines = variables.batch_table(result) if small and has_errors else []
+        return ({"x": "\n".join(lines)} if lines else {}) | _held_row(result)
+    text = _on_one_line(result.x)
+    if small and (text is None or has_errors or np.any(result._roles)):
+        text = "\n".join(variables.table(result))
+    rows = {"x": text or _outline(result.x)} | _held_row(result)
+    strong = variables.correlations(result) if has_errors else []
+    return rows | ({"correlated": "\n".join(strong)} if strong else {})
+
+
 def _single_rows(result: Fields) -> dict[str, str]:
-    rows = {
-        "x": _brief(result.x),
-        **_held_row(result),
-        "fun": f"{result.fun:.9g}",
-        "optimality": f"{result.optimality:.3g}",
-    }
+    rows = {"fun": f"{result.fun:.9g}", "optimality": f"{result.optimality:.3g}"}
     if _is_constrained(result):
         rows["violation"] = f"{result.violation:.3g}"
     rows["work"] = (
@@ -92,16 +104,17 @@ def _single_rows(result: Fields) -> dict[str, str]:
     return rows | _curvature_row(result)
 
 
-def _batch_rows(result: Fields) -> dict[str, str]:
-    def spread(array: Any, digits: int) -> str:
-        finite = np.asarray(array)[np.isfinite(array)]
-        if finite.size == 0:
-            return "none finite"
-        least, median, most = (f"{v:.{digits}g}" for v in np.quantile(finite, [0, 0.5, 1]))
-        return f"{least} to {most}, median {median}"
+def spread(array: Any, digits: int) -> str:
+    """The range and the median of a batch's finite values."""
+    finite = np.asarray(array)[np.isfinite(array)]
+    if finite.size == 0:
+        return "none finite"
+    least, median, most = (f"{v:.{digits}g}" for v in np.quantile(finite, [0, 0.5, 1]))
+    return f"{least} to {most}, median {median}"
 
-    rows = _held_row(result)
-    rows |= {"fun": spread(result.fun, 9), "optimality": spread(result.optimality, 3)}
+
+def _batch_rows(result: Fields) -> dict[str, str]:
+    rows = {"fun": spread(result.fun, 9), "optimality": spread(result.optimality, 3)}
     if _is_constrained(result):
         rows["violation"] = spread(result.violation, 3)
     return rows | {"steps": spread(result.nit, 9)} | _curvature_row(result)
@@ -132,21 +145,24 @@ class _Text(str):
     __repr__ = str.__str__
 
 
-def _brief(tree: Any) -> str:
+def _on_one_line(tree: Any) -> str | None:
     def show(leaf: Any) -> Any:
         if not is_array(leaf) or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return leaf
-        if leaf.size > SHOWN_ENTRIES:
-            return _Text(f"{leaf.dtype}{list(leaf.shape)}")
         return _Text(np.array2string(np.asarray(leaf), precision=6, separator=", "))
 
-    arrays = [leaf for leaf in jax.tree.leaves(tree) if is_array(leaf)]
-    if len(arrays) <= SHOWN_ENTRIES:
-        text = " ".join(repr(jax.tree.map(show, tree)).split())
-        if len(text) <= 120 and "\x1b" not in text:
-            return text
-    entries = sum(leaf.size for leaf in arrays)
-    return f"{type(tree).__name__} with {entries:,} entries in {len(arrays)} arrays"
+    sizes = [leaf.size for leaf in jax.tree.leaves(tree) if is_array(leaf)]
+    if len(sizes) > SHOWN_ENTRIES or max(sizes) > SHOWN_ENTRIES:
+        return None
+    text = " ".join(repr(jax.tree.map(show, tree)).split())
+    return text if len(text) <= 120 and "\x1b" not in text else None
+
+
+def _outline(tree: Any) -> str:
+    if is_array(tree):
+        return f"{tree.dtype}{list(tree.shape)}"
+    sizes = [leaf.size for leaf in jax.tree.leaves(tree) if is_array(leaf)]
+    return f"{type(tree).__name__} with {sum(sizes):,} entries in {len(sizes)} arrays"
 
 
 def _explain(result: Fields) -> str:

@@ -39,6 +39,10 @@ class Result(Fields):
         max_steps: The step limit, whether asked for or the method's own.
         noise: The change in `fun` that was found to be noise near `x`, or zero. `None` for plain
             arithmetic, whose only noise is rounding, and under `eq` or `ineq`.
+        stderr: With `errors`, the standard error of each variable, in the form of `grad`: zero if
+            it is fixed or on a bound, and infinite if it is not determined.
+        covariance: With `errors`, a matrix over the floating-point entries of `x`, in the order of
+            `ravel_pytree`. A complex leaf gives its real parts and then its imaginary parts.
     """
 
     @property

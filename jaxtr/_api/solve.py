@@ -17,6 +17,7 @@ from jaxtr._batches.schedule import scheduled
 from jaxtr._driver.leg import Leg
 from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome
+from jaxtr._errors.findings import findings
 from jaxtr._implicit.rules import auxiliary, differentiable
 from jaxtr._reading.cache import compiled
 from jaxtr._reading.call import Call, Inputs, Reading, read
@@ -42,6 +43,7 @@ class Plan:
     program: Program
     operands: Operands
     layout: Layout
+    inputs: Inputs
     options: Options
     methods: tuple[Method, ...]
 
@@ -50,7 +52,8 @@ class Plan:
         """Pose a call, and check that its method can take it."""
         program, operands, layout = prepare(inputs, options.loss)
         methods = settle(options.method, program.problem(operands))
-        return cls(program, with_template(operands, layout, options), layout, options, methods)
+        operands = with_template(operands, layout, options)
+        return cls(program, operands, layout, inputs, options, methods)
 
     @property
     def relay(self) -> Callable[[Operands], Relay]:
@@ -93,6 +96,7 @@ class Plan:
             noise=outcome.noise and outcome.noise.level,
             _barrier=point.barrier,
             _algebra=outcome.algebra,
+            **findings(self.program, operands, layout, self.inputs, self.options, outcome),
         )
 
     def _bound_multipliers(self, point: Point) -> Multipliers:
@@ -208,9 +212,9 @@ def relayed(
 def solve_call(call: Call, options: Options) -> Result:
     """Read a call, and solve it."""
     reading = with_structure(read(call, options))
-    # Only a whole solve may reorder the flat vector: `Solver` and `covariance` show its order.
+    # Only a whole solve may reorder the flat vector: `Solver` and a covariance show its order.
     inputs = reading.inputs
-    if inputs.structure is None:
+    if inputs.structure is None and not options.errors:
         inputs = inputs._replace(interleaving=Layout(inputs.x0).sharded_order())
     return in_pytrees(relayed(solve, reading, inputs), reading.trees)
 
@@ -223,6 +227,7 @@ def in_pytrees(result: Result, trees: dict[str, Split]) -> Result:
         result,
         x=trees["x"].filled(result.x),
         grad=like_gradient(result.grad),
+        stderr=result.stderr and like_gradient(result.stderr),
         aux=None if result.aux is None else trees["aux"].filled(result.aux),
         multipliers=Multipliers(
             trees["eq"].filled(eq) if "eq" in trees else eq,

@@ -85,7 +85,9 @@ class Driver:
         if method.pace < jnp.inf:
             exhausted |= stopping.lags(method, nit, spent) | method.model.is_outmatched(model)
         progress, status = stopping.assess(method, problem, state.progress, trial, point, exhausted)
-        outcome = Outcome(point, status, nit, naccept, spent, outcome.log, known, outcome.algebra)
+        outcome = outcome._replace(
+            point=point, status=status, nit=nit, naccept=naccept, work=spent, noise=known
+        )
         if self.observe is not None:
             outcome = self.observe(outcome, trial, counts, method.model.region(model))
         return State(outcome, progress, model, reference, radius, rescue)

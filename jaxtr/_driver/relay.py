@@ -49,7 +49,8 @@ class Relay:
         """Evaluate the start."""
         outcome = self._driver(0).first(self.log)
         if self.problem.size <= MAX_DENSE_SIZE and self.problem.structure is None:
-            return outcome
+            inert = jnp.zeros(self.problem.size, bool)
+            return outcome if self.problem.residuals is None else outcome._replace(inert=inert)
         return outcome._replace(algebra=jnp.int32(self.methods[0].model.algebra))
 
     def start(self, leg: int, outcome: Outcome) -> State:
@@ -68,7 +69,9 @@ class Relay:
         outcome, warm = state.outcome, self.problem.warm_start is not None
         fair = jnp.maximum(self.max_steps // 2, FAIR_WARM_TRY if warm else FAIR_TRY)
         lost = outcome.running & (outcome.nit >= fair)
-        failed = _has_failed(driver, state) if warm else outcome.status == Status.STALLED.value
+        # With no `gtol`, a stall is how a run that has succeeded ends too.
+        stalled = (outcome.status == Status.STALLED.value) & (self.problem.gtol is not None)
+        failed = _has_failed(driver, state) if warm else stalled
         due = (lost | (failed & (outcome.nit < self.max_steps))) & ~state.progress.started_over
         return cond(due, lambda: _start_over(driver, state), lambda: state)
 
@@ -130,7 +133,8 @@ def _has_failed(driver: Driver, state: State) -> Array:
 
 def _start_over(driver: Driver, state: State) -> State:
     """Go back to the start, cold, keeping the counts and the best point."""
-    driver = replace(driver, problem=replace(driver.problem, warm_start=None))
+    method = replace(driver.method, model=driver.method.model.for_second_try())
+    driver = replace(driver, method=method, problem=replace(driver.problem, warm_start=None))
     first = driver.first()
     spent = state.outcome.work + first.work
     fresh = driver.init(state.outcome._replace(point=first.point, status=first.status, work=spent))

@@ -24,6 +24,8 @@ class Outcome(NamedTuple):
     """Kept only for an objective that may be noisy."""
     algebra: Array | None = None
     """The `Algebra` of the latest leg. Kept only for a problem that is large or sparse."""
+    inert: Array | None = None
+    """The variables that were seen to have no effect at the end. Kept only for a small fit."""
 
     @property
     def running(self) -> Array:

@@ -14,7 +14,7 @@ from jaxtr._records.problem import Problem
 from jaxtr._records.status import Status
 from jaxtr._records.turn import Point, Trial
 from jaxtr.parts._method import Method
-from jaxtr.parts._rounding import is_tiny, too_close_to_tell
+from jaxtr.parts._rounding import is_inert, is_tiny, too_close_to_tell
 
 # A nonmonotone run may go many steps without a record, so one that visibly changes the value
 # uses up only this much patience.
@@ -178,4 +178,6 @@ def conclude(method: Method, problem: Problem, state: State, final: bool = True)
     ended = outcome.status
     cut_short = (ended == Status.MAX_STEPS.value) | (ended == Status.STALLED.value)
     status = first_status((passes & cut_short, Status.CONVERGED), otherwise=status)
+    if outcome.inert is not None and (effects := method.model.effects(state.model)) is not None:
+        outcome = outcome._replace(inert=(outcome.nit > 0) & is_inert(problem, point, effects))
     return outcome._replace(point=point, status=status)

@@ -40,7 +40,8 @@ def differentiable(
     return solution
 
 
-def _is_sound(status: Array) -> Array:
+def is_sound(status: Array) -> Array:
+    """Whether a solve that ends so has a point worth speaking of."""
     return jnp.all(status != jnp.array(FAILURES, status.dtype))
 
 
@@ -83,7 +84,7 @@ def _changes(
         lower, upper = jnp.where(at_lower, force, 0), jnp.where(at_upper & ~at_lower, -force, 0)
         return {**changes, "multipliers": Multipliers(eq, ineq, lower, upper)}
 
-    sound, primals = _is_sound(outcome.status), (inputs, conditions.unknowns)
+    sound, primals = is_sound(outcome.status), (inputs, conditions.unknowns)
     return {
         "value": guarded(sound, value_change, primals, moves),
         **guarded(sound & conditions.informative, point_change, primals, moves),
@@ -135,6 +136,6 @@ def auxiliary(program: Program, operands: Operands, outcome: Outcome) -> list[Ar
         # The tangent of `x` is spoiled already, at every order.
         inputs = pick(operands.captured, moves[0]), jax.lax.stop_gradient(x)
         dense = moves[0], moves[1].get(0, jnp.zeros_like(x))
-        return output, substitute(zeros, guarded(_is_sound(status), change, (inputs, x), dense))
+        return output, substitute(zeros, guarded(is_sound(status), change, (inputs, x), dense))
 
     return aux(operands, outcome.point.x, outcome.status)

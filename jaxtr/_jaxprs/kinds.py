@@ -34,6 +34,10 @@ ROUGH = frozenset(
 )
 LAYERS = frozenset({"dot_general", "conv_general_dilated"})
 POWERS = frozenset({"integer_pow", "square", "pow"})
+# These can bring an infinite operand, or a NaN, back to a finite value.
+SATURATING = frozenset(
+    {"atan", "div", "erf", "exp", "exp2", "expm1", "logistic", "pow", "select_n", "tanh"}
+)
 # These hold a rule in Python, which is traced only when it is needed, beside the primal function.
 PRIMAL_OF = {
     "custom_jvp_call": "call_jaxpr",
@@ -133,6 +137,23 @@ def is_rectifier(equation: Any) -> bool:
     if equation.primitive.name != "max" or equation.outvars[0].aval.dtype.kind != "f":
         return False
     return any(isinstance(atom, core.Literal) and not np.any(atom.val) for atom in equation.invars)
+
+
+def has_infinite_slope(equation: Any) -> bool:
+    """Whether its derivative is infinite at some point where its value is finite."""
+    if (name := equation.primitive.name) != "pow":
+        return name in ("acos", "asin", "atan2", "cbrt", "sqrt")
+    base, exponent = equation.invars
+    is_safe = isinstance(exponent, core.Literal) and np.all(np.asarray(exponent.val) >= 2)
+    return not (is_safe or isinstance(base, core.Literal))
+
+
+def may_be_infinite(equation: Any) -> bool:
+    """Whether ordinary data, such as a zero or a steep edge, can make its value infinite."""
+    name = equation.primitive.name
+    if name == "div":
+        return bool(equation.invars[1].aval.shape)
+    return name in ("exp", "log", "rsqrt") and bool(equation.outvars[0].aval.shape)
 
 
 def may_add_noise(equation: Any) -> bool:

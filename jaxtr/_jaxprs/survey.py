@@ -62,6 +62,30 @@ def has_rectified_layer(jaxpr: Any) -> bool:
     return False
 
 
+def has_fragile_derivative(jaxpr: Any) -> bool:
+    """Whether the derivative in its last input may meet `0 × ∞` where the value is finite."""
+    moving = {jaxpr.invars[-1]}
+    unbounded: set = set()
+    for equation in jaxpr.eqns:
+        nested = (equations(body) for body in core.jaxprs_in_params(equation.params))
+        steps = [equation, *(inner for body in nested for inner, _ in body)]
+        operands = [atom for atom in equation.invars if isinstance(atom, core.Var)]
+        moves, exposed = not moving.isdisjoint(operands), not unbounded.isdisjoint(operands)
+        if equation.primitive.name == "div":
+            saturates = equation.invars[1] in operands and equation.invars[1] in unbounded
+        else:
+            saturates = exposed and any(s.primitive.name in kinds.SATURATING for s in steps)
+        if moves and (saturates or any(map(kinds.has_infinite_slope, steps))):
+            return True
+        if moves:
+            moving.update(equation.outvars)
+        # A sum that is infinite makes the whole value so.
+        reduces = equation.primitive.name in kinds.REDUCTIONS
+        if (exposed and not reduces) or any(map(kinds.may_be_infinite, steps)):
+            unbounded.update(equation.outvars)
+    return False
+
+
 def may_take_modulus(jaxpr: Any) -> bool:
     """Whether it both builds complex numbers and takes absolute values."""
     return {"abs", "complex"} <= names(jaxpr)

@@ -19,6 +19,7 @@ T = TypeVar("T")
 
 TINY = 16  # The largest order that is factorised in plain array operations.
 UNROLLED = 4  # The largest order that is unrolled: compile time grows with every column.
+FEW = 8  # The same for what a fit does at every step, where a loop would take twice as long.
 
 
 class Elimination(NamedTuple):
@@ -137,6 +138,31 @@ def triangularise(columns: Array, target: Array) -> tuple[Array, Array]:
     empty = jnp.zeros((order, order + 1), work.dtype)
     _, upper = _each_column(order, orthogonalise, (work, empty))
     return upper[:, :order], upper[:, order]
+
+
+def triangularise_few(columns: Array, target: Array) -> tuple[Array, Array]:
+    """`triangularise`, unrolled if there are few columns, so that a finished one is dropped."""
+    if len(columns) > FEW:
+        return triangularise(columns, target)
+    work, rows = jnp.concatenate([columns, target[None]]), []
+    for done in range(len(columns)):
+        overlaps = matvec(work, work[0])
+        rows.append(jnp.pad(overlaps, (done, 0)))
+        shares = jnp.where(overlaps[0] > 0, overlaps[1:] / overlaps[0], 0)
+        work = work[1:] - shares[:, None] * work[0]
+    squares = jnp.stack([row[done] for done, row in enumerate(rows)])
+    upper = jnp.stack(rows) * jnp.where(squares > 0, lax.rsqrt(squares), 0)[:, None]
+    return upper[:, :-1], upper[:, -1]
+
+
+def back_substitute(upper: Array, target: Array) -> Array:
+    """`R⁻¹ target`, for an upper triangular `R`."""
+    if len(upper) > FEW:
+        return from_root(upper, target)[1]
+    known: dict[int, Array] = {}
+    for k in reversed(range(len(upper))):
+        known[k] = (target[k] - sum(upper[k, j] * x for j, x in known.items())) / upper[k, k]
+    return jnp.stack([known[k] for k in sorted(known)])
 
 
 def from_root(upper: Array, target: Array) -> tuple[Factor, Array]:

@@ -24,7 +24,7 @@ def dense_solver(matrix: Array, variables: int, noise: float) -> Linear:
     """Solve by eigenvalues. Rows after the first `variables` are those of constraints."""
     matrix = finite_or_zero(matrix + matrix.T) / 2
     empty = jnp.all(matrix == 0, axis=1)
-    scale = _balance(matrix, variables)
+    scale = balancing_scale(matrix, variables)
     matrix = scale[:, None] * matrix * scale + jnp.diag(empty.astype(matrix.dtype))
     values, vectors = jnp.linalg.eigh(matrix)
     floor = NULL * noise * max_norm(values)
@@ -43,7 +43,8 @@ def dense_solver(matrix: Array, variables: int, noise: float) -> Linear:
     return solve
 
 
-def _balance(matrix: Array, variables: int) -> Array:
+def balancing_scale(matrix: Array, variables: int) -> Array:
+    """The factors for its rows and columns that bring the largest entry of each near to 1."""
     sizes = jnp.abs(matrix)
     # The sweeps alone would leave a tiny Hessian beside a Jacobian of size one.
     unit = inverse_root(jnp.max(sizes[:variables, :variables]))

@@ -45,6 +45,7 @@ class Call(NamedTuple):
     preconditioner: Callable | None = None
     f_scale: Array | None = None
     warm_start: WarmStart | None = None
+    fixed: Any = None
 
 
 class Inputs(NamedTuple):
@@ -60,6 +61,7 @@ class Inputs(NamedTuple):
     max_steps: Array | None
     f_scale: Array | None
     warm_start: WarmStart | None = None
+    fixed: list | None = None
     interleaving: Interleaving | None = None
     structure: Structure | None = None
 
@@ -133,7 +135,8 @@ def read(call: Call, options: Options) -> Reading:
         x_scale = prefixes.for_each_leaf(x_scale, call.x0, 1.0, "x_scale")
     warm = call.warm_start
     warm = warm and warm._replace(multipliers=list(map(jax.tree.leaves, warm.multipliers)))
-    limits = bounds, x_scale, call.gtol, call.max_steps, call.f_scale, warm
+    fixed = None if call.fixed is None else prefixes.fixed_entries(call.fixed, call.x0)
+    limits = bounds, x_scale, call.gtol, call.max_steps, call.f_scale, warm, fixed
     # Inside `shard_map` the iterates differ between devices wherever anything they depend on does.
     x = _as_iterates(start.arrays, varying_axes((start.arrays, limits)))
     functions = trace_all(x)

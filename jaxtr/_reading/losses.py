@@ -52,12 +52,23 @@ def reweighted(residuals: Array, loss: str, f_scale: Array | None, caution: Arra
     lies above the loss, so it descends even among outliers, but it ends slowly. With none they are
     the loss's own curvature `ρ′ + 2zρ″`, where that is positive.
     """
+    first, second = _slopes(*jax.lax.stop_gradient((residuals, f_scale)), loss)
+    return residuals * jnp.sqrt(first + (1 - caution) * jnp.maximum(second, -first))
+
+
+def influence(residuals: Array, loss: str, f_scale: Array | None) -> tuple[Array, Array]:
+    """`ψ` and `ψ′`: the first two derivatives of the objective in each residual."""
+    first, second = _slopes(residuals, f_scale, loss)
+    return residuals * first, first + second
+
+
+def _slopes(residuals: Array, f_scale: Array | None, loss: str) -> tuple[Array, Array]:
+    """`ρ′` and `2zρ″`."""
     weight = LOSSES[loss]
     assert weight is not None and f_scale is not None
-    z = jax.lax.stop_gradient((residuals / f_scale).astype(residuals.dtype) ** 2)
+    z = (residuals / f_scale).astype(residuals.dtype) ** 2
 
     def slope(z: Array) -> Array:
         return jax.jvp(lambda z: z * weight(z), (z,), (jnp.ones_like(z),))[1]
 
-    first, second = jax.jvp(slope, (z,), (2 * z,))
-    return residuals * jnp.sqrt(first + (1 - caution) * jnp.maximum(second, -first))
+    return jax.jvp(slope, (z,), (2 * z,))

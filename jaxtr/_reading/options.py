@@ -22,3 +22,4 @@ class Options:
     max_steps: int | None = None
     """Set only where the program needs it as a size."""
     sparsity: bool | str = "auto"
+    errors: bool | str = False

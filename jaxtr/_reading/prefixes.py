@@ -1,4 +1,4 @@
-"""A bound or a scale, given for all of `x0` or for parts of it, as one value for each array."""
+"""A bound, a scale or a mask, for all of `x0` or for parts of it, as one value for each array."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -28,6 +28,35 @@ def for_each_side(bounds: Any, x0: Any) -> tuple[list, list]:
         for_each_leaf(bounds[0], x0, -np.inf, "bounds: the lower bound"),
         for_each_leaf(bounds[1], x0, np.inf, "bounds: the upper bound"),
     )
+
+
+def fixed_entries(fixed: Any, x0: Any) -> list:
+    """`for_each_leaf` of `fixed`, which is keys of `x0` or a prefix of booleans."""
+    keys = [fixed] if isinstance(fixed, str | int) else fixed
+    if isinstance(keys, list | tuple | set | frozenset | range) and all(map(_is_key, keys)):
+        fixed = _at_keys(list(keys), x0)
+    masks = for_each_leaf(fixed, x0, False, "fixed")
+    if any(mask is not None and mask.dtype != bool for mask in masks):
+        raise TypeError(
+            "fixed takes a list of keys of x0, or booleans in the form of x0. The value at which "
+            "a variable is held is the one in x0."
+        )
+    return masks
+
+
+def _is_key(item: Any) -> bool:
+    return isinstance(item, str | int | np.integer) and not isinstance(item, bool)
+
+
+def _at_keys(keys: list, x0: Any) -> Any:
+    """The prefix that is true at some keys. Those of an array count along its first axis."""
+    count = x0.shape[0] if is_array(x0) and x0.ndim else len(x0) if type(x0) in (list, tuple) else 0
+    keys = [key + count if not isinstance(key, str) and -count <= key < 0 else key for key in keys]
+    if not is_array(x0):
+        return dict.fromkeys(keys, True)
+    if unknown := [key for key in keys if key not in range(count)]:
+        raise ValueError(f"fixed: x0 has shape {x0.shape}, so it has no entry {unknown[0]!r}.")
+    return np.isin(np.arange(count), keys).reshape(-1, *[1] * (x0.ndim - 1)) if count else False
 
 
 def _spread(prefix: Any, tree: Any, missing: float) -> list:

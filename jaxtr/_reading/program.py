@@ -17,7 +17,7 @@ from jaxtr._reading.leaves import is_variable
 from jaxtr._reading.losses import LOSSES, reweighted, robust
 from jaxtr._reading.meshes import mesh_of
 from jaxtr._reading.tracing import Traced, trace
-from jaxtr._records.problem import Function, Problem, WarmStart
+from jaxtr._records.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Function, Problem, WarmStart
 from jaxtr._sparsity.finding import refusal
 from jaxtr._sparsity.structure import Structure
 
@@ -56,6 +56,12 @@ class Program:
         """Call one of the functions at a point in the driver's variables."""
         x = x if operands.scale is None else x * operands.scale
         return self.functions[name](operands.captured[name], x, *others)
+
+    def _is_worth_mending(self, size: int) -> bool:
+        """Differences need few variables and exact values, and add copies of the program."""
+        fun = self.functions["fun"]
+        plain = self.mode == "reverse" and not fun.rough and fun.operations <= LONG_PROGRAM
+        return size <= MAX_DENSE_SIZE and plain and fun.fragile
 
     def problem(self, operands: Operands) -> Problem:
         """Bind the operands."""
@@ -100,6 +106,7 @@ class Program:
             structure=self.structure,
             reweighted=weighted if "reweighted" in self.functions else None,
             warm_start=operands.warm_start,
+            fragile=self._is_worth_mending(start.size),
             rough=self.functions["fun"].rough,
             rectified=self.functions["fun"].rectified,
             values_per_gradient={"reverse": 1, "forward": 2}.get(self.mode, 2 * start.size + 1),
@@ -140,6 +147,9 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
     captured = {name: values for name, (_, values) in traced.items()}
     gtol = None if inputs.gtol is None else inputs.gtol.astype(start.dtype)
     bounds = inputs.bounds and (layout.spread(inputs.bounds[0]), layout.spread(inputs.bounds[1]))
+    if inputs.fixed is not None:
+        held, (lower, upper) = layout.spread(inputs.fixed) != 0, bounds or (-jnp.inf, jnp.inf)
+        bounds = jnp.where(held, start, lower), jnp.where(held, start, upper)
     operands = Operands(start, bounds, None, gtol, inputs.max_steps, captured)
     if inputs.warm_start is not None:
         operands = operands._replace(warm_start=_flat_warm_start(inputs, start))

@@ -11,7 +11,8 @@ from jaxtr._reading import tables
 from jaxtr._reading.leaves import is_array, is_variable
 
 
-def _is_module(node: Any) -> bool:
+def is_module(node: Any) -> bool:
+    """Whether it is an Equinox module, in which a Python number is a setting."""
     equinox = sys.modules.get("equinox")
     return equinox is not None and isinstance(node, equinox.Module)
 
@@ -45,7 +46,7 @@ def _as_floats(node: Any) -> Any:
 def numbers_as_arrays(tree: Any, kinds: tuple[type, ...]) -> Any:
     """Turn Python numbers into arrays, but not in Equinox modules, where they are settings."""
     return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf) if type(leaf) in kinds else leaf, tree, is_leaf=_is_module
+        lambda leaf: jnp.asarray(leaf) if type(leaf) in kinds else leaf, tree, is_leaf=is_module
     )
 
 
@@ -58,7 +59,7 @@ def as_start(x0: Any) -> Any:
     x0 = jax.tree.map(
         lambda node: _as_floats(node) if _is_numbers(node) else node,
         x0,
-        is_leaf=lambda node: _is_numbers(node) or _is_module(node),
+        is_leaf=lambda node: _is_numbers(node) or is_module(node),
     )
     x0 = numbers_as_arrays(x0, (float, complex))
     if not any(is_variable(leaf) and leaf.size for leaf in jax.tree.leaves(x0)):
@@ -71,5 +72,5 @@ def as_start(x0: Any) -> Any:
 
 def held_integers(x: Any) -> dict[str, Any]:
     """By their paths, the integers that could be taken for variables, but are not optimised."""
-    leaves = jax.tree.leaves_with_path(x, is_leaf=_is_module)
+    leaves = jax.tree.leaves_with_path(x, is_leaf=is_module)
     return {jax.tree_util.keystr(path): leaf for path, leaf in leaves if _is_integer(leaf)}

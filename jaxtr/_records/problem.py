@@ -11,12 +11,15 @@ from jax import Array
 
 from jaxtr._linalg.box import Box
 from jaxtr._linalg.control import once
+from jaxtr._linalg.mending import mend
 from jaxtr._linalg.vectors import dot, max_norm
 
 Function = Callable[[Array], Array]
 
 # Up to this many variables a dense matrix is the rule, and no other form is looked for.
 MAX_DENSE_SIZE = 200
+# A program of more operations takes too long to compile for any derivative that is not needed.
+LONG_PROGRAM = 500
 
 
 class WarmStart(NamedTuple):
@@ -72,6 +75,8 @@ class Problem:
     reweighted: Callable[[Array, Array], Array] | None = None
     """Under a robust loss, `(x, caution) ↦` other residuals from which to form a sparse `JᵀJ`."""
     warm_start: WarmStart | None = None
+    fragile: bool = False
+    """Whether JAX's derivatives of `value` may be NaN at points where it is smooth."""
 
     @property
     def size(self) -> int:
@@ -111,7 +116,14 @@ class Problem:
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         """Both, fenced off from their neighbours, so that every use compiles to the same code."""
-        return once(jax.value_and_grad(self.value)(once(x)))
+        value, grad = once(jax.value_and_grad(self.value)(once(x)))
+        return value, self.mended(self.value, x, grad, jnp.isfinite(value))
+
+    def mended(self, function: Function, x: Array, slopes: Array, wanted: Any = True) -> Array:
+        """The slopes of a function in each variable, with differences where JAX has failed."""
+        if not self.fragile:
+            return slopes
+        return mend(function, x, slopes, wanted, self.start, self.bounds, self.eps)
 
     def box(self, x: Array) -> Box | None:
         """The bounds on a step from `x`."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from jaxtr._linalg.factor import TINY
-from jaxtr._records.problem import MAX_DENSE_SIZE, Problem
+from jaxtr._records.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Problem
 from jaxtr.methods._constrained import interior_point
 from jaxtr.methods._long_runs import CHEAP, affordable_pairs, for_long_runs, limited_memory
 from jaxtr.methods._newton import Choice, conic_newton
@@ -14,8 +14,6 @@ from jaxtr.parts import Method
 
 # Quasi-Newton steps, after which a problem has shown that it is worth better curvature.
 DENSE_HANDOVER, MATRIX_FREE_HANDOVER = 200, 600
-# The third derivative of a program with more operations takes too long to compile.
-LONG_PROGRAM = 500
 
 
 def settle(method: Method | Choice, problem: Problem) -> tuple[Method, ...]:

@@ -8,11 +8,12 @@ from dataclasses import replace
 
 from jaxtr._driver.stopping import PRODUCTS_PER_STEP
 from jaxtr._linalg.factor import TINY
-from jaxtr._records.problem import MAX_DENSE_SIZE, Problem
+from jaxtr._records.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Problem
 from jaxtr.methods._long_runs import for_long_runs
 from jaxtr.methods._newton import DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON, SPARSE_GAUSS_NEWTON
 from jaxtr.methods._sparse import AFFORDABLE, by_price, ever_pays
 from jaxtr.parts import Method
+from jaxtr.parts._fitting import Fitting, FromOne
 from jaxtr.parts.curvature._gauss_newton import count_residuals, passes
 
 # The entries that all of a dense path's intermediate values may have, for all variables at once.
@@ -25,6 +26,12 @@ MAX_FACTORISED_SIZE = 1000
 FEW_STEPS, MANY_STEPS = 20, 100
 # A self-scaled run takes about as long as this many products.
 LONG_RUN = 2000
+# A fit ends after a full step that leaves this share of the digits alone.
+FIT_DIGITS = 0.7
+
+SMALL_FIT = replace(
+    DENSE_GAUSS_NEWTON, model=Fitting(), radius=FromOne(), digits=FIT_DIGITS, starts_over=True
+)
 
 
 def for_residuals(problem: Problem) -> tuple[Method, ...]:
@@ -41,6 +48,8 @@ def for_residuals(problem: Problem) -> tuple[Method, ...]:
     learner = for_long_runs(problem) if size > TINY else None
 
     dense, free = DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON
+    if fits and small and learner is None and _steered(problem):
+        return (SMALL_FIT,)
     if fits and (small or price <= AFFORDABLE):
         steps = MANY_STEPS if small else int(LONG_RUN / price)
         trial = replace(dense, max_steps=steps, conclusive=True)
@@ -54,6 +63,12 @@ def for_residuals(problem: Problem) -> tuple[Method, ...]:
     if FEW_STEPS * price < free.max_products:
         return _within(free, FEW_STEPS * price), dense
     return replace(free, conclusive=True), replace(dense, max_steps=0)
+
+
+def _steered(problem: Problem) -> bool:
+    """Whether a second derivative in each variable can be had, as cheaply as a few Jacobians."""
+    short = problem.operations <= LONG_PROGRAM and not problem.rough
+    return problem.order >= 2 and short and not passes(problem)[1]
 
 
 def _within(method: Method, products: float) -> Method:

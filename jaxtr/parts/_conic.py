@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxtr._linalg.box import Box
 from jaxtr._linalg.control import cond, select
-from jaxtr._linalg.quadratic import Factorisable, Operator, Solution, Sparse
+from jaxtr._linalg.quadratic import Factorisable, Operator, Root, Solution, Sparse
 from jaxtr._linalg.vectors import dot, norm
 from jaxtr._records.algebra import Algebra
 from jaxtr._records.problem import Problem
@@ -19,7 +19,7 @@ from jaxtr.parts._model import Model
 from jaxtr.parts._rounding import is_rounded_minimum, is_worthless
 from jaxtr.parts._scaling import Balance, ExactBalance, Shape, first_balance
 from jaxtr.parts._third import ThirdDerivative, correction
-from jaxtr.parts.curvature import Curvature, Hessian
+from jaxtr.parts.curvature import Curvature, GaussNewton, Hessian
 from jaxtr.parts.horizon import Horizon, Ray
 from jaxtr.parts.subproblem import Request, Subproblem
 
@@ -91,8 +91,8 @@ class Conic(Model):
             raise ValueError("method: this method cannot take eq or ineq. Use method='auto'.")
         if problem.bounds is not None and not self.subproblem.takes_bounds:
             raise ValueError(
-                "method: this method cannot take bounds. Use 'auto', 'conic_newton' or "
-                "'conic_lbfgs'."
+                "method: this method cannot take bounds or fixed. Use 'auto', 'conic_newton' "
+                "or 'conic_lbfgs'."
             )
         order = max(self.curvature.order, self.horizon.order, 3 if self.correction else 1)
         if order > 1 and problem.order < order:
@@ -161,6 +161,11 @@ class Conic(Model):
 
     def region(self, state: _State) -> Array | float:
         return 1.0 if state.shape is None else 1 / state.shape.scale
+
+    def effects(self, state: _State) -> Array | None:
+        if not isinstance(self.curvature, GaussNewton):
+            return None
+        return jnp.sqrt(Root(*state.curvature).diagonal)
 
     def confirms(self, problem: Problem, point: Point, wanted: Array) -> tuple[Array, Array] | None:
         if problem.gtol is not None or not isinstance(self.curvature, Hessian):

@@ -43,6 +43,10 @@ class Model:
     def check(self, problem: Problem) -> None:
         """Raise `ValueError`, with the reason, if the problem is not one that it can take."""
 
+    def for_second_try(self) -> "Model":
+        """The model whose `init` begins a run that starts over. This one takes the steps."""
+        return self
+
     def init(self, problem: Problem, point: Point) -> Any:
         """The state at the first point."""
         raise NotImplementedError
@@ -72,6 +76,10 @@ class Model:
     def region(self, state: Any) -> Array | float:
         """The semi-axes that the last step's region would have at radius 1, for the history."""
         return 1.0
+
+    def effects(self, state: Any) -> Array | None:
+        """The length of each column of the residuals' Jacobian at the last step, if it knows."""
+        return None
 
     def evaluate(self, problem: Problem, x: Array) -> tuple[Point, Array]:
         """Return the point at `x`, and the `work` done."""

@@ -43,6 +43,12 @@ def is_worthless(problem: Problem, point: Point, diagonal: Array, decrease: Arra
     return gains_nothing & _within(problem.projected(point.x, point.grad), slopes)
 
 
+def is_inert(problem: Problem, point: Point, effects: Array) -> Array:
+    """Which variables could change by their own size, and hardly the last digits of a residual."""
+    sizes = jnp.maximum(jnp.abs(point.x), jnp.where(problem.start == 0, 1, jnp.abs(problem.start)))
+    return effects * sizes <= problem.eps**0.75 * jnp.sqrt(2 * point.value)
+
+
 def _within(step: Array, limit: Array) -> Array:
     # A sum of floats vectorises, where `all` and `max` do not. NaN counts as within.
     return total(jnp.where(jnp.abs(step) > limit, jnp.ones_like(step), 0)) == 0

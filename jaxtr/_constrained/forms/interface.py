@@ -20,7 +20,7 @@ from jaxtr._linalg.matrices import Full, Matrix, Symmetric
 from jaxtr._linalg.vectors import after, finite_or_zero, halves
 from jaxtr._records.algebra import Algebra
 from jaxtr._records.problem import Problem
-from jaxtr.parts.curvature._hessian import columns
+from jaxtr.parts.curvature._hessian import columns, hessian
 
 T = TypeVar("T")
 
@@ -139,8 +139,7 @@ class Form:
 
     def hessian(self, problem: Problem, x: Array, multipliers: Array) -> Symmetric:
         """That of the Lagrangian, with zero where it is not finite."""
-        grad = jax.grad(lambda x: problem.lagrangian(x, multipliers))
-        return Full(finite_or_zero(columns(lambda v: jax.jvp(grad, (x,), (v,))[1], problem)))
+        return Full(finite_or_zero(hessian(problem, x, multipliers)))
 
     def diagonal_matrix(self, diagonal: Array) -> Symmetric:
         """One of the type that `hessian` returns."""

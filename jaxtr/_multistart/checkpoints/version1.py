@@ -44,6 +44,8 @@ def keys(names: Iterable[str]) -> dict[str, str]:
 def difference(job: Job, theirs: dict[str, str]) -> str | None:
     """Which of the starts, the args and the options differ from those that were digested."""
     call, options = job.reading.call, job.reading.options
+    if call.fixed is not None or options.errors:
+        return "options"
     inputs = with_member(job.reading.inputs, job.members)
     settings = {name: getattr(options, name) for name in ("has_aux", "loss", "history")}
     settings["method"] = _as_it_was(options.method)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.factor import triangularise
+from jaxtr._linalg.factor import triangularise_few
 from jaxtr._linalg.quadratic import Operator, Root
 from jaxtr._linalg.vectors import finite_or_zero
 from jaxtr._records.problem import Function, Problem
@@ -42,6 +42,18 @@ def _rows(residuals: Function, x: Array, problem: Problem) -> tuple[Array, Array
     return values, rows
 
 
+def jacobian(problem: Problem, x: Array) -> tuple[Array, Array]:
+    """The residuals, and their Jacobian with one of its columns in each row."""
+    assert problem.residuals is not None
+    if passes(problem)[1]:
+        residuals, rows = _rows(problem.residuals, x, problem)
+        transposed = rows.T
+    else:
+        residuals, linear = jax.linearize(problem.residuals, x)
+        transposed = columns(linear, problem)
+    return residuals, problem.mended(problem.residuals, x, transposed)
+
+
 @dataclass(frozen=True)
 class GaussNewton(Curvature):
     """The Jacobian's QR factorisation, so that the condition number is not squared.
@@ -60,15 +72,9 @@ class GaussNewton(Curvature):
         return jnp.zeros((problem.size, problem.size), point.x.dtype), jnp.zeros_like(point.x)
 
     def refresh(self, state: tuple, problem: Problem, point: Point) -> tuple[tuple, Array]:
-        assert problem.residuals is not None
-        if passes(problem)[1]:
-            residuals, rows = _rows(problem.residuals, point.x, problem)
-            transposed = rows.T
-        else:
-            residuals, linear = jax.linearize(problem.residuals, point.x)
-            transposed = columns(linear, problem)
+        residuals, transposed = jacobian(problem, point.x)
         spent = work(problem.values_per_gradient, 1)
-        return triangularise(finite_or_zero(transposed), residuals), spent
+        return triangularise_few(finite_or_zero(transposed), residuals), spent
 
     def quadratic(self, state: tuple, problem: Problem, point: Point) -> tuple[Root, Array]:
         return Root(*state), work()

@@ -29,6 +29,17 @@ def columns(linear: Callable[[Array], Array], problem: Problem, like: Array | No
     )
 
 
+def hessian(problem: Problem, x: Array, multipliers: Array | None = None) -> Array:
+    """That of the objective or, given multipliers, of the Lagrangian."""
+
+    def function(x: Array) -> Array:
+        return problem.value(x) if multipliers is None else problem.lagrangian(x, multipliers)
+
+    grad = jax.grad(function)
+    matrix = columns(lambda vector: jax.jvp(grad, (x,), (vector,))[1], problem)
+    return problem.mended(lambda x: problem.mended(function, x, grad(x)), x, matrix)
+
+
 def preconditioner(problem: Problem, point: Point) -> Callable[[Array], Array] | None:
     """The user's preconditioner at a point."""
     precondition = problem.precondition
@@ -50,10 +61,7 @@ class Hessian(Curvature):
         return jnp.zeros((problem.size, problem.size), point.x.dtype)
 
     def refresh(self, state: Array, problem: Problem, point: Point) -> tuple[Array, Array]:
-        def product(vector: Array) -> Array:
-            return jax.jvp(jax.grad(problem.value), (point.x,), (vector,))[1]
-
-        return finite_or_zero(columns(product, problem)), work(1, 1, problem.size)
+        return finite_or_zero(hessian(problem, point.x)), work(1, 1, problem.size)
 
     def quadratic(self, state: Array, problem: Problem, point: Point) -> tuple[Dense, Array]:
         return Dense(point.grad, state), work()

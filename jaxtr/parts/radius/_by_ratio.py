@@ -11,6 +11,12 @@ from jaxtr.parts._parameters import check_order, check_ranges
 from jaxtr.parts.radius._base import Capped, Radius, shrunk
 
 
+def first_radius(x: Array, scale: Array | float) -> Array:
+    """`max(1, ‖x‖)`, in the region's norm."""
+    length = norm(x)
+    return jnp.where(length > 0, norm(scale * x) / jnp.minimum(length, 1), 1)
+
+
 @dataclass(frozen=True)
 class Interpolated(Radius):
     """The default rule: thresholds on the monotone ratio, measured from the step's own length.
@@ -35,11 +41,8 @@ class Interpolated(Radius):
         return Tracked(-jnp.ones_like(point.value))
 
     def size(self, state: Tracked, local: Local) -> Array:
-        length = norm(local.x)
-        scaled = norm(local.scale * local.x) / jnp.minimum(length, 1)
-        return jnp.where(
-            state.value < 0, self.initial * jnp.where(length > 0, scaled, 1), state.value
-        )
+        first = self.initial * first_radius(local.x, local.scale)
+        return jnp.where(state.value < 0, first, state.value)
 
     def update(self, state: Tracked, trial: Trial) -> Tracked:
         length, radius = trial.step.length, trial.step.radius

@@ -1,0 +1,112 @@
+"""`intervals`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import Array
+
+from jaxtr._api.options import check
+from jaxtr._api.result import Result
+from jaxtr._api.solve import Plan, run
+from jaxtr._batches.members import Entrant
+from jaxtr._batches.schedule import scheduled
+from jaxtr._driver.leg import Leg
+from jaxtr._driver.state import Outcome
+from jaxtr._errors import profile
+from jaxtr._reading.call import read
+from jaxtr._reading.leaves import is_traced
+from jaxtr._reading.sparsity import with_structure
+from jaxtr._records.roles import Role
+
+ONE_SIGMA = math.erf(0.5**0.5)
+
+
+def intervals(
+    fun: Callable[..., Any],
+    result: Result,
+    args: Any = (),
+    *,
+    level: float = ONE_SIGMA,
+    **options: Any,
+) -> tuple[Any, Any]:
+    """Profile confidence intervals, for errors that are not symmetric.
+
+    Each variable is moved, with the others refitted, until the objective has risen as far as
+    `level` allows: by the likelihood ratio, as MINOS does, or by the F-test if the noise was
+    estimated from the residuals, as lmfit does. The refits are one batch.
+
+    Args:
+        fun: The objective, or the residuals, that `result` came from.
+        result: A solve that was made with `errors`.
+        args: A tuple of further arguments.
+        level: The probability to cover. The default is that of one standard deviation, 68.3%.
+        **options: The `bounds`, `eq`, `ineq` and other options of that solve.
+
+    Returns:
+        The lower and the upper ends, each like `result.stderr`. An end that the data do not limit
+        is the bound, or infinite. One that could not be found is NaN.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxtr
+        >>> def poisson(rate):
+        ...     return rate - 3 * jnp.log(rate)
+        >>> result = jaxtr.minimize(poisson, 1.0, errors=True)
+        >>> [round(float(end), 2) for end in jaxtr.intervals(poisson, result)]
+        [1.58, 5.08]
+    """
+    if np.ndim(getattr(result, "status", 0)):
+        raise ValueError(f"result is a batch of {len(result)}. Pick one of them.")
+    return ends(fun, result, args, quantile(result, level), options)
+
+
+def quantile(result: Result, level: float) -> np.ndarray:
+    """How many standard errors the ends of a parabola lie from its middle."""
+    if not isinstance(result, Result) or result.covariance is None:
+        raise ValueError("result must be that of a solve with errors=True.")
+    if is_traced(result):
+        raise TypeError("Intervals cannot be found under jit, vmap or grad. Return the fit first.")
+    if not 0 < level < 1:
+        raise ValueError(f"level must be a probability between 0 and 1, such as 0.95, not {level}.")
+    if result._dof is None or result._absolute:
+        return np.full(np.shape(result.status), scipy.special.ndtri((1 + level) / 2))
+    dof = np.asarray(result._dof)
+    return np.where(dof > 0, scipy.special.stdtrit(np.maximum(dof, 1), (1 + level) / 2), np.inf)
+
+
+def ends(fun: Callable, result: Result, args: Any, width: Any, options: dict) -> tuple[Any, Any]:
+    """`intervals` of one result, which may be traced, given the `quantile`."""
+    if result._loss not in (None, "linear"):
+        raise ValueError(
+            f"loss={result._loss!r} is no likelihood, so its profile gives no interval. Use stderr."
+        )
+    options = options | {"loss": result._loss, "errors": False, "fixed": None}
+    options["bounds"] = (None, None) if options.get("bounds") is None else options["bounds"]
+    reading = with_structure(read(*check(fun, result.x, args, **options)))
+    dof = None if result._absolute else result._dof
+    found = run(_ends, reading, result.covariance, result._roles, result.success, dof, width)
+    lower, upper = (reading.trees["x"].filled(side, others=False) for side in found)
+    return lower, upper
+
+
+def _ends(
+    plan: Plan, covariance: Array, roles: Array, success: Array, dof: Array | None, width: Array
+) -> list:
+    operands, x = plan.operands, plan.operands.start
+    assert operands.bounds is not None
+    lower, upper = (jnp.where(roles == Role.FIXED.value, x, side) for side in operands.bounds)
+    problem = plan.program.problem(operands._replace(bounds=(lower, upper)))
+    legs = [Leg(plan.relay, index) for index in range(len(plan.methods))]
+
+    def refit(start: Array, bounds: tuple[Array, Array]) -> Outcome:
+        solve = scheduled(legs, plan.options.lanes)
+        return solve(Entrant(operands._replace(start=start, bounds=bounds)))
+
+    scale = jnp.ones_like(x) if operands.scale is None else operands.scale
+    rise = width**2 / 2 * (1 if dof is None else 2 * problem.value(x) / jnp.maximum(dof, 1))
+    covariance = (width**2 * covariance / scale / scale[:, None]).astype(x.dtype)
+    found = profile.ends(refit, problem, covariance, jnp.where(success, rise, 0)) * scale
+    return [plan.layout.unflatten(side, False) for side in jnp.where(success, found, jnp.nan)]

@@ -1,0 +1,1 @@
+"""How well a solution is determined: its covariance, and profile intervals."""

@@ -1,0 +1,144 @@
+"""The covariance of a solution, on the directions that the active constraints leave free."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr._linalg import bases
+from jaxtr._linalg.balancing import inverse_root
+from jaxtr._linalg.bases import Basis
+from jaxtr._linalg.factor import FEW, on_diagonal
+from jaxtr._linalg.symmetric import balancing_scale
+from jaxtr._linalg.vectors import matvec
+
+# What is flat comes out of a factorisation curved by up to this many roundings.
+MARGIN = 10
+# A point that alone determines a parameter has a leverage of 1, and a residual of 0.
+MAX_LEVERAGE = 0.99
+
+
+class Errors(NamedTuple):
+    """Those of one solution."""
+
+    covariance: Array
+    """Finite where a variable is undetermined, and meaningless there."""
+    undetermined: Array
+    rank: Array
+    """How many directions the data determine."""
+
+
+@dataclass(frozen=True, eq=False)
+class Freedom:
+    """What may move, and how exactly the derivatives are known."""
+
+    free: Array
+    """The variables that are neither fixed nor held by a bound."""
+    normals: Array | None
+    """The constraints' Jacobian, with rows of zeros for those that are inactive."""
+    noise: float
+    differentiable: bool
+    """Whether derivatives of the covariance are wanted, which takes more work."""
+
+    def across(self, scale: Array) -> Array | None:
+        """The projector on to the normals, in variables that are measured in units of `scale`."""
+        if self.normals is None:
+            return None
+        rows = self.normals * scale
+        rows *= lax.stop_gradient(inverse_root(jnp.sum(rows**2, axis=1)))[:, None]
+        return jnp.linalg.pinv(rows, rtol=MARGIN * self.noise * len(scale) ** 0.5) @ rows
+
+
+def of_likelihood(hessian: Array, x: Array, grad: Array, freedom: Freedom) -> Errors:
+    """The inverse of the Lagrangian's Hessian. `grad` is its gradient."""
+    free = freedom.free
+    hessian = jnp.where(free & free[:, None], hessian + hessian.T, 0) / 2
+    scale = free * balancing_scale(lax.stop_gradient(hessian), x.size)
+    matrix = scale[:, None] * hessian * scale
+    if (across := freedom.across(scale)) is not None:
+        along = jnp.eye(x.size) - across
+        matrix = along @ matrix @ along + across
+    # A valley that is flat but bent shows a curvature as large as the slope that is left.
+    bend = jnp.where(free, jnp.abs(grad) * scale**2 / jnp.maximum(jnp.abs(x), scale), 0)
+    floor = MARGIN * freedom.noise + 2 * bend
+    basis = _of_matrix(matrix, floor, freedom)
+    return _errors(basis.vectors, basis, scale, across, free, jnp.all(jnp.isfinite(matrix)))
+
+
+def of_squares(columns: Array, freedom: Freedom, slopes: tuple[Array, Array] | None) -> Errors:
+    """`(JᵀJ)⁻¹` from `Jᵀ`; or the sandwich, given a robust loss's `ψ` and `ψ′`."""
+    squares = lax.stop_gradient(jnp.sum(columns**2, axis=1))
+    scale = jnp.where(freedom.free, inverse_root(squares), 0)
+    columns = jnp.where(freedom.free[:, None], columns * scale[:, None], 0)
+    if (across := freedom.across(scale)) is not None:
+        columns = jnp.concatenate([columns - across @ columns, across], axis=1)
+    floor = jnp.full_like(scale, (MARGIN * freedom.noise) ** 2)
+    basis = bases.of_root(lax.stop_gradient(columns), floor)
+    if freedom.differentiable:
+        white = basis.vectors @ columns
+        basis = basis.following(white @ white.T)
+    root, finite = basis.vectors, jnp.all(jnp.isfinite(squares) | ~freedom.free)
+    if slopes is not None:
+        root, basis = _sandwich(basis, columns, *slopes, freedom)
+    return _errors(root, basis, scale, across, freedom.free, finite)
+
+
+def _sandwich(
+    basis: Basis, columns: Array, pulls: Array, weights: Array, freedom: Freedom
+) -> tuple[Array, Basis]:
+    """A root of `A⁻¹ B A⁻¹`, with `A = Jᵀ ψ′ J` and `B = Jᵀ ψ² J` (Huber 1967).
+
+    A fit draws the curve towards each point, so `ψ` is divided by `1 − h`, where `h` is the point's
+    leverage: the HC3 of MacKinnon and White (1985).
+    """
+    extra = columns.shape[1] - pulls.size
+    pulls, weights = jnp.pad(pulls, (0, extra)), jnp.pad(weights, (0, extra), constant_values=1)
+    white = basis.vectors @ columns
+    floor = jnp.full(len(white), MARGIN * freedom.noise, white.dtype)
+    inner = _of_matrix((white * weights) @ white.T + jnp.diag(~basis.curved), floor, freedom)
+    white = inner.vectors @ white
+    leverage = jnp.clip(weights * jnp.sum(white**2, axis=0), 0, MAX_LEVERAGE)
+    influence = (inner.vectors @ basis.vectors).T @ white
+    lost = matvec(jnp.abs(basis.vectors.T), inner.adrift.astype(white.dtype)) > 0
+    return (influence * pulls / (1 - leverage)).T, basis._replace(adrift=basis.adrift | lost)
+
+
+def _of_matrix(matrix: Array, floor: Array, freedom: Freedom) -> Basis:
+    basis = bases.of_matrix(*lax.stop_gradient((matrix, floor)))
+    if not freedom.differentiable:
+        return basis
+    return basis.following(basis.vectors @ matrix @ basis.vectors.T)
+
+
+def _errors(
+    root: Array, basis: Basis, scale: Array, across: Array | None, free: Array, finite: Array
+) -> Errors:
+    rank = jnp.sum(basis.curved, dtype=jnp.int32)
+    if across is not None:
+        root -= root @ across
+        rank -= jnp.round(jnp.trace(across)).astype(jnp.int32)
+    root = jnp.where(basis.adrift, 0, root * scale)
+    covariance = (
+        root.T @ root if root.size > FEW**2 else jnp.sum(root[:, None] * root[..., None], 0)
+    )
+    return Errors(jnp.where(finite, covariance, jnp.nan), basis.adrift & free & finite, rank)
+
+
+def deviations(covariance: Array) -> Array:
+    """The roots of the diagonal, with a derivative of zero where that is zero or infinite."""
+    variances = jnp.sum(jnp.where(on_diagonal(len(covariance)), covariance, 0), axis=1)
+    plain = (variances > 0) & (variances < jnp.inf)
+    return jnp.where(plain, jnp.sqrt(jnp.where(plain, variances, 1)), lax.stop_gradient(variances))
+
+
+def times(covariance: Array, factor: Array) -> Array:
+    """A multiple of a covariance, in which zeros and infinities stay, even if `factor` is one."""
+    plain, known = (covariance != 0) & ~jnp.isinf(covariance), ~jnp.isinf(factor)
+    product = jnp.where(plain, covariance, 0) * jnp.where(known, factor, 0)
+    return jnp.where(plain, jnp.where(known, product, jnp.inf), lax.stop_gradient(covariance))
+
+
+def noise_variance(chi_square: Array, dof: Array) -> Array:
+    """`s²`, which is infinite if no residual is left over to estimate it from."""
+    return jnp.where(dof > 0, chi_square / jnp.maximum(dof, 1).astype(chi_square.dtype), jnp.inf)

@@ -1,0 +1,1 @@
+"""`curve_fit`: a model and its data, posed as a least-squares problem."""

@@ -1,0 +1,198 @@
+"""`curve_fit`."""
+
+import math
+from collections.abc import Callable
+from dataclasses import fields, replace
+from functools import partial, wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtr._api.least_squares import least_squares
+from jaxtr._api.result import Result
+from jaxtr._errors.formulas import deviations, noise_variance, times
+from jaxtr._fitting import scipy_habits
+from jaxtr._fitting.data import Data, as_numbers, as_points, gathered
+from jaxtr._fitting.fit import Fit, Setup
+from jaxtr._fitting.model import Shape, find_batch, packed, read_start
+from jaxtr._multistart.multistart import multistart
+from jaxtr._reading import prefixes
+from jaxtr._reading.layout import Layout
+from jaxtr._reading.leaves import is_array, is_traced, is_variable
+from jaxtr._reading.settings import solver_settings
+
+
+def curve_fit(
+    model: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    *,
+    bounds: Any = None,
+    fixed: Any = None,
+    nan_policy: str | None = "raise",
+    loss: str = "linear",
+    **options: Any,
+) -> Fit:
+    """Fit a model to data, with errors. It takes what SciPy's `curve_fit` does.
+
+    Args:
+        model: A JAX function. It is called as `model(x, *p)` if `p0` is a sequence, as
+            `model(x, **p)` if it is a dict, and as `model(x, p)` for any other pytree.
+        xdata: The points: an array, a row for each independent variable, a DataFrame or a pytree.
+        ydata: What was measured there, real or complex. With leading axes beyond those of the
+            model's curve, it is a batch, and each curve is fitted by itself.
+        p0: The start, in which every number is a variable. For a batch, any part of it may have
+            the batch axes too. By default, ones.
+        sigma: A scalar, the deviation of each point, or the covariance matrix of a curve's points.
+        absolute_sigma: Take `sigma` at its word, and do not scale the errors by the scatter.
+        bounds: `(lower, upper)`, as for `minimize`. A side may be a dict of the model's names.
+        fixed: The names or indices of the parameters to hold at `p0`, or booleans like `p0`.
+        nan_policy: `"raise"`, or `"omit"` to leave out each point that has a NaN.
+        loss: As for `least_squares`. A robust one gives the sandwich estimate of the errors.
+        **options: Any other option of `least_squares` or, for a batch, of `multistart`. The
+            constraints `eq` and `ineq` are functions of the parameters alone, like `fit.x`.
+
+    Returns:
+        The fit, which unpacks as `values, covariance`. One that fails does not raise: see
+        `fit.success`.
+
+    Example:
+        >>> import jaxtr
+        >>> fit = jaxtr.curve_fit(lambda x, a, b: a * x + b, [0, 1, 2, 3], [1, 3, 4, 7], [1, 0])
+        >>> [round(float(value), 2) for value in (*fit.x, *fit.stderr)]
+        [1.9, 0.9, 0.26, 0.49]
+    """
+    if not callable(model):
+        raise TypeError(f"model must be a function, not {type(model).__name__}.")
+    if nan_policy not in ("raise", "omit", None):
+        raise ValueError(f"nan_policy must be 'raise' or 'omit', not {nan_policy!r}.")
+    curves, start = read_start(
+        model, scipy_habits.default_start(model, bounds) if p0 is None else p0
+    )
+    dtype = Layout(start).dtype
+    x, y = as_points(xdata, dtype), as_numbers("ydata", ydata, dtype)
+    if not y.ndim or not y.shape[-1]:
+        raise ValueError(f"ydata has shape {y.shape}, so there are no points to fit.")
+    batch, own = find_batch(curves, x, start, y.shape)
+    data = gathered(x, y, sigma, y.shape[len(batch) :], omit=nan_policy == "omit")
+
+    start = _for_each_curve(start, own, batch)
+    start = packed(start, len(batch)) if curves.style == "sequence" else start
+    one = jax.tree.map(lambda leaf: _blank(leaf, len(batch)), start)
+    names = curves.names(one)
+    options = scipy_habits.translated(options) | {
+        "bounds": scipy_habits.limits(bounds, names),
+        "fixed": scipy_habits.held(fixed, names),
+        "loss": loss,
+    }
+    options |= {n: _without_data(options[n]) for n in ("eq", "ineq") if callable(options.get(n))}
+    if options.get("eq") is None:
+        _check_enough_points(data, batch, one, options["fixed"])
+    setup = Setup.of(curves, data, options, len(batch))
+    result = _solve(setup, start, batch)
+    scatter = loss == "linear" and not absolute_sigma
+    found = _finished(
+        result.fun,
+        result.covariance,
+        result.stderr,
+        result._dof,
+        data.kept,
+        y.shape[len(batch) :],
+        y.dtype.kind == "c",
+        scatter,
+    )
+    chi_square, covariance, stderr, dof = found
+    known = {field.name: getattr(result, field.name) for field in fields(Result)}
+    result = replace(Result(**known), covariance=covariance, stderr=stderr, _dof=dof, _names=names)
+    return Fit(replace(result, _absolute=bool(absolute_sigma)), chi_square, setup)
+
+
+def _without_data(constraint: Callable) -> Callable:
+    return wraps(constraint, (), ())(lambda p, _: constraint(p))
+
+
+def _blank(leaf: Any, batch_axes: int) -> Any:
+    return np.zeros(leaf.shape[batch_axes:], leaf.dtype) if is_array(leaf) else leaf
+
+
+def _for_each_curve(start: Any, own: list[bool], batch: Shape) -> Any:
+    def spread(leaf: Any, has_batch: bool) -> Any:
+        if has_batch or not (batch and is_array(leaf)):
+            return leaf
+        return (np if isinstance(leaf, np.ndarray) else jnp).broadcast_to(leaf, batch + leaf.shape)
+
+    leaves, structure = jax.tree.flatten(start)
+    return jax.tree.unflatten(structure, map(spread, leaves, own))
+
+
+def _check_enough_points(data: Data, batch: Shape, start: Any, fixed: Any) -> None:
+    """In a batch, a member that has lost too many points only gets infinite errors."""
+    leaves = list(filter(is_array, jax.tree.leaves(start)))
+    masks = prefixes.fixed_entries(False if fixed is None else fixed, start)
+    if is_traced(masks):
+        return
+    parameters = sum(
+        np.sum(~np.broadcast_to(mask, leaf.shape)) * (1 + (leaf.dtype.kind == "c"))
+        for leaf, mask in zip(leaves, masks, strict=True)
+        if is_variable(leaf)
+    )
+    points = math.prod(data.y.shape[len(batch) :])
+    if data.kept is not None and not (batch or is_traced(data.kept)):
+        points = int(np.sum(data.kept))
+    if points * (1 + (data.y.dtype.kind == "c")) < parameters:
+        raise ValueError(
+            f"There are fewer data points ({points}) than parameters to fit ({parameters}). Give "
+            "more data, or hold some parameters with fixed=."
+        )
+
+
+def _solve(setup: Setup, start: Any, batch: Shape) -> Result:
+    residuals, (data, options) = setup.model.residuals, setup.inputs.merge()
+    if not batch:
+        return least_squares(residuals, start, (data,), errors="absolute", **options)
+
+    def reshaped(tree: Any, axes: int, shape: Shape) -> Any:
+        if len(batch) == 1:
+            return tree
+        return jax.tree.map(
+            lambda leaf: leaf.reshape(shape + leaf.shape[axes:]) if is_array(leaf) else leaf, tree
+        )
+
+    in_a_row = partial(reshaped, axes=len(batch), shape=(math.prod(batch),))
+    axes = Data(*(0 if has else None for has in setup.batched))
+    data = Data(*(in_a_row(v) if has else v for v, has in zip(data, setup.batched, strict=True)))
+    options = options | {"least_squares": True, "errors": "absolute"}
+    return reshaped(multistart(residuals, in_a_row(start), (data,), (axes,), **options), 1, batch)
+
+
+@partial(jax.jit, static_argnums=(5, 6, 7))
+@solver_settings()
+def _finished(
+    fun: Array,
+    covariance: Array,
+    stderr: Any,
+    dof: Array,
+    kept: Array | None,
+    curve: Shape,
+    is_complex: bool,
+    scatter: bool,
+) -> tuple[Array, Array, Any, Array]:
+    """Chi-square, the covariance, the errors and the degrees of freedom of the kept points."""
+    if kept is not None:
+        dof -= (1 + is_complex) * jnp.sum(~kept, tuple(range(-len(curve), 0)), jnp.int32)
+    if not scatter:
+        return 2 * fun, covariance, stderr, dof
+
+    def scaled(covariance: Array, stderr: Any, variance: Array) -> tuple[Array, Any]:
+        covariance = times(covariance, variance)
+        return covariance, Layout(stderr).unflatten(deviations(covariance))
+
+    for _ in range(fun.ndim):
+        scaled = jax.vmap(scaled)
+    return 2 * fun, *scaled(covariance, stderr, noise_variance(2 * fun, dof)), dof

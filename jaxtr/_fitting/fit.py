@@ -1,0 +1,169 @@
+"""What `curve_fit` returns."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtr._api import report
+from jaxtr._api.intervals import ONE_SIGMA, ends, quantile
+from jaxtr._api.result import Result
+from jaxtr._fitting.data import Data, as_points
+from jaxtr._fitting.model import Model
+from jaxtr._reading import tables
+from jaxtr._reading.layout import Layout
+from jaxtr._reading.leaves import Split, split
+from jaxtr._reading.settings import solver_settings
+
+# The options of a fit that its refits do not take.
+_ONLY_FOR_THE_FIT = ("callback", "checkpoint", "chunk_size", "history", "mesh", "progress")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """All that a fit was made from."""
+
+    inputs: Split
+    """The data and the options."""
+    model: Model = field(metadata={"static": True})
+    ranks: tuple[int, ...] = field(metadata={"static": True})
+    """For each of the arrays, how many axes it has for one curve. Any others come first."""
+    batched: tuple[bool, ...] = field(metadata={"static": True})
+    """For each field of the data, whether it came with the batch axes."""
+
+    @classmethod
+    def of(cls, model: Model, data: Data, options: dict, batch_axes: int) -> "Setup":
+        """Keep them, with the axes that tell the curves apart."""
+        curve = data.y.ndim - batch_axes
+        own = [0, curve, curve, 2, curve]
+        batched = (
+            False,
+            *(v is not None and v.ndim > n for v, n in zip(data[1:], own[1:], strict=True)),
+        )
+        ranks = [
+            leaf.ndim - batch_axes * has
+            for part, has in zip((*data, options), (*batched, False), strict=True)
+            for leaf in split(part).arrays
+        ]
+        return cls(split((data, options)), model, tuple(ranks), batched)
+
+    def member(self, index: tuple) -> "Setup":
+        """That of one curve."""
+        pairs = zip(self.inputs.arrays, self.ranks, strict=True)
+        arrays = [array[index[: array.ndim - rank]] for array, rank in pairs]
+        return replace(self, inputs=replace(self.inputs, arrays=arrays))
+
+
+def _from_result(name: str) -> Any:
+    return property(lambda self: getattr(self.result, name))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model. It is a pytree, and like SciPy's answer it is the pair `x, covariance`.
+
+    For a batch, every field has the batch axes, and `member` picks one curve's fit.
+
+    Attributes:
+        x: The parameters: a vector if `p0` is a sequence of numbers, and otherwise like `p0`.
+        stderr: Their standard errors, like `x`.
+        covariance: As in `Result`. JAX puts the keys of a dict in sorted order.
+        chi_square: The sum of the squared residuals, in units of `sigma`; or of their loss.
+        dof: The points, less the parameters that they determine. A complex point counts twice.
+        success: Whether the fit converged.
+        status: An integer that compares with `Status`.
+        message: What happened and what to try.
+        result: The `Result` of the solve.
+    """
+
+    result: Result
+    chi_square: Array
+    _setup: Setup
+
+    x, stderr, covariance = map(_from_result, ("x", "stderr", "covariance"))
+    success, status, message, dof = map(_from_result, ("success", "status", "message", "_dof"))
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.x, self.covariance))
+
+    def __getitem__(self, index: int | slice) -> Any:
+        if isinstance(index, slice) or (isinstance(index, int) and -2 <= index < 2):
+            return tuple(self)[index]
+        raise IndexError("A fit is the pair (x, covariance). For one of a batch, use fit.member.")
+
+    def member(self, *index: int) -> "Fit":
+        """The fit of one curve of a batch."""
+        if len(index) != np.ndim(self.status):
+            raise IndexError(
+                f"The batch has shape {np.shape(self.status)}: give an index for each axis."
+            )
+        result = self.result
+        for place in index:
+            result = result[place]
+        return Fit(result, self.chi_square[index], self._setup.member(index))
+
+    def predict(self, xdata: Any = None) -> tuple[Array, Array]:
+        """The model at some points, by default the fitted ones, and its standard error there.
+
+        That is carried through the model's Jacobian. A parameter that is not determined adds
+        nothing to it.
+        """
+        return self._for_each(lambda fit: fit._predict(xdata))
+
+    def intervals(self, level: float = ONE_SIGMA) -> tuple[Any, Any]:
+        """The lower and upper ends of the profile intervals, as `jaxtr.intervals` gives them."""
+        return self._for_each(Fit._intervals, quantile(self.result, level))
+
+    def _intervals(self, width: Array) -> tuple[Any, Any]:
+        data, options = self._setup.inputs.merge()
+        options = {name: value for name, value in options.items() if name not in _ONLY_FOR_THE_FIT}
+        return ends(self._setup.model.residuals, self.result, (data,), width, options)
+
+    def _predict(self, xdata: Any) -> tuple[Array, Array]:
+        layout = Layout(self.x)
+        x = self._setup.inputs.merge()[0].x if xdata is None else as_points(xdata, layout.dtype)
+        x = jax.tree.map(tables.as_data, x)
+        curve, linear = jax.linearize(
+            lambda p: jnp.asarray(self._setup.model(x, layout.unflatten(p))), layout.flatten(self.x)
+        )
+        slopes = jax.vmap(linear, out_axes=-1)(jnp.eye(len(self.covariance), dtype=layout.dtype))
+        with solver_settings():
+            covariance = jnp.where(jnp.isinf(self.covariance), 0, self.covariance)
+            variance = jnp.sum((slopes @ covariance) * slopes.conj(), axis=-1).real
+            return curve, jnp.sqrt(jnp.maximum(variance, 0))
+
+    def _for_each(self, action: Any, *extras: Any) -> Any:
+        """`action(fit, *extras)` for each member, where the extras have the batch axes."""
+        if not np.ndim(self.status):
+            return action(self, *extras)
+        setup, result = self._setup, split(self.result)
+        pairs = zip(setup.inputs.arrays, setup.ranks, strict=True)
+        axes = [0 if array.ndim > rank else None for array, rank in pairs]
+
+        def one(result: Split, chi_square: Array, arrays: list, *extras: Any) -> Any:
+            own = replace(setup, inputs=replace(setup.inputs, arrays=arrays))
+            return Fit(result.merge(), chi_square, own)._for_each(action, *extras)
+
+        mapped = jax.vmap(one, (0, 0, axes, *[0] * len(extras)))
+        return mapped(result, self.chi_square, setup.inputs.arrays, *extras)
+
+    def __repr__(self) -> str:
+        if not report.is_readable(self.result):
+            return report.summary(self.result, "Fit")
+        with np.errstate(all="ignore"):
+            reduced = np.asarray(self.chi_square) / np.asarray(self.dof)
+        if np.ndim(reduced):
+            quality = f"reduced chi-square {report.spread(reduced, 4)}"
+        else:
+            quality = f"chi-square {self.chi_square:.6g} for {self.dof} degrees of freedom"
+            quality += f", reduced {reduced:.4g}"
+        source = "from sigma" if self.result._absolute else "scaled by the reduced chi-square"
+        if self.result._loss != "linear":
+            source = f"by the sandwich estimate, under the {self.result._loss} loss"
+        return report.summary(self.result, "Fit", misfit=quality, errors=source)

@@ -1,0 +1,139 @@
+"""How a model takes its parameters, and which axes of the data are a batch."""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtr._fitting.data import Data
+from jaxtr._reading import tables
+from jaxtr._reading.leaves import Split, is_array, is_traced, is_variable, split
+from jaxtr._reading.outputs import explaining_failures
+from jaxtr._reading.starts import as_start, is_module
+
+Shape = tuple[int, ...]
+Style = Literal["sequence", "keywords", "pytree"]
+_STYLES: dict[type, Style] = {list: "sequence", tuple: "sequence", dict: "keywords"}
+
+
+@dataclass(frozen=True)
+class Model:
+    """The caller's function, as one of the points and a pytree."""
+
+    function: Callable
+    style: Style
+
+    def __call__(self, x: Any, p: Any) -> Any:
+        if self.style == "pytree":
+            return self.function(x, p)
+        return self.function(x, *p) if self.style == "sequence" else self.function(x, **p)
+
+    @property
+    def residuals(self) -> Callable[[Any, Data], Any]:
+        """For `least_squares`. A program that holds the model's data lives as long as the model."""
+        return functools.wraps(self.function, (), ())(lambda p, d: d.residuals(self(d.x, p)))
+
+    def names(self, p: Any) -> tuple[str, ...] | None:
+        """Those of the entries of one member's vector, if `p` is that."""
+        if self.style != "sequence" or not is_array(p) or p.ndim != 1 or p.dtype.kind == "c":
+            return None
+        named, rest = positional_names(self.function)
+        return (*named, *(f"{rest}[{i}]" for i in range(len(p) - len(named))))[: len(p)]
+
+    def shape(self, x: Any, p: Any) -> Shape:
+        """That of its curve."""
+
+        def curve(parts: Split) -> Any:
+            x, p = parts.merge()
+            return jnp.asarray(self(jax.tree.map(tables.as_data, x), p))
+
+        with explaining_failures("model"):
+            return jax.eval_shape(curve, split((x, p))).shape
+
+
+def positional_names(function: Callable) -> tuple[list[str], str]:
+    """The names of the parameters after the first, and the name for any further ones."""
+    try:
+        found = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return [], "p"
+    named = [each.name for each in found if each.kind <= each.POSITIONAL_OR_KEYWORD]
+    return named[1:], next((each.name for each in found if each.kind == each.VAR_POSITIONAL), "p")
+
+
+def read_start(function: Callable, p0: Any) -> tuple[Model, Any]:
+    """The model, and a start in which every number is a variable."""
+    p0 = tables.as_arrays(p0, labelled=False)
+    p0 = dict(p0) if isinstance(p0, Mapping) else p0
+    if is_array(p0) or np.isscalar(p0):
+        vector = _floating(p0)
+        return Model(function, "sequence"), vector if vector.ndim else vector[None]
+    style = _STYLES.get(type(p0), "pytree")
+    start = jax.tree.map(
+        lambda node: node if is_module(node) else _floating(node),
+        tuple(map(_as_array, p0)) if style == "sequence" else p0,
+        is_leaf=lambda node: is_module(node) or _is_list_of_numbers(node),
+    )
+    return Model(function, style), packed(start, 0) if style == "sequence" else as_start(start)
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    return type(node) is list and bool(node) and all(map(np.isscalar, jax.tree.leaves(node)))
+
+
+def _as_array(node: Any) -> Any:
+    return np.asarray(node) if type(node) is tuple and _is_list_of_numbers(list(node)) else node
+
+
+def _floating(leaf: Any) -> Any:
+    if type(leaf) in (int, float, complex, list) or tables.is_table(leaf):
+        leaf = np.asarray(leaf)
+    if not is_array(leaf) or leaf.dtype.kind not in "iufc":
+        return leaf
+    dtype = jax.dtypes.canonicalize_dtype(leaf.dtype if is_variable(leaf) else float)
+    return leaf.astype(dtype) if is_traced(leaf) else np.asarray(leaf, dtype)
+
+
+def packed(entries: Any, batch_axes: int) -> Any:
+    """A tuple of real scalars as one vector, which is what SciPy returns."""
+    if type(entries) is not tuple or not entries:
+        return entries
+    if not all(is_variable(e) and e.ndim == batch_axes and e.dtype.kind != "c" for e in entries):
+        return entries
+    with jax.numpy_dtype_promotion("standard"):
+        return (jnp if is_traced(entries) else np).stack(entries, axis=-1)
+
+
+def find_batch(model: Model, x: Any, start: Any, whole: Shape) -> tuple[Shape, list[bool]]:
+    """The batch axes of `ydata`, and which leaves of the start have them too."""
+    leaves, structure = jax.tree.flatten(start)
+    try:
+        shared = model.shape(x, start) or whole[-1:]
+    except Exception as error:  # It may only be that the start has one value for each curve.
+        shared, failure = None, error
+    fits = shared is not None and whole[len(whole) - len(shared) :] == shared
+    for axes in range(1, len(whole)):
+        batch, curve = whole[:axes], whole[axes:]
+        own = [is_variable(leaf) and leaf.shape[:axes] == batch for leaf in leaves]
+        # One value for each curve can pass for a vector of parameters, by chance of its length.
+        if not any(own) or (fits and model.style != "sequence" and batch not in (curve, (1,))):
+            continue
+        pairs = zip(leaves, own, strict=True)
+        one = [np.zeros(leaf.shape[axes:], leaf.dtype) if has else leaf for leaf, has in pairs]
+        with contextlib.suppress(Exception):
+            if model.shape(x, jax.tree.unflatten(structure, one)) in (curve, ()):
+                return batch, own
+    if shared is None:
+        raise failure
+    if not fits:
+        raise ValueError(
+            f"The model gives shape {shared} for this xdata, but ydata has shape {whole}. They "
+            "must have the same length, on the last axis of ydata if it holds many curves."
+        )
+    return whole[: len(whole) - len(shared)], [False] * len(leaves)

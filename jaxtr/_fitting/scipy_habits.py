@@ -1,0 +1,80 @@
+"""What SciPy's `curve_fit` takes, in the terms of `least_squares`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtr._api.bounds import as_sides
+from jaxtr._fitting.model import positional_names
+from jaxtr._reading import tables
+from jaxtr._reading.leaves import is_traced
+
+# Derivatives are JAX's, the data are always checked, and a fit runs to the dtype's precision.
+NEEDLESS = ("jac", "check_finite", "ftol", "xtol")
+
+
+def translated(options: dict[str, Any]) -> dict[str, Any]:
+    """The options, with ours in the places of SciPy's."""
+    options = {name: value for name, value in options.items() if name not in NEEDLESS}
+    for name in ("maxfev", "max_nfev"):
+        if limit := options.pop(name, None):
+            options["max_steps"] = limit
+    for name, theirs in {"method": (None, "lm", "trf", "dogbox"), "x_scale": ("jac",)}.items():
+        if isinstance(options.get(name), str | None) and options.get(name) in theirs:
+            options.pop(name, None)
+    for name in {"args", "errors", "full_output", "has_aux"} & options.keys():
+        if options.pop(name):
+            raise TypeError(f"curve_fit takes no {name}. Use least_squares, or read fit.result.")
+    return options
+
+
+def default_start(function: Callable, bounds: Any) -> np.ndarray:
+    """A one for each of the model's parameters, or a point inside its bounds."""
+    names = tuple(positional_names(function)[0])
+    if not names:
+        raise ValueError("The model does not name its parameters, so p0 must be given.")
+    lower, upper = (
+        np.broadcast_to(np.array(side, float), len(names))
+        for side in limits(bounds, names) or (None, None)
+    )
+    low, high = np.isfinite(lower), np.isfinite(upper)
+    with np.errstate(invalid="ignore"):
+        return np.select([low & high, low, high], [(lower + upper) / 2, lower + 1, upper - 1], 1.0)
+
+
+def limits(bounds: Any, names: tuple[str, ...] | None) -> tuple[Any, Any] | None:
+    """`(lower, upper)`, or `None` if nothing is bounded. A side may go by the model's names."""
+    if bounds is None:
+        return None
+    lower, upper = (by_place("bounds", side, names) for side in as_sides(bounds))
+    if not is_traced((lower, upper)) and all(
+        np.all(np.asarray(leaf) == sign * np.inf)
+        for sign, side in ((-1, lower), (1, upper))
+        for leaf in jax.tree.leaves(side)
+    ):
+        return None
+    return lower, upper
+
+
+def by_place(option: str, given: Any, names: tuple[str, ...] | None) -> Any:
+    """For a vector of parameters, a list in the place of a dict, a Series or a tuple."""
+    if names is None:
+        return given
+    given = tables.as_prefix(given, by_name=True)
+    if not isinstance(given, Mapping):
+        return list(given) if type(given) is tuple else given
+    if unknown := [name for name in given if name not in names]:
+        raise ValueError(
+            f"{option}: the model has no parameter {unknown[0]!r}, only {', '.join(names)}."
+        )
+    return [given.get(name) for name in names]
+
+
+def held(fixed: Any, names: tuple[str, ...] | None) -> Any:
+    """`fixed`, where it may go by the model's names."""
+    keys = [fixed] if isinstance(fixed, str) else fixed
+    if names and isinstance(keys, list | tuple | set) and all(type(key) is str for key in keys):
+        fixed = dict.fromkeys(keys, True)
+    return by_place("fixed", fixed, names)

@@ -1,0 +1,74 @@
+"""Directions that are orthonormal in a curvature `B`, parted from those along which it is flat.
+
+With those as the rows of `T`, the inverse of `B` is `TᵀT`. The variables must have been scaled so
+that the entries of `B` are about 1 at most. A direction `v` is flat if `vᵀBv ≤ Σ floor v²`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxtr._linalg.factor import FEW, on_diagonal
+from jaxtr._linalg.vectors import matvec
+
+
+class Basis(NamedTuple):
+    """One direction for each variable."""
+
+    vectors: Array
+    """The rows of `T`, with zeros in the places of the flat directions."""
+    curved: Array
+    adrift: Array
+    """The variables that some flat direction moves."""
+
+    def following(self, gram: Array) -> "Basis":
+        """The same basis, with the derivatives that `gram = T B Tᵀ` gives it."""
+        lower = jnp.linalg.cholesky(gram + jnp.diag(~self.curved))
+        return self._replace(vectors=solve_triangular(lower, self.vectors, lower=True))
+
+
+def of_matrix(matrix: Array, floor: Array) -> Basis:
+    """For a symmetric `B`. A direction that curves downwards counts as flat."""
+    if len(matrix) <= FEW:
+        return _basis(*_conjugated(matrix, floor, lambda _, vector: vector), floor)
+    curvatures, vectors = jnp.linalg.eigh(matrix)
+    return _basis(vectors.T, curvatures, floor)
+
+
+def of_root(columns: Array, floor: Array) -> Basis:
+    """For `B = JᵀJ`, which is never formed, from `Jᵀ`."""
+    order, length = columns.shape
+    if order <= FEW:
+        return _basis(*_conjugated(columns, floor, lambda image, _: image), floor)
+    upper = jnp.linalg.qr(jnp.pad(columns.T, ((0, max(order - length, 0)), (0, 0))), mode="r")
+    _, roots, vectors = jnp.linalg.svd(upper)
+    return _basis(vectors, roots**2, floor)
+
+
+def _conjugated(
+    images: Array, floor: Array, partner: Callable[[Array, Array], Array]
+) -> tuple[Array, Array]:
+    """Gram–Schmidt on the unit vectors, in the inner product `image · partner(image, vector)`."""
+    vectors, done = jnp.asarray(on_diagonal(len(images)), images.dtype), []
+    for _ in range(len(images)):
+        image, vector = images[0], vectors[0]
+        overlaps = matvec(images, partner(image, vector))
+        curved = overlaps[0] > jnp.sum(floor * vector**2)
+        shares = jnp.where(curved, overlaps[1:] / overlaps[0], 0)[:, None]
+        images, vectors = images[1:] - shares * image, vectors[1:] - shares * vector
+        done.append((vector, overlaps[0]))
+    rows, curvatures = map(jnp.stack, zip(*done, strict=True))
+    return rows, curvatures
+
+
+def _basis(vectors: Array, curvatures: Array, floor: Array) -> Basis:
+    least = jnp.sum(floor * vectors**2, axis=1)
+    curved = curvatures > least
+    kept = jnp.where(curved, lax.rsqrt(curvatures), 0)[:, None] * vectors
+    # Rounding tilts a flat direction towards the variables that are only just determined.
+    tilt = least[:, None] * jnp.maximum(jnp.sum(kept**2, axis=0), 1)
+    moved = ~curved[:, None] & (vectors**2 >= jnp.minimum(tilt, 0.01 / len(vectors)))
+    return Basis(kept, curved, jnp.any(moved, axis=0))
