@@ -58,4 +58,7 @@ class Ray:
             return np.zeros_like(here), np.stack([here, here])
         step = min(step, room / 2) * (1 if ahead > behind else -1)
         probes = np.stack([self._at(step), self._at(2 * step)])
-        return (4 * (probes[0] - here) - (probes[1] - here)) / (2 * step), probes
+        rise = 4 * (probes[0] - here) - (probes[1] - here)
+        # Unlike those of a central difference, these roundings would not cancel at a minimum.
+        lost = np.abs(rise) <= 4 * np.spacing(np.abs(here))
+        return np.where(lost, 0, rise / (2 * step)), probes

@@ -18,7 +18,7 @@ from jaxtr._constrained.direct import Direct, direct_step
 from jaxtr._constrained.forms.interface import Form
 from jaxtr._constrained.interior import Interior
 from jaxtr._constrained.lagrangian import damped_bfgs, linearise, measure
-from jaxtr._constrained.model import Constrained
+from jaxtr._constrained.model import FEASIBLE, Constrained, is_nearly_solved, meets_constraints
 from jaxtr._linalg.control import cond, select
 from jaxtr._linalg.matrices import Symmetric
 from jaxtr._linalg.quadratic import Operator
@@ -35,6 +35,10 @@ PENALTY_MARGIN = 1.5
 FEASIBILITY_SHARE = 0.3
 # A change in the merit below this share of μ does not matter to the barrier problem.
 INDIFFERENCE = 1e-3
+# A point is near a solution if its error is below this share of the multipliers.
+NEAR = 0.3
+# The shift is divided by this at each step that is taken.
+FADING = 4
 
 
 class _State(NamedTuple):
@@ -44,6 +48,8 @@ class _State(NamedTuple):
     """Whether the last trial was accepted."""
     direct: Direct
     """Of the last step."""
+    shift: Array
+    """What is added to the curvature in `x`."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +87,7 @@ class Barrier(Constrained):
         here, zero = point.extra, jnp.zeros_like(point.value)
         diagonal = here.units.value / jnp.where(here.units.x > 0, here.units.x, 1) ** 2
         direct = Direct(jnp.array(False), zero, here.multipliers, here.duals)
-        return _State(self.form.diagonal_matrix(diagonal), zero, jnp.array(True), direct)
+        return _State(self.form.diagonal_matrix(diagonal), zero, jnp.array(True), direct, zero)
 
     def step(
         self,
@@ -98,7 +104,7 @@ class Barrier(Constrained):
         divisor = jnp.where(
             restoring, phases.restoration_penalty(problem), jnp.ones_like(point.value)
         )
-        curvature = here.hessian(hessian, divisor)
+        curvature = here.hessian(hessian, divisor, state.shift)
         system = self.form.system(here.jacobian, curvature, restoring * norm(residual))
         grad = jnp.where(restoring, here.stationarity / divisor, here.grad)
         quadratic = Operator(grad, curvature.times)
@@ -123,7 +129,7 @@ class Barrier(Constrained):
         penalty = _penalty(problem, state, here, cost, gain)
         predicted = (penalty * gain - slope - bending / 2) * here.units.value
         step = Step(vector * here.scale, predicted, length, size, on_boundary, concave)
-        return step, _State(hessian, penalty, state.moved, direct), spent
+        return step, state._replace(hessian=hessian, penalty=penalty, direct=direct), spent
 
     def _hessian(self, state: _State, problem: Problem, here: Interior) -> tuple[Symmetric, Array]:
         """That of the Lagrangian, and the `work` done."""
@@ -200,7 +206,7 @@ class Barrier(Constrained):
             hessian = select(trial.accepted & ~new.restoring, learnt, hessian)
         # A penalty that an early point needed would hold later steps back, so it fades.
         penalty = jnp.where(old.restoring, 0, state.penalty / jnp.where(trial.accepted, 2, 1))
-        return _State(hessian, penalty, trial.accepted, state.direct)
+        return _State(hessian, penalty, trial.accepted, state.direct, _shift(state, trial))
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
         old, new = trial.old.extra, trial.new.extra
@@ -213,18 +219,34 @@ class Barrier(Constrained):
         # A constraint that is merely far away is flat too, but then the region keeps growing.
         flat = ~trial.step.on_boundary | (trial.step.radius < 1)
         infeasible = old.restoring & self.is_infeasible(problem, point, trial, flat)
-        return (still & negligible) | infeasible | _is_creeping(problem, trial)
+        return (still & negligible) | infeasible | _is_creeping(problem, point, trial)
 
 
-def _is_creeping(problem: Problem, trial: Trial) -> Array:
-    """Whether a run with no `gtol` only creeps towards a minimum whose curvature is rounding."""
+def _shift(state: _State, trial: Trial) -> Array:
+    """Near a family of solutions, as under a symmetry, the curvature along it is about the error.
+
+    Steps then run along it to the radius, and are rejected. A shift as large as the error stops
+    that, and keeps convergence fast (Li, Fukushima, Qi and Yamashita 2004).
+    """
+    here = trial.old.extra
+    error = max_norm(here.stationarity) + max_norm(here.multipliers) * max_norm(here.residual)
+    astray = trial.step.on_boundary & ~here.restoring & (error < NEAR * max_norm(here.multipliers))
+    return jnp.where(trial.accepted, state.shift / FADING, jnp.where(astray, error, state.shift))
+
+
+def _is_creeping(problem: Problem, point: Point, trial: Trial) -> Array:
+    """Whether a run with no `gtol` has only rounding left to gain, in `x` or in its derivatives."""
     if problem.gtol is not None:
         return jnp.array(False)
-    there, eps = trial.new.extra, problem.eps
-    settled = (there.barrier <= eps**2) & (max_norm(there.stationarity) <= 100 * eps)
-    feasible = norm(there.residual) <= there.rounding(eps)[1] + eps**2
-    tiny = jnp.all(jnp.abs(trial.displacement) <= eps**0.5 * jnp.abs(trial.new.x) + eps)
-    return trial.accepted & settled & feasible & tiny
+    here, eps = point.extra, problem.eps
+    floor = eps * jnp.minimum(jnp.min(here.gaps, axis=0)[: problem.size], 1)
+    tiny = jnp.all(jnp.abs(trial.displacement) <= eps**0.5 * jnp.abs(trial.new.x) + floor)
+    slow = ~(trial.new.optimality < trial.old.optimality / 2) & ~trial.step.concave
+    least = jnp.where(slow, eps**FEASIBLE, 100 * eps)
+    flat = trial.accepted & tiny & (max_norm(here.stationarity) <= least)
+    flat &= norm(here.residual) <= here.rounding(eps)[1] + eps**2
+    over = (flat & (here.barrier <= eps**2)) | (slow & is_nearly_solved(problem, point))
+    return over & meets_constraints(problem, point)
 
 
 def _report(problem: Problem, here: Interior) -> Point:

@@ -17,6 +17,10 @@ LEAST_INSIDE, LEAST_WITHIN = 1e-3, 0.1
 # Dependent constraints that leave more of their residual than this contradict each other, if only
 # by rounding, and then the multipliers of the step mean nothing.
 CONTRADICTION = 0.01
+# If a bound is met but has no multiplier, Newton's method only halves its gap and its dual at each
+# step (El-Bakry, Tapia and Zhang 1994). Once their product is below `ENDGAME`, such a dual is cut
+# to this share, and then the next step closes most of the gap.
+ENDGAME, RELEASE = 1e-4, 1e-3
 
 
 class Direct(NamedTuple):
@@ -47,5 +51,7 @@ def direct_step(
     # Newton's step for `gap × multiplier = μ` has a length of its own.
     growth = jnp.where(jnp.isinf(here.gaps), 0, here.barrier / here.duals - 1 - here.rates * vector)
     duals = here.duals * (1 + here.fraction_of(growth) * growth)
+    halving = (jnp.abs(growth + 0.5) < 0.1) & (here.barrier < 0.1 * here.duals) & (fraction == 1)
+    duals = jnp.where(halving & (here.duals < ENDGAME), RELEASE * duals, duals)
     move = Move(fraction * vector, fraction * length, within < inside, jnp.array(False))
     return move, Direct(usable, fraction, here.multipliers + fraction * change, duals)

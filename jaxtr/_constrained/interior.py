@@ -122,11 +122,15 @@ class Interior(NamedTuple):
         multipliers = jnp.concatenate([halves(multipliers, self.linear.eq.size)[0], forces])
         return self._replace(multipliers=multipliers, duals=duals)
 
-    def hessian(self, lagrangian: Symmetric, divisor: Array) -> Hessian:
-        """The barrier problem's primal-dual Hessian over `divisor`, given the Lagrangian's."""
+    def hessian(self, lagrangian: Symmetric, divisor: Array, shift: Array) -> Hessian:
+        """The barrier problem's primal-dual Hessian over `divisor`, given the Lagrangian's.
+
+        `shift` is added to the curvature of each entry of `x`, in its units.
+        """
         root = lax.rsqrt(self.units.value) * lax.rsqrt(divisor)
-        diagonal = jnp.sum(self.duals * self.rates**2, axis=0) / divisor
         typical = _reach(self.units, self.linear.x)
+        shares = finite_or_zero(self.scale / jnp.pad(typical, (0, self.linear.ineq.size)))
+        diagonal = (jnp.sum(self.duals * self.rates**2, axis=0) + shift * shares**2) / divisor
         return Hessian(lagrangian, root * self.scale[: typical.size], diagonal, root * typical)
 
     def distance(self, step: Array) -> Array:

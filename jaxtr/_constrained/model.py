@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._constrained.lagrangian import Linearisation
-from jaxtr._linalg.vectors import dot, max_norm, norm
+from jaxtr._linalg.reductions import total
+from jaxtr._linalg.vectors import dot, halves, max_norm, norm
 from jaxtr._records.problem import Problem
 from jaxtr._records.status import Status
-from jaxtr._records.turn import Point, Trial, work
+from jaxtr._records.turn import Multipliers, Point, Trial, work
 from jaxtr.parts._model import Model
+from jaxtr.parts._rounding import too_close_to_tell
 from jaxtr.parts._verdict import explained_by_rounding
 
 # Tolerances, as powers of epsilon, relative to the terms that cancel in each condition. With no
@@ -46,7 +48,7 @@ class Constrained(Model):
             return super().has_converged(problem, point)
         tolerance = problem.eps**TIGHT
         stationary = jnp.all(_unexplained(problem, point, tolerance, problem.eps) == 0)
-        return stationary & _meets_constraints(point, tolerance)
+        return stationary & meets_constraints(problem, point, TIGHT)
 
     def is_infeasible(self, problem: Problem, point: Point, trial: Trial, flat: Array) -> Array:
         """Whether the violation is at a minimum above zero, as a step has just confirmed."""
@@ -59,13 +61,53 @@ class Constrained(Model):
         status = jnp.where(hopeless, Status.INFEASIBLE, Status.STALLED).astype(jnp.int32)
         if problem.gtol is not None:
             return status, work()
-        met = _meets_constraints(point, problem.eps**FEASIBLE)
+        met = meets_constraints(problem, point)
         rest = _unexplained(problem, point, problem.eps**STATIONARY, problem.eps**STATIONARY)
+        if (box := problem.box(point.x)) is not None:
+            # The least barrier keeps a variable that cannot land about this far from its bound.
+            rest = jnp.where(
+                jnp.where(rest > 0, -box.lower, box.upper) <= problem.eps**1.75, 0, rest
+            )
         # Only the objective's curvature may excuse the rest: huge multipliers would excuse all.
         tilted = replace(problem, value=lambda x: problem.value(x) - dot(point.grad - rest, x))
         explained, probes = explained_by_rounding(tilted, point._replace(grad=rest), stuck & met)
         status = jnp.where(met & explained, jnp.int32(Status.CONVERGED), status)
         return status, probes * work(problem.values_per_gradient, 1)
+
+    def undercut(
+        self, problem: Problem, point: Point, converged: Array
+    ) -> tuple[Array, Point, Array]:
+        assert point.violation is not None and point.multipliers is not None
+        x, (eq, ineq) = (
+            problem.start,
+            halves(problem.constraints(problem.start), problem.equalities),
+        )
+        violation = max_norm(jnp.concatenate([eq, jnp.minimum(ineq, 0)]))
+        rounding = 4 * problem.eps * max_norm(x)
+        allowed = rounding if problem.gtol is None else problem.gtol
+        value, grad = problem.value_and_grad(x)
+        held = grad - problem.projected(x, grad)
+        forces = Multipliers(0 * eq, 0 * ineq, jnp.maximum(held, 0), jnp.maximum(-held, 0))
+        optimality = problem.measure(grad - held)
+        start = point._replace(x=x, value=value, grad=grad, optimality=optimality)
+        start = start._replace(violation=violation, multipliers=forces)
+
+        # A solution may lie above another by what its tolerances leave open.
+        moved = (point.x - x) * (1 if problem.scale is None else problem.scale)
+        slack = point.optimality * (total(jnp.abs(moved)) + problem.rows)
+        slack += total(jnp.abs(_multipliers(point))) * (violation + point.violation)
+        rise = point.value - value - slack
+        worse = (rise > 0) & ~too_close_to_tell(problem, value, rise)
+        worse = jnp.where(
+            converged,
+            worse,
+            ~((point.value <= value) & (point.violation <= jnp.maximum(allowed, problem.eps**0.5))),
+        )
+        return (
+            worse & start.finite & (violation <= allowed),
+            start,
+            work(problem.values_per_gradient, 1),
+        )
 
     def _violations(self, point: Point) -> Array:
         return self.weights(point) * point.extra.linear.violations
@@ -115,11 +157,17 @@ def _is_feasible(problem: Problem, point: Point) -> Array:
     return jnp.all(jnp.abs(point.extra.linear.violations) <= _allowed(problem, point))
 
 
-def _meets_constraints(point: Point, tolerance: float) -> Array:
+def meets_constraints(problem: Problem, point: Point, power: float = FEASIBLE) -> Array:
     """Whether every constraint holds, and each one that has a multiplier holds as an equation."""
     linear = point.extra.linear
     errors = jnp.where(_multipliers(point) == 0, linear.violations, linear.constraints)
-    return jnp.all(jnp.abs(errors) <= tolerance * _sensitivity(linear))
+    return jnp.all(jnp.abs(errors) <= problem.eps**power * _sensitivity(linear))
+
+
+def is_nearly_solved(problem: Problem, point: Point) -> Array:
+    """Whether the Lagrangian's gradient is as small as derivatives by differences would allow."""
+    tolerance = problem.eps**FEASIBLE
+    return jnp.all(_unexplained(problem, point, tolerance, tolerance) == 0)
 
 
 def _unexplained(problem: Problem, point: Point, own: float, shared: float) -> Array:

@@ -108,10 +108,16 @@ def land(
     measured = distances(problem, units, x)
     gaps = jnp.where(measured > problem.eps**0.5 * jnp.abs(bounds), measured, gaps)
     force = (here.duals / here.gaps)[:, : problem.size]
-    stiffness = force * units.value / (gaps * jnp.abs(curvature))
+    # How much the slope changes across the gap. Both factors are of the old point: near the bound
+    # of a logarithm, the curvature grows as the gap shrinks.
+    bend = jnp.maximum(gaps, here.gaps[:, : problem.size]) * jnp.abs(curvature) / units.value
+    stiffness = force / bend
     active = (gaps < LANDING * units.x) & (stiffness > STIFFNESS) & (force * units.x**2 > gaps)
     # A bound with no multiplier is never stiffer than the Hessian, so it lands only at the end.
-    weakly_active = (gaps < problem.eps**0.75 * units.x) & (stiffness > 0.1)
+    weakly_active = (gaps < problem.eps**0.75 * units.x) & (
+        stiffness > 0.1 * gaps / here.gaps[:, : problem.size]
+    )
+    weakly_active &= bend * units.x < problem.eps**0.25
     lower, upper = allowed & (active | weakly_active)
     x = jnp.where(lower, bounds[0], jnp.where(upper, bounds[1], x))
     return x, gaps, jnp.where(lower, gaps[0], jnp.where(upper, -gaps[1], 0))

@@ -178,6 +178,11 @@ def conclude(method: Method, problem: Problem, state: State, final: bool = True)
     ended = outcome.status
     cut_short = (ended == Status.MAX_STEPS.value) | (ended == Status.STALLED.value)
     status = first_status((passes & cut_short, Status.CONVERGED), otherwise=status)
+    if answer := method.model.undercut(problem, point, status == Status.CONVERGED.value):
+        worse, start, spent = answer
+        cut_short = (status == Status.MAX_STEPS.value) | (status == Status.STOPPED.value)
+        status = first_status((worse & ~cut_short, Status.STALLED), otherwise=status)
+        point, outcome = select(worse, start, point), outcome._replace(work=outcome.work + spent)
     if outcome.inert is not None and (effects := method.model.effects(state.model)) is not None:
         outcome = outcome._replace(inert=(outcome.nit > 0) & is_inert(problem, point, effects))
     return outcome._replace(point=point, status=status)

@@ -8,13 +8,11 @@ from jax import Array, lax
 
 from jaxtr._linalg import bases
 from jaxtr._linalg.balancing import inverse_root
-from jaxtr._linalg.bases import Basis
+from jaxtr._linalg.bases import MARGIN, Basis
 from jaxtr._linalg.factor import FEW, on_diagonal
 from jaxtr._linalg.symmetric import balancing_scale
 from jaxtr._linalg.vectors import matvec
 
-# What is flat comes out of a factorisation curved by up to this many roundings.
-MARGIN = 10
 # A point that alone determines a parameter has a leverage of 1, and a residual of 0.
 MAX_LEVERAGE = 0.99
 

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtr._constrained.forms.choice import form_of
+from jaxtr._implicit import squares
 from jaxtr._implicit.differences import by_differences, product_noise
 from jaxtr._implicit.primal_dual import primal_dual_solver
 from jaxtr._implicit.tangents import substitute
@@ -193,6 +194,8 @@ class Conditions:
         constrained = z.size > problem.size
         if constrained and program.order >= 2 and (z.size > MAX_DENSE_SIZE or problem.structure):
             return primal_dual_solver(problem, z, self.free, noise)
+        if z.size <= MAX_DENSE_SIZE and squares.suits(problem):
+            return squares.squares_solver(problem, z, self.free, noise)
         if z.size <= MAX_DENSE_SIZE or constrained:
             matrix = columns(product, replace(problem, start=z))
             return symmetric.dense_solver(matrix, problem.size, noise)

@@ -14,6 +14,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxtr._linalg.factor import FEW, on_diagonal
 from jaxtr._linalg.vectors import matvec
 
+# What is flat comes out of a factorisation curved by up to this many roundings.
+MARGIN = 10
+
 
 class Basis(NamedTuple):
     """One direction for each variable."""

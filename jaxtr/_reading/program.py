@@ -16,6 +16,7 @@ from jaxtr._reading.layout import Layout
 from jaxtr._reading.leaves import is_variable
 from jaxtr._reading.losses import LOSSES, reweighted, robust
 from jaxtr._reading.meshes import mesh_of
+from jaxtr._reading.scales import natural_scale
 from jaxtr._reading.tracing import Traced, trace
 from jaxtr._records.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Function, Problem, WarmStart
 from jaxtr._sparsity.finding import refusal
@@ -158,7 +159,11 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
     functions = {name: function for name, (function, _) in traced.items()}
     cost = costs.cost(functions["fun"].jaxpr)
     program = Program(functions, loss is not None, max(precisions), cost, inputs.structure)
-    return _with_known_derivatives(program, operands), operands, layout
+    program = _with_known_derivatives(program, operands)
+    if inputs.x_scale is None and ("eq" in functions or "ineq" in functions):
+        constants = jax.lax.stop_gradient(operands)
+        operands = _scaled(operands, natural_scale(program.problem(constants)))
+    return program, operands, layout
 
 
 def _flat_warm_start(inputs: Inputs, start: Array) -> WarmStart:

@@ -137,6 +137,15 @@ class Model:
         """
         return None
 
+    def undercut(
+        self, problem: Problem, point: Point, converged: Array
+    ) -> tuple[Array, Point, Array] | None:
+        """Whether the start is better than the last point; the start; and the `work` to tell.
+
+        `None` if that cannot be, as for a model that begins at the start and descends.
+        """
+        return None
+
     def verdict(self, problem: Problem, point: Point, stuck: Array) -> tuple[Array, Array]:
         """Return the status of a run that can get no further, and the `work` done to find it.
 

@@ -11,7 +11,10 @@ from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Point
 from jaxtr.parts._rounding import beyond_slopes, too_close_to_tell
 
-MAX_PROBES = 6
+WIDE_PROBES = 6
+# A variable may act over far less than its size, as the centre of a narrow line does. So two more
+# probes are made at each of these powers of epsilon.
+NARROW, NARROWEST = 0.5, 0.75
 # The share of a probe that noise may excuse. Across a kink the gradient changes by about twice its
 # size, however short the move.
 MAX_SHARE = 0.2
@@ -40,14 +43,15 @@ def explained_by_rounding(problem: Problem, point: Point, wanted: Array) -> tupl
     """
     first = _Evidence(problem.projected(point.x, point.grad) == 0, jnp.int32(0), None, None)
     least: Array | int = 0
+    most: Array | int = WIDE_PROBES + 4
     if problem.noise is not None:
         doubted = problem.noise > 0
         reach = jnp.maximum(problem.eps**0.25, NOISY_REACH * doubted).astype(point.x.dtype)
         first = first._replace(reach=reach, refuted=jnp.array(False))
-        least = jnp.where(doubted, MAX_PROBES, 0)
+        least, most = jnp.where(doubted, WIDE_PROBES, 0), jnp.where(doubted, WIDE_PROBES, most)
 
     def unsettled(found: _Evidence) -> Array:
-        return wanted & (found.probes < jnp.where(jnp.all(found.explained), least, MAX_PROBES))
+        return wanted & (found.probes < jnp.where(jnp.all(found.explained), least, most))
 
     found = while_loop(unsettled, lambda found: _probe(problem, point, found), first)
     explained = jnp.all(found.explained)
@@ -61,12 +65,16 @@ def _probe(problem: Problem, point: Point, found: _Evidence) -> _Evidence:
     size, typical = jnp.abs(problem.projected(x, grad)), jnp.maximum(jnp.abs(x), 1)
     # Changes can cancel in one direction, and an entry near 0 has no size of its own.
     direction = jnp.where(count < 2, jnp.where(grad > 0, -1, 1), irregular(x, count))
-    step = reach * direction * jnp.where(count % 2 == 0, jnp.abs(x), typical)
+    narrow = jnp.where(count < WIDE_PROBES + 2, problem.eps**NARROW, problem.eps**NARROWEST)
+    length = jnp.where(wide := count < WIDE_PROBES, reach, narrow).astype(x.dtype)
+    step = length * direction * jnp.where(wide & (count % 2 == 1), typical, jnp.abs(x))
+    if (box := problem.box(x)) is not None:
+        step = jnp.where(box.inside(0 * step) & ~box.inside(step), -step, step)
     moved = problem.move(x, step)
     new_value, new_grad = problem.value_and_grad(moved)
     change = finite_or_zero(jnp.abs(new_grad - grad))
     # A saturated variable has no curvature of its own, and no effect beside the others.
-    stakes = jnp.minimum(jnp.abs(value), dot(change, jnp.abs(step)) / reach**2)
+    stakes = jnp.minimum(jnp.abs(value), dot(change, jnp.abs(step)) / length**2)
     explained = found.explained | (size * typical <= problem.eps * stakes)
     # Each of a ReLU network's many kinks is slight, and would pass for the curvature of `√eps`.
     rounding = problem.eps ** (0.85 if problem.rectified else 0.5) / reach

@@ -4,9 +4,9 @@ import pytest
 
 from benchmarks import coverage
 
-TRIALS = 600
-# Three deviations of a share of 68% in so many trials.
-MARGIN = 3 * (0.68 * 0.32 / TRIALS) ** 0.5
+TRIALS = 1500
+# Three deviations of a share of 68% in so many trials, and a little for having only 60 points.
+MARGIN = 3 * (0.68 * 0.32 / TRIALS) ** 0.5 + 0.02
 
 
 @pytest.mark.usefixtures("standard_promotion")

@@ -1,0 +1,45 @@
+"""The linear system of a small fit, solved without squaring its Jacobian's condition number.
+
+The Hessian is `JᵀJ + S`, with `S = Σ r ∇²r`. In a basis `T` that makes `JTᵀ` orthonormal it is
+`I + TSTᵀ`, and the two terms can be added with no loss.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._linalg import bases, symmetric
+from jaxtr._linalg.balancing import inverse_root
+from jaxtr._linalg.vectors import dot, max_norm
+from jaxtr._records.problem import Problem
+from jaxtr.parts.curvature._gauss_newton import count_residuals, jacobian
+from jaxtr.parts.curvature._hessian import hessian
+
+MAX_JACOBIAN_ENTRIES = 2**25
+# If `S` outweighs `JᵀJ` by more than this, the basis would spoil the condition and not mend it.
+MAX_BEND = 100
+
+
+def suits(problem: Problem) -> bool:
+    """Whether it is a fit with second derivatives, whose Jacobian is small enough to hold."""
+    is_fit = problem.residuals is not None and problem.order >= 2 and not problem.rows
+    return is_fit and count_residuals(problem) * problem.size <= MAX_JACOBIAN_ENTRIES
+
+
+def squares_solver(problem: Problem, x: Array, free: Array, noise: float) -> symmetric.Linear:
+    """`target ↦ dx` among the `free` variables, or NaN if there is none."""
+    residuals = problem.residuals
+    assert residuals is not None
+    values, columns = jacobian(problem, x)
+    bend = hessian(replace(problem, value=lambda x: dot(values, residuals(x))), x)
+    columns, bend = jnp.where(free[:, None], columns, 0), jnp.where(free & free[:, None], bend, 0)
+
+    scale = inverse_root(jnp.sum(columns**2, axis=1))
+    basis = bases.of_root(scale[:, None] * columns, jnp.full_like(x, (bases.MARGIN * noise) ** 2))
+    vectors = basis.vectors * scale
+    helps = ~jnp.any(basis.adrift & free) & (max_norm(vectors @ bend @ vectors.T) <= MAX_BEND)
+    vectors = jnp.where(helps, vectors, jnp.eye(x.size, dtype=x.dtype)) * free
+    white = vectors @ columns
+    solve = symmetric.dense_solver(white @ white.T + vectors @ bend @ vectors.T, x.size, noise)
+    return lambda target: solve(vectors @ target) @ vectors
