@@ -148,7 +148,7 @@ COLUMNS = {
     "`minimize`": PARAMETER_DIGITS,
     "`least_squares`": PARAMETER_DIGITS,
     "SciPy `least_squares`": PARAMETER_DIGITS,
-    "`covariance`": DEVIATION_DIGITS,
+    "`stderr`": DEVIATION_DIGITS,
 }
 
 
@@ -156,15 +156,14 @@ def _score(problem: Regression, start: np.ndarray) -> list[Score]:
     """Fit from `start` with each solver's defaults, in the order of `COLUMNS`."""
     residuals, data = problem.residuals, problem.data
     general = jaxtr.minimize(problem.sum_of_squares, start, data)
-    fit = jaxtr.least_squares(residuals, start, data)
+    fit = jaxtr.least_squares(residuals, start, data, errors=True)
     with np.errstate(all="ignore"):
         peer = scipy.optimize.least_squares(
             jax.jit(residuals), start, jax.jit(jax.jacfwd(residuals)), args=data
         )
-    deviations = jnp.sqrt(jnp.diag(jaxtr.covariance(residuals, fit.x, data)))
     return [
         *(Score(digits(r.x, problem.certified), bool(r.success)) for r in (general, fit, peer)),
-        Score(digits(deviations, problem.deviations)),
+        Score(digits(fit.stderr, problem.deviations)),
     ]
 
 

@@ -13,6 +13,7 @@ from jaxtr._api.options import check
 from jaxtr._api.solve import Plan, run
 from jaxtr._errors.estimate import Answer, Estimate, Estimator
 from jaxtr._reading.call import read
+from jaxtr._reading.layout import Layout
 from jaxtr._records.roles import Role
 from jaxtr._records.turn import Point
 from jaxtr.parts.curvature._gauss_newton import count_residuals
@@ -55,20 +56,25 @@ def covariance(
     if any(leaf.size for leaf in jax.tree.leaves(result.multipliers[:2])):
         raise ValueError("x was fitted under eq or ineq. Give errors=True to that fit instead.")
     reading = read(*check(residuals, result.x, args, has_aux=has_aux, loss="linear"))
-    return run(_after_fit, reading, result._loss or "linear", result._f_scale, result._roles)
+    fit = result._loss or "linear", result._f_scale, result._roles
+    return run(_after_fit, reading, list(map(jax.tree.leaves, result.multipliers[2:])), *fit)
 
 
-def _estimate(plan: Plan, loss: str, f_scale: Array | None, roles: Array | None) -> Estimate:
+def _estimate(plan: Plan, free: Array, loss: str, f_scale: Array | None) -> Estimate:
     x, zero = plan.operands.start, jnp.zeros((), plan.operands.start.dtype)
-    free = jnp.ones(x.size, bool)
-    if roles is not None:
-        free = (roles != Role.FIXED.value) & (roles != Role.ON_BOUND.value)
     answer = Answer(plan.operands, Point(x, zero, x, zero), free, f_scale, jnp.array(True))
     return Estimator(plan.program, loss, absolute=False)(answer)
 
 
-def _after_fit(plan: Plan, *fit: Any) -> Array:
-    return _estimate(plan, *fit).covariance
+def _after_fit(
+    plan: Plan, forces: list, loss: str, f_scale: Array | None, roles: Array | None
+) -> Array:
+    # An old checkpoint has no roles, and shows a bound only by its multiplier.
+    lower, upper = (Layout(side).flatten(side) for side in forces)
+    free = (lower == 0) & (upper == 0)
+    if roles is not None:
+        free &= (roles != Role.FIXED.value) & (roles != Role.ON_BOUND.value)
+    return _estimate(plan, free, loss, f_scale).covariance
 
 
 def _at_point(plan: Plan) -> Array:
@@ -78,5 +84,5 @@ def _at_point(plan: Plan) -> Array:
             f"residuals: {count} of them leave nothing from which to estimate the noise of a fit "
             f"in {problem.size} variables. There must be more residuals than variables."
         )
-    estimate = _estimate(plan, "linear", None, None)
+    estimate = _estimate(plan, jnp.ones(problem.size, bool), "linear", None)
     return jnp.where(jnp.any(estimate.undetermined), jnp.inf, estimate.covariance)

@@ -200,6 +200,12 @@ def _explain(result: Fields) -> str:
                 "are noise, and no step does better. This point may well be good enough: for a "
                 "better one, tighten the tolerances inside the objective or use more samples."
             )
+        case Status.STALLED if any(map(np.size, jax.tree.leaves(result.multipliers[:2]))):
+            return (
+                f"Stalled after {steps} with {short}. x is the best point seen. If it is still "
+                "x0, give this result as warm_start to search nearer to it. Otherwise look for a "
+                "kink or for constraints that are degenerate here, or give a looser gtol."
+            )
         case Status.STALLED:
             wider = "" if result.fun.dtype == np.float64 else " or use float64"
             return (

@@ -226,7 +226,7 @@ def _shift(state: _State, trial: Trial) -> Array:
     """Near a family of solutions, as under a symmetry, the curvature along it is about the error.
 
     Steps then run along it to the radius, and are rejected. A shift as large as the error stops
-    that, and keeps convergence fast (Li, Fukushima, Qi and Yamashita 2004).
+    that, and vanishes fast enough to keep Newton's rate.
     """
     here = trial.old.extra
     error = max_norm(here.stationarity) + max_norm(here.multipliers) * max_norm(here.residual)

@@ -11,9 +11,10 @@ from jaxtr._linalg.balancing import inverse_root
 from jaxtr._linalg.bases import MARGIN, Basis
 from jaxtr._linalg.factor import FEW, on_diagonal
 from jaxtr._linalg.symmetric import balancing_scale
-from jaxtr._linalg.vectors import matvec
+from jaxtr._linalg.vectors import dot, matvec
 
-# A point that alone determines a parameter has a leverage of 1, and a residual of 0.
+# A point with more leverage all but determines a parameter alone. Its residual then says nothing of
+# its noise, which is taken to be that of the others.
 MAX_LEVERAGE = 0.99
 
 
@@ -85,21 +86,23 @@ def of_squares(columns: Array, freedom: Freedom, slopes: tuple[Array, Array] | N
 def _sandwich(
     basis: Basis, columns: Array, pulls: Array, weights: Array, freedom: Freedom
 ) -> tuple[Array, Basis]:
-    """A root of `A⁻¹ B A⁻¹`, with `A = Jᵀ ψ′ J` and `B = Jᵀ ψ² J` (Huber 1967).
+    """A root of `A⁻¹ B A⁻¹`, with `A = Jᵀ ψ′ J` and `B = Jᵀ ψ² J`.
 
     A fit draws the curve towards each point, so `ψ` is divided by `1 − h`, where `h` is the point's
     leverage: the HC3 of MacKinnon and White (1985).
     """
-    extra = columns.shape[1] - pulls.size
+    extra, measured = columns.shape[1] - pulls.size, jnp.arange(columns.shape[1]) < pulls.size
     pulls, weights = jnp.pad(pulls, (0, extra)), jnp.pad(weights, (0, extra), constant_values=1)
     white = basis.vectors @ columns
     floor = jnp.full(len(white), MARGIN * freedom.noise, white.dtype)
     inner = _of_matrix((white * weights) @ white.T + jnp.diag(~basis.curved), floor, freedom)
     white = inner.vectors @ white
-    leverage = jnp.clip(weights * jnp.sum(white**2, axis=0), 0, MAX_LEVERAGE)
+    leverage = jnp.maximum(weights * jnp.sum(white**2, axis=0), 0)
+    alone, usual = leverage > MAX_LEVERAGE, dot(pulls, pulls) / jnp.maximum(jnp.sum(pulls != 0), 1)
+    pulls = jnp.where(alone & measured, jnp.sqrt(usual), pulls / jnp.where(alone, 1, 1 - leverage))
     influence = (inner.vectors @ basis.vectors).T @ white
     lost = matvec(jnp.abs(basis.vectors.T), inner.adrift.astype(white.dtype)) > 0
-    return (influence * pulls / (1 - leverage)).T, basis._replace(adrift=basis.adrift | lost)
+    return (influence * pulls).T, basis._replace(adrift=basis.adrift | lost)
 
 
 def _of_matrix(matrix: Array, floor: Array, freedom: Freedom) -> Basis:

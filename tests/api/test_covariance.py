@@ -44,5 +44,5 @@ def test_too_few_residuals():
 @pytest.mark.parametrize("name", ["Bennett5", "Hahn1", "MGH10", "Lanczos3"])
 def test_certified_deviations(name):
     problem = nist.load(name)
-    matrix = jaxtr.covariance(problem.residuals, problem.certified, problem.data)
-    assert_allclose(np.sqrt(np.diag(matrix)), problem.deviations, rtol=1e-5)
+    fit = jaxtr.least_squares(problem.residuals, problem.starts[0], problem.data, errors=True)
+    assert_allclose(fit.stderr, problem.deviations, rtol=1e-5)

@@ -75,3 +75,8 @@ def test_a_batch_is_a_sequence(batch):
         batch[5]
     with pytest.raises(TypeError, match="single result"):
         batch[0][0]
+
+
+def test_a_small_x_that_overflows_a_line_gets_a_table():
+    result = jaxtr.minimize(lambda p: jnp.sum((p["w"] - np.arange(12.0)) ** 2), {"w": np.ones(12)})
+    assert "w[10] 10 w[11] 11" in " ".join(str(result).split())

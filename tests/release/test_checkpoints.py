@@ -30,9 +30,8 @@ def arrays(results):
 
 def stored_arrays(results):
     """Without the fields that no stored folder has."""
-    return arrays(
-        dataclasses.replace(results, max_steps=None, noise=None, _barrier=None, _algebra=None)
-    )
+    later = ("max_steps", "noise", "_barrier", "_algebra", "_roles", "_f_scale")
+    return arrays(dataclasses.replace(results, **dict.fromkeys(later)))
 
 
 def expected(version, name):
