@@ -104,3 +104,9 @@ def test_a_fit_with_its_band_and_residuals():
     assert_allclose(np.ptp(band[band[:, 0] == 0, 1]) / 2, 1.96 * fit.stderr[1], rtol=1e-4)
     residuals = np.delete(y - np.polyval(np.asarray(fit.x), x), 3) / 0.5
     assert_allclose(ax.child_axes[-1].lines[0].get_ydata(), residuals)
+
+
+def test_a_model_that_ties_its_points_together_is_drawn_at_them():
+    x = np.arange(8.0)
+    fit = jaxtr.curve_fit(lambda x, a: a * jnp.cumsum(x), x, x**2)
+    assert_allclose(jaxtr.plot.fit(fit).lines[0].get_ydata(), fit.x[0] * np.cumsum(x))

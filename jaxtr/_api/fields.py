@@ -38,6 +38,7 @@ class Fields:
     _barrier: Array | None = field(default=None, kw_only=True)
     _algebra: Array | None = field(default=None, kw_only=True)
     _roles: Array | None = field(default=None, kw_only=True)
+    _root: Array | None = field(default=None, kw_only=True)
     _dof: Array | None = field(default=None, kw_only=True)
     _f_scale: Array | None = field(default=None, kw_only=True)
     _names: tuple | None = field(default=None, kw_only=True, metadata={"static": True})

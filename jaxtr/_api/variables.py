@@ -103,7 +103,9 @@ def correlations(result: Fields) -> list[str]:
     covariance, labels = np.asarray(result.covariance, float), names(result)
     errors = np.sqrt(np.diag(covariance))
     with np.errstate(all="ignore"):
-        matrix = np.nan_to_num(np.triu(covariance / errors / errors[:, None], 1), posinf=0)
+        matrix = np.nan_to_num(
+            np.triu(covariance / errors / errors[:, None], 1), posinf=0, neginf=0
+        )
     pairs = sorted(map(tuple, np.argwhere(np.abs(matrix) >= STRONG)), key=lambda p: -abs(matrix[p]))
     lines = [f"{matrix[i, j]:+.3f}  {labels[i]} and {labels[j]}" for i, j in pairs[:MAX_LISTED]]
     return lines + [f"and {len(pairs) - MAX_LISTED} more"] * (len(pairs) > MAX_LISTED)
@@ -119,7 +121,9 @@ def caveat(result: Fields) -> str:
     labels = names(result)
     listed = [labels[place] for place in places[:MAX_LISTED]] + ["..."] * (places.size > MAX_LISTED)
     subject = "is not determined: it" if places.size == 1 else "are not determined: they"
+    single = result.fun.dtype == np.float32
     return (
-        f" But {', '.join(listed)} {subject} can change here with no effect on the fit. Try "
-        "another start, or use fixed=."
+        f" But {', '.join(listed)} {subject} can change here with no effect on the fit"
+        + (" that float32 resolves. Centre the data, use float64, try" if single else ". Try")
+        + " another start, or use fixed=."
     )

@@ -42,6 +42,8 @@ class Estimate(NamedTuple):
     """The errors, in the caller's variables."""
 
     covariance: Array
+    root: Array
+    """Of the covariance, before it is scaled by the scatter. It has no derivative."""
     undetermined: Array
     dof: Array | None
     """For residuals, how many are left over."""
@@ -71,7 +73,7 @@ class Estimator:
 
     def _if_wanted(self, answer: Answer) -> Estimate:
         blank = zeros_like(jax.eval_shape(self._estimate, answer))
-        blank = blank._replace(covariance=blank.covariance + jnp.nan)
+        blank = blank._replace(covariance=blank.covariance + jnp.nan, root=blank.root + jnp.nan)
         return cond(answer.wanted, partial(self._estimate, answer), lambda: blank)
 
     def _estimate(self, answer: Answer, differentiable: bool = False) -> Estimate:
@@ -89,11 +91,12 @@ class Estimator:
             errors, dof = self._of_likelihood(problem, answer, freedom), None
         else:
             errors, dof = self._of_fit(*jacobian(problem, x), answer, freedom)
-        covariance = errors.covariance
+        covariance, root = errors.covariance, errors.root
         if problem.scale is not None:
             covariance = problem.scale[:, None] * covariance * problem.scale
+            root *= problem.scale
         covariance = jnp.where(on_diagonal(x.size) & errors.undetermined, jnp.inf, covariance)
-        return Estimate(covariance, errors.undetermined, dof)
+        return Estimate(covariance, root, errors.undetermined, dof)
 
     def _of_likelihood(self, problem: Problem, answer: Answer, freedom: Freedom) -> Errors:
         program, (x, _, grad, *_), multipliers = self.program, answer.point, None

@@ -41,9 +41,10 @@ def findings(
         free = jnp.concatenate([~held, free[x.size :]]) if free.size > x.size else ~held
         answer = Answer(operands, point, free, inputs.f_scale, wanted & ~outcome.running)
         absolute = options.errors == "absolute"
-        covariance, undetermined, dof = Estimator(program, loss, absolute)(answer)
+        covariance, root, undetermined, dof = Estimator(program, loss, absolute)(answer)
         stderr = layout.unflatten(deviations(covariance), others=False)
         found |= {"stderr": stderr, "covariance": covariance, "_dof": dof, "_absolute": absolute}
+        found["_root"] = root
     elif inputs.fixed is None and (loss is None or (undetermined is None and not operands.bounds)):
         return found
     roles = _roles(lower == upper, held, False if undetermined is None else undetermined)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtr._linalg import bases
 from jaxtr._linalg.balancing import inverse_root
 from jaxtr._linalg.bases import MARGIN, Basis
-from jaxtr._linalg.factor import FEW, on_diagonal
+from jaxtr._linalg.factor import FEW, on_diagonal, triangularise
 from jaxtr._linalg.symmetric import balancing_scale
 from jaxtr._linalg.vectors import dot, matvec
 
@@ -23,6 +23,8 @@ class Errors(NamedTuple):
 
     covariance: Array
     """Finite where a variable is undetermined, and meaningless there."""
+    root: Array
+    """A square `R` whose `RᵀR` is right for every combination that the data determine."""
     undetermined: Array
     rank: Array
     """How many directions the data determine."""
@@ -119,11 +121,15 @@ def _errors(
     if across is not None:
         root -= root @ across
         rank -= jnp.round(jnp.trace(across)).astype(jnp.int32)
+    whole = lax.stop_gradient(root)
+    if len(whole) > len(scale):
+        whole = triangularise(whole.T, whole[:, 0])[0]
     root = jnp.where(basis.adrift, 0, root * scale)
     covariance = (
         root.T @ root if root.size > FEW**2 else jnp.sum(root[:, None] * root[..., None], 0)
     )
-    return Errors(jnp.where(finite, covariance, jnp.nan), basis.adrift & free & finite, rank)
+    covariance, whole = (jnp.where(finite, each, jnp.nan) for each in (covariance, whole * scale))
+    return Errors(covariance, whole, basis.adrift & free & finite, rank)
 
 
 def deviations(covariance: Array) -> Array:

@@ -64,7 +64,7 @@ def _end(
     known = (variance > 0) & (variance < jnp.inf)
     first = jnp.where(known, jnp.sqrt(variance), jnp.where(x[index] == 0, 1, jnp.abs(x[index])))
     farthest = jnp.maximum(first, jnp.abs(x[index])) / problem.eps**0.5
-    blur = 8 * problem.eps * jnp.abs(least) / rise
+    blur = 2 * problem.eps * jnp.abs(least)
 
     def position(distance: Array) -> Array:
         return jnp.where(distance >= room, limit, x[index] + sign * distance)
@@ -79,15 +79,19 @@ def _end(
 
         forces = point.multipliers
         slope = sign * (point.grad if forces is None else forces.lower - forces.upper)[index]
-        root = jnp.where(sound, jnp.sqrt(jnp.maximum(point.value - least, 0) / rise), jnp.inf)
+        # Within the rounding of a large value, the slope tells the rise better.
+        risen = jnp.clip(
+            slope * distance / 2, point.value - least - blur, point.value - least + blur
+        )
+        root = jnp.where(sound, jnp.sqrt(jnp.maximum(risen, 0) / rise), jnp.inf)
         inside, nearest = select(root < 1, (distance, point.x), (search.inside, search.nearest))
         outside = jnp.where(root < 1, search.outside, distance)
         newton = distance + (1 - root) * 2 * root * rise / slope
-        bracketed = (newton > inside) & (newton < outside)
+        bracketed = (newton > inside) & (newton < outside) & (root > 1 / GROWTH)
         middle = jnp.where(inside > 0, (inside + outside) / 2, outside / GROWTH)
         following = jnp.minimum(jnp.where(bracketed, newton, middle), GROWTH * distance)
 
-        met = jnp.abs(root - 1) <= TOLERANCE + blur
+        met = jnp.abs(root - 1) <= TOLERANCE + jnp.minimum(blur / rise, 10 * TOLERANCE)
         # At the edge of the domain, or at a jump, the bracket closes instead.
         closed = outside - inside <= TOLERANCE**2 * inside + problem.eps * first
         open_ended = (inside >= room) | ((inside > farthest) & (outside == jnp.inf))

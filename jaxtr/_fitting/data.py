@@ -13,6 +13,9 @@ from jaxtr._reading.settings import solver_settings
 
 # Rounding that moves the points by more than this share of their range is worth a warning.
 COARSE = 1e-4
+# The squares of residuals and of errors must fit in float32, so the data keep within this of 1.
+WIDEST = 1e14
+FLOAT64 = 'or call jax.config.update("jax_enable_x64", True) first.'
 
 
 class Data(NamedTuple):
@@ -55,8 +58,11 @@ def as_numbers(name: str, values: Any, dtype: Any) -> Any:
         raise TypeError(f"{name} must be an array of numbers: {error}") from None
     if not is_array(array):
         raise TypeError(f"{name} must hold numbers, not {array.dtype}. Convert them first.")
-    if name == "xdata" and not is_traced(array):
-        _warn_of_rounding(array, jax.dtypes.canonicalize_dtype(np.result_type(array.dtype, dtype)))
+    if name == "sigma" and array.dtype.kind == "c":
+        raise TypeError("sigma must be real. It applies to both parts of a complex point.")
+    narrow = jax.dtypes.canonicalize_dtype(np.result_type(array.dtype, dtype)) == np.float32
+    if narrow and name != "sigma" and not is_traced(array) and array.size:
+        _check_float32(name, array)
     if own and is_variable(array):
         return array
     return array.astype(np.result_type(dtype, np.complex64) if array.dtype.kind == "c" else dtype)
@@ -82,16 +88,25 @@ def _as_column(column: Any) -> Any:
     return np.asarray(column) if is_list else tables.as_arrays(column, labelled=False)
 
 
-def _warn_of_rounding(x: np.ndarray, dtype: np.dtype) -> None:
-    if dtype != np.float32 or x.dtype == dtype or x.dtype.kind == "b" or not x.size:
+def _check_float32(name: str, array: np.ndarray) -> None:
+    if array.dtype.kind == "b":
         return
-    rows = np.atleast_2d(x).reshape(len(np.atleast_2d(x)), -1).astype(float)
+    size = max(abs(float(extreme.reduce(array, axis=None))) for extreme in (np.fmin, np.fmax))
+    if name == "ydata" and 0 < size < np.inf and not 1 / WIDEST < size < WIDEST:
+        raise ValueError(
+            f"ydata is of size {size:.1g}, whose squares float32 cannot work with. Change its "
+            f"units, {FLOAT64}"
+        )
+    if array.dtype == np.float32:
+        return
+    rows = np.atleast_2d(array).reshape(len(np.atleast_2d(array)), -1).astype(float)
     with np.errstate(all="ignore"):
-        errors, ranges = np.max(np.abs(rows.astype(dtype) - rows), 1), np.ptp(rows, 1)
-    if np.any((errors > COARSE * ranges) & (ranges > 0)):
+        errors = np.fmax.reduce(np.abs(rows.astype(np.float32) - rows), axis=1)
+        ranges = np.fmax.reduce(rows, axis=1) - np.fmin.reduce(rows, axis=1)
+    if np.any(coarse := (errors > COARSE * ranges) & (ranges > 0)):
         warn(
-            f"xdata loses up to {errors.max():.2g} in float32, which is coarse for its range. "
-            'Subtract an offset, or call jax.config.update("jax_enable_x64", True) first.'
+            f"{name} loses up to {errors[coarse].max():.2g} in float32, which is coarse for its "
+            f"range. Subtract an offset, {FLOAT64}"
         )
 
 

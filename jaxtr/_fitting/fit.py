@@ -8,15 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxtr._api import report
 from jaxtr._api.intervals import ONE_SIGMA, ends, quantile
 from jaxtr._api.result import Result
+from jaxtr._errors.formulas import noise_variance, times
 from jaxtr._fitting.data import Data, as_points
 from jaxtr._fitting.model import Model
+from jaxtr._linalg.mending import mend
 from jaxtr._reading import tables
 from jaxtr._reading.layout import Layout
-from jaxtr._reading.leaves import Split, split
+from jaxtr._reading.leaves import Split, is_traced, split
+from jaxtr._reading.program import ravel
 from jaxtr._reading.settings import solver_settings
 
 # The options of a fit that its refits do not take.
@@ -92,6 +96,9 @@ class Fit:
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.covariance))
 
+    def __len__(self) -> int:
+        return 2
+
     def __getitem__(self, index: int | slice) -> Any:
         if isinstance(index, slice) or (isinstance(index, int) and -2 <= index < 2):
             return tuple(self)[index]
@@ -111,8 +118,8 @@ class Fit:
     def predict(self, xdata: Any = None) -> tuple[Array, Array]:
         """The model at some points, by default the fitted ones, and its standard error there.
 
-        That is carried through the model's Jacobian. A parameter that is not determined adds
-        nothing to it.
+        That is carried through the model's Jacobian. If a parameter is not determined, it holds
+        only at points where the curve is.
         """
         return self._for_each(lambda fit: fit._predict(xdata))
 
@@ -129,14 +136,26 @@ class Fit:
         layout = Layout(self.x)
         x = self._setup.inputs.merge()[0].x if xdata is None else as_points(xdata, layout.dtype)
         x = jax.tree.map(tables.as_data, x)
-        curve, linear = jax.linearize(
-            lambda p: jnp.asarray(self._setup.model(x, layout.unflatten(p))), layout.flatten(self.x)
-        )
-        slopes = jax.vmap(linear, out_axes=-1)(jnp.eye(len(self.covariance), dtype=layout.dtype))
+        p, known = layout.flatten(self.x), self.result
+
+        def model(p: Array) -> Array:
+            return jnp.asarray(self._setup.model(x, layout.unflatten(p)))
+
+        def flat(p: Array) -> Array:
+            return ravel(model(p), p.dtype)
+
+        curve, slopes = model(p), jax.jacfwd(flat)(p).T
         with solver_settings():
-            covariance = jnp.where(jnp.isinf(self.covariance), 0, self.covariance)
-            variance = jnp.sum((slopes @ covariance) * slopes.conj(), axis=-1).real
-            return curve, jnp.sqrt(jnp.maximum(variance, 0))
+            if not is_traced(slopes) and not np.isfinite(slopes).all():
+                slopes = mend(flat, p, slopes, True, p, None, layout.eps)
+            # The root does not cancel as the covariance does, but only that has derivatives.
+            variance = jnp.sum((known._root @ stop_gradient(slopes)) ** 2, axis=0)
+            if known._loss == "linear" and not known._absolute:
+                variance = times(variance, stop_gradient(noise_variance(self.chi_square, self.dof)))
+            finite = jnp.where(jnp.isinf(self.covariance), 0, self.covariance)
+            plain = jnp.sum(slopes * (finite @ slopes), axis=0)
+            variance += plain - stop_gradient(plain)
+            return curve, jnp.sqrt(jnp.sum(variance.reshape(-1, *curve.shape), axis=0))
 
     def _for_each(self, action: Any, *extras: Any) -> Any:
         """`action(fit, *extras)` for each member, where the extras have the batch axes."""

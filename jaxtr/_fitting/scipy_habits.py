@@ -44,7 +44,7 @@ def default_start(function: Callable, bounds: Any) -> np.ndarray:
         return np.select([low & high, low, high], [(lower + upper) / 2, lower + 1, upper - 1], 1.0)
 
 
-def limits(bounds: Any, names: tuple[str, ...] | None) -> tuple[Any, Any] | None:
+def limits(bounds: Any, names: tuple[str, ...] | None) -> Any:
     """`(lower, upper)`, or `None` if nothing is bounded. A side may go by the model's names."""
     if bounds is None:
         return None
@@ -55,7 +55,9 @@ def limits(bounds: Any, names: tuple[str, ...] | None) -> tuple[Any, Any] | None
         for leaf in jax.tree.leaves(side)
     ):
         return None
-    return lower, upper
+    # A list of tuples may be meant as a pair for each parameter, of which `minimize` warns.
+    is_pairs = type(bounds) is list and all(type(side) is tuple for side in bounds)
+    return [lower, upper] if is_pairs else (lower, upper)
 
 
 def by_place(option: str, given: Any, names: tuple[str, ...] | None) -> Any:

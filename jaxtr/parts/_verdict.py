@@ -54,7 +54,8 @@ def explained_by_rounding(problem: Problem, point: Point, wanted: Array) -> tupl
         return wanted & (found.probes < jnp.where(jnp.all(found.explained), least, most))
 
     found = while_loop(unsettled, lambda found: _probe(problem, point, found), first)
-    explained = jnp.all(found.explained)
+    # A run whose squares overflow is stuck for that reason alone.
+    explained = jnp.all(found.explained) & jnp.isfinite(point.optimality**2)
     return explained if found.refuted is None else explained & ~found.refuted, found.probes
 
 

@@ -40,7 +40,7 @@ def fit(fit: Fit, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
     x = np.asarray(data.x) if along_x else np.arange(y.size)
     fitted, errors = (np.broadcast_to(part, data.y.shape).ravel() for part in fit.predict())
     grid, curve = x, fitted
-    if along_x and (fine := _on_fine_grid(fit, x[kept])) is not None:
+    if along_x and (fine := _on_fine_grid(fit, x[kept], fitted[kept])) is not None:
         grid, curve, errors = fine
     order = np.argsort(grid)
     grid, curve, band = grid[order], curve[order], width * errors[order]
@@ -76,16 +76,20 @@ def fit(fit: Fit, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
     return ax
 
 
-def _on_fine_grid(fit: Fit, x: np.ndarray) -> tuple | None:
-    """The curve between the points, unless the model is tied to them, as a convolution is."""
-    x = x[np.isfinite(x)]
+def _on_fine_grid(fit: Fit, x: np.ndarray, fitted: np.ndarray) -> tuple | None:
+    """The curve between the points, unless the model ties them together, as a convolution does."""
+    ordered = np.sort(x[np.isfinite(x)])
     # Between neighbours, so that points which span decades are followed at both ends.
-    places = np.linspace(0, x.size - 1, max(CURVE_POINTS, x.size + 1))
-    grid = np.interp(places, np.arange(x.size), np.sort(x)).astype(x.dtype)
+    places = np.linspace(0, ordered.size - 1, CURVE_POINTS)
+    grid = np.concatenate([np.interp(places, np.arange(ordered.size), ordered).astype(x.dtype), x])
+    order = np.argsort(grid)
     try:
-        return grid, *(np.broadcast_to(part, grid.shape) for part in fit.predict(grid))
+        curve, errors = (np.broadcast_to(part, grid.shape) for part in fit.predict(grid[order]))
     except (TypeError, ValueError):
         return None
+    again = curve[np.argsort(order)[CURVE_POINTS:]]
+    same = np.allclose(again, fitted, rtol=1e-5, atol=1e-5 * np.ptp(np.abs(fitted)))
+    return (grid[order], curve, errors) if same else None
 
 
 def _lower_panel(ax: Axes) -> Axes:

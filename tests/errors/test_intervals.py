@@ -59,6 +59,20 @@ def test_a_batch_of_lines_has_the_intervals_of_students_t():
     assert_allclose(fit.intervals(0.95), [fit.x - half, fit.x + half])
 
 
+def test_parameters_that_stand_in_for_each_other_have_no_ends():
+    x = np.arange(8.0)
+    lower, upper = jaxtr.curve_fit(lambda x, a, b, c: a + (b + c) * x, x, SAMPLE).intervals()
+    assert np.isposinf([-lower[1:], upper[1:]]).all() and np.isfinite([lower[0], upper[0]]).all()
+
+
+def test_a_rise_that_is_lost_in_the_rounding_of_the_value():
+    def fun(x):
+        return 3e6 + (x / 0.002) ** 2 / 2
+
+    fit = jaxtr.minimize(fun, np.float32(1), errors=True)
+    assert_allclose(jaxtr.intervals(fun, fit), [-0.002, 0.002], rtol=1e-3)
+
+
 def test_misuse():
     fit = jaxtr.minimize(normal, {"mean": 0.0, "width": 1.0}, (SAMPLE,), errors=True)
     with pytest.raises(ValueError, match="between 0 and 1"):

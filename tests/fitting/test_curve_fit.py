@@ -143,6 +143,17 @@ def test_the_band_of_a_line():
     assert_allclose(fit.predict([2, 10])[1] ** 2, float(fit.chi_square) / 18 * leverage)
 
 
+def test_the_band_survives_cancellation_a_spare_parameter_and_a_zero_dose():
+    def expected(design):
+        (squares,) = np.linalg.lstsq(design, Y)[1]
+        return (squares / 18 * np.sum(np.linalg.qr(design)[0] ** 2, axis=1)) ** 0.5
+
+    far = jaxtr.curve_fit(lambda x, a, b, c: a + (b + c) * x, 1e9 + X, Y)
+    assert_allclose(far.predict()[1], expected(np.vander(X, 2)), rtol=1e-5)
+    power = jaxtr.curve_fit(lambda x, a, k: a - (k * x) ** 0.5, X, Y)
+    assert_allclose(power.predict()[1], expected(np.vander(X**0.5, 2)), rtol=1e-6)
+
+
 def test_the_report():
     def model(x, height, rate, floor, drift, twin, spare):
         return decay(x, height, rate, floor) + drift * x + twin * x**2
@@ -162,6 +173,7 @@ def test_as_many_points_as_parameters_leave_the_noise_unknown():
     fit = jaxtr.curve_fit(lambda x, a, b: a * x + b, [0, 1], [1, 3])
     assert_allclose(fit.x, [2, 1])
     assert np.isposinf(fit.stderr).all() and "0 degrees" in str(fit)
+    assert np.isposinf(fit.predict([0.5])[1]).all()
 
 
 def spoiled(array, value):
@@ -193,6 +205,13 @@ def test_misuse(changes, words):
         jaxtr.curve_fit(**{"model": decay, "xdata": X, "ydata": Y} | changes)
 
 
-def test_float32_warns_when_it_would_blur_the_points():
-    with jax.enable_x64(False), pytest.warns(UserWarning, match="Subtract an offset"):
-        jaxtr.curve_fit(lambda x, a: a * x, 1.7e9 + 100 * X, Y)
+def test_data_that_float32_cannot_hold():
+    with jax.enable_x64(False):
+        with pytest.warns(UserWarning, match="xdata loses.*Subtract an offset"):
+            jaxtr.curve_fit(lambda x, a: a * x, 1.7e9 + 100 * X, Y)
+        with pytest.warns(UserWarning, match="ydata loses"):
+            jaxtr.curve_fit(lambda x, a: a * x, X, 1e7 + Y)
+        with pytest.raises(ValueError, match="Change its units"):
+            jaxtr.curve_fit(decay, X, 1e-17 * Y)
+        start = np.array([1e-18, 1, 1e-18])
+        assert not jaxtr.least_squares(lambda p: (decay(X, *p) - 1e-18 * Y) / 2e-20, start).success
