@@ -35,7 +35,7 @@ PENALTY_MARGIN = 1.5
 FEASIBILITY_SHARE = 0.3
 # A change in the merit below this share of μ does not matter to the barrier problem.
 INDIFFERENCE = 1e-3
-# A point is near a solution if its error is below this share of the multipliers.
+# A point is near a solution if its error is below this share of the gradient and multipliers.
 NEAR = 0.3
 # The shift is divided by this at each step that is taken.
 FADING = 4
@@ -230,7 +230,9 @@ def _shift(state: _State, trial: Trial) -> Array:
     """
     here = trial.old.extra
     error = max_norm(here.stationarity) + max_norm(here.multipliers) * max_norm(here.residual)
-    astray = trial.step.on_boundary & ~here.restoring & (error < NEAR * max_norm(here.multipliers))
+    # Dependent constraints can have huge multipliers, beside which any error looks small.
+    near = error < NEAR * jnp.minimum(max_norm(here.multipliers), max_norm(here.grad))
+    astray = trial.step.on_boundary & ~here.restoring & near
     return jnp.where(trial.accepted, state.shift / FADING, jnp.where(astray, error, state.shift))
 
 

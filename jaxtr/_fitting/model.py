@@ -112,28 +112,39 @@ def packed(entries: Any, batch_axes: int) -> Any:
 
 def find_batch(model: Model, x: Any, start: Any, whole: Shape) -> tuple[Shape, list[bool]]:
     """The batch axes of `ydata`, and which leaves of the start have them too."""
-    leaves, structure = jax.tree.flatten(start)
+    each = _start_for_each_curve(model, x, start, whole)
+    # By chance of its length, a vector of parameters can pass for one value for each curve.
+    if each and (model.style == "sequence" or each[0] in ((1,), whole[len(each[0]) :])):
+        return each
     try:
-        shared = model.shape(x, start) or whole[-1:]
-    except Exception as error:  # It may only be that the start has one value for each curve.
-        shared, failure = None, error
-    fits = shared is not None and whole[len(whole) - len(shared) :] == shared
+        curve = model.shape(x, start) or whole[-1:]
+    except Exception:
+        if each is None:
+            raise
+        return each
+    if whole[len(whole) - len(curve) :] == curve:
+        return whole[: len(whole) - len(curve)], [False] * len(jax.tree.leaves(start))
+    if each is None:
+        raise ValueError(
+            f"The model gives shape {curve} for this xdata, but ydata has shape {whole}. They "
+            "must have the same length, on the last axis of ydata if it holds many curves."
+        )
+    return each
+
+
+def _start_for_each_curve(
+    model: Model, x: Any, start: Any, whole: Shape
+) -> tuple[Shape, list[bool]] | None:
+    """The same, if the model takes the start without some leading axes of `ydata`."""
+    leaves, structure = jax.tree.flatten(start)
     for axes in range(1, len(whole)):
-        batch, curve = whole[:axes], whole[axes:]
-        own = [is_variable(leaf) and leaf.shape[:axes] == batch for leaf in leaves]
-        # One value for each curve can pass for a vector of parameters, by chance of its length.
-        if not any(own) or (fits and model.style != "sequence" and batch not in (curve, (1,))):
-            continue
+        own = [is_variable(leaf) and leaf.shape[:axes] == whole[:axes] for leaf in leaves]
         pairs = zip(leaves, own, strict=True)
         one = [np.zeros(leaf.shape[axes:], leaf.dtype) if has else leaf for leaf, has in pairs]
         with contextlib.suppress(Exception):
-            if model.shape(x, jax.tree.unflatten(structure, one)) in (curve, ()):
-                return batch, own
-    if shared is None:
-        raise failure
-    if not fits:
-        raise ValueError(
-            f"The model gives shape {shared} for this xdata, but ydata has shape {whole}. They "
-            "must have the same length, on the last axis of ydata if it holds many curves."
-        )
-    return whole[: len(whole) - len(shared)], [False] * len(leaves)
+            if any(own) and model.shape(x, jax.tree.unflatten(structure, one)) in (
+                whole[axes:],
+                (),
+            ):
+                return whole[:axes], own
+    return None

@@ -26,12 +26,8 @@ MAX_FACTORISED_SIZE = 1000
 FEW_STEPS, MANY_STEPS = 20, 100
 # A self-scaled run takes about as long as this many products.
 LONG_RUN = 2000
-# A fit ends after a full step that leaves this share of the digits alone.
-FIT_DIGITS = 0.7
 
-SMALL_FIT = replace(
-    DENSE_GAUSS_NEWTON, model=Fitting(), radius=FromOne(), digits=FIT_DIGITS, starts_over=True
-)
+SMALL_FIT = replace(DENSE_GAUSS_NEWTON, model=Fitting(), radius=FromOne(), starts_over=True)
 
 
 def for_residuals(problem: Problem) -> tuple[Method, ...]:

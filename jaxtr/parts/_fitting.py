@@ -22,6 +22,7 @@ from jaxtr._linalg.vectors import dot, finite_or_zero, matvec, norm
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Local, Point, Step, Tracked, Trial, work
 from jaxtr.parts._model import Model
+from jaxtr.parts._rounding import is_tiny, too_close_to_tell
 from jaxtr.parts._scaling import MEMORY, Shape
 from jaxtr.parts.curvature import GaussNewton
 from jaxtr.parts.curvature._hessian import columns
@@ -31,6 +32,8 @@ from jaxtr.parts.subproblem import NearExact, Request
 # In the first region, a variable may move by so many reaches, and change the residuals by so many
 # times their length. The results are much the same from a third to three.
 ROOM = 2.0
+# With no `gtol`, a fit ends once its next step would leave this share of the digits alone.
+DIGITS = 0.75
 
 
 class _State(NamedTuple):
@@ -94,6 +97,16 @@ class Fitting(Model):
 
     def update(self, state: _State, problem: Problem, trial: Trial) -> _State:
         return state._replace(moved=trial.accepted)
+
+    def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
+        stuck = super().is_stuck(problem, point, trial)
+        if problem.gtol is not None:
+            return stuck
+        # The next full step would be shorter than this one, as the gradient is smaller.
+        shrinking = jnp.clip(trial.new.optimality / trial.old.optimality, problem.eps**0.25, 1)
+        settled = is_tiny(problem, point.x, shrinking * trial.displacement, DIGITS)
+        blurred = too_close_to_tell(problem, point.value, jnp.abs(trial.decrease))
+        return stuck | (settled & blurred & ~trial.step.on_boundary)
 
     def region(self, state: _State) -> Array:
         return 1 / state.shape.scale
