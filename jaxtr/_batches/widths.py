@@ -1,7 +1,8 @@
 """How many lanes suit a batch, on each platform."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jaxtr._batches import narrow, wide
 from jaxtr._batches.members import Batch
 from jaxtr._driver.leg import Leg
+from jaxtr._driver.relay import Relay
 from jaxtr._driver.state import Outcome
 from jaxtr._jaxprs import costs, survey
 from jaxtr._jaxprs.lanewise import stays_side_by_side
@@ -61,13 +63,20 @@ def _traced(function: Any, leg: Leg, batch: Batch) -> Any:
     return function.trace(operands, leg.start(operands, handed)).jaxpr.jaxpr
 
 
+def _unmended(relay: Callable[[Any], Relay], operands: Any) -> Relay:
+    whole = relay(operands)
+    return replace(whole, problem=replace(whole.problem, fragile=False))
+
+
 def _vectorises(leg: Leg, batch: Batch) -> bool:
     """Whether a step is plain arithmetic on tiny arrays."""
     relay = leg.relay(batch.sample.operands)
     problem = relay.problem
     if relay.observe is not None or problem.size * CPU_LANES >= CPU_ENTRIES:
         return False
-    step = _traced(leg.turn, leg, batch)
+    # The loop that mends a derivative seldom runs, so it has no say.
+    usual = Leg(functools.partial(_unmended, leg.relay), leg.index) if problem.fragile else leg
+    step = _traced(usual.turn, leg, batch)
     if survey.largest_array(step) * CPU_LANES >= CPU_ENTRIES:
         return False
     # Every lane waits for the longest inner loop. Only in a constrained step, which is long, is

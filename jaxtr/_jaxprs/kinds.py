@@ -148,6 +148,12 @@ def has_infinite_slope(equation: Any) -> bool:
     return not (is_safe or isinstance(base, core.Literal))
 
 
+def adds_positive_number(equation: Any) -> bool:
+    """Whether it is the `1 + ·` that keeps a root away from zero."""
+    literals = (atom.val for atom in equation.invars if isinstance(atom, core.Literal))
+    return equation.primitive.name == "add" and any(np.all(np.real(v) > 0) for v in literals)
+
+
 def may_be_infinite(equation: Any) -> bool:
     """Whether ordinary data, such as a zero or a steep edge, can make its value infinite."""
     name = equation.primitive.name

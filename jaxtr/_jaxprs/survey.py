@@ -66,6 +66,7 @@ def has_fragile_derivative(jaxpr: Any) -> bool:
     """Whether the derivative in its last input may meet `0 × ∞` where the value is finite."""
     moving = {jaxpr.invars[-1]}
     unbounded: set = set()
+    softened: set = set()
     for equation in jaxpr.eqns:
         nested = (equations(body) for body in core.jaxprs_in_params(equation.params))
         steps = [equation, *(inner for body in nested for inner, _ in body)]
@@ -75,10 +76,13 @@ def has_fragile_derivative(jaxpr: Any) -> bool:
             saturates = equation.invars[1] in operands and equation.invars[1] in unbounded
         else:
             saturates = exposed and any(s.primitive.name in kinds.SATURATING for s in steps)
-        if moves and (saturates or any(map(kinds.has_infinite_slope, steps))):
+        steep = any(map(kinds.has_infinite_slope, steps)) and softened.isdisjoint(operands[:1])
+        if moves and (saturates or steep):
             return True
         if moves:
             moving.update(equation.outvars)
+        if kinds.adds_positive_number(equation):
+            softened.update(equation.outvars)
         # A sum that is infinite makes the whole value so.
         reduces = equation.primitive.name in kinds.REDUCTIONS
         if (exposed and not reduces) or any(map(kinds.may_be_infinite, steps)):

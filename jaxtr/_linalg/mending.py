@@ -5,14 +5,15 @@ a `where`. At a kink the differences contradict each other, and the entry is lef
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxtr._linalg.control import once, while_loop
-from jaxtr._linalg.vectors import max_norm
+from jaxtr._linalg.factor import on_diagonal
+from jaxtr._linalg.reductions import total
 
 # A variable may act over far less than its size, so the stencil shrinks so often, by this factor.
 SHRINKS, SHRINK = 4, 8
@@ -22,12 +23,6 @@ ROUNDINGS = 32
 _SLOPES = np.array([[-25, 48, -36, 16, -3], [-3, -10, 18, -6, 1], [1, -8, 0, 8, -1]]) / 12
 _SLOPES = np.concatenate([_SLOPES, -_SLOPES[1::-1, ::-1]])
 _FOURTH = np.array([1, -4, 6, -4, 1])
-
-
-class _Work(NamedTuple):
-    slopes: Array
-    tries: Array
-    """How many stencils each variable has left."""
 
 
 def mend(
@@ -40,32 +35,42 @@ def mend(
     eps: float,
 ) -> Array:
     """`slopes`, whose row `i` is the derivative in `x[i]`, mended from within the bounds."""
-    lower, upper = bounds or (jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
 
-    def attempt(work: _Work) -> _Work:
-        index = jnp.argmax(work.tries)
-        chosen, tries = jnp.arange(x.size) == index, work.tries[index]
-        size = jnp.maximum(jnp.abs(x), jnp.abs(start))[index]
-        below, above = (x - lower)[index], (upper - x)[index]
-        step = eps**0.2 * jnp.where(size > 0, size, 1) / SHRINK ** (SHRINKS - tries)
-        step = jnp.minimum(step, (below + above) / 5).astype(x.dtype)
-        place = jnp.clip(2, 4 - jnp.floor(above / step), jnp.floor(below / step))
-        values = lax.map(
-            lambda k: function(jnp.clip(x + chosen * (k - place) * step, lower, upper)).ravel(),
-            jnp.arange(5, dtype=x.dtype),
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Tied to the carry, what follows stays in the loop, and its copies compile once.
+        (rows, share), (here, origin, box) = once((carry, (x, start, bounds)))
+        sizes = jnp.maximum(jnp.abs(here), jnp.abs(origin))
+        found, smooth = _differences(
+            function, here, share * jnp.where(sizes > 0, sizes, 1), box, eps
         )
-        weights = jnp.asarray(_SLOPES, x.dtype)[place.astype(jnp.int32)]
-        changes = values - values[2]
-        allowed = eps ** (1 / 3) * max_norm(changes) + ROUNDINGS * eps * max_norm(values)
-        smooth = max_norm(_FOURTH.astype(x.dtype) @ changes) <= allowed
-        # A variable that cannot move needs no slope.
-        slope = jnp.where(step > 0, weights @ changes / step, 0)
-        mends = (chosen & (smooth | (step == 0)))[:, None] & ~jnp.isfinite(work.slopes)
-        left = jnp.where(chosen, jnp.where(smooth, 0, tries - 1), work.tries)
-        return _Work(jnp.where(mends, slope, work.slopes), left)
+        return jnp.where(smooth[:, None] & ~jnp.isfinite(rows), found, rows), share / SHRINK
 
-    rows = slopes.reshape(x.size, -1)
-    broken = wanted & jnp.any(~jnp.isfinite(rows), axis=1)
-    first = _Work(rows, SHRINKS * broken.astype(jnp.int32))
-    done = while_loop(lambda work: jnp.any(work.tries > 0), attempt, once(first))
-    return done.slopes.reshape(slopes.shape)
+    def unfinished(carry: tuple[Array, Array]) -> Array:
+        return (carry[1] > eps**0.2 / SHRINK ** (SHRINKS - 0.5)) & ~jnp.isfinite(total(carry[0]))
+
+    first = slopes.reshape(x.size, -1), (wanted * jnp.asarray(eps**0.2)).astype(x.dtype)
+    return while_loop(unfinished, attempt, first)[0].reshape(slopes.shape)
+
+
+def _differences(
+    function: Callable[[Array], Array], x: Array, steps: Array, box: tuple | None, eps: float
+) -> tuple[Array, Array]:
+    """The slopes in each variable, and whether the function is smooth over those steps."""
+    places: Any = np.full(x.size, 2, x.dtype)
+    if box is not None:
+        below, above = x - box[0], box[1] - x
+        steps = jnp.minimum(steps, (below + above) / 5)
+        places = jnp.clip(2, 4 - jnp.floor(above / steps), jnp.floor(below / steps))
+        places = jnp.where(steps > 0, places, 2)
+    offsets = np.arange(5, dtype=x.dtype) - places[:, None]
+    points = x + (offsets * steps[:, None])[..., None] * on_diagonal(x.size)[:, None]
+    points = (points if box is None else jnp.clip(points, *box)).reshape(-1, x.size)
+    values = lax.map(function, points).reshape(x.size, 5, -1)
+    changes = values - values[:, 2:3]
+
+    allowed = eps ** (1 / 3) * jnp.abs(changes) + ROUNDINGS * eps * jnp.abs(values)
+    fourth = jnp.abs(jnp.sum(_FOURTH.astype(x.dtype)[:, None] * changes, axis=1))
+    weights = jnp.asarray(_SLOPES, x.dtype)[places.astype(np.int32)]
+    # A variable that cannot move needs no slope.
+    slopes = jnp.sum(weights[..., None] * changes, axis=1) / jnp.where(steps > 0, steps, 1)[:, None]
+    return slopes, jnp.max(fourth, axis=1) <= jnp.max(allowed, axis=(1, 2))

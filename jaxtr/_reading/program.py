@@ -49,6 +49,7 @@ class Program:
     eps: float
     cost: float
     structure: Structure | None
+    fragile: bool
     mode: derivatives.Mode = "reverse"
     order: int = 3
     constraint_modes: dict[str, derivatives.Mode] = field(default_factory=dict)
@@ -57,12 +58,6 @@ class Program:
         """Call one of the functions at a point in the driver's variables."""
         x = x if operands.scale is None else x * operands.scale
         return self.functions[name](operands.captured[name], x, *others)
-
-    def _is_worth_mending(self, size: int) -> bool:
-        """Differences need few variables and exact values, and add copies of the program."""
-        fun = self.functions["fun"]
-        plain = self.mode == "reverse" and not fun.rough and fun.operations <= LONG_PROGRAM
-        return size <= MAX_DENSE_SIZE and plain and fun.fragile
 
     def problem(self, operands: Operands) -> Problem:
         """Bind the operands."""
@@ -107,7 +102,7 @@ class Program:
             structure=self.structure,
             reweighted=weighted if "reweighted" in self.functions else None,
             warm_start=operands.warm_start,
-            fragile=self._is_worth_mending(start.size),
+            fragile=self.fragile and self.mode == "reverse",
             rough=self.functions["fun"].rough,
             rectified=self.functions["fun"].rectified,
             values_per_gradient={"reverse": 1, "forward": 2}.get(self.mode, 2 * start.size + 1),
@@ -158,12 +153,25 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
         operands = _scaled(operands, layout.spread(inputs.x_scale))
     functions = {name: function for name, (function, _) in traced.items()}
     cost = costs.cost(functions["fun"].jaxpr)
-    program = Program(functions, loss is not None, max(precisions), cost, inputs.structure)
+    # The roots in a robust loss are of positive numbers, so only the caller's own part counts.
+    own = (
+        trace(lambda x: evaluate("fun", x)[0], start)[0]
+        if loss and LOSSES[loss]
+        else functions["fun"]
+    )
+    fragile = _is_worth_mending(own, start.size)
+    program = Program(functions, loss is not None, max(precisions), cost, inputs.structure, fragile)
     program = _with_known_derivatives(program, operands)
     if inputs.x_scale is None and ("eq" in functions or "ineq" in functions):
         constants = jax.lax.stop_gradient(operands)
         operands = _scaled(operands, natural_scale(program.problem(constants)))
     return program, operands, layout
+
+
+def _is_worth_mending(fun: Traced, size: int) -> bool:
+    """Differences need few variables and exact values, and add copies of the program."""
+    affordable = size <= MAX_DENSE_SIZE and fun.operations <= LONG_PROGRAM and not fun.rough
+    return affordable and survey.has_fragile_derivative(fun.jaxpr)
 
 
 def _flat_warm_start(inputs: Inputs, start: Array) -> WarmStart:

@@ -47,11 +47,6 @@ class Traced:
         return survey.may_be_noisy(self.jaxpr)
 
     @cached_property
-    def fragile(self) -> bool:
-        """Whether JAX's derivative of it may be NaN at a point where it is smooth."""
-        return survey.has_fragile_derivative(self.jaxpr)
-
-    @cached_property
     def rectified(self) -> bool:
         """Whether it has the kinks of a ReLU network."""
         return survey.has_rectified_layer(self.jaxpr)

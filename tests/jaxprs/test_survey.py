@@ -40,3 +40,20 @@ def test_a_relu_layer_is_told_from_a_squared_hinge(function, expected):
 )
 def test_only_more_than_plain_arithmetic_may_be_noisy(function, expected):
     assert survey.may_be_noisy(traced(function)) == expected
+
+
+@pytest.mark.parametrize(
+    ("function", "fragile"),
+    [
+        (lambda x: (np.arange(3.0) / x[0]) ** x[1], True),
+        (lambda x: jnp.sqrt(x[0] * np.arange(3.0)), True),
+        (lambda x: 1 / (1 + jnp.exp(x[0] * np.arange(3.0))), True),
+        (lambda x: jnp.where(x > 0, jnp.log(x), 0), True),
+        (lambda x: jnp.sqrt(1 + x**2) * jnp.sqrt(jnp.arange(2.0)), False),
+        (lambda x: jnp.exp(-((np.arange(3.0) / x[0]) ** 2)) / x[1], False),
+        (lambda x: jnp.sum(jnp.log(x)) + x[0] ** 2.5, False),
+    ],
+    ids=range(7),
+)
+def test_where_a_derivative_may_be_nan_beside_a_finite_value(function, fragile):
+    assert survey.has_fragile_derivative(jax.make_jaxpr(function)(np.ones(2)).jaxpr) == fragile
