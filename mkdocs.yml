@@ -44,6 +44,7 @@ nav:
       - Choosing a method: choosing.md
       - Stopping and failures: stopping.md
       - Watching a run: watching.md
+      - Fits and error bars: fitting.md
       - Least squares: least-squares.md
       - Sparse problems: sparsity.md
       - Batches and devices: batches.md

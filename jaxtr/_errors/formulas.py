@@ -11,7 +11,7 @@ from jaxtr._linalg.balancing import inverse_root
 from jaxtr._linalg.bases import MARGIN, Basis
 from jaxtr._linalg.factor import FEW, on_diagonal, triangularise
 from jaxtr._linalg.symmetric import balancing_scale
-from jaxtr._linalg.vectors import dot, matvec
+from jaxtr._linalg.vectors import dot, matvec, row_squares
 
 # A point with more leverage all but determines a parameter alone. Its residual then says nothing of
 # its noise, which is taken to be that of the others.
@@ -69,7 +69,7 @@ def of_likelihood(hessian: Array, x: Array, grad: Array, freedom: Freedom) -> Er
 
 def of_squares(columns: Array, freedom: Freedom, slopes: tuple[Array, Array] | None) -> Errors:
     """`(JᵀJ)⁻¹` from `Jᵀ`; or the sandwich, given a robust loss's `ψ` and `ψ′`."""
-    squares = lax.stop_gradient(jnp.sum(columns**2, axis=1))
+    squares = lax.stop_gradient(row_squares(columns))
     scale = jnp.where(freedom.free, inverse_root(squares), 0)
     columns = jnp.where(freedom.free[:, None], columns * scale[:, None], 0)
     if (across := freedom.across(scale)) is not None:

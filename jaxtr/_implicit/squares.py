@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxtr._linalg import bases, symmetric
 from jaxtr._linalg.balancing import inverse_root
-from jaxtr._linalg.vectors import dot, max_norm
+from jaxtr._linalg.vectors import dot, max_norm, row_squares
 from jaxtr._records.problem import Problem
 from jaxtr.parts.curvature._gauss_newton import count_residuals, jacobian
 from jaxtr.parts.curvature._hessian import hessian
@@ -35,7 +35,7 @@ def squares_solver(problem: Problem, x: Array, free: Array, noise: float) -> sym
     bend = hessian(replace(problem, value=lambda x: dot(values, residuals(x))), x)
     columns, bend = jnp.where(free[:, None], columns, 0), jnp.where(free & free[:, None], bend, 0)
 
-    scale = inverse_root(jnp.sum(columns**2, axis=1))
+    scale = inverse_root(row_squares(columns))
     basis = bases.of_root(scale[:, None] * columns, jnp.full_like(x, (bases.MARGIN * noise) ** 2))
     vectors = basis.vectors * scale
     helps = ~jnp.any(basis.adrift & free) & (max_norm(vectors @ bend @ vectors.T) <= MAX_BEND)

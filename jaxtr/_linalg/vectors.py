@@ -39,6 +39,11 @@ def vecmat(vector: Array, matrix: Array) -> Array:
     return vector @ matrix
 
 
+def row_squares(matrix: Array) -> Array:
+    """The squared length of each row. On a CPU a product is quicker than a sum."""
+    return matvec(matrix**2, jnp.ones_like(matrix[0]))
+
+
 def halves(vector: Array, at: int) -> tuple[Array, Array]:
     """`vector[:at]` and `vector[at:]`, where an empty one is no slice.
 

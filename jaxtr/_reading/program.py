@@ -16,7 +16,7 @@ from jaxtr._reading.layout import Layout
 from jaxtr._reading.leaves import is_variable
 from jaxtr._reading.losses import LOSSES, reweighted, robust
 from jaxtr._reading.meshes import mesh_of
-from jaxtr._reading.scales import natural_scale
+from jaxtr._reading.scales import MAX_SCALED, natural_scale
 from jaxtr._reading.tracing import Traced, trace
 from jaxtr._records.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Function, Problem, WarmStart
 from jaxtr._sparsity.finding import refusal
@@ -162,7 +162,8 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
     fragile = _is_worth_mending(own, start.size)
     program = Program(functions, loss is not None, max(precisions), cost, inputs.structure, fragile)
     program = _with_known_derivatives(program, operands)
-    if inputs.x_scale is None and ("eq" in functions or "ineq" in functions):
+    constrained = "eq" in functions or "ineq" in functions
+    if constrained and inputs.x_scale is None and start.size <= MAX_SCALED:
         constants = jax.lax.stop_gradient(operands)
         operands = _scaled(operands, natural_scale(program.problem(constants)))
     return program, operands, layout

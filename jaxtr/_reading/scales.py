@@ -12,6 +12,8 @@ from jaxtr._linalg.control import cond
 from jaxtr._linalg.vectors import halves, irregular, max_norm
 from jaxtr._records.problem import Problem
 
+# Among more variables, some would pass the test by chance, and it would take long to compile.
+MAX_SCALED = 100
 # A scale above this is left at 1, which the methods take in their stride.
 TINY = 1e-2
 # The relative move over which the bend is measured.

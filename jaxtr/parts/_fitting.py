@@ -18,7 +18,7 @@ from jaxtr._linalg.box import Box
 from jaxtr._linalg.control import cond
 from jaxtr._linalg.factor import back_substitute
 from jaxtr._linalg.quadratic import Root
-from jaxtr._linalg.vectors import dot, finite_or_zero, matvec, norm
+from jaxtr._linalg.vectors import dot, finite_or_zero, norm, row_squares
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Local, Point, Step, Tracked, Trial, work
 from jaxtr.parts._model import Model
@@ -134,8 +134,7 @@ def _reach(problem: Problem, x: Array) -> Array:
         move = (unit * sizes,)
         return jax.jvp(lambda x: jax.jvp(residuals, (x,), move)[1], (x,), move)
 
-    squares = (finite_or_zero(each) ** 2 for each in columns(derivatives, problem))
-    first, second = (matvec(each, jnp.ones_like(each[0])) for each in squares)
+    first, second = (row_squares(finite_or_zero(each)) for each in columns(derivatives, problem))
     # A variable with no effect yet has shown nothing but its size.
     return sizes * jnp.where(first / second > 0, jnp.sqrt(first / second), 1)
 
