@@ -65,9 +65,8 @@ class Constrained(Model):
         rest = _unexplained(problem, point, problem.eps**STATIONARY, problem.eps**STATIONARY)
         if (box := problem.box(point.x)) is not None:
             # The least barrier keeps a variable that cannot land about this far from its bound.
-            rest = jnp.where(
-                jnp.where(rest > 0, -box.lower, box.upper) <= problem.eps**1.75, 0, rest
-            )
+            gaps = jnp.where(rest > 0, -box.lower, box.upper)
+            rest = jnp.where(gaps <= problem.eps**1.75, 0, rest)
         # Only the objective's curvature may excuse the rest: huge multipliers would excuse all.
         tilted = replace(problem, value=lambda x: problem.value(x) - dot(point.grad - rest, x))
         explained, probes = explained_by_rounding(tilted, point._replace(grad=rest), stuck & met)
@@ -75,39 +74,23 @@ class Constrained(Model):
         return status, probes * work(problem.values_per_gradient, 1)
 
     def undercut(
-        self, problem: Problem, point: Point, converged: Array
+        self, problem: Problem, last: Point, answer: Point, converged: Array
     ) -> tuple[Array, Point, Array]:
-        assert point.violation is not None and point.multipliers is not None
-        x, (eq, ineq) = (
-            problem.start,
-            halves(problem.constraints(problem.start), problem.equalities),
-        )
-        violation = max_norm(jnp.concatenate([eq, jnp.minimum(ineq, 0)]))
-        rounding = 4 * problem.eps * max_norm(x)
-        allowed = rounding if problem.gtol is None else problem.gtol
-        value, grad = problem.value_and_grad(x)
-        held = grad - problem.projected(x, grad)
-        forces = Multipliers(0 * eq, 0 * ineq, jnp.maximum(held, 0), jnp.maximum(-held, 0))
-        optimality = problem.measure(grad - held)
-        start = point._replace(x=x, value=value, grad=grad, optimality=optimality)
-        start = start._replace(violation=violation, multipliers=forces)
+        start = _start_as_it_is(problem)._replace(barrier=answer.barrier)
+        assert answer.violation is not None and start.violation is not None
+        strictly = 4 * problem.eps * max_norm(start.x) if problem.gtol is None else problem.gtol
+        usable = jnp.isfinite(start.value) & (start.violation <= strictly)
 
         # A solution may lie above another by what its tolerances leave open.
-        moved = (point.x - x) * (1 if problem.scale is None else problem.scale)
-        slack = point.optimality * (total(jnp.abs(moved)) + problem.rows)
-        slack += total(jnp.abs(_multipliers(point))) * (violation + point.violation)
-        rise = point.value - value - slack
-        worse = (rise > 0) & ~too_close_to_tell(problem, value, rise)
-        worse = jnp.where(
-            converged,
-            worse,
-            ~((point.value <= value) & (point.violation <= jnp.maximum(allowed, problem.eps**0.5))),
-        )
-        return (
-            worse & start.finite & (violation <= allowed),
-            start,
-            work(problem.values_per_gradient, 1),
-        )
+        moved = (answer.x - start.x) * (1 if problem.scale is None else problem.scale)
+        slack = answer.optimality * (total(jnp.abs(moved)) + problem.rows)
+        slack += total(jnp.abs(_multipliers(answer))) * (start.violation + answer.violation)
+        rise = answer.value - start.value - slack
+        higher = ~too_close_to_tell(problem, start.value, rise)
+        # The answer keeps no Jacobian, so it is held to the last point's tolerance.
+        feasible = answer.violation <= max_norm(_allowed(problem, last))
+        worse = jnp.where(converged, higher, ~(feasible & (answer.value <= start.value)))
+        return worse & usable, start, work(problem.values_per_gradient, 1)
 
     def _violations(self, point: Point) -> Array:
         return self.weights(point) * point.extra.linear.violations
@@ -126,6 +109,17 @@ class Constrained(Model):
         cancelling = problem.eps**STATIONARY * typical * jacobian.sizes.pulled(jnp.abs(pulls))
         fading = problem.eps**HOPELESS * flat * dot(violations, violations)
         return ~_is_feasible(problem, point) & jnp.all(jnp.abs(grad) * room <= cancelling + fading)
+
+
+def _start_as_it_is(problem: Problem) -> Point:
+    """Before it is moved off its bounds, and with no multipliers but theirs."""
+    x = problem.start
+    value, grad = problem.value_and_grad(x)
+    eq, ineq = halves(problem.constraints(x), problem.equalities)
+    violation = max_norm(jnp.concatenate([eq, jnp.minimum(ineq, 0)]))
+    free = problem.projected(x, grad)
+    forces = Multipliers(0 * eq, 0 * ineq, jnp.maximum(grad - free, 0), jnp.maximum(free - grad, 0))
+    return Point(x, value, grad, problem.measure(free), violation, forces)
 
 
 def _typical(x: Array) -> Array:

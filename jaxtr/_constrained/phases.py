@@ -110,13 +110,11 @@ def land(
     force = (here.duals / here.gaps)[:, : problem.size]
     # How much the slope changes across the gap. Both factors are of the old point: near the bound
     # of a logarithm, the curvature grows as the gap shrinks.
-    bend = jnp.maximum(gaps, here.gaps[:, : problem.size]) * jnp.abs(curvature) / units.value
-    stiffness = force / bend
-    active = (gaps < LANDING * units.x) & (stiffness > STIFFNESS) & (force * units.x**2 > gaps)
+    curvature = jnp.abs(curvature) / units.value
+    bend = jnp.maximum(gaps, here.gaps[:, : problem.size]) * curvature
+    active = (gaps < LANDING * units.x) & (force > STIFFNESS * bend) & (force * units.x**2 > gaps)
     # A bound with no multiplier is never stiffer than the Hessian, so it lands only at the end.
-    weakly_active = (gaps < problem.eps**0.75 * units.x) & (
-        stiffness > 0.1 * gaps / here.gaps[:, : problem.size]
-    )
+    weakly_active = (gaps < problem.eps**0.75 * units.x) & (force > 0.1 * gaps * curvature)
     weakly_active &= bend * units.x < problem.eps**0.25
     lower, upper = allowed & (active | weakly_active)
     x = jnp.where(lower, bounds[0], jnp.where(upper, bounds[1], x))

@@ -178,8 +178,9 @@ def conclude(method: Method, problem: Problem, state: State, final: bool = True)
     ended = outcome.status
     cut_short = (ended == Status.MAX_STEPS.value) | (ended == Status.STALLED.value)
     status = first_status((passes & cut_short, Status.CONVERGED), otherwise=status)
-    if answer := method.model.undercut(problem, point, status == Status.CONVERGED.value):
-        worse, start, spent = answer
+    converged = status == Status.CONVERGED.value
+    if found := method.model.undercut(problem, outcome.point, point, converged):
+        worse, start, spent = found
         cut_short = (status == Status.MAX_STEPS.value) | (status == Status.STOPPED.value)
         status = first_status((worse & ~cut_short, Status.STALLED), otherwise=status)
         point, outcome = select(worse, start, point), outcome._replace(work=outcome.work + spent)

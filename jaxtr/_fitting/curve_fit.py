@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import fields
 from functools import partial, wraps
 from typing import Any
 
@@ -96,21 +96,15 @@ def curve_fit(
         _check_enough_points(data, batch, one, options["fixed"])
     setup = Setup.of(curves, data, options, len(batch))
     result = _solve(setup, start, batch)
-    scatter = loss == "linear" and not absolute_sigma
-    found = _finished(
-        result.fun,
-        result.covariance,
-        result.stderr,
-        result._dof,
-        data.kept,
-        y.shape[len(batch) :],
-        y.dtype.kind == "c",
-        scatter,
+
+    omitted = 0 if data.kept is None else (~data.kept).sum(tuple(range(len(batch), y.ndim)))
+    lost, scatter = omitted * (1 + (y.dtype.kind == "c")), loss == "linear" and not absolute_sigma
+    chi_square, found = _finished(
+        result.fun, result.covariance, result.stderr, result._dof, lost, scatter
     )
-    chi_square, covariance, stderr, dof = found
     known = {field.name: getattr(result, field.name) for field in fields(Result)}
-    result = replace(Result(**known), covariance=covariance, stderr=stderr, _dof=dof, _names=names)
-    return Fit(replace(result, _absolute=bool(absolute_sigma)), chi_square, setup)
+    known |= found | {"_names": names, "_absolute": bool(absolute_sigma)}
+    return Fit(Result(**known), chi_square, setup)
 
 
 def _without_data(constraint: Callable) -> Callable:
@@ -171,28 +165,20 @@ def _solve(setup: Setup, start: Any, batch: Shape) -> Result:
     return reshaped(multistart(residuals, in_a_row(start), (data,), (axes,), **options), 1, batch)
 
 
-@partial(jax.jit, static_argnums=(5, 6, 7))
+@partial(jax.jit, static_argnums=5)
 @solver_settings()
 def _finished(
-    fun: Array,
-    covariance: Array,
-    stderr: Any,
-    dof: Array,
-    kept: Array | None,
-    curve: Shape,
-    is_complex: bool,
-    scatter: bool,
-) -> tuple[Array, Array, Any, Array]:
-    """Chi-square, the covariance, the errors and the degrees of freedom of the kept points."""
-    if kept is not None:
-        dof -= (1 + is_complex) * jnp.sum(~kept, tuple(range(-len(curve), 0)), jnp.int32)
-    if not scatter:
-        return 2 * fun, covariance, stderr, dof
+    fun: Array, covariance: Array, stderr: Any, dof: Array, lost: Array, scatter: bool
+) -> tuple[Array, dict[str, Any]]:
+    """Chi-square, and the fields that change once the `lost` residuals are not counted."""
 
     def scaled(covariance: Array, stderr: Any, variance: Array) -> tuple[Array, Any]:
         covariance = times(covariance, variance)
         return covariance, Layout(stderr).unflatten(deviations(covariance))
 
-    for _ in range(fun.ndim):
-        scaled = jax.vmap(scaled)
-    return 2 * fun, *scaled(covariance, stderr, noise_variance(2 * fun, dof)), dof
+    dof -= lost.astype(dof.dtype)
+    if scatter:
+        for _ in range(fun.ndim):
+            scaled = jax.vmap(scaled)
+        covariance, stderr = scaled(covariance, stderr, noise_variance(2 * fun, dof))
+    return 2 * fun, {"covariance": covariance, "stderr": stderr, "_dof": dof}

@@ -138,9 +138,9 @@ class Model:
         return None
 
     def undercut(
-        self, problem: Problem, point: Point, converged: Array
+        self, problem: Problem, last: Point, answer: Point, converged: Array
     ) -> tuple[Array, Point, Array] | None:
-        """Whether the start is better than the last point; the start; and the `work` to tell.
+        """Whether the start is better than the answer; the start; and the `work` to tell.
 
         `None` if that cannot be, as for a model that begins at the start and descends.
         """
