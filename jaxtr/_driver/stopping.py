@@ -181,6 +181,7 @@ def conclude(method: Method, problem: Problem, state: State, final: bool = True)
     converged = status == Status.CONVERGED.value
     if found := method.model.undercut(problem, outcome.point, point, converged):
         worse, start, spent = found
+        worse &= status != Status.NON_FINITE.value
         cut_short = (status == Status.MAX_STEPS.value) | (status == Status.STOPPED.value)
         status = first_status((worse & ~cut_short, Status.STALLED), otherwise=status)
         point, outcome = select(worse, start, point), outcome._replace(work=outcome.work + spent)
