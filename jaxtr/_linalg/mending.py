@@ -73,4 +73,8 @@ def _differences(
     weights = jnp.asarray(_SLOPES, x.dtype)[places.astype(np.int32)]
     # A variable that cannot move needs no slope.
     slopes = jnp.sum(weights[..., None] * changes, axis=1) / jnp.where(steps > 0, steps, 1)[:, None]
-    return slopes, jnp.max(fourth, axis=1) <= jnp.max(allowed, axis=(1, 2))
+    smooth = jnp.max(fourth, axis=1) <= jnp.max(allowed, axis=(1, 2))
+    if values.shape[-1] == 1:
+        # An objective that is flat behind an overflow is a plateau, which a NaN keeps a run off.
+        smooth &= jnp.any(changes != 0, axis=(1, 2)) | (steps == 0)
+    return slopes, smooth

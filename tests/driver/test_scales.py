@@ -84,6 +84,12 @@ def test_differences_do_not_smooth_a_kink_over():
     )
 
 
+def test_nor_do_they_open_a_plateau_of_overflow():
+    x = np.arange(1.0, 9)
+    result = jaxtr.minimize(lambda k: jnp.sum((1 / (1 + jnp.exp(k * x)) - 0.1) ** 2), 800.0)
+    assert result.status == Status.NON_FINITE
+
+
 def test_garch_with_a_variance_of_1e_minus_9():
     returns, variance = np.zeros(1000), 1e-8
     for day, shock in enumerate(NOISE):
