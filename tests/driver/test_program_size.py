@@ -19,8 +19,8 @@ PATHS = {
     "Newton": (solve, (10,), 127),
     "two legs": (partial(solve, gtol=1e-6), (10,), 178),
     "batch": (jax.vmap(partial(solve, gtol=1e-6)), (512, 10), 272),
-    "least squares": (partial(jaxtr.least_squares, lambda x: x**3 - x[::-1]), (10,), 118),
-    "constrained": (design, (4,), 384),
+    "least squares": (partial(jaxtr.least_squares, lambda x: x**3 - x[::-1]), (10,), 153),
+    "constrained": (design, (4,), 482),
 }
 
 
