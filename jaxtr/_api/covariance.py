@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxtr._api.fields import Fields
 from jaxtr._api.options import check
+from jaxtr._api.report import has_eq_or_ineq
 from jaxtr._api.solve import Plan, run
 from jaxtr._errors.estimate import Answer, Estimate, Estimator
 from jaxtr._reading.call import read
@@ -53,7 +54,7 @@ def covariance(
             f"x is a batch of {len(result)} results. Give errors=True to the fit, pick one of "
             "them, or map this with jax.vmap."
         )
-    if any(leaf.size for leaf in jax.tree.leaves(result.multipliers[:2])):
+    if has_eq_or_ineq(result):
         raise ValueError("x was fitted under eq or ineq. Give errors=True to that fit instead.")
     reading = read(*check(residuals, result.x, args, has_aux=has_aux, loss="linear"))
     fit = result._loss or "linear", result._f_scale, result._roles

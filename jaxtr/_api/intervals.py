@@ -14,7 +14,6 @@ from jaxtr._api.result import Result
 from jaxtr._api.solve import Plan, run
 from jaxtr._batches.members import Entrant
 from jaxtr._batches.schedule import scheduled
-from jaxtr._driver.leg import Leg
 from jaxtr._driver.state import Outcome
 from jaxtr._errors import profile
 from jaxtr._reading.call import read
@@ -99,7 +98,7 @@ def _ends(
     assert operands.bounds is not None
     lower, upper = (jnp.where(roles == Role.FIXED.value, x, side) for side in operands.bounds)
     problem = plan.program.problem(operands._replace(bounds=(lower, upper)))
-    legs = [Leg(plan.relay, index) for index in range(len(plan.methods))]
+    legs = plan.legs()
 
     def refit(start: Array, bounds: tuple[Array, Array]) -> Outcome:
         solve = scheduled(legs, plan.options.lanes)

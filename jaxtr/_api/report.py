@@ -134,9 +134,13 @@ def _held_row(result: Fields) -> dict[str, str]:
     return {"held": f"{shown} (an integer is not optimised)"} if held else {}
 
 
+def has_eq_or_ineq(result: Fields) -> bool:
+    """Whether it was solved under more than bounds."""
+    return any(map(np.size, jax.tree.leaves((result.multipliers.eq, result.multipliers.ineq))))
+
+
 def _is_constrained(result: Fields) -> bool:
-    general = jax.tree.leaves((result.multipliers.eq, result.multipliers.ineq))
-    return any(np.size(leaf) for leaf in general) or bool(np.any(np.asarray(result.violation)))
+    return has_eq_or_ineq(result) or bool(np.any(np.asarray(result.violation)))
 
 
 class _Text(str):
@@ -200,7 +204,7 @@ def _explain(result: Fields) -> str:
                 "are noise, and no step does better. This point may well be good enough: for a "
                 "better one, tighten the tolerances inside the objective or use more samples."
             )
-        case Status.STALLED if any(map(np.size, jax.tree.leaves(result.multipliers[:2]))):
+        case Status.STALLED if has_eq_or_ineq(result):
             return (
                 f"Stalled after {steps} with {short}. x is the best point seen. If it is still "
                 "x0, give this result as warm_start to search nearer to it. Otherwise look for a "

@@ -60,6 +60,10 @@ class Plan:
         """The solve of one member. Rules keep it beyond the trace, so it holds no array."""
         return partial(_relay, self.program, self.methods, self.options, self.layout.interleaving)
 
+    def legs(self) -> list[Leg]:
+        """One for each method."""
+        return [Leg(self.relay, index) for index in range(len(self.methods))]
+
     def result(self, outcome: Outcome) -> Result:
         """An outcome, in the caller's variables, with a list of arrays for each pytree."""
         point, operands, layout = outcome.point, self.operands, self.layout
@@ -177,7 +181,7 @@ def solve(
     """Run one leg, or all for `None`. Also return the outcome, if there is a leg to hand it to."""
 
     def action(plan: Plan, handed: Outcome | None) -> tuple[Result, Outcome | None]:
-        legs = [Leg(plan.relay, index) for index in range(len(plan.methods))]
+        legs = plan.legs()
         chosen = legs if leg is None else [legs[leg]]
         solution = scheduled(chosen, options.lanes)
         if leg is None:

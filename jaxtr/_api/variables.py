@@ -10,6 +10,7 @@ from jaxtr._api.fields import Fields
 from jaxtr._reading.leaves import is_variable
 from jaxtr._reading.tables import Labelled
 from jaxtr._records.roles import Role
+from jaxtr._records.status import Status
 
 MAX_LINES, MAX_LISTED = 50, 8
 STRONG = 0.7
@@ -67,7 +68,7 @@ def table(result: Fields) -> list[str]:
 
 def batch_table(result: Fields) -> list[str]:
     """A line for each variable, over the members that converged."""
-    batch, chosen = np.ndim(result.status), np.asarray(result.status) == 0
+    batch, chosen = np.ndim(result.status), np.asarray(result.status) == Status.CONVERGED
     if not chosen.any():
         return ["no member converged"]
     values, errors = (flat(tree, batch)[chosen].T for tree in (result.x, result.stderr))

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxtr._linalg import bases
 from jaxtr._linalg.balancing import inverse_root
 from jaxtr._linalg.bases import MARGIN, Basis
-from jaxtr._linalg.factor import FEW, on_diagonal, triangularise
+from jaxtr._linalg.factor import FEW, triangularise
+from jaxtr._linalg.matrices import Full
 from jaxtr._linalg.symmetric import balancing_scale
 from jaxtr._linalg.vectors import dot, matvec, row_squares
 
@@ -134,7 +135,7 @@ def _errors(
 
 def deviations(covariance: Array) -> Array:
     """The roots of the diagonal, with a derivative of zero where that is zero or infinite."""
-    variances = jnp.sum(jnp.where(on_diagonal(len(covariance)), covariance, 0), axis=1)
+    variances = Full(covariance).diagonal
     plain = (variances > 0) & (variances < jnp.inf)
     return jnp.where(plain, jnp.sqrt(jnp.where(plain, variances, 1)), lax.stop_gradient(variances))
 

@@ -15,7 +15,7 @@ from jax import Array
 from jaxtr._driver.state import Outcome
 from jaxtr._implicit.rules import is_sound
 from jaxtr._linalg.control import select, while_loop
-from jaxtr._linalg.vectors import finite_or_zero
+from jaxtr._linalg.vectors import finite_or_zero, size_or_one
 from jaxtr._records.problem import Problem
 from jaxtr._records.status import Status
 
@@ -62,7 +62,7 @@ def _end(
     chosen, limit = jnp.arange(x.size) == index, jnp.where(sign > 0, upper, lower)[index]
     room, variance = sign * (limit - x[index]), row[index]
     known = (variance > 0) & (variance < jnp.inf)
-    first = jnp.where(known, jnp.sqrt(variance), jnp.where(x[index] == 0, 1, jnp.abs(x[index])))
+    first = jnp.where(known, jnp.sqrt(variance), size_or_one(x[index]))
     farthest = jnp.maximum(first, jnp.abs(x[index])) / problem.eps**0.5
     blur = 2 * problem.eps * jnp.abs(least)
 

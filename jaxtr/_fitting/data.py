@@ -41,7 +41,7 @@ class Data(NamedTuple):
         return misfit if self.sigma is None else misfit / self.sigma
 
 
-def _module(*arrays: Any) -> Any:
+def array_module(*arrays: Any) -> Any:
     """NumPy wherever it can serve, since each operation in JAX would be compiled."""
     return jnp if is_traced(arrays) else np
 
@@ -52,7 +52,7 @@ def as_numbers(name: str, values: Any, dtype: Any) -> Any:
     if np.ma.isMaskedArray(values):
         values = (values * 1.0).filled(np.nan)
     try:
-        array = _module(values).asarray(tables.as_arrays(values, labelled=False))
+        array = array_module(values).asarray(tables.as_arrays(values, labelled=False))
         array = array.astype(float) if array.dtype == object else array
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of numbers: {error}") from None
@@ -118,7 +118,7 @@ def gathered(x: Any, y: Any, sigma: Any, curve: tuple[int, ...], omit: bool) -> 
         sigma = as_numbers("sigma", sigma, y.real.dtype).astype(y.real.dtype)
         correlated = len(curve) == 1 and sigma.shape == 2 * curve != y.shape
         sigma = sigma if correlated else _for_each_point(sigma, y.shape, curve)
-    xp = _module(x, y, sigma)
+    xp = array_module(x, y, sigma)
     deviations = xp.sqrt(xp.abs(xp.diagonal(sigma))) if correlated else sigma
     kept = None
     if omit:
@@ -138,7 +138,7 @@ def gathered(x: Any, y: Any, sigma: Any, curve: tuple[int, ...], omit: bool) -> 
 
 
 def _for_each_point(sigma: Any, whole: tuple[int, ...], curve: tuple[int, ...]) -> Any:
-    xp = _module(sigma)
+    xp = array_module(sigma)
     if sigma.size == 1 or sigma.shape == curve:
         return xp.broadcast_to(sigma.reshape(()) if sigma.size == 1 else sigma, curve)
     if sigma.ndim == len(whole) and all(
@@ -156,7 +156,7 @@ def _without_gaps(x: Any, curve: tuple[int, ...]) -> tuple[Any, Any]:
     if tables.is_table(x):
         whole = x.notna().all(axis=1).to_numpy()
         return x.iloc[np.where(whole, np.arange(len(x)), np.argmax(whole))], whole
-    xp = _module(x)
+    xp = array_module(x)
 
     def is_points(leaf: Any) -> bool:
         return is_variable(leaf) and leaf.shape[-len(curve) :] == curve
@@ -186,7 +186,7 @@ def _refuse(name: str, array: Any, is_bad: Any, omit: bool) -> None:
 
 
 def _whitener(matrix: Any, kept: Any) -> Any:
-    xp = _module(matrix, kept)
+    xp = array_module(matrix, kept)
     if kept is not None:
         matrix = xp.where(
             kept[..., None] & kept[..., None, :], matrix, xp.eye(len(matrix), dtype=matrix.dtype)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtr._fitting.data import Data
+from jaxtr._fitting.data import Data, array_module
 from jaxtr._reading import tables
 from jaxtr._reading.leaves import Split, is_array, is_traced, is_variable, split
 from jaxtr._reading.outputs import explaining_failures
@@ -107,7 +107,7 @@ def packed(entries: Any, batch_axes: int) -> Any:
     if not all(is_variable(e) and e.ndim == batch_axes and e.dtype.kind != "c" for e in entries):
         return entries
     with jax.numpy_dtype_promotion("standard"):
-        return (jnp if is_traced(entries) else np).stack(entries, axis=-1)
+        return array_module(entries).stack(entries, axis=-1)
 
 
 def find_batch(model: Model, x: Any, start: Any, whole: Shape) -> tuple[Shape, list[bool]]:

@@ -65,6 +65,11 @@ def finite_or_zero(array: Array) -> Array:
     return jnp.where(lax.is_finite(array), array, 0)
 
 
+def size_or_one(array: Array) -> Array:
+    """Each entry's magnitude, and 1 for a zero, which has none."""
+    return jnp.where(array == 0, 1, jnp.abs(array))
+
+
 def irregular(like: Array, seed: Array | int = 0) -> Array:
     """A fixed vector in [−1, 1] that shares no symmetry with a problem. It needs no random key."""
     # A short one that NumPy can work out takes no time to compile.

@@ -18,7 +18,7 @@ from jaxtr._linalg.box import Box
 from jaxtr._linalg.control import cond
 from jaxtr._linalg.factor import back_substitute
 from jaxtr._linalg.quadratic import Root
-from jaxtr._linalg.vectors import dot, finite_or_zero, norm, row_squares
+from jaxtr._linalg.vectors import dot, finite_or_zero, norm, row_squares, size_or_one
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Local, Point, Step, Tracked, Trial, work
 from jaxtr.parts._model import Model
@@ -127,7 +127,7 @@ class FromOne(Interpolated):
 
 
 def _reach(problem: Problem, x: Array) -> Array:
-    residuals, sizes = problem.residuals, jnp.where(x == 0, 1, jnp.abs(x))
+    residuals, sizes = problem.residuals, size_or_one(x)
     assert residuals is not None
 
     def derivatives(unit: Array) -> Any:

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxtr._linalg.factor import factorise, on_diagonal
 from jaxtr._linalg.reductions import total
-from jaxtr._linalg.vectors import max_norm
+from jaxtr._linalg.vectors import max_norm, size_or_one
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Point
 
@@ -28,7 +28,7 @@ def is_tiny(problem: Problem, x: Array, step: Array, digits: float = 0.5) -> Arr
 
 def is_negligible(problem: Problem, x: Array, step: Array) -> Array:
     """Whether a step is lost in the rounding of `x`. An entry near 0 is judged by its start."""
-    floor = problem.eps * jnp.where(problem.start == 0, 1, jnp.abs(problem.start))
+    floor = problem.eps * size_or_one(problem.start)
     return _within(step, problem.eps * jnp.maximum(jnp.abs(x), floor))
 
 
@@ -45,7 +45,7 @@ def is_worthless(problem: Problem, point: Point, diagonal: Array, decrease: Arra
 
 def is_inert(problem: Problem, point: Point, effects: Array) -> Array:
     """Which variables could change by their own size, and hardly the last digits of a residual."""
-    sizes = jnp.maximum(jnp.abs(point.x), jnp.where(problem.start == 0, 1, jnp.abs(problem.start)))
+    sizes = jnp.maximum(jnp.abs(point.x), size_or_one(problem.start))
     return effects * sizes <= problem.eps**0.75 * jnp.sqrt(2 * point.value)
 
 
