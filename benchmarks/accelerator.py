@@ -54,15 +54,19 @@ def _counter() -> Count:
     return count
 
 
-def _ours(fun: Callable, x0: Array, args: tuple) -> tuple[Array, Array]:
+def _ours(fun: Callable, x0: Array, args: tuple) -> peers.Ending:
     result = jaxtr.minimize(fun, x0, args, gtol=peers.GTOL)
-    return result.x, result.nit
+    return peers.Ending(result.x, result.success, result.nit, result.nfev, result.njev)
 
 
 def _launches(count: Count, workload: Workload, solver: Callable) -> tuple[float, str]:
     """Return the launches of a batch, infinite if too little is solved, and how they come about."""
     fun, starts, args = workload
-    solve = partial(solver, fun)
+
+    def solve(x0: Array, args: tuple) -> tuple[Array, Array]:
+        ending = solver(fun, x0, args)
+        return ending.x, ending.steps
+
     x, steps = jax.jit(partial(jax.lax.map, lambda member: solve(*member)))((starts, args))
     if peers.share_solved(jax.vmap(jax.grad(fun))(x, *args)) < timing.ENOUGH_SOLVED:
         return math.inf, "solves too few"

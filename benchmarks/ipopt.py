@@ -33,6 +33,47 @@ class Answer(NamedTuple):
     success: Any
 
 
+class Functions(NamedTuple):
+    """What Ipopt calls. A matrix is the vector of its stored entries."""
+
+    value: Callable[..., Any]
+    gradient: Callable[..., Any]
+    constraints: Callable[..., Any]
+    jacobian: Callable[..., Any]
+    hessian: Callable[..., Any]
+    """Takes `x`, the constraints' weights and the objective's."""
+
+
+def build(
+    functions: Functions,
+    x0: np.ndarray,
+    box: Any,
+    counts: tuple[int, int],
+    places: tuple[Any, Any],
+    options: dict[str, Any],
+) -> Callable[[], Answer]:
+    """Return Ipopt's call, for so many equalities and inequalities, and the matrices' indices."""
+    size, rows = x0.size, sum(counts)
+    program = ipyopt.Problem(
+        size,
+        *np.clip(box, -INFINITY, INFINITY),
+        rows,
+        np.zeros(rows),
+        np.repeat([0.0, INFINITY], counts),
+        *(tuple(np.asarray(indices, np.int64)) for indices in places),
+        lambda x: float(functions.value(x)),
+        *map(_filling, functions[1:]),
+        ipopt_options={"print_level": 0, "sb": "yes", **options},
+    )
+
+    def solve() -> Answer:
+        weights, lower, upper = np.zeros(rows), np.zeros(size), np.zeros(size)
+        x, _, status = program.solve(x0.copy(), mult_g=weights, mult_x_L=lower, mult_x_U=upper)
+        return Answer(x, -weights, lower, upper, program.stats["n_iter"], status in (0, 1))
+
+    return solve
+
+
 def _posed(given: Constrained) -> Problem:
     """As jaxtr sees it, so that both solvers get their derivatives from the same colours."""
     call = check(given.fun, given.x0, (), bounds=given.bounds, eq=given.eq, ineq=given.ineq)
@@ -40,11 +81,9 @@ def _posed(given: Constrained) -> Problem:
     return program.problem(operands)
 
 
-def _filling(function: Callable[..., Array]) -> Callable[..., np.ndarray]:
-    compiled = jax.jit(function)
-
+def _filling(function: Callable[..., Any]) -> Callable[..., np.ndarray]:
     def fill(*arguments: Any) -> np.ndarray:
-        arguments[-1][:] = compiled(*arguments[:-1])
+        arguments[-1][:] = function(*arguments[:-1])
         return arguments[-1]
 
     return fill
@@ -54,7 +93,7 @@ def solver(given: Constrained, tol: float, max_steps: int) -> Callable[[], Answe
     """Build it for a problem whose `x0` is a vector, and return its call."""
     problem = _posed(given)
     form, size, rows = form_of(problem), problem.size, problem.rows
-    value, x0 = jax.jit(problem.value), np.asarray(given.x0, float)
+    x0 = np.asarray(given.x0, float)
 
     def hessian(x: Array, weights: Array, share: Array) -> Array:
         scaled = replace(problem, value=lambda x: share * problem.value(x))
@@ -69,29 +108,18 @@ def solver(given: Constrained, tol: float, max_steps: int) -> Callable[[], Answe
     else:
         below = form.diagonal_matrix(jnp.asarray(x0)).below.places.indices
         of_jacobian, lower = jacobian.places.indices, np.hstack([[np.arange(size)] * 2, below])
-    bounds = np.clip(
-        problem.bounds or np.outer([-np.inf, np.inf], np.ones(size)), -INFINITY, INFINITY
+    functions = Functions(
+        problem.value,
+        jax.grad(problem.value),
+        problem.constraints,
+        lambda x: form.linearise(problem, x)[1].entries.ravel(),
+        hessian,
     )
-    counts = problem.equalities, rows - problem.equalities
-    program = ipyopt.Problem(
-        size,
-        *bounds,
-        rows,
-        np.zeros(rows),
-        np.repeat([0.0, INFINITY], counts),
-        tuple(np.asarray(of_jacobian, np.int64)),
-        tuple(np.asarray(lower, np.int64)),
-        lambda x: float(value(x)),
-        _filling(jax.grad(problem.value)),
-        _filling(problem.constraints),
-        _filling(lambda x: form.linearise(problem, x)[1].entries.ravel()),
-        _filling(hessian),
-        ipopt_options={"tol": tol, "max_iter": max_steps, "print_level": 0, "sb": "yes"},
+    return build(
+        Functions(*map(jax.jit, functions)),
+        x0,
+        problem.bounds or np.outer([-np.inf, np.inf], np.ones(size)),
+        (problem.equalities, rows - problem.equalities),
+        (of_jacobian, lower),
+        {"tol": tol, "max_iter": max_steps},
     )
-
-    def solve() -> Answer:
-        weights, lower, upper = np.zeros(rows), np.zeros(size), np.zeros(size)
-        x, _, status = program.solve(x0.copy(), mult_g=weights, mult_x_L=lower, mult_x_U=upper)
-        return Answer(x, -weights, lower, upper, program.stats["n_iter"], status in (0, 1))
-
-    return solve

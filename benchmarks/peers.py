@@ -1,12 +1,12 @@
 """The JAX solvers that jaxtr is timed against, all stopping on the same gradient test.
 
 `PEERS[name](fun, x0, args)` returns the last point, and composes with `jit` and `vmap`. Those in
-`COUNTING` also return the turns of their loop.
+`COUNTING` return all of an `Ending`.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,16 @@ GTOL = 1e-6
 MAX_STEPS = 2000
 
 
+class Ending(NamedTuple):
+    """Where a peer stopped, and what it spent. A step is a turn of its outer loop."""
+
+    x: Array
+    success: Array
+    steps: Array
+    values: Array
+    gradients: Array
+
+
 def share_solved(gradients: Array) -> float:
     """Return the share of gradients, each along the last axis, that pass the test."""
     return float(np.mean(np.max(np.abs(gradients), axis=-1) <= GTOL))
@@ -31,27 +41,28 @@ def _optax_lbfgs(
     args: tuple = (),
     max_steps: int = MAX_STEPS,
     gtol: float = GTOL,
-) -> tuple[Array, Array]:
-    optimizer = optax.lbfgs()
+) -> Ending:
+    optimizer, get = optax.lbfgs(), optax.tree.get
 
     def objective(x: Array) -> Array:
         return fun(x, *args)
 
     def unfinished(carry: tuple) -> Array:
-        _, _, gradient, state = carry
-        return (jnp.max(jnp.abs(gradient)) > gtol) & (optax.tree.get(state, "count") < max_steps)
+        _, _, gradient, state, _ = carry
+        return (jnp.max(jnp.abs(gradient)) > gtol) & (get(state, "count") < max_steps)
 
     def step(carry: tuple) -> tuple:
-        x, value, gradient, state = carry
+        x, value, gradient, state, calls = carry
         update, state = optimizer.update(
             gradient, state, x, value=value, grad=gradient, value_fn=objective
         )
         # `value_and_grad_from_state` would evaluate the objective again under `vmap`.
-        return x + update, optax.tree.get(state, "value"), optax.tree.get(state, "grad"), state
+        found = get(state, "value"), get(state, "grad")
+        return x + update, *found, state, calls + get(state, "num_linesearch_steps")
 
-    start = (x0, *jax.value_and_grad(objective)(x0), optimizer.init(x0))
-    x, _, _, state = jax.lax.while_loop(unfinished, step, start)
-    return x, optax.tree.get(state, "count")
+    start = (x0, *jax.value_and_grad(objective)(x0), optimizer.init(x0), jnp.array(1))
+    x, _, gradient, state, calls = jax.lax.while_loop(unfinished, step, start)
+    return Ending(x, jnp.max(jnp.abs(gradient)) <= gtol, get(state, "count"), calls, calls)
 
 
 def _with_gradient_test(solver: type, gradient_of: Callable[[Any], Array], **options: Any) -> Any:
@@ -75,18 +86,19 @@ def _optimistix(
     x0: Array,
     args: tuple = (),
     max_steps: int = MAX_STEPS,
-) -> tuple[Array, Array]:
+) -> Ending:
     solution = solve(
         lambda x, data: fun(x, *data), solver, x0, args, max_steps=max_steps, throw=False
     )
-    return solution.value, solution.stats["num_steps"]
+    steps, success = solution.stats["num_steps"], solution.result == optimistix.RESULTS.successful
+    return Ending(solution.value, success, steps, steps, solution.state.num_accepted_steps)
 
 
-def _point_only(solve: Callable[..., tuple]) -> Callable[..., Array]:
-    return lambda *inputs, **limit: solve(*inputs, **limit)[0]
+def _point_only(solve: Callable[..., Ending]) -> Callable[..., Array]:
+    return lambda *inputs, **limit: solve(*inputs, **limit).x
 
 
-def _quasi_newton(solver: type) -> Callable[..., tuple]:
+def _quasi_newton(solver: type) -> Callable[..., Ending]:
     tested = _with_gradient_test(solver, lambda point: point.grad)
     return partial(_optimistix, optimistix.minimise, tested)
 
@@ -102,7 +114,7 @@ def _levenberg_marquardt(linear_solver: Any) -> Callable[..., Array]:
 
 OPTAX = "Optax L-BFGS"
 DENSE_PEER = "Optimistix BFGS"
-COUNTING: dict[str, Callable[..., tuple]] = {
+COUNTING: dict[str, Callable[..., Ending]] = {
     OPTAX: _optax_lbfgs,
     DENSE_PEER: _quasi_newton(optimistix.BFGS),
     "Optimistix L-BFGS": _quasi_newton(optimistix.LBFGS),

@@ -23,7 +23,9 @@ def main(arguments: list[str] | None = None) -> int:
     if unknown := set(suites) - set(solvers.SUITES):
         parser.error(f"Unknown suite {unknown.pop()!r}. Choose from {', '.join(solvers.SUITES)}.")
     names = options.only or (QUICK if options.quick else None)
-    default_solvers = ["auto"] if options.quick else ["auto", "peers", "ablation"]
+    default_solvers = (
+        ["auto"] if options.quick else ["auto", *solvers.DEFAULTS, "peers", "ablation"]
+    )
     try:
         chosen = solvers.expand(options.solvers or default_solvers)
         entries = catalogue.entries(options.runs, names)
@@ -98,7 +100,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("suites", nargs="*", help=f"any of {', '.join(solvers.SUITES)} (default: all)")
-    add("--solvers", type=names, metavar="A,B", help="default: auto,peers,ablation")
+    add(
+        "--solvers", type=names, metavar="A,B", help="default: auto,defaults,float32,peers,ablation"
+    )
     add("--only", type=names, metavar="A,B", help="these problems, leaving the docs alone")
     add("--perturb", type=seed, metavar="SEED", help="move each coordinate by about a fifth")
     add("--limit", type=seconds, default=300.0, help="wall-clock seconds for a run (default: 300)")

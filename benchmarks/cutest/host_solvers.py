@@ -4,26 +4,26 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from scipy import optimize
 
+from benchmarks import ipopt
 from benchmarks.cutest.derivatives import derivatives_of
 from benchmarks.cutest.problems import Problem
 from benchmarks.cutest.runs import Outcome
-from benchmarks.cutest.scoring import GRADIENT_TOLERANCE
+from benchmarks.peers import GTOL
 
 MAX_EVALUATIONS, MAX_SECONDS = 20_000, 20.0
 CONSTRAINED_MAX_STEPS, CONSTRAINED_MAX_SECONDS = 3_000, 5.0
 
 # Tests on the decrease or the step are switched off or tight, so that none ends a run early.
 SCIPY_OPTIONS: dict[str, dict[str, float]] = {
-    "trust-exact": {"gtol": GRADIENT_TOLERANCE},
-    "trust-ncg": {"gtol": GRADIENT_TOLERANCE},
-    "BFGS": {"gtol": GRADIENT_TOLERANCE},
-    "L-BFGS-B": {"gtol": GRADIENT_TOLERANCE, "ftol": 0.0, "maxfun": MAX_EVALUATIONS},
+    "trust-exact": {"gtol": GTOL},
+    "trust-ncg": {"gtol": GTOL},
+    "BFGS": {"gtol": GTOL},
+    "L-BFGS-B": {"gtol": GTOL, "ftol": 0.0, "maxfun": MAX_EVALUATIONS},
     "SLSQP": {"ftol": 1e-14},
     "trust-constr": {"gtol": 1e-10, "xtol": 1e-14, "barrier_tol": 1e-10},
 }
@@ -32,8 +32,6 @@ IPOPT_OPTIONS = {
     "bound_relax_factor": 0.0,
     "max_iter": CONSTRAINED_MAX_STEPS,
     "max_cpu_time": CONSTRAINED_MAX_SECONDS,
-    "print_level": 0,
-    "sb": "yes",
 }
 
 
@@ -140,7 +138,7 @@ def _scipy_arguments(method: str, problem: Problem, meter: Meter) -> dict[str, A
 
 def _zero_if_stationary(gradient: np.ndarray) -> np.ndarray:
     """Make a method that tests the 2-norm stop on the largest entry, as all the others do."""
-    return np.zeros_like(gradient) if np.abs(gradient).max() <= GRADIENT_TOLERANCE else gradient
+    return np.zeros_like(gradient) if np.abs(gradient).max() <= GTOL else gradient
 
 
 def _constraint_range(meter: Meter) -> tuple[np.ndarray, np.ndarray]:
@@ -149,29 +147,20 @@ def _constraint_range(meter: Meter) -> tuple[np.ndarray, np.ndarray]:
 
 
 def solve_ipopt(problem: Problem, start: np.ndarray) -> tuple[np.ndarray, Outcome]:
-    import cyipopt  # Optional, because it builds against a system library.
-
     meter = Meter(problem)
-    hessian = meter.function("hessian")
+    hessian, jacobian = meter.function("hessian"), meter.function("jacobian")
+    counts = meter.derivatives.equalities, meter.derivatives.inequalities
     triangle = np.tril_indices(start.size)
-
-    def record(_mode: int, iteration: int, *_: float) -> None:
-        meter.steps = iteration
-
-    callbacks = SimpleNamespace(
-        objective=meter.function("value"),
-        gradient=meter.function("gradient"),
-        hessian=lambda x, weights, factor: hessian(x, np.append(factor, weights))[triangle],
-        hessianstructure=lambda: triangle,
-        intermediate=record,
+    functions = ipopt.Functions(
+        meter.function("value"),
+        meter.function("gradient"),
+        meter.function("constraints"),
+        lambda x: jacobian(x).ravel(),
+        lambda x, weights, share: hessian(x, np.append(share, weights))[triangle],
     )
-    if problem.constrained:
-        callbacks.constraints = meter.function("constraints")
-        callbacks.jacobian = meter.function("jacobian")
-    floor, ceiling = _constraint_range(meter)
-    solver = cyipopt.Problem(start.size, floor.size, callbacks, *problem.box, floor, ceiling)
-    for option in IPOPT_OPTIONS.items():
-        solver.add_option(*option)
+    places = np.indices((sum(counts), start.size)).reshape(2, -1), triangle
+    solve = ipopt.build(functions, start, problem.box, counts, places, IPOPT_OPTIONS)
     meter.start_clock()
-    x, info = solver.solve(start)
-    return x, meter.outcome(info["status_msg"].decode(), info["status"] == 0)
+    answer = solve()
+    meter.steps = answer.steps
+    return answer.x, meter.outcome("CONVERGED" if answer.success else "FAILED", answer.success)

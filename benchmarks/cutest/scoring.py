@@ -1,7 +1,7 @@
 """Judge an answer from the point alone, whatever its solver said of it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,10 +9,12 @@ from scipy.optimize import lsq_linear
 
 from benchmarks.cutest.derivatives import derivatives_of
 from benchmarks.cutest.problems import Problem
+from benchmarks.peers import GTOL
 
 VIOLATION_TOLERANCE = 1e-6
-GRADIENT_TOLERANCE = 1e-6
 MULTIPLIER_TOLERANCE = 1e-5
+# Raised to this power, a tolerance asks for the same share of float32's digits as of float64's.
+SINGLE_SHARE = 23 / 52
 
 
 @dataclass(frozen=True)
@@ -21,32 +23,42 @@ class Score:
 
     `optimality` is the largest entry of the projected gradient or, under general constraints,
     the largest stationarity or complementarity residual divided by `max(1, max|∇f|)`.
+    `single` says that the answer was found in float32.
     """
 
     value: float = math.inf
     violation: float = math.inf
     optimality: float = math.inf
     constrained: bool = False
+    single: bool = False
+
+    def _eased(self, tolerance: float) -> float:
+        return tolerance**SINGLE_SHARE if self.single else tolerance
 
     @property
     def feasible(self) -> bool:
-        return math.isfinite(self.value) and self.violation <= VIOLATION_TOLERANCE
+        return math.isfinite(self.value) and self.violation <= self._eased(VIOLATION_TOLERANCE)
 
     def solved(self, best_f: float | None = None) -> bool:
         """Whether the answer is feasible, and first-order optimal or as low as `best_f`."""
         if not self.feasible:
             return False
-        if self.optimality <= (MULTIPLIER_TOLERANCE if self.constrained else GRADIENT_TOLERANCE):
+        if self.optimality <= self._eased(MULTIPLIER_TOLERANCE if self.constrained else GTOL):
             return True
         if best_f is None:
             return False
-        margin = 1e-6 * max(1, abs(best_f)) if self.constrained else 1e-8 * abs(best_f) + 1e-12
-        return self.value <= best_f + margin
+        if self.constrained:
+            return self.value <= best_f + self._eased(1e-6) * max(1, abs(best_f))
+        return self.value <= best_f + self._eased(1e-8) * abs(best_f) + self._eased(1e-12)
 
 
 def score(problem: Problem, answer: ArrayLike) -> Score:
-    """Measure the value, the violation and the optimality of `problem` at `answer`."""
-    x = np.asarray(answer, dtype=float)
+    """Measure the value, the violation and the optimality of `problem` at `answer`, in float64."""
+    measured = _measure(problem, np.asarray(answer, dtype=float))
+    return replace(measured, single=np.asarray(answer).dtype == np.float32)
+
+
+def _measure(problem: Problem, x: np.ndarray) -> Score:
     if not np.isfinite(x).all():
         return Score()
     derivatives = derivatives_of(problem)

@@ -1,6 +1,5 @@
 """Who is on the scoreboard, and on which suites."""
 
-import importlib.util
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
@@ -8,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxtr
+from benchmarks import peers
 from benchmarks.cutest.host_solvers import solve_ipopt, solve_scipy
-from benchmarks.cutest.jax_solvers import solve_jaxtr, solve_optax, solve_optimistix
+from benchmarks.cutest.jax_solvers import solve_by_default, solve_peer, solve_to_tolerance
 from benchmarks.cutest.problems import Problem
 from benchmarks.cutest.runs import Outcome
 
@@ -30,10 +30,16 @@ PEERS = {
     "scipy.L-BFGS-B": Solver(partial(solve_scipy, "L-BFGS-B"), (*UNCONSTRAINED, "bounded")),
     "scipy.SLSQP": Solver(partial(solve_scipy, "SLSQP"), CONSTRAINED),
     "scipy.trust-constr": Solver(partial(solve_scipy, "trust-constr"), CONSTRAINED),
-    "optax.lbfgs": Solver(solve_optax, UNCONSTRAINED),
-    "optimistix.BFGS": Solver(partial(solve_optimistix, "BFGS"), ("small",)),
-    "optimistix.LBFGS": Solver(partial(solve_optimistix, "LBFGS"), UNCONSTRAINED),
+    "optax.lbfgs": Solver(partial(solve_peer, peers.OPTAX), UNCONSTRAINED),
+    "optimistix.BFGS": Solver(partial(solve_peer, peers.DENSE_PEER), ("small",)),
+    "optimistix.LBFGS": Solver(partial(solve_peer, "Optimistix L-BFGS"), UNCONSTRAINED),
     "ipopt": Solver(solve_ipopt, ("small", *CONSTRAINED)),
+}
+
+# `minimize` as most people call it, with no options.
+DEFAULTS = {
+    "defaults": Solver(partial(solve_by_default, np.float64), SUITES),
+    "float32": Solver(partial(solve_by_default, np.float32), SUITES),
 }
 
 # Keywords of `jaxtr.methods.conic_newton`: its dense path, and that with one idea switched off.
@@ -47,22 +53,19 @@ ABLATIONS = {
 
 
 def find(name: str) -> Solver:
-    """Return the peer, the ablation or the jaxtr method of this name."""
-    if name in PEERS:
-        return PEERS[name]
+    """Return the peer, the defaults, the ablation or the jaxtr method of this name."""
+    if name in PEERS | DEFAULTS:
+        return (PEERS | DEFAULTS)[name]
     if name in ABLATIONS:
-        return Solver(partial(solve_jaxtr, "conic_newton", ABLATIONS[name]), ("small",))
-    if name == "auto" or hasattr(jaxtr.methods, name):
-        return Solver(partial(solve_jaxtr, name, {}), SUITES)
-    known = ", ".join(["peers", "ablation", *PEERS, *ABLATIONS])
+        method = jaxtr.methods.conic_newton(**ABLATIONS[name])
+        return Solver(partial(solve_to_tolerance, method), ("small",))
+    if hasattr(jaxtr.methods, name):
+        return Solver(partial(solve_to_tolerance, name), SUITES)
+    known = ", ".join(["peers", "ablation", *DEFAULTS, *PEERS, *ABLATIONS])
     raise ValueError(f"Unknown solver {name!r}. Name a jaxtr method or one of: {known}.")
 
 
 def expand(names: Iterable[str]) -> dict[str, Solver]:
-    """Look up solvers, where `peers` stands for all installed peers and `ablation` for those."""
-    has_ipopt = importlib.util.find_spec("cyipopt") is not None
-    groups = {
-        "peers": [peer for peer in PEERS if peer != "ipopt" or has_ipopt],
-        "ablation": list(ABLATIONS),
-    }
+    """Look up solvers, where `peers` and `ablation` stand for all of those."""
+    groups = {"peers": PEERS, "ablation": ABLATIONS}
     return {member: find(member) for name in names for member in groups.get(name, [name])}
