@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtr._driver import stopping
+from jaxtr._driver import saddles, stopping
 from jaxtr._driver.loop import Driver, Observer
 from jaxtr._driver.state import Outcome, State
 from jaxtr._linalg.control import cond, select
 from jaxtr._records.problem import MAX_DENSE_SIZE, Problem
 from jaxtr._records.status import Status
+from jaxtr._records.turn import work
 from jaxtr.parts._method import Method
 
 # A run that is still moving gets at least this many steps before it is made to start over.
@@ -81,25 +82,24 @@ class Relay:
         outcome = stopping.conclude(method, self.problem, state, final=last or method.conclusive)
         if last:
             return outcome
-        status = outcome.status
-        unfinished = (
-            (status == Status.MAX_STEPS.value)
-            | (status == Status.STALLED.value)
-            | ((status == Status.CONVERGED.value) & self._may_be_saddle(leg, outcome))
-        )
+        status, (doubted, spent) = outcome.status, self._may_be_saddle(leg, outcome)
+        unfinished = (status == Status.MAX_STEPS.value) | (status == Status.STALLED.value) | doubted
         status = stopping.first_status(
             (unfinished & (outcome.nit < self.max_steps), Status.RUNNING),
             (status == Status.STALLED.value, Status.MAX_STEPS),
             otherwise=status,
         )
-        handed = outcome._replace(status=status)
+        handed = outcome._replace(status=status, work=outcome.work + spent)
         return handed if method.conclusive else self._confirmed(leg + 1, state.outcome, handed)
 
-    def _may_be_saddle(self, leg: int, outcome: Outcome) -> Array | bool:
-        """Whether a later leg, which would see one, should look at a point that has converged."""
+    def _may_be_saddle(self, leg: int, outcome: Outcome) -> tuple[Array | bool, Array]:
+        """Whether a later leg, which would see one, should check a point that has converged.
+
+        The `work` done to tell comes second.
+        """
         own, *later = (method.model.sees_saddles for method in self.methods[leg:])
         if own or not any(later):
-            return False
+            return False, work()
         problem, point = self.problem, outcome.point
         if self.methods[leg].conclusive:
             # At the level of rounding some entries vanish by chance. A ridge holds its variable.
@@ -108,7 +108,12 @@ class Relay:
                 held |= ~box.inside(jnp.zeros_like(point.x))
             point = point._replace(grad=jnp.where(held, point.grad, 1))
         vanished = (point.value == 0) & (point.optimality > 0)
-        return ((outcome.naccept == 0) | stopping.may_hide_saddle(problem, point)) & ~vanished
+        converged = (outcome.status == Status.CONVERGED.value) & ~vanished
+        doubted = converged & ((outcome.naccept == 0) | saddles.has_zero_slope(problem, point))
+        if problem.gtol is None:
+            return doubted, work()
+        concave, spent = saddles.glance(problem, outcome.point, converged & ~doubted)
+        return doubted | concave, spent
 
     def _confirmed(self, leg: int, ended: Outcome, handed: Outcome) -> Outcome:
         """Spare a leg, and so its compilation, if it would find nothing to do."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._driver import noise
+from jaxtr._driver import noise, saddles
 from jaxtr._driver.state import Outcome, Progress, State
 from jaxtr._linalg.control import once, select
 from jaxtr._linalg.vectors import max_norm
@@ -36,13 +36,6 @@ def first_status(*cases: tuple[Array | bool, Array | Status], otherwise: Array |
     for holds, name in reversed(cases):
         status = jnp.where(holds, jnp.int32(name), status)
     return status
-
-
-def may_hide_saddle(problem: Problem, point: Point) -> Array:
-    """Whether a gradient entry is exactly zero, as when symmetry keeps a run on a ridge."""
-    if problem.bounds is None:
-        return jnp.any(point.grad == 0)
-    return jnp.any((point.grad == 0) & (problem.bounds[0] < problem.bounds[1]))
 
 
 def begin(
@@ -99,7 +92,9 @@ def assess(
     converged = model.has_converged(problem, point)
     stationary = jnp.array(False)
     if model.sees_saddles:
-        unsure = trial.step.concave | (trial.accepted & may_hide_saddle(problem, point))
+        # Conjugate gradients see only the curvature that the gradient leads them to.
+        unseen = model.counts_products or saddles.has_zero_slope(problem, point)
+        unsure = trial.step.concave | (trial.accepted & unseen)
         stationary = converged & unsure & ~stuck
     if progress.first_optimality is not None:
         converged |= _has_vanished(problem, trial, progress.first_optimality)

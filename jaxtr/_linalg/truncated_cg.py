@@ -9,8 +9,6 @@ from jaxtr._linalg.control import while_loop
 from jaxtr._linalg.quadratic import Quadratic, Solution
 from jaxtr._linalg.vectors import boundary_root, dot, irregular, max_norm, norm
 
-EXPLORING_PRODUCTS = 30
-
 
 class _Iterate(NamedTuple):
     step: Array
@@ -50,7 +48,6 @@ def truncated_cg(
     unit = jnp.maximum(max_norm(source), precision.tiny)
     residual = source / unit
     goal = jnp.where(explore, precision.eps, tolerance**2) * dot(residual, residual)
-    max_products = jnp.where(explore, EXPLORING_PRODUCTS, max_products)
 
     def iterate(old: _Iterate) -> _Iterate:
         image = product(old.direction)

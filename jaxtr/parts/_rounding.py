@@ -61,8 +61,12 @@ def is_rounded_minimum(problem: Problem, point: Point, hessian: Array) -> Array:
     """
     grad = problem.projected(point.x, point.grad)
     noise = problem.eps * jnp.sum(jnp.abs(hessian * point.x), axis=1)
-    free = (grad == point.grad) & jnp.any(hessian != 0, axis=1)
+    return curves_up(problem, hessian, grad == point.grad) & _within(grad, noise)
+
+
+def curves_up(problem: Problem, hessian: Array, free: Array) -> Array:
+    """Whether no curvature among the `free` variables is clearly negative, whatever their units."""
+    free &= jnp.any(hessian != 0, axis=1)
     diagonal = on_diagonal(problem.size)
     lifted = jnp.where(diagonal, 1 + problem.eps**0.5, 1) * hessian
-    factor = factorise(jnp.where(free & free[:, None], lifted, diagonal))
-    return factor.positive & _within(grad, noise)
+    return factorise(jnp.where(free & free[:, None], lifted, diagonal)).positive

@@ -26,6 +26,9 @@ __all__ = [
     "TruncatedCG",
 ]
 
+# At a minimum the search for negative curvature finds none, so it must end after so many products.
+EXPLORING = 30
+
 
 class Request(NamedTuple):
     """What a subproblem solver is asked for."""
@@ -85,8 +88,8 @@ class TruncatedCG(Subproblem):
 
     def solve(self, local: Local, request: Request) -> Solution:
         # In exact arithmetic n iterations would do; rounding can ask for several times that.
-        limit = min(self.max_products, 10 * local.x.size)
         radius, tolerance, stationary = request
+        limit = jnp.where(stationary, EXPLORING, min(self.max_products, 10 * local.x.size))
         return truncated_cg(local.quadratic, radius, tolerance, limit, stationary)
 
 
