@@ -16,6 +16,7 @@ from jaxtr._batches.members import Entrant
 from jaxtr._batches.schedule import scheduled
 from jaxtr._driver.state import Outcome
 from jaxtr._errors import profile
+from jaxtr._errors.formulas import noise_variance
 from jaxtr._reading.call import read
 from jaxtr._reading.leaves import is_traced
 from jaxtr._reading.sparsity import with_structure
@@ -105,7 +106,7 @@ def _ends(
         return solve(Entrant(operands._replace(start=start, bounds=bounds)))
 
     scale = jnp.ones_like(x) if operands.scale is None else operands.scale
-    rise = width**2 / 2 * (1 if dof is None else 2 * problem.value(x) / jnp.maximum(dof, 1))
+    rise = width**2 / 2 * (1 if dof is None else noise_variance(2 * problem.value(x), dof))
     covariance = (width**2 * covariance / scale / scale[:, None]).astype(x.dtype)
     found = profile.ends(refit, problem, covariance, jnp.where(success, rise, 0)) * scale
     return [plan.layout.unflatten(side, False) for side in jnp.where(success, found, jnp.nan)]

@@ -65,6 +65,14 @@ def test_parameters_that_stand_in_for_each_other_have_no_ends():
     assert np.isposinf([-lower[1:], upper[1:]]).all() and np.isfinite([lower[0], upper[0]]).all()
 
 
+def test_an_exact_fit_with_no_residual_left_over_has_no_ends():
+    def residuals(x):
+        return x - 1
+
+    fit = jaxtr.least_squares(residuals, 0.0, errors=True)
+    assert fit.fun == 0 and jaxtr.intervals(residuals, fit) == (-np.inf, np.inf)
+
+
 def test_a_rise_that_is_lost_in_the_rounding_of_the_value():
     def fun(x):
         return 3e6 + (x / 0.002) ** 2 / 2
