@@ -8,7 +8,7 @@ import numpy as np
 from jaxtr._api import variables
 from jaxtr._api.fields import Fields
 from jaxtr._driver.stopping import PRODUCTS_PER_STEP
-from jaxtr._reading.leaves import is_array
+from jaxtr._reading.leaves import is_array, is_traced
 from jaxtr._reading.starts import held_integers
 from jaxtr._records.algebra import Algebra
 from jaxtr._records.status import Status
@@ -56,13 +56,11 @@ def is_readable(result: Fields) -> bool:
     """Whether its values are here to be printed."""
 
     def concrete(leaf: Any) -> bool:
-        if isinstance(leaf, jax.core.Tracer):
-            return False
         if isinstance(leaf, jax.Array):
             return leaf.is_fully_addressable or leaf.is_fully_replicated
         return is_array(leaf)
 
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result)):
+    if is_traced(result):
         return False
     # `jax.tree.map` and derivatives make results whose status is no status at all.
     return (

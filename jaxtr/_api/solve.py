@@ -67,15 +67,14 @@ class Plan:
     def result(self, outcome: Outcome) -> Result:
         """An outcome, in the caller's variables, with a list of arrays for each pytree."""
         point, operands, layout = outcome.point, self.operands, self.layout
-        scale = 1 if operands.scale is None else operands.scale
         aux = auxiliary(self.program, operands, outcome) if self.options.has_aux else None
 
         def like_gradient(vector: Array) -> Any:
-            return layout.unflatten(vector / scale, others=False)
+            return layout.unflatten(vector / operands.units, others=False)
 
         multipliers = point.multipliers or self._bound_multipliers(point)
         return Result(
-            x=layout.unflatten(point.x * scale),
+            x=layout.unflatten(point.x * operands.units),
             fun=point.value,
             # `jax.grad` conjugates the gradient in a complex variable.
             grad=jax.tree.map(jnp.conj, like_gradient(point.grad)),
@@ -119,8 +118,7 @@ class Plan:
         if self.operands.bounds is None:
             return jnp.zeros_like(point.value)
         lower, upper = jax.lax.stop_gradient(self.operands.bounds)
-        scale = 1 if self.operands.scale is None else self.operands.scale
-        return jnp.max(jnp.where(lower > upper, (lower - upper) * scale, 0))
+        return jnp.max(jnp.where(lower > upper, (lower - upper) * self.operands.units, 0))
 
     def _like_constraint(self, name: str, vector: Array) -> Any:
         if name not in self.program.functions:
@@ -156,8 +154,8 @@ def launch(function: Callable, reading: Reading, *inputs: Any) -> Any:
     return _attended(reading, lambda call: call(function, *inputs))
 
 
-def _attended(reading: Reading, session: Callable[[Callable], Any]) -> Any:
-    """`session(call)`, where each `call(function, *inputs)` is a launch, and one host hears all."""
+def _attended(reading: Reading, work: Callable[[Callable], Any]) -> Any:
+    """`work(call)`, where each `call(function, *inputs)` is a launch, and one host hears all."""
 
     def call(options: Options, function: Callable, *inputs: Any) -> Any:
         keepers = [name for name, draft in reading.drafts.items() if draft.holds_data]
@@ -165,7 +163,7 @@ def _attended(reading: Reading, session: Callable[[Callable], Any]) -> Any:
             keepers.append("fun")
         return compiled(function, options, *inputs, owners=list(map(reading.owner, keepers)))
 
-    return with_host(lambda o: session(partial(call, o)), reading.options, reading.trees["x"])
+    return with_host(lambda o: work(partial(call, o)), reading.options, reading.trees["x"])
 
 
 def planned(options: Options, action: Callable, inputs: Inputs, extras: tuple = ()) -> Any:
@@ -201,7 +199,7 @@ def relayed(
     `fetch` brings the statuses to the host.
     """
 
-    def session(call: Callable) -> Result:
+    def work(call: Callable) -> Result:
         legs = [None] if is_transformed() else itertools.count()
         handed = None
         for leg in legs:
@@ -210,7 +208,7 @@ def relayed(
                 break
         return result
 
-    return _attended(reading, session)
+    return _attended(reading, work)
 
 
 def solve_call(call: Call, options: Options) -> Result:

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._driver.state import Outcome
+from jaxtr._driver.leg import Leg
+from jaxtr._driver.state import Outcome, State
 from jaxtr._reading.program import Operands
 
 
@@ -37,3 +38,12 @@ class Batch(NamedTuple):
     def sample(self) -> Entrant:
         """One member, for its shapes."""
         return self.member(jnp.int32(0))
+
+    def room(self, leg: Leg, lanes: int, rows: int) -> tuple[State, Outcome]:
+        """Zeros for a queue: states with the lanes last, and outcomes with the rows first."""
+        state = jax.eval_shape(leg.start, *self.sample)
+        outcome = state.outcome._replace(point=state.progress.best)
+        return (
+            jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, lanes), leaf.dtype), state),
+            jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), outcome),
+        )

@@ -65,10 +65,7 @@ def run_leg(leg: Leg, batch: Batch, lanes: int) -> Outcome:
         states = while_loop(all_busy, partial(map_lanes, leg.turn, present, operands), queue.states)
         return queue._replace(states=states), outcomes
 
-    state = jax.eval_shape(leg.start, *batch.sample)
-    blank = state.outcome._replace(point=state.progress.best)
-    rows = jax.tree.map(lambda leaf: jnp.zeros((batch.size, *leaf.shape), leaf.dtype), blank)
-    states = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, lanes), leaf.dtype), state)
+    states, rows = batch.room(leg, lanes, batch.size)
     over = jnp.full(lanes, Status.STOPPED.value, jnp.int32)
     states = states._replace(outcome=states.outcome._replace(status=over))
     empty = _Queue(nobody, _own(template, template), states, jnp.int32(0)), rows

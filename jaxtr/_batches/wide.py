@@ -83,13 +83,9 @@ def _in_queue(leg: Leg, batch: Batch, lanes: int) -> Outcome:
         )
         return _Queue(members, states, loaded, outcomes)
 
-    nobody, one = jnp.full(lanes, batch.size, jnp.int32), batch.sample
-    nobody = vary(nobody, varying_axes(one.operands.start))
-    state = jax.eval_shape(leg.start, *one)
-    states = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, lanes), leaf.dtype), state)
-    blank = state.outcome._replace(point=state.progress.best)
+    nobody = vary(jnp.full(lanes, batch.size, jnp.int32), varying_axes(batch.sample.operands.start))
     # The spare last row takes the writes of the lanes that have nothing to report.
-    rows = jax.tree.map(lambda leaf: jnp.zeros((batch.size + 1, *leaf.shape), leaf.dtype), blank)
+    states, rows = batch.room(leg, lanes, batch.size + 1)
     empty = _Queue(nobody, states, jnp.int32(0), rows)
     rows = while_loop(lambda queue: queue.loaded < batch.size, exchange_and_step, empty).outcomes
     return jax.tree.map(lambda leaf: leaf[:-1], rows)

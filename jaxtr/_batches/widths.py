@@ -16,11 +16,10 @@ from jaxtr._driver.state import Outcome
 from jaxtr._jaxprs import costs, survey
 from jaxtr._jaxprs.lanewise import stays_side_by_side
 from jaxtr._linalg.control import cond
+from jaxtr._linalg.reductions import LONG
 
 # Fewer lanes than this are unrolled by LLVM instead of being vectorised.
 CPU_LANES = 48
-# XLA hands larger arrays to a library, and then no longer compiles the loop as one function.
-CPU_ENTRIES = 4096
 # A smaller batch is over before lanes repay the time that they take to compile.
 CPU_BATCH = 4 * CPU_LANES
 # On an accelerator, the lanes together should hold about this many array entries.
@@ -69,15 +68,18 @@ def _unmended(relay: Callable[[Any], Relay], operands: Any) -> Relay:
 
 
 def _vectorises(leg: Leg, batch: Batch) -> bool:
-    """Whether a step is plain arithmetic on tiny arrays."""
+    """Whether a step is plain arithmetic on tiny arrays.
+
+    XLA hands a `LONG` one to a library, and then no longer compiles the loop as one function.
+    """
     relay = leg.relay(batch.sample.operands)
     problem = relay.problem
-    if relay.observe is not None or problem.size * CPU_LANES >= CPU_ENTRIES:
+    if relay.observe is not None or problem.size * CPU_LANES >= LONG:
         return False
     # The loop that mends a derivative seldom runs, so it has no say.
     usual = Leg(functools.partial(_unmended, leg.relay), leg.index) if problem.fragile else leg
     step = _traced(usual.turn, leg, batch)
-    if survey.largest_array(step) * CPU_LANES >= CPU_ENTRIES:
+    if survey.largest_array(step) * CPU_LANES >= LONG:
         return False
     # Every lane waits for the longest inner loop. Only in a constrained step, which is long, is
     # that a small part of the whole.

@@ -49,14 +49,12 @@ def has_rectified_layer(jaxpr: Any) -> bool:
     """Whether a ReLU feeds a layer. A hinge or a penalty does not, and is smooth once squared."""
     kinked: set = set()
     for equation in jaxpr.eqns:
-        name, bodies = equation.primitive.name, list(core.jaxprs_in_params(equation.params))
+        name, inner = equation.primitive.name, list(core.jaxprs_in_params(equation.params))
         fed = sum(isinstance(atom, core.Var) and atom in kinked for atom in equation.invars)
-        is_layer = not kinds.LAYERS.isdisjoint({name}.union(*map(names, bodies)))
-        if (fed == 1 and is_layer) or any(map(has_rectified_layer, bodies)):
+        is_layer = not kinds.LAYERS.isdisjoint({name}.union(*map(names, inner)))
+        if (fed == 1 and is_layer) or any(map(has_rectified_layer, inner)):
             return True
-        rectifies = kinds.is_rectifier(equation) or any(
-            holds(b, kinds.is_rectifier) for b in bodies
-        )
+        rectifies = kinds.is_rectifier(equation) or any(holds(b, kinds.is_rectifier) for b in inner)
         if rectifies or (fed and name not in kinds.POWERS):
             kinked.update(equation.outvars)
     return False

@@ -65,6 +65,11 @@ class Inputs(NamedTuple):
     interleaving: Interleaving | None = None
     structure: Structure | None = None
 
+    @property
+    def constraints(self) -> list[str]:
+        """Which of "eq" and "ineq" are among the functions."""
+        return [name for name in ("eq", "ineq") if name in self.functions]
+
 
 @dataclass(frozen=True, eq=False)
 class Reading:

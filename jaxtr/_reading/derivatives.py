@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxtr._jaxprs import costs, kinds, survey
 from jaxtr._reading.settings import solver_settings
+from jaxtr._records.problem import Function
 
-Function = Callable[[Array], Array]
 Mode = Literal["reverse", "forward", "differences"]
 
 

@@ -38,6 +38,11 @@ class Operands(NamedTuple):
     """For each of the program's functions, the `args` and closed-over values that it uses."""
     warm_start: WarmStart | None = None
 
+    @property
+    def units(self) -> Array | int:
+        """`scale`, or 1 if there is none."""
+        return 1 if self.scale is None else self.scale
+
 
 @dataclass(frozen=True, eq=False)
 class Program:
@@ -61,8 +66,7 @@ class Program:
 
     def problem(self, operands: Operands) -> Problem:
         """Bind the operands."""
-        bounds, scale = operands.bounds, operands.scale
-        dtype = operands.start.dtype
+        bounds, dtype = operands.bounds, operands.start.dtype
 
         def constraint(name: str) -> Function | None:
             if name not in self.functions:
@@ -73,8 +77,7 @@ class Program:
             )
 
         def precondition(vector: Array, x: Array) -> Array:
-            units = 1 if scale is None else scale
-            captured = operands.captured["preconditioner"]
+            captured, units = operands.captured["preconditioner"], operands.units
             return self.functions["preconditioner"](captured, vector / units, x * units) / units
 
         output = derivatives.with_gradient(
@@ -94,7 +97,7 @@ class Program:
             eq=constraint("eq"),
             ineq=constraint("ineq"),
             precondition=precondition if "preconditioner" in self.functions else None,
-            scale=scale,
+            scale=operands.scale,
             order=self.order,
             cost=self.cost,
             operations=self.functions["fun"].operations,
@@ -134,9 +137,8 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
     traced = {"fun": trace(objective, start)}
     if loss is not None and LOSSES[loss] and inputs.structure and inputs.structure.squares:
         traced["reweighted"] = trace(weighted, start, start[0])
-    for name in ("eq", "ineq"):
-        if name in inputs.functions:
-            traced[name] = trace(functools.partial(evaluate, name), start)
+    for name in inputs.constraints:
+        traced[name] = trace(functools.partial(evaluate, name), start)
     if "preconditioner" in inputs.functions:
         traced["preconditioner"] = trace(precondition, start, start)
 
@@ -162,8 +164,7 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
     fragile = _is_worth_mending(own, start.size)
     program = Program(functions, loss is not None, max(precisions), cost, inputs.structure, fragile)
     program = _with_known_derivatives(program, operands)
-    constrained = "eq" in functions or "ineq" in functions
-    if constrained and inputs.x_scale is None and start.size <= MAX_SCALED:
+    if inputs.constraints and inputs.x_scale is None and start.size <= MAX_SCALED:
         constants = jax.lax.stop_gradient(operands)
         operands = _scaled(operands, natural_scale(program.problem(constants)))
     return program, operands, layout

@@ -67,12 +67,8 @@ def with_same_structure(reading: Reading, digest: bytes) -> Reading:
     return replace(reading, inputs=reading.inputs._replace(structure=structure))
 
 
-def _constraints(inputs: Inputs) -> list[str]:
-    return [name for name in ("eq", "ineq") if name in inputs.functions]
-
-
 def _is_small(reading: Reading, size: int) -> bool:
-    if not _constraints(reading.inputs):
+    if not reading.inputs.constraints:
         return size <= MAX_DENSE_SIZE
     return size <= (MAX_DENSE_CONSTRAINED if jax.default_backend() == "cpu" else MAX_ON_ACCELERATOR)
 
@@ -81,7 +77,7 @@ def _obstacle(reading: Reading) -> str:
     method, inputs = reading.options.method, reading.inputs
     if not (isinstance(method, Choice) and method.takes_sparsity):
         return "only the methods 'auto', 'conic_newton' and 'gauss_newton' can, without dense="
-    if "preconditioner" in inputs.functions and not _constraints(inputs):
+    if "preconditioner" in inputs.functions and not inputs.constraints:
         return "it has a preconditioner, which is for the matrix-free path"
     if is_exported():
         return "jax.export cannot keep the calls to the host that a factorisation makes"
@@ -92,13 +88,13 @@ def _obstacle(reading: Reading) -> str:
 
 def _arrays(inputs: Inputs) -> list[Any]:
     scale = [] if inputs.f_scale is None else [inputs.f_scale]
-    captured = (inputs.functions[name].captured for name in ["fun", *_constraints(inputs)])
+    captured = (inputs.functions[name].captured for name in ["fun", *inputs.constraints])
     return [*inputs.x0, *inputs.args, *itertools.chain(*captured), *scale]
 
 
 def _recalled(reading: Reading, varying: Sequence[int]) -> Finding:
     options, inputs = reading.options, reading.inputs
-    drafts = {name: reading.drafts[name] for name in ["fun", *_constraints(inputs)]}
+    drafts = {name: reading.drafts[name] for name in ["fun", *inputs.constraints]}
     arrays = _arrays(inputs)
     known = [None if i in varying or is_traced(a) else a for i, a in enumerate(arrays)]
     assert isinstance(options.method, Choice)
@@ -135,7 +131,7 @@ class _Flat:
     def _call(self, name: str, arrays: list[Array], x: Array) -> Any:
         inputs, given = self.inputs, iter(arrays)
         x0, args = ([next(given) for _ in own] for own in (inputs.x0, inputs.args))
-        names = ["fun", *_constraints(inputs)]
+        names = ["fun", *inputs.constraints]
         captured = {own: [next(given) for _ in inputs.functions[own].captured] for own in names}
         function = inputs.functions[name]._replace(captured=captured[name])
         return function(Layout(x0).unflatten(x), *args)
@@ -149,7 +145,7 @@ class _Flat:
         return output if self.loss is None else half_squares(output)
 
     def constraints(self, arrays: list[Array], x: Array) -> Array:
-        return ravel([self._call(name, arrays, x) for name in _constraints(self.inputs)], x.dtype)
+        return ravel([self._call(name, arrays, x) for name in self.inputs.constraints], x.dtype)
 
     def lagrangian(self, arrays: list[Array], multipliers: Array, x: Array) -> Array:
         return lagrangian(self.value(arrays, x), multipliers, self.constraints(arrays, x))
@@ -158,7 +154,7 @@ class _Flat:
 def _look(flat: _Flat, known: Sequence[Any], squares: bool, insist: bool) -> Finding:
     inputs, arrays = flat.inputs, _arrays(flat.inputs)
     (x,) = jax.make_jaxpr(Layout(inputs.x0).flatten)(inputs.x0).out_avals
-    if not _constraints(inputs):
+    if not inputs.constraints:
         closed = jax.make_jaxpr(flat.output if squares else flat.value)(arrays, x)
         return find(closed, known, squares, insist)
     constraints = jax.make_jaxpr(flat.constraints)(arrays, x)

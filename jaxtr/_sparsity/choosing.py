@@ -60,7 +60,7 @@ def choose(patterns: Patterns) -> tuple[Opening, Colouring]:
 
 def _opened(patterns: Patterns, chosen: tuple[int, ...]) -> Opening:
     # The Jacobian is the quicker to trace, and on a dense model it is as far as we get.
-    output, _, gathers = patterns.jacobians(chosen)
+    output, gathers = patterns.jacobians(chosen)
     terms = output if patterns.squares else patterns.hessian(chosen)
     return Opening(chosen, terms, gathers, np.zeros(0, int))
 

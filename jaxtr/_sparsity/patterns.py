@@ -43,8 +43,8 @@ class Patterns:
         """Whether it has a forward mode, which a `custom_vjp` lacks."""
         return not survey.holds(self.closed.jaxpr, kinds.has_reverse_rule)
 
-    def jacobians(self, chosen: tuple[int, ...]) -> tuple[Pattern, Pattern, Pattern]:
-        """Those of the output, the sums and the gathers."""
+    def jacobians(self, chosen: tuple[int, ...]) -> tuple[Pattern, Pattern]:
+        """Those of the output and of the gathers."""
 
         def stacked(opened: Opened) -> Callable[[Array], Array]:
             return lambda z: jnp.concatenate([part.ravel() for part in opened(z)])
@@ -58,7 +58,7 @@ class Patterns:
         else:
             pattern = self._of(pulled_back, chosen, own).T.tocsr()
         split = own + sum(site.size for site in sites if site.is_sum)
-        return pattern[:own], pattern[own:split], pattern[split:]
+        return pattern[:own], pattern[split:]
 
     def hessian(self, chosen: tuple[int, ...]) -> Pattern:
         """That of the output plus `λᵀc`."""

@@ -32,13 +32,12 @@ class Workspace:
     def assemble(self, derivatives: Sequence[np.ndarray], begins: bool = False) -> None:
         """Make `B`. If a solve `begins` with it, nothing is known from the one before."""
         self.singular &= not begins
-        entries, self._low_rank = self.structure.assembled(derivatives)
-        self._entries = entries
+        self._entries, self._low_rank = self.structure.assembled(derivatives)
         self._triangles[0].data = self._triangles[1].data = self._entries
         if not self.structure.squares:
             self._sizes[0].data = self._sizes[1].data = np.abs(self._entries)
         self._eps = float(np.finfo(derivatives[0].dtype).eps)
-        self._own_diagonal = self.diagonal = entries[self._on_diagonal]
+        self._own_diagonal = self.diagonal = self._entries[self._on_diagonal]
         if self._low_rank is not None:
             self.diagonal = self.diagonal + self._low_rank.diagonal
         self._factorised: tuple[np.ndarray, float] | None = None

@@ -78,8 +78,8 @@ def watched(
     def ask(port: Port, outcome: Outcome, trial: Trial, counts: Array) -> Array:
         point, x = outcome.point, None
         if port.sends_x:
-            units = 1 if problem.scale is None else problem.scale
-            x = Layout(operands.captured["callback"], interleaving).unflatten(point.x * units)
+            layout = Layout(operands.captured["callback"], interleaving)
+            x = layout.unflatten(point.x * operands.units)
         news = News(
             outcome.nit, counts, outcome.running, describe(trial, point), point.violation, x
         )

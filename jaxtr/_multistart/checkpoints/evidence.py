@@ -115,7 +115,7 @@ def _at_each_member(options: Options, inputs: Inputs, members: Members, points: 
 
 def _at_member(options: Options, inputs: Inputs, point: Any) -> tuple[dict, dict]:
     program, operands, layout = prepare(inputs, options.loss)
-    problem, units = program.problem(operands), 1 if operands.scale is None else operands.scale
+    problem, units = program.problem(operands), operands.units
 
     def quantities(x: Array) -> dict[str, Array]:
         value, grad = jax.value_and_grad(problem.value)(x)

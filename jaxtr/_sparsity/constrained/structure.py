@@ -37,7 +37,7 @@ class Saddle:
     jacobian: tuple[Colouring, ...]
     """The parts of the constraints' Jacobian, which have no row in common."""
     insisted: bool
-    fill: Fill = field(default=Fill(0, 0))
+    fill: Fill = Fill(0, 0)
     narrow: bool = False
     """Whether it is quicker to factorise as a band."""
     digest: bytes = field(default=b"", repr=False)
