@@ -28,6 +28,7 @@ from jaxtr.parts._rounding import too_close_to_tell
 if TYPE_CHECKING:
     import optax
 
+# An update ends after this many trials, even if none is accepted.
 MAX_TRIALS = 100
 # `init` must size the state without seeing the objective, so its cost per variable is assumed.
 ASSUMED_COST = 30

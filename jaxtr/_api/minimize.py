@@ -65,7 +65,8 @@ def minimize(
         lanes: Under `vmap`, how many members step together. By default it suits the platform.
         sparsity: `"auto"` looks for sparse derivatives beyond 200 variables, and factorises them
             where that pays. `True` insists, or raises with the reason that it cannot.
-            `False` never looks. Under `eq` or `ineq`, `"auto"` looks beyond 64 variables.
+            `False` never looks. Under `eq` or `ineq`, `"auto"` looks beyond 64 variables,
+            or 1,000 on an accelerator.
         warm_start: An earlier result of a problem with the same `eq` and `ineq`, whose multipliers
             and barrier to start from. `x0` still gives the point.
         fixed: The variables to hold at their values in `x0`: a list of its keys or indices, or

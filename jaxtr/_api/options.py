@@ -22,7 +22,8 @@ from jaxtr.methods._newton import Choice
 from jaxtr.parts import Method
 
 MethodLike = str | Method | Choice
-MAX_STEPS = 2**31 - 1
+# Counts are held in int32, so a larger or an infinite one is cut to this.
+MAX_COUNT = 2**31 - 1
 
 
 def find_method(method: MethodLike) -> Method | Choice:
@@ -163,11 +164,11 @@ def check_count(name: str, value: Any, least: int) -> Any:
         return value
     whole = value
     if isinstance(value, float | np.floating) and (value == np.inf or float(value).is_integer()):
-        whole = int(min(float(value), MAX_STEPS))
+        whole = int(min(float(value), MAX_COUNT))
     try:
         whole = operator.index(whole)
     except TypeError:
         raise TypeError(f"{name} must be an integer, not {value!r}.") from None
     if whole < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
-    return min(whole, MAX_STEPS)
+    return min(whole, MAX_COUNT)

@@ -13,6 +13,7 @@ from jaxtr._reading.starts import held_integers
 from jaxtr._records.algebra import Algebra
 from jaxtr._records.status import Status
 
+# Longer arrays and lists are outlined or cut, so that a summary stays a few lines long.
 SHOWN_ENTRIES = 8
 ALGEBRAS = {
     Algebra.QUASI_NEWTON: "quasi-Newton",

@@ -12,7 +12,9 @@ from jaxtr._reading.tables import Labelled
 from jaxtr._records.roles import Role
 from jaxtr._records.status import Status
 
+# A table of variables, and a list of names or of correlations, should fit on a screen.
 MAX_LINES, MAX_LISTED = 50, 8
+# Weaker correlations are not listed.
 STRONG = 0.7
 NOTES = {Role.FIXED: "fixed", Role.ON_BOUND: "on a bound", Role.UNDETERMINED: "not determined"}
 
@@ -88,6 +90,7 @@ def _with_error(value: float, error: float | None) -> tuple[str, str]:
     if error is None or not (0 < error < np.inf and np.isfinite(value)):
         return f"{value:.7g}", "" if error is None else f"± {error:g}"
     last, first = (math.floor(math.log10(size)) for size in (error / 10, max(abs(value), error)))
+    # Fixed notation, unless it would need a long run of zeros.
     if -8 <= last <= 2:
         return f"{value:.{max(-last, 0)}f}", f"± {error:.{max(-last, 0)}f}"
     return f"{value:.{min(first - last, 16)}e}", f"± {error:.1e}"

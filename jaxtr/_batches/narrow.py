@@ -60,6 +60,7 @@ def run_leg(leg: Leg, batch: Batch, lanes: int) -> Outcome:
         operands, present = _with_own(template, queue.own), queue.members < batch.size
 
         def all_busy(states: State) -> Array:
+            # The least is 0 if a member has ended, and 2 if no lane holds one.
             return jnp.min(jnp.where(present, states.outcome.running.astype(jnp.int32), 2)) == 1
 
         states = while_loop(all_busy, partial(map_lanes, leg.turn, present, operands), queue.states)

@@ -14,6 +14,9 @@ from jaxtr._driver.state import Outcome, State
 from jaxtr._linalg.control import select, vary, varying_axes, while_loop
 from jaxtr._reading.program import Operands
 
+# An exchange costs more than a step, so it waits until only this share of the lanes is busy.
+STILL_BUSY = 3 / 8
+
 map_lanes = partial(side_by_side.map_lanes, wide=True)
 
 
@@ -70,8 +73,7 @@ def _in_queue(leg: Leg, batch: Batch, lanes: int) -> Outcome:
         members = jnp.where(idle, queue.loaded + arrivals - 1, queue.members)
         loaded, present = queue.loaded + arrivals[-1], members < batch.size
         operands, fresh = _load(leg, batch, jnp.minimum(members, batch.size - 1), idle & present)
-        # An exchange costs more than a step, so it waits until most lanes are idle.
-        left = jnp.where(loaded < batch.size, 3 * lanes // 8, 0)
+        left = jnp.where(loaded < batch.size, int(STILL_BUSY * lanes), 0)
         states = _advance(leg, operands, select(idle, fresh, queue.states), present, left)
         ended = present & ~states.outcome.running
         finished = map_lanes(leg.finish, ended, operands, states)

@@ -23,6 +23,7 @@ from jaxtr._records.status import Status
 TOLERANCE = 1e-3
 # A flat profile is followed outwards by this factor at each refit.
 GROWTH = 10
+# A search that has not ended by then gives NaN.
 MAX_REFITS = 60
 
 Refit = Callable[[Array, tuple[Array, Array]], Outcome]
@@ -63,6 +64,7 @@ def _end(
     room, variance = sign * (limit - x[index]), row[index]
     known = (variance > 0) & (variance < jnp.inf)
     first = jnp.where(known, jnp.sqrt(variance), size_or_one(x[index]))
+    # A profile that has not risen by this distance is taken never to rise.
     farthest = jnp.maximum(first, jnp.abs(x[index])) / problem.eps**0.5
     blur = 2 * problem.eps * jnp.abs(least)
 

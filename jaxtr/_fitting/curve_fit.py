@@ -95,6 +95,7 @@ def curve_fit(
     if options.get("eq") is None:
         _check_enough_points(data, batch, one, options["fixed"])
     setup = Setup.of(curves, data, options, len(batch))
+    # Solved with absolute errors, since the solve would count omitted points in the scatter.
     result = _solve(setup, start, batch)
 
     omitted = 0 if data.kept is None else (~data.kept).sum(tuple(range(len(batch), y.ndim)))

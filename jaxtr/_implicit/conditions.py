@@ -38,7 +38,8 @@ from jaxtr.parts.curvature._hessian import columns
 Parameters = dict[int, Array]
 """The captured values that are being differentiated, by their place among all of them."""
 
-MAX_DENSE_SIZE = 500
+# Up to this many unknowns the matrix is formed and decomposed, at a cost that grows as their cube.
+MAX_FORMED = 500
 # No constraint farther away than this, relative to the size of `x`, is taken for active.
 NEAR = 1e-2
 
@@ -192,11 +193,11 @@ class Conditions:
         if program.order < 2:
             noise = product_noise(program.mode, noise)
         constrained = z.size > problem.size
-        if constrained and program.order >= 2 and (z.size > MAX_DENSE_SIZE or problem.structure):
+        if constrained and program.order >= 2 and (z.size > MAX_FORMED or problem.structure):
             return primal_dual_solver(problem, z, self.free, noise)
-        if z.size <= MAX_DENSE_SIZE and squares.suits(problem):
+        if z.size <= MAX_FORMED and squares.suits(problem):
             return squares.squares_solver(problem, z, self.free, noise)
-        if z.size <= MAX_DENSE_SIZE or constrained:
+        if z.size <= MAX_FORMED or constrained:
             matrix = columns(product, replace(problem, start=z))
             return symmetric.dense_solver(matrix, problem.size, noise)
         if (given := problem.precondition) is not None:

@@ -51,6 +51,7 @@ def by_differences(
         point, constants, box = primals
 
         def product(vector: Array) -> Array:
+            # A variable at or near zero must not shrink the whole step into rounding.
             typical = jnp.maximum(jnp.abs(point), eps ** (1 / 8))
             size = lax.stop_gradient(max_norm(vector / typical))
             step = _reach(mode, eps) * vector / jnp.where(size > 0, size, 1)

@@ -28,6 +28,7 @@ def primal_dual_solver(problem: Problem, z: Array, free: Array, noise: float) ->
         move, change = factor.step(top, -bottom)
         left = hessian.times(move) - jacobian.pulled(change) - top, jacobian.times(move) + bottom
         terms = curvature.sizes.times(jnp.abs(move)) + slopes.sizes.pulled(jnp.abs(change))
+        # Loose, since it need only tell a system with no solution from one that is ill-conditioned.
         allowed = noise**0.25 * max_norm(target) + NULL * noise * max_norm(terms)
         solved = factor.positive & (max_norm(jnp.concatenate(left)) <= allowed)
         return jnp.where(solved, jnp.concatenate([move, change]), jnp.nan)

@@ -16,7 +16,8 @@ from jaxtr._records.problem import Problem
 from jaxtr.parts.curvature._gauss_newton import count_residuals, jacobian
 from jaxtr.parts.curvature._hessian import hessian
 
-MAX_JACOBIAN_ENTRIES = 2**25
+# The basis takes several arrays as large as the Jacobian. A larger fit forms its Hessian instead.
+MAX_HELD_ENTRIES = 2**25
 # If `S` outweighs `JᵀJ` by more than this, the basis would spoil the condition and not mend it.
 MAX_BEND = 100
 
@@ -24,7 +25,7 @@ MAX_BEND = 100
 def suits(problem: Problem) -> bool:
     """Whether it is a fit with second derivatives, whose Jacobian is small enough to hold."""
     is_fit = problem.residuals is not None and problem.order >= 2 and not problem.rows
-    return is_fit and count_residuals(problem) * problem.size <= MAX_JACOBIAN_ENTRIES
+    return is_fit and count_residuals(problem) * problem.size <= MAX_HELD_ENTRIES
 
 
 def squares_solver(problem: Problem, x: Array, free: Array, noise: float) -> symmetric.Linear:

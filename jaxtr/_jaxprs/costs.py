@@ -8,9 +8,10 @@ from jax.extend import core
 from jaxtr._jaxprs import kinds, survey
 
 # A multiply-add inside a matrix routine costs about this fraction of computing an array entry.
-PRODUCT_COST = 1 / 8
+MULTIPLY_ADD = 1 / 8
 # However few the vectors that a matrix acts on, it must be read.
 READING_COST = 1 / 3
+# One comparison in a sort, and one call to Python.
 COMPARISON_COST = 10
 CALLBACK_COST = 100_000
 # A loop whose length depends on the data is taken to make this many turns.
@@ -61,17 +62,16 @@ def _own_cost(equation: Any) -> float:
     shapes: list[Any] = [getattr(variable.aval, "shape", ()) for variable in equation.invars]
     if name in FACTORISATIONS:
         depth = FACTORISATIONS[name] * min(shapes[0][-2:])
-        return computed + PRODUCT_COST * depth * math.prod(shapes[0])
+        return computed + MULTIPLY_ADD * depth * math.prod(shapes[0])
     match name:
         case "dot_general":
             return max(computed, READING_COST * sum(map(math.prod, shapes)))
         case "triangular_solve":
-            return computed * (1 + PRODUCT_COST * shapes[0][-1]) + READING_COST * math.prod(
-                shapes[0]
-            )
+            reading = READING_COST * math.prod(shapes[0])
+            return computed * (1 + MULTIPLY_ADD * shapes[0][-1]) + reading
         case "conv_general_dilated":
             features = shapes[1][params["dimension_numbers"].rhs_spec[0]]
-            return computed * (1 + PRODUCT_COST * math.prod(shapes[1]) / max(features, 1))
+            return computed * (1 + MULTIPLY_ADD * math.prod(shapes[1]) / max(features, 1))
         case "fft":
             return computed * math.log2(2 + math.prod(params["fft_lengths"]))
         case "sort":
@@ -86,5 +86,5 @@ def _computed(equation: Any) -> float:
     if equation.primitive.name == "dot_general":
         (contracted, _), _ = equation.params["dimension_numbers"]
         depth = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
-        return computed * depth * PRODUCT_COST
+        return computed * depth * MULTIPLY_ADD
     return computed

@@ -17,6 +17,7 @@ COMPLEX = frozenset({"complex", "conj", "imag", "real"})
 REDUCTIONS = frozenset(f"reduce_{name}" for name in ("and", "max", "min", "or", "prod", "sum"))
 # These count axes from the front, so one more at the back changes nothing.
 FROM_THE_FRONT = frozenset({"concatenate", "rev", "split", "squeeze", "stack", "unstack"})
+# `jax.vmap` leaves the batch of these on the last axis, so they need no rule for lanes.
 KEPT_BY_VMAP = frozenset({"iota", "optimization_barrier", "pad", "slice"})
 # Calls are inlined: nothing differentiates the result, so their own rules are not needed.
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}

@@ -24,10 +24,10 @@ from jaxtr._reading.leaves import split
 from jaxtr._reading.meshes import mesh_of
 from jaxtr._watching.history import check_memory
 
-# By default a device takes, at a time, members with this many entries between them: those of
-# their inputs, and the scalars of their results.
-RESULT_SCALARS = 8
+# To bound memory, a device by default takes members with this many entries between them.
 CHUNK_ENTRIES = {"cpu": 2**19, "accelerator": 2**23}
+# Beside its inputs, a member counts for the scalars of its result.
+RESULT_SCALARS = 8
 # A run that is saved or shown is cut into this many chunks, where each still keeps a device busy.
 WATCHED_CHUNKS = 50
 BUSY_MEMBERS = {"cpu": 4, "accelerator": 4096}

@@ -15,6 +15,7 @@ from jaxtr._reading.functions import Draft
 from jaxtr._reading.leaves import Split, Static, split
 from jaxtr._reading.settings import is_transformed, solver_settings
 
+# Beyond this many the least recently used is dropped, so that a long process does not grow.
 CACHED_PROGRAMS = 128
 # Asking why something compiles must not make it compile.
 _DIAGNOSTICS = ("jax_log_compiles", "jax_explain_cache_misses")

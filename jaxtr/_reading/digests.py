@@ -11,6 +11,7 @@ import numpy as np
 from jaxtr._reading.call import Reading
 from jaxtr._reading.leaves import is_array
 
+# An array is read in blocks, so that a large or a broadcast one is never copied whole.
 BLOCK_ENTRIES = 2**20
 
 

@@ -14,6 +14,7 @@ from jaxtr._jaxprs import bodies, lifting
 from jaxtr._jaxprs.forms import Form, Key, form_of
 from jaxtr._jaxprs.rules import forms_of_rules
 
+# This bounds memory. A form that is forgotten may only be compiled again.
 REMEMBERED_FORMS = 1024
 
 

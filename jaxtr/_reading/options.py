@@ -9,7 +9,7 @@ from jaxtr.parts import Method
 
 @dataclass(frozen=True)
 class Options:
-    """The caller's inputs that shape the compiled program."""
+    """They are part of the key by which that program is found."""
 
     method: Method | Choice
     has_aux: bool = False

@@ -29,6 +29,7 @@ def natural_scale(problem: Problem) -> Array:
     x = problem.start
 
     def measured() -> Array:
+        # Unevenly, since a common factor would not move a function of ratios.
         nudged = problem.move(x, NUDGE * x * (0.75 + irregular(x) / 4))
         grads, rows = jax.lax.map(
             lambda x: (problem.value_and_grad(x)[1], problem.constraints(x)), jnp.stack([x, nudged])

@@ -90,6 +90,7 @@ def _without_full_residuals(opening: Opening) -> Opening:
 
 
 def _with_gathers_closed(patterns: Patterns, opening: Opening) -> Opening:
+    """The chain rule on patterns alone, which spares the work of a `Formula` for each entry."""
     terms, outer = opening.terms, opening.outer
     product = patterns.context.budget.product
     ones = sparse.eye_array(outer, terms.shape[1], dtype=bool, format="csr")

@@ -76,6 +76,7 @@ class Band:
     @staticmethod
     def cost(lower: Pattern, fill: Fill) -> float:
         size, width = lower.shape[0], narrowest(lower)[1] + 1
+        # The band is in float64.
         fits = 8 * size * width <= MAX_FACTOR_BYTES
         return size * (0.1 * width**2 + 12 * width + 250) if fits else np.inf
 

@@ -15,6 +15,7 @@ from jaxtr._sparsity.structure import Structure
 ROUNDING, LIFT = 1e-15, 1e-11
 # A pivot below this share of its diagonal entry, for each variable, shows a singular matrix.
 SINGULAR = 1e-13
+# Woodbury's formula loses digits where the sparse part is nearly singular. These win them back.
 REFINEMENTS = 2
 
 

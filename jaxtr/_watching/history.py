@@ -11,7 +11,9 @@ from jax import Array
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Point, Trial
 
+# The whole record is allocated at the start, for every member, so a larger one is refused.
 MAX_BYTES = 2**30
+# With more variables, the three points of each row would dwarf the rest of it.
 MAX_VARIABLES_WITH_POINTS = 10
 
 

@@ -10,7 +10,9 @@ from jaxtr._fitting.fit import Fit
 from jaxtr._reading.leaves import is_array
 from jaxtr.plot._axes import axes_or_new
 
+# Enough for the curve to look smooth between few points.
 CURVE_POINTS = 400
+# As a share of the height of the main axes.
 RESIDUALS_HEIGHT = 0.25
 DOTS: dict[str, Any] = {"marker": "o", "markersize": 3, "linestyle": "none"}
 

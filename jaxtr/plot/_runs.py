@@ -16,6 +16,7 @@ from jaxtr._watching.history import History, StepOutcome
 from jaxtr.plot._axes import axes_or_new
 
 REJECTED_COLOUR = "tab:red"
+# The points along each axis at which the objective is evaluated, and the levels that are drawn.
 GRID_SIZE = 200
 CONTOURS = 14
 

@@ -15,6 +15,7 @@ Pattern: TypeAlias = sparse.csr_array
 MAX_ENTRIES, MAX_WORK = 2**26, 2**30
 # An array may have this many full rows, however short the others have to be.
 FULL_ROWS = 32
+# Entries of so few variables are no sign of a dense model, however many entries there are.
 NARROW = 32
 
 

@@ -97,6 +97,7 @@ def _mask(context: Context, rows: Rows, other: Value) -> np.ndarray | None:
 
     Weights and missing points differ from one call to the next, and gain the pattern little.
     """
+    # It has entries for a fair share of all pairs of variables.
     is_matrix = rows.ids.ndim > 1 and 32 * rows.ids.size >= rows.table.shape[1] ** 2
     is_fixed = isinstance(other, Known) and not other.sources
     return context.consulted.nonzeros(other, rows.ids.size) if is_matrix or is_fixed else None

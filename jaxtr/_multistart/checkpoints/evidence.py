@@ -22,6 +22,7 @@ from jaxtr._reading.options import Options
 from jaxtr._reading.program import prepare
 from jaxtr._records.problem import Problem
 
+# Samples, so that a manifest stays small and a large job is quick to resume.
 PROBED_STARTS = 8
 CHECKED_ANSWERS = 256
 # Values count as equal within this many times the rounding that was measured.

@@ -20,6 +20,7 @@ from jaxtr._records.turn import Multipliers
 from jaxtr._watching.history import History
 from jaxtr.parts import Method
 
+# The fields of a `Method` that this version's digest does not have.
 _LATER_FIELDS = ("conclusive", "max_products", "digits", "pace")
 _COUNTS = ("status", "nit", "naccept", "nfev", "njev", "nhev")
 _SIDES = ("eq", "ineq", "lower", "upper")

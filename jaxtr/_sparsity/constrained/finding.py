@@ -42,8 +42,10 @@ def find(lagrangian: Any, constraints: Any, known: Sequence[Any], insist: bool) 
         draft = Saddle(hessian, jacobian, insist)
         fill = fitting_fill(draft.lower[0])
         rows = draft.shape[0]
+        # A dense step: the products and the factorisation, and the passes over each entry.
         dense = DENSE_COST * size**2 * (2 * rows + size / 3) + size * 10 * (rows + size)
         on_host = Qdldl.cost(draft.lower[0], fill)
+        # For each column of a band: its dense block, and a fixed overhead.
         as_band = (size + rows) * ((narrowest(draft.lower[0])[1] + 1) ** 2 + 100)
         if not insist and on_host > dense:
             raise NotSparse("its factor would fill in so far that a dense one is quicker")

@@ -115,7 +115,7 @@ class Saddle:
         return jnp.concatenate([diagonal, -hessian.signs, *rest])
 
     def linearise(self, constraints: Callable[[Array], Array], x: Array) -> tuple[Array, Listed]:
-        """The constraints, and their Jacobian."""
+        """The constraints, and their Jacobian, whose parts share one pass through them."""
         values, linear = jax.linearize(constraints, x)
 
         def entries(part: Colouring) -> Array:
