@@ -15,6 +15,11 @@ from jaxtr._records.turn import Multipliers, Point, work
 LEAST_CURVATURE = 0.2
 
 
+def violations(eq: Array, ineq: Array) -> Array:
+    """The constraints, with zero for each inequality that holds."""
+    return jnp.concatenate([eq, jnp.minimum(ineq, 0)])
+
+
 class Linearisation(NamedTuple):
     """The objective and the constraints at a point, with their first derivatives."""
 
@@ -31,8 +36,7 @@ class Linearisation(NamedTuple):
 
     @property
     def violations(self) -> Array:
-        """The constraints, with zero for each inequality that holds."""
-        return jnp.concatenate([self.eq, jnp.minimum(self.ineq, 0)])
+        return violations(self.eq, self.ineq)
 
     def lagrangian_grad(self, multipliers: Array) -> Array:
         return self.grad - self.jacobian.pulled(multipliers)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._constrained.lagrangian import Linearisation
+from jaxtr._constrained.lagrangian import Linearisation, violations
 from jaxtr._linalg.reductions import total
 from jaxtr._linalg.vectors import dot, halves, max_norm, norm
 from jaxtr._records.problem import Problem
@@ -100,14 +100,14 @@ class Constrained(Model):
 
         That is so where the constraints' pulls cancel or, if `flat`, where they fade away.
         """
-        jacobian, violations = point.extra.linear.jacobian, self._violations(point)
-        pulls, typical = self.weights(point) * violations, _typical(point.x)
+        jacobian, errors = point.extra.linear.jacobian, self._violations(point)
+        pulls, typical = self.weights(point) * errors, _typical(point.x)
         grad = jacobian.pulled(pulls)
         room, box = typical, problem.box(point.x)
         if box is not None:
             room = jnp.minimum(typical, jnp.where(grad > 0, -box.lower, box.upper))
         cancelling = problem.eps**STATIONARY * typical * jacobian.sizes.pulled(jnp.abs(pulls))
-        fading = problem.eps**HOPELESS * flat * dot(violations, violations)
+        fading = problem.eps**HOPELESS * flat * dot(errors, errors)
         return ~_is_feasible(problem, point) & jnp.all(jnp.abs(grad) * room <= cancelling + fading)
 
 
@@ -116,7 +116,7 @@ def _start_as_it_is(problem: Problem) -> Point:
     x = problem.start
     value, grad = problem.value_and_grad(x)
     eq, ineq = halves(problem.constraints(x), problem.equalities)
-    violation = max_norm(jnp.concatenate([eq, jnp.minimum(ineq, 0)]))
+    violation = max_norm(violations(eq, ineq))
     free = problem.projected(x, grad)
     forces = Multipliers(0 * eq, 0 * ineq, jnp.maximum(grad - free, 0), jnp.maximum(free - grad, 0))
     return Point(x, value, grad, problem.measure(free), violation, forces)

@@ -1,5 +1,6 @@
 """The barrier method's first point: from `x` alone, or with what an earlier solve found."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,9 +11,9 @@ from jax import Array
 from jaxtr._constrained import interior
 from jaxtr._constrained.forms.interface import Form
 from jaxtr._constrained.interior import Interior, Units, limits, signed
-from jaxtr._constrained.lagrangian import Linearisation, linearise
+from jaxtr._constrained.lagrangian import Linearisation, linearise, violations
 from jaxtr._linalg.control import vary, varying_axes, while_loop, zeros_like
-from jaxtr._linalg.vectors import finite_or_zero, halves, irregular, max_norm
+from jaxtr._linalg.vectors import finite_or_zero, halves, irregular, max_norm, norm
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import work
 
@@ -21,13 +22,18 @@ MARGIN = 0.01
 FIRST_BARRIER, LEAST_FIRST_SLACK = 0.1, 0.1
 # A warm start's barrier is this many times its error squared: enough to let its active set change.
 WARM_BARRIER = 1e-5
+# Each stride towards a distant constraint is this many times the last, so one ends within this
+# factor of it.
+STRIDE = 4
+# Constraints at very different distances are approached one after the other.
+MAX_PLACES = 5
 
 
 def first_point(form: Form, problem: Problem, x: Array, exact: bool) -> tuple[Interior, Array]:
     """The point, which has multipliers only if the start is warm; and the `work` done."""
     warm = problem.warm_start
     if warm is None:
-        linear, spent = linearise(form, problem, _pushed_inside(problem, x, MARGIN))
+        linear, spent = _within_reach(form, problem, x)
     else:
         linear, spent = _beside_bounds(form, problem, x)
     x = linear.x
@@ -47,18 +53,63 @@ def first_point(form: Form, problem: Problem, x: Array, exact: bool) -> tuple[In
 
 
 def _beside_bounds(form: Form, problem: Problem, x: Array) -> tuple[Linearisation, Array]:
-    """Evaluate as near to `x` as may be or, if that is not finite, where a cold start would."""
+    """Evaluate as near to `x` as may be."""
+    near = _pushed_inside(problem, x, problem.eps**0.75)
+    return _settled(form, problem, x, near, lambda linear: linear.x)
 
-    def evaluate(carry: tuple[Array, Linearisation, Array]) -> tuple[Array, Linearisation, Array]:
-        tries, _, spent = carry
-        share = jnp.where(tries == 0, problem.eps**0.75, MARGIN).astype(x.dtype)
-        linear, more = linearise(form, problem, _pushed_inside(problem, x, share))
+
+def _within_reach(form: Form, problem: Problem, x: Array) -> tuple[Linearisation, Array]:
+    """Evaluate inside the bounds, and near enough to the constraints for the units to hold."""
+    inside = _pushed_inside(problem, x, MARGIN)
+    return _settled(form, problem, x, inside, partial(_approach, problem))
+
+
+def _settled(
+    form: Form, problem: Problem, x: Array, first: Array, onward: Callable[[Linearisation], Array]
+) -> tuple[Linearisation, Array]:
+    """Go `onward` from `first` until that stays put. If a point is not finite, return to `x`."""
+
+    def evaluate(carry: tuple[Array, Array, Linearisation, Array]) -> Any:
+        left, place, _, spent = carry
+        linear, more = linearise(form, problem, place)
         finite = jnp.isfinite(sum(map(max_norm, jax.tree.leaves(linear))))
-        return jnp.where(finite, 2, tries + 1), linear, spent + more
+        after = jnp.where(finite, onward(linear), _pushed_inside(problem, x, MARGIN))
+        left = jnp.where(finite, left - 1, jnp.minimum(left - 1, 1))
+        return jnp.where(max_norm(after - place) > 0, left, 0), after, linear, spent + more
 
     blank = zeros_like(jax.eval_shape(partial(linearise, form, problem), x))
-    start: Any = vary((jnp.int32(0), *blank), varying_axes(x))
-    return while_loop(lambda carry: carry[0] < 2, evaluate, start)[1:]
+    start: Any = vary((jnp.int32(MAX_PLACES), first, *blank), varying_axes(x))
+    return while_loop(lambda carry: carry[0] > 0, evaluate, start)[2:]
+
+
+def _approach(problem: Problem, linear: Linearisation) -> Array:
+    """The same point, unless the violation keeps falling for over `1/√eps` of its own size.
+
+    Units taken that far from the constraints would lose them in the rounding of the objective.
+    """
+    x, typical = linear.x, _typical_move(problem, linear.x)
+    weights = finite_or_zero(1 / linear.jacobian.row_maxima(typical))
+    distances = weights * linear.violations
+    weights /= max_norm(distances)
+    descent = -typical * linear.jacobian.pulled(weights * (distances / max_norm(distances)))
+    direction = typical * descent / max_norm(descent)
+
+    def place(length: Array) -> Array:
+        return _pushed_inside(problem, x + length * direction, MARGIN)
+
+    def stride(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        length, least, _ = carry
+        eq, ineq = halves(problem.constraints(place(STRIDE * length)), problem.equalities)
+        violation = norm(weights * violations(eq, ineq))
+        on = (violation <= least) & (violation > 0) & (length < problem.eps**-3)
+        return jnp.where(on, STRIDE * length, length), jnp.where(on, violation, least), on
+
+    first = norm(weights * linear.violations)
+    length, least, _ = while_loop(
+        lambda carry: carry[2], stride, (jnp.ones_like(first), first, first > 0)
+    )
+    distant = max_norm(finite_or_zero((place(length) - x) / typical)) > problem.eps**-0.5
+    return jnp.where(distant & (least < (1 - problem.eps**0.5) * first), place(length), x)
 
 
 def _warm(
