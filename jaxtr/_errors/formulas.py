@@ -12,7 +12,7 @@ from jaxtr._linalg.bases import MARGIN, Basis
 from jaxtr._linalg.factor import FEW, triangularise
 from jaxtr._linalg.matrices import Full
 from jaxtr._linalg.symmetric import balancing_scale
-from jaxtr._linalg.vectors import dot, matvec, row_squares
+from jaxtr._linalg.vectors import dot, row_squares
 
 # A point with more leverage all but determines a parameter alone. Its residual then says nothing of
 # its noise, which is taken to be that of the others.
@@ -104,7 +104,8 @@ def _sandwich(
     alone, usual = leverage > MAX_LEVERAGE, dot(pulls, pulls) / jnp.maximum(jnp.sum(pulls != 0), 1)
     pulls = jnp.where(alone & measured, jnp.sqrt(usual), pulls / jnp.where(alone, 1, 1 - leverage))
     influence = (inner.vectors @ basis.vectors).T @ white
-    lost = matvec(jnp.abs(basis.vectors.T), inner.adrift.astype(white.dtype)) > 0
+    moves = (inner.flat @ basis.vectors) ** 2
+    lost = jnp.any(moves > floor[0] * jnp.sum(moves, axis=1, keepdims=True), axis=0)
     return (influence * pulls).T, basis._replace(adrift=basis.adrift | lost)
 
 

@@ -64,8 +64,10 @@ def _end(
     room, variance = sign * (limit - x[index]), row[index]
     known = (variance > 0) & (variance < jnp.inf)
     first = jnp.where(known, jnp.sqrt(variance), size_or_one(x[index]))
-    # A profile that has not risen by this distance is taken never to rise.
-    farthest = jnp.maximum(first, jnp.abs(x[index])) / problem.eps**0.5
+    # A profile that has not risen by `farthest` is taken never to rise. A flat minimum's deviation
+    # is so large that a search from there would not resolve its ends.
+    typical, span = jnp.maximum(jnp.abs(x[index]), 1), problem.eps**-0.5
+    first, farthest = jnp.minimum(first, span * typical), span * jnp.maximum(first, typical)
     blur = 2 * problem.eps * jnp.abs(least)
 
     def position(distance: Array) -> Array:

@@ -30,7 +30,7 @@ def by_differences(
 ) -> Array:
     """The scalar `function(point, constants)`, with derivatives of any order in `point`.
 
-    They work in forward and in reverse mode, and evaluate nothing outside the box.
+    They work in forward and in reverse mode, and stay inside the box unless it is what moves.
     """
     mode = first_derivative(lambda point: function(point, constants), point)[0]
 
@@ -56,9 +56,12 @@ def by_differences(
             size = lax.stop_gradient(max_norm(vector / typical))
             step = _reach(mode, eps) * vector / jnp.where(size > 0, size, 1)
             ahead, behind = (_room(point, side, box) for side in (step, -step))
+            # There is no room either way only if the bounds themselves move, and then they give.
+            boxed = ahead + behind > 0
+            ahead, behind = (jnp.where(boxed, share, 1) for share in (ahead, behind))
             ends = point + jnp.stack([ahead, -behind])[:, None] * step
             # Rounding may overshoot a bound.
-            ends += lax.stop_gradient(jnp.clip(ends, *box) - ends)
+            ends += lax.stop_gradient(jnp.where(boxed, jnp.clip(ends, *box) - ends, 0))
             front, back = lax.map(lambda end: gradient(end, constants, box), ends)
             return (front - back) * size / (_reach(mode, eps) * (ahead + behind))
 

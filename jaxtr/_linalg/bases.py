@@ -26,6 +26,8 @@ class Basis(NamedTuple):
     curved: Array
     adrift: Array
     """The variables that some flat direction moves."""
+    flat: Array
+    """Those directions, with zeros in the places of the others."""
 
     def following(self, gram: Array) -> "Basis":
         """The same basis, with the derivatives that `gram = T B Tᵀ` gives it."""
@@ -74,4 +76,4 @@ def _basis(vectors: Array, curvatures: Array, floor: Array) -> Basis:
     # Rounding tilts a flat direction towards the variables that are only just determined.
     tilt = least[:, None] * jnp.maximum(jnp.sum(kept**2, axis=0), 1)
     moved = ~curved[:, None] & (vectors**2 >= jnp.minimum(tilt, 0.01 / len(vectors)))
-    return Basis(kept, curved, jnp.any(moved, axis=0))
+    return Basis(kept, curved, jnp.any(moved, axis=0), jnp.where(curved[:, None], 0, vectors))

@@ -19,8 +19,8 @@ def definite_solve(quadratic: Quadratic) -> Map:
     size = quadratic.norm
     precision = jnp.finfo(size.dtype)
     # With no curvature at all, the shift gives a step of unit length.
-    least = jnp.where(size > 0, precision.eps**0.5 * size, norm(quadratic.grad) + precision.tiny)
-    least = jnp.maximum(least, -2 * jnp.min(quadratic.diagonal))
+    least = jnp.where(size > 0, precision.eps**0.5 * size, norm(quadratic.grad))
+    least = jnp.maximum(least + precision.tiny, -2 * jnp.min(quadratic.diagonal))
 
     def attempt(shift: Array) -> tuple[Array, Factor]:
         factor = quadratic.shifted(shift)[0]

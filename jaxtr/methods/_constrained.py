@@ -47,7 +47,7 @@ def exact_penalty(
         penalty: The first `σ`.
         threshold: The least ratio `μ` at which a step is accepted.
         weight: The weight of the past in the Zhang–Hager mean of `ψ`.
-        grow: The factor on the radius after a success on the boundary.
+        grow: After a success, the radius is at least this many lengths of the step.
         shrink: The radius after a rejection, as a share of the step's length.
     """
     return Method(

@@ -176,3 +176,23 @@ def test_float32_stays_float32():
     leaves = jax.tree.leaves(solve("vertex", "float32"))
 
     assert {leaf.dtype.name for leaf in leaves if leaf.dtype.kind == "f"} == {"float32"}
+
+
+def test_distant_constraints_in_float32():
+    def limits(x, distance, ceiling):
+        return jnp.array([x[0] - distance, ceiling - x[0], jnp.log(x[1] ** 2 / distance)])
+
+    def solve(*sizes):
+        return jaxtr.minimize(
+            lambda x, *_: jnp.sum(x),
+            np.float32([0, 1]),
+            tuple(np.float32(sizes)),
+            bounds=(0, None),
+            ineq=limits,
+        )
+
+    for distance in (1e5, 1e9, 1e12):
+        result = solve(distance, 3 * distance)
+        assert result.success
+        np.testing.assert_allclose(result.fun, distance + distance**0.5, rtol=1e-4)
+        assert solve(distance, distance / 2).status == Status.INFEASIBLE

@@ -222,3 +222,18 @@ def test_a_basis_gives_the_pseudo_inverse_where_that_is_determined(seed, order, 
         assert basis.adrift.tolist() == (~free).tolist()
         inverse = np.asarray(basis.vectors.T @ basis.vectors)
         assert_allclose(inverse[free][:, free], np.linalg.pinv(gram)[free][:, free], atol=1e-8)
+
+
+def test_a_parameter_that_only_outliers_hold_leaves_the_others_their_errors():
+    t, group = np.linspace(0, 1, 42), np.repeat([0.0, 1.0], [40, 2])
+    y = 2 * t + 1 + 0.1 * np.random.default_rng(0).normal(size=42) + np.r_[np.zeros(40), 3, -3]
+    fit = jaxtr.least_squares(
+        lambda p: p[0] * t + p[1] + p[2] * group - y,
+        np.zeros(3),
+        loss="huber",
+        f_scale=0.3,
+        errors=True,
+    )
+    plain = np.sqrt(np.diag(np.polyfit(t[:40], y[:40], 1, cov=True)[1]))
+    assert np.all((plain < fit.stderr[:2]) & (fit.stderr[:2] < 2 * plain))
+    assert fit.stderr[2] == np.inf

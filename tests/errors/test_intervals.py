@@ -81,6 +81,16 @@ def test_a_rise_that_is_lost_in_the_rounding_of_the_value():
     assert_allclose(jaxtr.intervals(fun, fit), [-0.002, 0.002], rtol=1e-3)
 
 
+def test_a_variable_held_near_zero_and_a_flat_minimum():
+    def fun(x):
+        return (x[0] + 0.5) ** 2 / 2 + x[1] ** 4
+
+    bounds = np.array([1e-10, -np.inf]), np.inf
+    fit = jaxtr.minimize(fun, np.ones(2), bounds=bounds, errors=True)
+    lower, upper = jaxtr.intervals(fun, fit, bounds=bounds)
+    assert_allclose([lower[1], *upper], [-(0.5**0.25), 1.25**0.5 - 0.5, 0.5**0.25], rtol=1e-3)
+
+
 def test_misuse():
     fit = jaxtr.minimize(normal, {"mean": 0.0, "width": 1.0}, (SAMPLE,), errors=True)
     with pytest.raises(ValueError, match="between 0 and 1"):

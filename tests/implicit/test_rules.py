@@ -271,3 +271,14 @@ class TestGradientsOnly:
 
         slope = jax.grad(lambda target: jaxtr.minimize(mismatch, 1.0, (target,)).x)(0.5)
         assert_allclose(slope, -(0.5**-0.75), rtol=1e-6)
+
+
+def test_a_fixed_variable_carries_the_others_with_no_second_derivatives():
+    def objective(x):
+        return reverse_only_exp(x[1] - x[0]) - 2 * x[1]
+
+    def solve(a):
+        bounds = jnp.array([a, -9.0]), jnp.array([a, 9.0])
+        return jaxtr.minimize(objective, jnp.zeros(2), bounds=bounds).x
+
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(solve))(0.5), [1, 1], rtol=1e-5)

@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 from jaxtr._linalg.box import Box, solve_in_box
+from jaxtr._linalg.definite import definite_solve
 from jaxtr._linalg.near_exact import near_exact
 from jaxtr._linalg.quadratic import Dense, Root
 from jaxtr._linalg.truncated_cg import truncated_cg
@@ -126,3 +127,10 @@ def test_rounding_does_not_choose_the_axes_of_a_multiple_of_the_identity(dtype):
         solution = solve(np.array([[1 + a, b], [b, 1]], dtype))
         np.testing.assert_array_equal(solution.factor.inverse_lower, np.eye(2))
         np.testing.assert_allclose(solution.vector, -grad, rtol=4 * eps)
+
+
+def test_a_shift_is_found_for_a_matrix_near_underflow():
+    matrix = np.float32(1e-36) * np.array([[1, 2], [2, 1]], np.float32)
+    grad = np.array([1e-36, -1e-36], np.float32)
+    solved = jax.jit(lambda g, b: definite_solve(Dense(g, b))(g))(grad, matrix)
+    assert solved[0] > 0 > solved[1]

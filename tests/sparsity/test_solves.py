@@ -243,3 +243,14 @@ def test_a_workspace_is_lent_only_to_its_own_structure():
     for own in map(structure, (5, 9)):
         with pool.lent(Workspace, own, [np.ones(own.terms.shape)], bytes(16)) as workspace:
             assert workspace.diagonal.size == own.size
+
+
+def test_one_huge_variable_does_not_freeze_the_matrix():
+    def residuals(x):
+        u, v = x[1::2], x[2::2]
+        return jnp.concatenate([x[:1] - 1.7e9, 10 * (v - u**2), 1 - u])
+
+    start = np.r_[1.7e9, np.tile([-1.2, 1.0], 20)]
+    result = jaxtr.least_squares(residuals, start, sparsity=True, max_steps=100)
+    assert result.success
+    np.testing.assert_allclose(result.x[1:], 1)

@@ -8,10 +8,11 @@ from jax import Array
 
 from jaxtr._linalg.control import cond
 from jaxtr._linalg.quadratic import Sparse
-from jaxtr._linalg.vectors import norm
+from jaxtr._linalg.vectors import norm, size_or_one
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Point, Trial, work
 from jaxtr._sparsity.matrix import Assembled, HostMatrix, assembled, unassembled
+from jaxtr.parts._rounding import is_tiny
 from jaxtr.parts.curvature._base import Curvature, Secant
 
 # An old matrix may serve again after a full step that gained less than this share of the value.
@@ -91,7 +92,8 @@ class SparseGaussNewton(Curvature):
             fresh = assembled(problem.structure, residuals, point.x, state.matrix.ticket)
             return state._replace(matrix=fresh, origin=point.x, proven=jnp.array(False)), work(1, 1)
 
-        near = norm(point.x - state.origin) <= problem.eps**0.5 * norm(point.x)
+        sizes = jnp.maximum(jnp.abs(point.x), size_or_one(problem.start))
+        near = is_tiny(problem, sizes, point.x - state.origin)
         serves = cond(near | (state.stride == 0), lambda: near, contracts)
         return cond(serves, lambda: (state._replace(proven=serves), work()), renewed)
 
