@@ -5,18 +5,26 @@ from dataclasses import dataclass, replace
 from jaxtr._linalg.factor import TINY
 from jaxtr._records.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Problem
 from jaxtr.methods._constrained import interior_point
-from jaxtr.methods._long_runs import CHEAP, affordable_pairs, for_long_runs, limited_memory
+from jaxtr.methods._long_runs import affordable_pairs, for_long_runs, is_cheap, limited_memory
 from jaxtr.methods._newton import Choice, conic_newton
 from jaxtr.methods._residuals import MAX_DENSE_WORK, for_residuals
-from jaxtr.methods._self_scaled import MAX_MEMORY
+from jaxtr.methods._self_scaled import MAX_MEMORY, MIN_MEMORY
 from jaxtr.methods._sparse import pays_at_once
 from jaxtr.parts import Method
 
 # Quasi-Newton steps, after which a problem has shown that it is worth better curvature.
 DENSE_HANDOVER, MATRIX_FREE_HANDOVER = 200, 600
+# A dense Newton step that gains less than this share of what it predicts is refused: it has most
+# often crossed into another valley.
+WARY = 0.1
+# The pairs of L-BFGS are held to so many entries, or each step would wait on main memory; but that
+# is no reason to keep fewer than so many pairs.
+PAIR_ENTRIES, USEFUL_PAIRS = 2**19, 7
+
+Legs = tuple[Method, ...]
 
 
-def settle(method: Method | Choice, problem: Problem) -> tuple[Method, ...]:
+def settle(method: Method | Choice, problem: Problem) -> Legs:
     """The methods to run on a problem, checked against it."""
     methods = method.choose(problem) if isinstance(method, Choice) else (method,)
     for each in methods:
@@ -30,48 +38,69 @@ class _Auto(Choice):
     def takes_sparsity(self) -> bool:
         return True
 
-    def choose(self, problem: Problem) -> tuple[Method, ...]:
+    def choose(self, problem: Problem) -> Legs:
         if problem.eq is not None or problem.ineq is not None:
             return (interior_point(problem),)
-        if problem.residuals is not None and (methods := for_residuals(problem)):
-            return methods
-        return _for_value(problem)
+        if problem.residuals is not None and (legs := for_residuals(problem)):
+            return legs
+        if problem.order >= 2 and pays_at_once(problem):
+            return _sparse_newton(problem)
+        if (learner := for_long_runs(problem)) is not None:
+            return _long_run(problem, learner)
+        if problem.order < 2:
+            return (limited_memory(problem, _memory(problem)),)
+        if _has_few_variables(problem) or (is_cheap(problem) and not _is_dense(problem)):
+            return _newton(problem, third=True)
+        return _opening(problem), *_newton(problem, starts_over=problem.gtol is not None)
 
 
-def _for_value(problem: Problem) -> tuple[Method, ...]:
-    dense = problem.size <= MAX_DENSE_SIZE and problem.size * problem.cost <= MAX_DENSE_WORK
-    quasi_newton = limited_memory(problem, _memory(problem))
-    handover = DENSE_HANDOVER if dense else MATRIX_FREE_HANDOVER
-    first = replace(quasi_newton, max_steps=handover, patience=5)
+def _is_dense(problem: Problem) -> bool:
+    return problem.size <= MAX_DENSE_SIZE and problem.size * problem.cost <= MAX_DENSE_WORK
 
-    def newton(third: bool = False) -> tuple[Method, ...]:
-        form = dense if problem.structure is None else None
-        return settle(conic_newton(dense=form, horizon=third, correction=third), problem)
 
-    third = problem.order >= 3 and problem.operations <= LONG_PROGRAM
-    if problem.order >= 2 and pays_at_once(problem):
-        cheap = problem.cost < CHEAP * problem.size
-        own, *reserve = newton(third and cheap)
-        # It gets the steps of the method that it displaces: their sum sizes a stored history.
-        return replace(own, max_steps=own.max_steps + (0 if cheap else handover)), *reserve
-    if (learner := for_long_runs(problem)) is not None:
-        legs = (learner,) if problem.size <= TINY else (first, learner)
-        return legs if problem.order < 2 else (*legs, replace(newton()[-1], max_steps=0))
-    if problem.order < 2:
-        return (quasi_newton,)
-    # With so few variables a Hessian is cheap, and more so when every digit is wanted.
-    few = problem.size <= (2 if problem.gtol is not None else TINY)
-    if few or (not dense and problem.cost < CHEAP * problem.size):
-        return newton(third)
-    # In a second leg, a third derivative adds to the compile time and saves no run time.
-    second, *rest = newton()
-    return first, replace(second, starts_over=dense and problem.gtol is not None), *rest
+def _has_few_variables(problem: Problem) -> bool:
+    """So few that a Hessian is cheap; and more so when every digit is wanted."""
+    return problem.size <= (TINY if problem.gtol is None else 2)
+
+
+def _handover(problem: Problem) -> int:
+    return DENSE_HANDOVER if _is_dense(problem) else MATRIX_FREE_HANDOVER
+
+
+def _opening(problem: Problem) -> Method:
+    """A quasi-Newton leg, which finishes easy problems and soon gives up on the others."""
+    method = limited_memory(problem, _memory(problem))
+    return replace(method, max_steps=_handover(problem), patience=5)
+
+
+def _newton(problem: Problem, third: bool = False, starts_over: bool = False) -> Legs:
+    """`conic_newton`. In a second leg, a third derivative would add compile time and save none."""
+    third &= problem.order >= 3 and problem.operations <= LONG_PROGRAM
+    dense = _is_dense(problem)
+    form = dense if problem.structure is None else None
+    own, *reserve = settle(conic_newton(dense=form, horizon=third, correction=third), problem)
+    if dense:
+        own = replace(own, threshold=WARY, starts_over=starts_over)
+    return own, *reserve
+
+
+def _sparse_newton(problem: Problem) -> Legs:
+    own, *reserve = _newton(problem, third=is_cheap(problem))
+    # It gets the steps of the opening that it displaces: their sum sizes a stored history.
+    displaced = 0 if is_cheap(problem) else _handover(problem)
+    return replace(own, max_steps=own.max_steps + displaced), *reserve
+
+
+def _long_run(problem: Problem, learner: Method) -> Legs:
+    """Newton's method stays in reserve, for a run that stalls short of a minimum."""
+    legs = (learner,) if problem.size <= TINY else (_opening(problem), learner)
+    return legs if problem.order < 2 else (*legs, replace(_newton(problem)[-1], max_steps=0))
 
 
 def _memory(problem: Problem) -> int:
     """As many pairs as are affordable, but few where vectors are large."""
-    most = min(MAX_MEMORY, problem.size // 4 + 4, 2**19 // problem.size)
-    return max(min(affordable_pairs(problem), max(most, 7)), 4)
+    most = min(MAX_MEMORY, problem.size // 4 + 4, PAIR_ENTRIES // problem.size)
+    return max(min(affordable_pairs(problem), max(most, USEFUL_PAIRS)), MIN_MEMORY)
 
 
 def auto() -> Choice:

@@ -23,6 +23,11 @@ LARGE = 2048
 LONG_MEMORY = 32
 
 
+def is_cheap(problem: Problem) -> bool:
+    """Whether the objective costs no more than a few operations on vectors."""
+    return problem.cost < CHEAP * problem.size
+
+
 def affordable_pairs(problem: Problem) -> int:
     """How many L-BFGS pairs cost a fraction of an evaluation."""
     return int(problem.cost / problem.size / 3)
@@ -41,7 +46,7 @@ def for_long_runs(problem: Problem) -> Method | None:
     """A self-scaled matrix, or else a long memory; `None` if neither would pay."""
     size, cost = problem.size, problem.cost
     # Neither could do more with a preconditioner than the other methods already do.
-    if size * cost < COSTLY or cost < CHEAP * size or problem.precondition is not None:
+    if size * cost < COSTLY or is_cheap(problem) or problem.precondition is not None:
         return None
     # Along the kinks of a ReLU there are no more digits to be had.
     patient = problem.gtol is None and not problem.rectified

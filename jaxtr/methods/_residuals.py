@@ -18,6 +18,7 @@ from jaxtr.parts.curvature._gauss_newton import count_residuals, passes
 
 # The entries that all of a dense path's intermediate values may have, for all variables at once.
 MAX_DENSE_WORK = 2**30
+# A Jacobian of so many entries takes 1 GiB in float64.
 MAX_JACOBIAN_ENTRIES = 2**27
 # Beyond this size, factorisations take so long that they are no remedy.
 MAX_FACTORISED_SIZE = 1000
@@ -34,16 +35,10 @@ def for_residuals(problem: Problem) -> tuple[Method, ...]:
     """The methods to run; none if the Jacobian of a `custom_vjp` has too many rows."""
     if ever_pays(problem):
         return by_price(problem, SPARSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON)
-    size, rows, (count, _) = problem.size, count_residuals(problem), passes(problem)
-    fits = count * problem.cost <= MAX_DENSE_WORK and max(rows, size) * size <= MAX_JACOBIAN_ENTRIES
-    # A factorisation would gather the Jacobian on one device.
-    fits &= size <= MAX_DENSE_SIZE or not problem.sharded
-    # A dense step takes the Jacobian, and factorises it and then a few shifted triangles.
-    price = (count + size**2 * (rows / 4 + 2 * size) / max(problem.cost, 1)) / 2
-    small = size <= MAX_DENSE_SIZE and (count <= 2 * AFFORDABLE or not problem.reverse_only)
-    learner = for_long_runs(problem) if size > TINY else None
-
     dense, free = DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON
+    fits, small, price = _has_room(problem), _is_small(problem), _price(problem)
+    learner = for_long_runs(problem) if problem.size > TINY else None
+
     if fits and small and learner is None and _steered(problem):
         return (SMALL_FIT,)
     if fits and (small or price <= AFFORDABLE):
@@ -54,11 +49,31 @@ def for_residuals(problem: Problem) -> tuple[Method, ...]:
         return ()
     if learner is not None:
         return _within(free, LONG_RUN / 2), learner
-    if not fits or size > MAX_FACTORISED_SIZE:
+    if not fits or problem.size > MAX_FACTORISED_SIZE:
         return (free,)
     if FEW_STEPS * price < free.max_products:
         return _within(free, FEW_STEPS * price), dense
     return replace(free, conclusive=True), replace(dense, max_steps=0)
+
+
+def _has_room(problem: Problem) -> bool:
+    """Whether a dense Jacobian fits in memory. To factorise one gathers it on one device."""
+    size, rows = problem.size, count_residuals(problem)
+    fits = passes(problem)[0] * problem.cost <= MAX_DENSE_WORK
+    fits &= max(rows, size) * size <= MAX_JACOBIAN_ENTRIES
+    return fits and (size <= MAX_DENSE_SIZE or not problem.sharded)
+
+
+def _is_small(problem: Problem) -> bool:
+    """Whether there are few variables, and few rows too if each takes a pass of its own."""
+    few_passes = passes(problem)[0] <= 2 * AFFORDABLE or not problem.reverse_only
+    return problem.size <= MAX_DENSE_SIZE and few_passes
+
+
+def _price(problem: Problem) -> float:
+    """A dense step takes the Jacobian, and factorises it and then a few shifted triangles."""
+    size, rows = problem.size, count_residuals(problem)
+    return (passes(problem)[0] + size**2 * (rows / 4 + 2 * size) / max(problem.cost, 1)) / 2
 
 
 def _steered(problem: Problem) -> bool:

@@ -10,14 +10,15 @@ from jaxtr.parts.horizon import TaylorHorizon
 from jaxtr.parts.radius import Interpolated
 from jaxtr.parts.subproblem import QuasiNewton
 
+# At this order the matrix takes 512 MiB in float64.
 MAX_MATRIX_SIZE = 8192
-# More pairs than this gain too little for the time that they take.
-MAX_MEMORY = 128
+# Fewer pairs do little better than gradient descent, and more gain too little for their time.
+MIN_MEMORY, MAX_MEMORY = 4, 128
 
 
 def longest_memory(size: int) -> int:
     """How many pairs to keep in place of the matrix: as many as fit where the largest one does."""
-    return max(min(MAX_MATRIX_SIZE**2 // (2 * size), MAX_MEMORY), 4)
+    return max(min(MAX_MATRIX_SIZE**2 // (2 * size), MAX_MEMORY), MIN_MEMORY)
 
 
 @dataclass(frozen=True)
