@@ -208,6 +208,9 @@ class Barrier(Constrained):
         penalty = jnp.where(old.restoring, 0, state.penalty / jnp.where(trial.accepted, 2, 1))
         return _State(hessian, penalty, trial.accepted, state.direct, _shift(state, trial))
 
+    def resolution(self, problem: Problem, point: Point) -> Array:
+        return problem.eps * point.extra.units.value
+
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
         old, new = trial.old.extra, trial.new.extra
         # A step of NaN counts as still, or the run would repeat it until `max_steps`.

@@ -31,6 +31,10 @@ class _Extra(NamedTuple):
     jacobian: Jacobian
     multipliers: Array
 
+    @property
+    def first_sizes(self) -> float:
+        return jnp.inf
+
 
 class _State(NamedTuple):
     hessian: Full

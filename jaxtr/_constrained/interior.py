@@ -66,6 +66,10 @@ class Interior(NamedTuple):
         return total(jnp.isfinite(self.gaps).astype(self.gaps.dtype))
 
     @property
+    def first_sizes(self) -> Array:
+        return self.units.constraints
+
+    @property
     def restoring(self) -> Array:
         return self.target > 0
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._constrained.lagrangian import Linearisation, violations
+from jaxtr._constrained.lagrangian import violations
 from jaxtr._linalg.reductions import total
 from jaxtr._linalg.vectors import dot, halves, max_norm, norm
 from jaxtr._records.problem import Problem
@@ -23,11 +23,16 @@ STATIONARY = 0.5
 HOPELESS = 0.25
 # Terms count up to this many times the gradient, so that huge multipliers loosen no test.
 MAX_CANCELLATION = 100
+# Multipliers are idle if they shrink the gradient by no more than this factor.
+IDLE = 10
 
 
 @dataclass(frozen=True)
 class Constrained(Model):
-    """A model whose points keep their `Linearisation` in `extra.linear`."""
+    """A model whose points keep their `Linearisation` in `extra.linear`.
+
+    `extra.first_sizes` has the constraints' sizes at the start, or infinity if those are not kept.
+    """
 
     def weights(self, point: Point) -> Array | float:
         """What each constraint is multiplied by in the merit."""
@@ -61,8 +66,12 @@ class Constrained(Model):
         status = jnp.where(hopeless, Status.INFEASIBLE, Status.STALLED).astype(jnp.int32)
         if problem.gtol is not None:
             return status, work()
-        met = meets_constraints(problem, point)
         rest = _unexplained(problem, point, problem.eps**STATIONARY, problem.eps**STATIONARY)
+        # Multipliers that explain little are rounding, which they spread to every variable.
+        plain = problem.projected(point.x, point.grad)
+        idle = max_norm(plain) <= IDLE * max_norm(rest)
+        rest = jnp.where(idle, plain, rest)
+        met = jnp.where(idle, _is_feasible(problem, point), meets_constraints(problem, point))
         if (box := problem.box(point.x)) is not None:
             # The least barrier keeps a variable that cannot land about this far from its bound.
             gaps = jnp.where(rest > 0, -box.lower, box.upper)
@@ -136,14 +145,20 @@ def _multipliers(point: Point) -> Array:
     return jnp.concatenate([point.multipliers.eq, point.multipliers.ineq])
 
 
-def _sensitivity(linear: Linearisation) -> Array:
-    """How much each constraint changes when `x` changes by its own size."""
-    return linear.jacobian.sizes.times(_magnitude(linear.x))
+def _sensitivity(point: Point) -> Array:
+    """How much each constraint changes when `x` changes by its own size.
+
+    The floor of `_magnitude` counts for no more than the constraint's size at the start. Or else a
+    tiny variable, times one that has run away, would excuse any violation.
+    """
+    sizes = point.extra.linear.jacobian.sizes
+    own = sizes.times(jnp.abs(point.x))
+    return jnp.minimum(sizes.times(_magnitude(point.x)), own + point.extra.first_sizes)
 
 
 def _allowed(problem: Problem, point: Point) -> Array:
     """The violation of each constraint that is within `gtol`, or that rounding explains."""
-    rounding = problem.eps**FEASIBLE * _sensitivity(point.extra.linear)
+    rounding = problem.eps**FEASIBLE * _sensitivity(point)
     return rounding if problem.gtol is None else jnp.maximum(rounding, problem.gtol)
 
 
@@ -155,7 +170,7 @@ def meets_constraints(problem: Problem, point: Point, power: float = FEASIBLE) -
     """Whether every constraint holds, and each one that has a multiplier holds as an equation."""
     linear = point.extra.linear
     errors = jnp.where(_multipliers(point) == 0, linear.violations, linear.constraints)
-    return jnp.all(jnp.abs(errors) <= problem.eps**power * _sensitivity(linear))
+    return jnp.all(jnp.abs(errors) <= problem.eps**power * _sensitivity(point))
 
 
 def is_nearly_solved(problem: Problem, point: Point) -> Array:

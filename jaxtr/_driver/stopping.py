@@ -14,6 +14,7 @@ from jaxtr._records.problem import Problem
 from jaxtr._records.status import Status
 from jaxtr._records.turn import Point, Trial
 from jaxtr.parts._method import Method
+from jaxtr.parts._model import Model
 from jaxtr.parts._rounding import is_inert, is_tiny, too_close_to_tell
 
 # A nonmonotone run may go many steps without a record, so one that visibly changes the value
@@ -81,7 +82,7 @@ def assess(
     """Return the progress and the status after a trial that left the run at `point`."""
     model = method.model
     better = once(trial.accepted & model.is_better(problem, point, progress.best))
-    idleness = _idleness(problem, progress, trial, point, better)
+    idleness = _idleness(model, problem, progress, trial, point, better)
     patience = method.patience * (1 if problem.gtol is None else PERSISTENCE)
     stuck = (idleness >= patience) | model.is_stuck(problem, point, trial)
     if method.digits < 1 and problem.gtol is None:
@@ -114,20 +115,26 @@ def assess(
 
 
 def _idleness(
-    problem: Problem, progress: Progress, trial: Trial, point: Point, better: Array
+    model: Model, problem: Problem, progress: Progress, trial: Trial, point: Point, better: Array
 ) -> Array:
     least = max(10 * problem.eps, CREEP if problem.rectified and problem.gtol is None else 0)
-    visible = jnp.abs(point.value - progress.best.value) > least * jnp.abs(point.value)
+    change = jnp.abs(point.value - progress.best.value)
+    visible = change > least * jnp.abs(point.value)
     record = (better & visible) | (point.optimality < progress.least_optimality)
     blurred = too_close_to_tell(problem, point.value, jnp.abs(trial.decrease))
     blurred |= is_tiny(problem, point.x, trial.displacement)
     # Steps that the radius holds back are too short to show anything until it has grown.
     growing = trial.step.on_boundary & (jnp.abs(trial.ratio - 1) < 0.01)
     idle = trial.accepted * jnp.where(blurred & ~growing, 1, EXCURSION)
+    noisy = False if problem.noise is None else problem.noise > 0
+    if problem.gtol is None:
+        # Noise sets records by chance, and a value near zero by creeping. Then only a far smaller
+        # gradient is progress.
+        faint = noisy | (change <= model.resolution(problem, point))
+        record = jnp.where(faint, point.optimality < progress.least_optimality / 2, record)
+    elif problem.noise is not None:
+        record = jnp.where(noisy, point.optimality < progress.least_optimality, record)
     if problem.noise is not None:
-        # Within the noise, records are set by chance. Only a far smaller gradient is progress.
-        noisy, share = problem.noise > 0, 0.5 if problem.gtol is None else 1
-        record = jnp.where(noisy, point.optimality < share * progress.least_optimality, record)
         idle = jnp.where(noisy, 1, idle)
     return jnp.where(record, 0, progress.idleness + idle)
 

@@ -120,6 +120,11 @@ class Model:
         """Whether `point` is the one to return, should the run end short of convergence."""
         return point.value <= best.value
 
+    def resolution(self, problem: Problem, point: Point) -> Array:
+        """A change in value too small to be progress: by default, that of rounding `x`."""
+        slopes = problem.projected(point.x, point.grad)
+        return problem.eps * dot(jnp.abs(slopes), jnp.abs(point.x))
+
     def has_converged(self, problem: Problem, point: Point) -> Array:
         """The stopping test. With no `gtol`, a run mostly goes on until `verdict` is asked."""
         gtol = 0 if problem.gtol is None else problem.gtol
