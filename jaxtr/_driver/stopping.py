@@ -123,6 +123,8 @@ def _idleness(
     record = (better & visible) | (point.optimality < progress.least_optimality)
     blurred = too_close_to_tell(problem, point.value, jnp.abs(trial.decrease))
     blurred |= is_tiny(problem, point.x, trial.displacement)
+    # A second try has a long way to fall before it can beat the first.
+    record |= progress.started_over & trial.accepted & (trial.decrease > 0) & ~blurred
     # Steps that the radius holds back are too short to show anything until it has grown.
     growing = trial.step.on_boundary & (jnp.abs(trial.ratio - 1) < 0.01)
     idle = trial.accepted * jnp.where(blurred & ~growing, 1, EXCURSION)

@@ -34,6 +34,8 @@ from jaxtr.parts.subproblem import NearExact, Request
 ROOM = 2.0
 # With no `gtol`, a fit ends once its next step would leave this share of the digits alone.
 DIGITS = 0.75
+# A step is poor below this ratio.
+TRUSTED = 0.6
 
 
 class _State(NamedTuple):
@@ -96,7 +98,13 @@ class Fitting(Model):
         return step, state, spent
 
     def update(self, state: _State, problem: Problem, trial: Trial) -> _State:
-        return state._replace(moved=trial.accepted)
+        # After a poor step the region must not widen for a variable that has lost its effect. Both
+        # factors of a product would keep their ratio, and slide to zero if its sign is wrong.
+        fading = jnp.where(trial.accepted & (trial.ratio > TRUSTED) & ~state.by_size, MEMORY, 1)
+        shape = state.shape._replace(
+            diagonal=fading.astype(trial.ratio.dtype) * state.shape.diagonal
+        )
+        return state._replace(shape=shape, moved=trial.accepted)
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
         stuck = super().is_stuck(problem, point, trial)
@@ -144,7 +152,7 @@ def _refreshed(state: _State, problem: Problem, point: Point) -> tuple[_State, A
     x, diagonal = point.x, Root(*curvature).diagonal
 
     def by_reach() -> tuple[Shape, Array]:
-        largest = jnp.maximum(diagonal, MEMORY * state.shape.diagonal)
+        largest = jnp.maximum(diagonal, state.shape.diagonal)
         # The start's reach is out of date once the variable has gone farther than that.
         reach = jnp.maximum(state.reach, ROOM * jnp.abs(x - problem.start))
         scale = jnp.maximum(finite_or_zero(jnp.sqrt(largest) / state.unit), 1 / reach)

@@ -106,3 +106,11 @@ def test_an_ill_conditioned_fit_of_over_200_variables_is_factorised():
     fit = jaxtr.least_squares(lambda x: matrix @ x - matrix @ truth, jnp.zeros(250))
     assert fit.success
     np.testing.assert_allclose(fit.x, truth, atol=1e-6)
+
+
+def test_a_product_that_starts_with_the_wrong_sign():
+    t, y = np.arange(3.0), np.array([1, 2.5, 3])
+    for start in np.random.default_rng(0).normal(0, 2, (150, 3)):
+        result = jaxtr.least_squares(lambda x: x[0] * x[1] * t + x[2] - y, start)
+        assert result.success
+        np.testing.assert_allclose([result.x[0] * result.x[1], result.x[2]], np.polyfit(t, y, 1))

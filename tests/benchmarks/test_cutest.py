@@ -182,3 +182,18 @@ def test_the_command_resumes_and_reruns_what_it_is_told(tmp_path, monkeypatch):
     for flags in [], [], ["--failed"], ["--redo"]:
         main([*command, "BEALE,CUBE", *flags])
     assert ran == [["BEALE"], ["CUBE"], [], ["CUBE"], ["BEALE", "CUBE"]]
+
+
+@pytest.mark.parametrize("name", ["COOLHANSLS", "TRO3X3"])
+@pytest.mark.usefixtures("standard_promotion")
+def test_the_defaults_end_truly_where_the_value_only_tends_to_zero(name):
+    run = worker.run_job(Job(name, "defaults"))
+    assert run.score.solved(best_f=1e-8) or not run.outcome.success
+    assert run.outcome.success or name == "TRO3X3"
+
+
+@pytest.mark.usefixtures("standard_promotion")
+def test_float32_is_scored_on_the_same_share_of_its_digits():
+    run = worker.run_job(Job("BEALE", "float32"))
+    assert run.score.single and run.outcome.success and run.score.solved()
+    assert Score(1, 0, 2e-3, single=True).solved() and not Score(1, 0, 3e-3, single=True).solved()

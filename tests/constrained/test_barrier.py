@@ -196,3 +196,19 @@ def test_distant_constraints_in_float32():
         assert result.success
         np.testing.assert_allclose(result.fun, distance + distance**0.5, rtol=1e-4)
         assert solve(distance, distance / 2).status == Status.INFEASIBLE
+
+
+def test_a_minimum_at_the_tip_of_a_cone():
+    def cones(x):
+        return jnp.array([x[0] * x[2] - x[1] ** 2, x[3] * x[5] - x[4] ** 2])
+
+    inf = np.inf
+    bounds = np.array([0, -inf, 0, -inf, -inf, -inf]), np.array([inf, inf, inf, 0, inf, 0])
+    result = jaxtr.minimize(
+        lambda x: (x[:3] - x[3:]) ** 2 @ np.array([1.0, 2, 1]),
+        np.ones(6),
+        bounds=bounds,
+        ineq=cones,
+    )
+    assert result.success and result.nit < 1000
+    np.testing.assert_allclose(result.x, 0, atol=1e-7)
