@@ -222,7 +222,7 @@ def _first(plan: Plan, relay: Relay, value: ArrayLike, grad: Any) -> Outcome:
     # Bounds may move the start, and a complex gradient may or may not come conjugated.
     if problem.bounds is not None or any(map(jnp.iscomplexobj, jax.tree.leaves(grad))):
         return relay.first()
-    slope = plan.layout.flatten(grad) * (1 if problem.scale is None else problem.scale)
+    slope = plan.layout.flatten(grad) * problem.units
     level = jnp.asarray(value, slope.dtype)
     tangent_plane = replace(problem, value=lambda x: level + dot(slope, x - problem.start))
     return replace(relay, problem=tangent_plane).first()

@@ -71,8 +71,7 @@ def measure(problem: Problem, linear: Linearisation, multipliers: Array) -> Poin
     violation = max_norm(linear.violations)
     if problem.bounds is not None:
         crossing = jnp.maximum(problem.bounds[0] - problem.bounds[1], 0)
-        crossing *= 1 if problem.scale is None else problem.scale
-        violation = jnp.maximum(violation, max_norm(crossing))
+        violation = jnp.maximum(violation, max_norm(crossing * problem.units))
     signed = Multipliers(eq, ineq, jnp.maximum(held, 0), jnp.maximum(-held, 0))
     return Point(x, linear.value, linear.grad, optimality, violation, signed)
 

@@ -16,7 +16,8 @@ from jaxtr.parts._rounding import too_close_to_tell
 from jaxtr.parts._verdict import explained_by_rounding
 
 # Tolerances, as powers of epsilon, relative to the terms that cancel in each condition. With no
-# `gtol`, a run stops at once on meeting the tight one; the others judge a run that has stalled.
+# `gtol`, a run stops at once on meeting the tight one. The others judge a run that has stalled:
+# loose enough for derivatives by differences, and the last for a violation that only fades.
 TIGHT = 0.75
 FEASIBLE = 0.6
 STATIONARY = 0.5
@@ -91,7 +92,7 @@ class Constrained(Model):
         usable = jnp.isfinite(start.value) & (start.violation <= strictly)
 
         # A solution may lie above another by what its tolerances leave open.
-        moved = (answer.x - start.x) * (1 if problem.scale is None else problem.scale)
+        moved = (answer.x - start.x) * problem.units
         slack = answer.optimality * (total(jnp.abs(moved)) + problem.rows)
         slack += total(jnp.abs(_multipliers(answer))) * (start.violation + answer.violation)
         rise = answer.value - start.value - slack

@@ -15,6 +15,8 @@ NEWTON_REACH = 10
 # Each bound adds `μ` to the distance from the answer. Among more than so many, `μ` falls more
 # slowly, or one step would have to cover too much of that and would run into them.
 CROWD = 100
+# While `μ` is large its root would hardly lower it, so it falls to this share at least.
+LEAST_FALL = 0.2
 # A direct step is jammed if the bounds leave less than this share of it.
 JAMMED = 0.1
 # Restoration begins when the normal step can remove less than this share of the violation.
@@ -46,7 +48,7 @@ def with_next_barrier(
     within_reach = jnp.where(direct.usable, direct.fraction >= 0.5, max_norm(newton) <= 0.5)
     # Constraints that leave no interior are never within reach, but they are met ever better.
     within_reach |= violation <= 1e-4 * barrier + here.rounding(problem.eps)[1]
-    share = jnp.minimum(0.2, jnp.sqrt(barrier * jnp.maximum(here.walls / CROWD, 1)))
+    share = jnp.minimum(LEAST_FALL, jnp.sqrt(barrier * jnp.maximum(here.walls / CROWD, 1)))
     lowered = jnp.maximum(share * barrier, problem.eps**2)
     lower = (solved | exhausted) & within_reach & (barrier > 0)
     return here._replace(barrier=jnp.where(lower, lowered, barrier))

@@ -19,6 +19,7 @@ from jaxtr._records.turn import work
 
 # A cold start keeps this far from a bound, relative to the bound's size or the width of the box.
 MARGIN = 0.01
+# In the start's units. With less, the first steps would jam against the bounds.
 FIRST_BARRIER, LEAST_FIRST_SLACK = 0.1, 0.1
 # A warm start's barrier is this many times its error squared: enough to let its active set change.
 WARM_BARRIER = 1e-5
@@ -155,6 +156,7 @@ def _pushed_inside(problem: Problem, x: Array, share: Array | float) -> Array:
 def _find_units(problem: Problem, linear: Linearisation, bending: Array) -> Units:
     """Measure each function by its change over a typical move. `bending` is the gradient's."""
     x = _typical_move(problem, linear.x)
+    # At a stationary start the slope would give no unit.
     value = jnp.maximum(max_norm(linear.grad * x), 0.1 * max_norm(bending * x))
     changes = linear.jacobian.row_maxima(x)
     sizes = (value, jnp.maximum(changes, jnp.abs(linear.constraints)))

@@ -16,6 +16,7 @@ from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Point, work
 from jaxtr.parts._rounding import beyond_slopes, is_tiny, too_close_to_tell
 
+# These give six third differences, of which one jump can spoil only half.
 PROBES = 8
 # As shares of the size of `x`: the longest step that counts as short, and how far apart the probes
 # are at first. Noise may be smooth from close by, and faint noise is hidden by curvature from afar.
@@ -61,6 +62,7 @@ def observe(problem: Problem, noise: Noise, old: Point, new: Point) -> tuple[Noi
     # A wrong gradient raises a doubt at every step, so ever fewer are looked into.
     doubts = noise.doubts + doubtful
     wanted = doubtful & ((doubts <= 3) | (doubts & (doubts - 1) == 0))
+    # Noise shows only at some spacings, so successive doubts try three.
     spread = jnp.maximum(WIDEST / share / 16 ** (noise.doubts % 3), 1)
     deviation, probes = _deviation(problem, old, spread * step, wanted)
     found = wanted & (excess <= 2 * DEVIATIONS * deviation)

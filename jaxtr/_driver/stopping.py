@@ -15,7 +15,7 @@ from jaxtr._records.status import Status
 from jaxtr._records.turn import Point, Trial
 from jaxtr.parts._method import Method
 from jaxtr.parts._model import Model
-from jaxtr.parts._rounding import is_inert, is_tiny, too_close_to_tell
+from jaxtr.parts._rounding import has_settled, is_inert, is_tiny, too_close_to_tell
 
 # A nonmonotone run may go many steps without a record, so one that visibly changes the value
 # uses up only this much patience.
@@ -86,9 +86,7 @@ def assess(
     patience = method.patience * (1 if problem.gtol is None else PERSISTENCE)
     stuck = (idleness >= patience) | model.is_stuck(problem, point, trial)
     if method.digits < 1 and problem.gtol is None:
-        blurred = too_close_to_tell(problem, point.value, jnp.abs(trial.decrease))
-        settled = is_tiny(problem, point.x, trial.displacement, method.digits)
-        stuck |= settled & blurred & ~trial.step.on_boundary
+        stuck |= has_settled(problem, point, trial, trial.displacement, method.digits)
 
     converged = model.has_converged(problem, point)
     stationary = jnp.array(False)
@@ -156,7 +154,8 @@ def _has_vanished(problem: Problem, trial: Trial, first_optimality: Array) -> Ar
 def _has_run_away(problem: Problem, point: Point) -> Array:
     precision = jnp.finfo(point.x.dtype)
     far = jnp.maximum(max_norm(problem.start), 1) / float(precision.eps) ** 2
-    # An objective that stays positive is bounded below, however far the run goes.
+    # An objective that stays positive is bounded below, however far the run goes. One that nears
+    # the dtype's limit must be named before it overflows.
     return ((max_norm(point.x) > far) & (point.value < 0)) | (
         point.value < -(float(precision.max) ** 0.8)
     )

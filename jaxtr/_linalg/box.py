@@ -16,8 +16,11 @@ from jaxtr._linalg.control import select, while_loop, zeros_like
 from jaxtr._linalg.quadratic import Quadratic, Solution, along
 from jaxtr._linalg.vectors import dot, max_norm, norm
 
+# A Cauchy step that gained a smaller share of its slope would not ensure convergence.
 SUFFICIENT_DECREASE = 0.01
-MAX_BACKTRACKS = 20
+# A search shortens its step by this factor, and gives up when ten digits of it are gone.
+BACKTRACK, MAX_BACKTRACKS = 0.3, 20
+# Each face costs a whole solve, and the next step can meet the bounds that are left.
 MAX_FACES = 6
 
 
@@ -45,7 +48,7 @@ def projected_search(quadratic: Quadratic, box: Box, start: Solution, direction:
 
     def attempt(carry: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
         best, _, count = carry
-        fraction = 0.3 ** count.astype(direction.dtype)
+        fraction = BACKTRACK ** count.astype(direction.dtype)
         candidate = along(
             quadratic, box.project(start.vector + fraction * direction), best.on_boundary
         )
@@ -86,6 +89,7 @@ def solve_in_box(
         undecided = (quadratic.grad == 0) & (box.lower < box.upper) & (count == 0)
         free = box.inside(current.vector) | undecided
         held = jnp.where(free, 0, current.vector)
+        # The held variables may use up the radius, and a solver cannot take one of zero.
         room = jnp.sqrt(jnp.maximum(radius**2 - dot(held, held), (1e-3 * radius) ** 2))
         face = solve(quadratic.restricted(free, held), room)
         target = jnp.where(free, face.vector, held)

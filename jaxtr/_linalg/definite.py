@@ -8,6 +8,7 @@ from jaxtr._linalg.factor import Factor, Remote
 from jaxtr._linalg.quadratic import Map, Operator, Quadratic
 from jaxtr._linalg.vectors import irregular, norm
 
+# The estimate only sets a radius, so a rough one will do.
 POWER_ITERATIONS = 8
 
 

@@ -22,6 +22,7 @@ from jaxtr._linalg.vectors import boundary_root, dot, finite_or_zero, irregular,
 
 T = TypeVar("T")
 
+# A handful is usual. This ends a search that rounding or a NaN keeps from closing its bracket.
 MAX_FACTORISATIONS = 40
 
 
@@ -86,6 +87,7 @@ def near_exact(quadratic: Shiftable, radius: Array, tolerance: float = 0.01) -> 
         newton = only_if(usable & ~done, partial(_newton_shift, found, factor, reach), shift)
         hugging = lowest + tolerance / 2 * jnp.minimum(lowest, highest - lowest)
         shift = jnp.where(short & ~(newton > lowest), hugging, newton)
+        # Bisect the logarithm, which a lower end of zero would never leave.
         middle = jnp.sqrt(jnp.maximum(lowest, 1e-4 * highest)) * jnp.sqrt(highest)
         shift = jnp.where(usable & (shift > lowest) & (shift < highest), shift, middle)
         # The last attempt is at a shift that is sure to factorise.

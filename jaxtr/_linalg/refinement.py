@@ -16,6 +16,7 @@ from jax import Array
 from jaxtr._linalg.control import cond, in_pieces, while_loop
 from jaxtr._linalg.vectors import max_norm
 
+# Each costs a solve, and a factor that needs more is too poor to mend.
 MAX_CORRECTIONS = 12
 # A loop on the device pays for its whole memory at each turn, so it keeps only so many.
 REMEMBERED = 4

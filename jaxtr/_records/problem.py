@@ -83,6 +83,11 @@ class Problem:
         """The number of variables."""
         return self.start.size
 
+    @property
+    def units(self) -> Array | int:
+        """What `x` is multiplied by to give the user's variables."""
+        return 1 if self.scale is None else self.scale
+
     @cached_property
     def equalities(self) -> int:
         """How many there are."""

@@ -120,10 +120,12 @@ def record(
     """Write a row; a negative `index` writes nothing. `region` is the shape of the unit region."""
     row = describe(trial, point)
     if history.origin is not None:
-        units = 1 if problem.scale is None else problem.scale
-        semi_axes = jnp.broadcast_to(trial.step.radius * region * units, point.x.shape)
+        semi_axes = jnp.broadcast_to(trial.step.radius * region * problem.units, point.x.shape)
         row = replace(
-            row, origin=trial.old.x * units, trial=trial.new.x * units, semi_axes=semi_axes
+            row,
+            origin=trial.old.x * problem.units,
+            trial=trial.new.x * problem.units,
+            semi_axes=semi_axes,
         )
     index = jnp.where(index < 0, len(history.value), index)
     return jax.tree.map(

@@ -16,7 +16,7 @@ CHEAP = 30
 COSTLY = 10**6
 # How many entries the matrix may have for each that the objective computes. With the first, a step
 # costs about as much as its gradient. A run that wants every digit is long enough to repay the
-# second, or the third once the matrix has outgrown any cache.
+# second, or the third once the matrix has outgrown any cache, beyond the order `LARGE`.
 THRIFTY, PATIENT, PATIENT_IF_LARGE = 2, 32, 8
 LARGE = 2048
 # Fewer pairs than this do no better than Newton's method with conjugate gradients.

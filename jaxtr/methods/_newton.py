@@ -72,6 +72,7 @@ class BySize(Choice):
 
 
 def _second_order(model: Conic, reference: Reference, radius: Interpolated) -> Method:
+    # Exact steps converge in a few, so five idle ones are enough to tell, and few need rise.
     return Method(model, reference, radius, max_rise=0.25, patience=5, max_steps=5000)
 
 

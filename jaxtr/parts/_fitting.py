@@ -22,7 +22,7 @@ from jaxtr._linalg.vectors import dot, finite_or_zero, norm, row_squares, size_o
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Local, Point, Step, Tracked, Trial, work
 from jaxtr.parts._model import Model
-from jaxtr.parts._rounding import is_tiny, too_close_to_tell
+from jaxtr.parts._rounding import has_settled
 from jaxtr.parts._scaling import MEMORY, Shape
 from jaxtr.parts.curvature import GaussNewton
 from jaxtr.parts.curvature._hessian import columns
@@ -110,11 +110,10 @@ class Fitting(Model):
         stuck = super().is_stuck(problem, point, trial)
         if problem.gtol is not None:
             return stuck
-        # The next full step would be shorter than this one, as the gradient is smaller.
+        # The next full step would be shorter than this one, as the gradient is smaller. The floor
+        # keeps one lucky gradient from ending the fit.
         shrinking = jnp.clip(trial.new.optimality / trial.old.optimality, problem.eps**0.25, 1)
-        settled = is_tiny(problem, point.x, shrinking * trial.displacement, DIGITS)
-        blurred = too_close_to_tell(problem, point.value, jnp.abs(trial.decrease))
-        return stuck | (settled & blurred & ~trial.step.on_boundary)
+        return stuck | has_settled(problem, point, trial, shrinking * trial.displacement, DIGITS)
 
     def region(self, state: _State) -> Array:
         return 1 / state.shape.scale

@@ -7,7 +7,7 @@ from jaxtr._linalg.factor import factorise, on_diagonal
 from jaxtr._linalg.reductions import total
 from jaxtr._linalg.vectors import max_norm, size_or_one
 from jaxtr._records.problem import Problem
-from jaxtr._records.turn import Point
+from jaxtr._records.turn import Point, Trial
 
 
 def too_close_to_tell(problem: Problem, value: Array, change: Array) -> Array:
@@ -24,6 +24,12 @@ def beyond_slopes(rise: Array, before: Array, after: Array) -> Array:
 def is_tiny(problem: Problem, x: Array, step: Array, digits: float = 0.5) -> Array:
     """Whether a step leaves a share of the digits alone. Near a minimum, half settle the value."""
     return _within(step, problem.eps**digits * jnp.abs(x))
+
+
+def has_settled(problem: Problem, point: Point, trial: Trial, step: Array, digits: float) -> Array:
+    """Whether a full step has hardly changed the value, and `step` leaves these digits alone."""
+    blurred = too_close_to_tell(problem, point.value, jnp.abs(trial.decrease))
+    return is_tiny(problem, point.x, step, digits) & blurred & ~trial.step.on_boundary
 
 
 def is_negligible(problem: Problem, x: Array, step: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Point
 from jaxtr.parts._rounding import beyond_slopes, too_close_to_tell
 
+# Changes in the gradient can cancel along one direction, so three are tried at each of two sizes.
 WIDE_PROBES = 6
 # A variable may act over far less than its size, as the centre of a narrow line does. So two more
 # probes are made at each of these powers of epsilon.

@@ -77,6 +77,7 @@ def travel_on_taylor_conic(ray: Ray, bend: Array, reach: float) -> tuple[Array, 
     usable = (second > 0) & (denominator * reach > second) & (denominator < reach * second)
     t = jnp.minimum(-slope / denominator, ray.limit)
     decrease = conic_decrease(slope, second - 2 * bend * slope, bend, t)
+    # The pole is at `bend * t = 1`, and beside it the conic predicts any decrease.
     usable &= (t > 0) & (bend * t < 0.9) & (decrease > 0)
     return jnp.where(usable, t, 1), jnp.where(usable, decrease, ray.solution.decrease)
 

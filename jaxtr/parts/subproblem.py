@@ -120,6 +120,7 @@ class QuasiNewton(Subproblem):
         newton = jnp.where(free, -solved, cauchy)
         full = _cut(grad, newton, request.radius)
         projected = box.project(full.vector)
+        # Projection can turn a full step uphill, and then the Cauchy step stands in.
         descends = dot(grad, projected) < 0.1 * jnp.maximum(full.slope, dot(grad, cauchy))
         vector = jnp.where(descends, projected, cauchy)
         slope = dot(grad, vector)

@@ -153,7 +153,8 @@ def _ravel(arrays: list[Array], like: Array) -> Array:
 def _stencil(problem: Problem, x: Array) -> Array:
     """`x`, between two steps down and two steps up, all within the bounds."""
     size = jnp.abs(x) + jnp.abs(problem.start)
-    # Equal steps would not move a function of differences.
+    # Equal steps would not move a function of differences. The pattern repeats, to stay a small
+    # constant, and with a prime period, so as not to match the rows of a grid.
     uneven = np.random.RandomState(0).uniform(0.5, 1, min(x.size, 1021))
     step = problem.eps**0.5 * jnp.where(size > 0, size, 1) * jnp.resize(uneven, x.shape)
     lower, upper = problem.bounds or (-jnp.inf, jnp.inf)

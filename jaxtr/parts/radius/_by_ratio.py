@@ -48,6 +48,7 @@ class Interpolated(Radius):
         length, radius = trial.step.length, trial.step.radius
         fall = -dot(trial.old.grad, trial.displacement)
         parabola = fall / (2 * (fall - trial.decrease))
+        # One wild value must not collapse the region, nor a mild one leave it as it was.
         rejected = jnp.where(parabola > 0.1, jnp.minimum(parabola, 0.5), 0.1) * length
         radius = jnp.where(trial.ratio > self.good, jnp.maximum(self.grow * length, radius), radius)
         radius = jnp.where(trial.ratio > self.poor, radius, self.shrink * length)
