@@ -23,7 +23,7 @@ from jaxtr._linalg.control import cond, select
 from jaxtr._linalg.matrices import Symmetric
 from jaxtr._linalg.quadratic import Operator
 from jaxtr._linalg.reductions import total
-from jaxtr._linalg.vectors import after, dot, finite_or_zero, max_norm, norm
+from jaxtr._linalg.vectors import after, dot, finite_or_zero, halves, max_norm, norm
 from jaxtr._records.algebra import Algebra
 from jaxtr._records.problem import Problem
 from jaxtr._records.turn import Local, Point, Step, Trial, work
@@ -158,8 +158,10 @@ class Barrier(Constrained):
         linear, spent = linearise(self.form, problem, x)
         there = interior.build(self.form, linear, here.units, gaps, slacks, offset, here.barrier)
         carried = there.with_duals(direct.multipliers, direct.duals * there.gaps / here.gaps)
+        # Where an equality's gradient vanishes its multiplier has no limit, and Newton's lags.
+        runaway = max_norm(halves(direct.multipliers, problem.equalities)[0]) > problem.eps**-0.5
         multipliers, duals, newton = self.form.either(
-            ~direct.usable,
+            ~direct.usable | runaway,
             lambda: interior.estimated(self.form, there),
             lambda: (carried.multipliers, carried.duals, jnp.zeros_like(there.scale)),
         )

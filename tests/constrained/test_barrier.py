@@ -212,3 +212,12 @@ def test_a_minimum_at_the_tip_of_a_cone():
     )
     assert result.success and result.nit < 1000
     np.testing.assert_allclose(result.x, 0, atol=1e-7)
+
+
+def test_an_equality_whose_gradient_vanishes_where_it_holds():
+    for start in np.random.default_rng(0).uniform(0.2, 2, (5, 2)):
+        result = jaxtr.minimize(
+            lambda x: (x[0] - 2) ** 2 + x[1] ** 2, start, eq=lambda x: (x[0] - x[1]) ** 2
+        )
+        assert result.success
+        np.testing.assert_allclose(result.x, 1, rtol=1e-7)
