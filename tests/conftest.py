@@ -17,7 +17,7 @@ import pytest
 from jaxtr._reading.settings import solver_settings
 
 # JAX's caches grow to millions of objects, which the collector would keep walking.
-gc.set_threshold(200_000)
+gc.set_threshold(200_000, 100, 100)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

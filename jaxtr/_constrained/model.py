@@ -68,15 +68,15 @@ class Constrained(Model):
         if problem.gtol is not None:
             return status, work()
         rest = _unexplained(problem, point, problem.eps**STATIONARY, problem.eps**STATIONARY)
+        if (box := problem.box(point.x)) is not None:
+            # The least barrier keeps a variable that cannot land about this far from its bound.
+            gaps = jnp.where(rest > 0, -box.lower, box.upper)
+            rest = jnp.where(gaps <= problem.eps**1.75, 0, rest)
         # Multipliers that explain little are rounding, which they spread to every variable.
         plain = problem.projected(point.x, point.grad)
         idle = max_norm(plain) <= IDLE * max_norm(rest)
         rest = jnp.where(idle, plain, rest)
         met = jnp.where(idle, _is_feasible(problem, point), meets_constraints(problem, point))
-        if (box := problem.box(point.x)) is not None:
-            # The least barrier keeps a variable that cannot land about this far from its bound.
-            gaps = jnp.where(rest > 0, -box.lower, box.upper)
-            rest = jnp.where(gaps <= problem.eps**1.75, 0, rest)
         # Only the objective's curvature may excuse the rest: huge multipliers would excuse all.
         tilted = replace(problem, value=lambda x: problem.value(x) - dot(point.grad - rest, x))
         explained, probes = explained_by_rounding(tilted, point._replace(grad=rest), stuck & met)

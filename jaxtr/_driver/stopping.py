@@ -129,8 +129,9 @@ def _idleness(
     noisy = False if problem.noise is None else problem.noise > 0
     if problem.gtol is None:
         # Noise sets records by chance, and a value near zero by creeping. Then only a far smaller
-        # gradient is progress.
+        # gradient is progress, though a slow gain buys time.
         faint = noisy | (change <= model.resolution(problem, point))
+        idle = jnp.where(record, EXCURSION, idle)
         record = jnp.where(faint, point.optimality < progress.least_optimality / 2, record)
     elif problem.noise is not None:
         record = jnp.where(noisy, point.optimality < progress.least_optimality, record)

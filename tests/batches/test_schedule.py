@@ -54,8 +54,9 @@ def test_any_number_of_lanes_gives_the_solo_results(method, lanes):
 
 def test_the_relay_above_uses_both_legs():
     hessians = [solve(*member, TwoLegs()).nhev for member in zip(STARTS, WEIGHTS, strict=True)]
-    assert hessians[0] > 0
-    assert 0 in hessians[3:5]
+    # The first leg takes one Hessian, to look for a saddle.
+    assert hessians[0] > STARTS.shape[1]
+    assert STARTS.shape[1] in hessians[3:5]
 
 
 @pytest.mark.parametrize("size", [0, 1])

@@ -128,6 +128,7 @@ class OnFourDevices:
 
 
 @pytest.mark.skipif(OnFourDevices.__test__, reason="this process has the four devices")
+@pytest.mark.slow
 def test_on_four_devices():
     command = [sys.executable, "-m", "pytest", "-q", f"{__file__}::OnFourDevices"]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(DEVICES), "JAX_PLATFORMS": "cpu"}

@@ -124,6 +124,7 @@ def solve(name, dtype="float64", factor=1):
 
 @pytest.mark.parametrize("dtype", TOLERANCE)
 @pytest.mark.parametrize("name", SOLVABLE | SYMMETRIC)
+@pytest.mark.slow
 def test_the_answer_does_not_depend_on_the_scale_of_the_objective(name, dtype):
     for factor in (1, 1e-12, 1e12):
         result = solve(name, dtype, factor)

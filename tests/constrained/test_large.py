@@ -11,6 +11,7 @@ import jaxtr
 from benchmarks import structured
 
 
+@pytest.mark.slow
 def test_a_swing_up_with_every_constraint_twice_and_its_derivative():
     fun, x0, bounds, eq, _ = structured.swing_up(25)
 
@@ -67,6 +68,7 @@ def test_a_chain_whose_jacobian_is_nearly_singular():
     np.testing.assert_allclose(result.x, cubic + line, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_few_variables_with_many_inequalities_and_the_derivative():
     fun, x0, _, _, ineq = structured.minimax_fit(1000, seed=0)
     rows, offsets = jax.jacfwd(ineq)(x0), ineq(x0)

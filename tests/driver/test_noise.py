@@ -90,6 +90,7 @@ def exact_path(x):
 
 
 @pytest.mark.usefixtures("standard_promotion")
+@pytest.mark.slow
 def test_fits_through_diffraxs_default_adjoint():
     fit, successes = jax.jit(lambda x0, data: jaxtr.least_squares(coarse_misfit, x0, (data,))), 0
     for seed in range(20):

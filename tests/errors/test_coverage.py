@@ -11,6 +11,7 @@ MARGIN = 3 * (0.68 * 0.32 / TRIALS) ** 0.5 + 0.02
 
 @pytest.mark.usefixtures("standard_promotion")
 @pytest.mark.parametrize("name", coverage.EXPERIMENTS)
+@pytest.mark.slow
 def test_one_standard_error(name):
     shares = coverage.shares(name, TRIALS, seed=1)[0]
     assert abs(shares - coverage.LEVELS[0]).max() < MARGIN

@@ -43,6 +43,7 @@ def test_bounds_flat_profiles_and_the_edge_of_the_domain():
     assert_allclose(upper, [2**0.5 - 1, 1, np.inf, 0.1, 0.5], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_under_a_constraint():
     pull, options = np.array([30.0, 40.0]), {"eq": lambda x: x @ x - 1}
     fit = jaxtr.minimize(lambda x: -pull @ x, np.ones(2), errors=True, **options)

@@ -89,6 +89,7 @@ def test_least_squares_uses_the_true_hessian():
     assert_allclose(jax.grad(rate)(y), expected, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_solve_inside_a_solve():
     def mismatch(a, target):
         return (outputs(a, method=QUICK)[0] - target) ** 2
@@ -261,6 +262,7 @@ class TestGradientsOnly:
 
         assert_allclose(jax.jit(jax.hessian(solve))(2.0), SECOND[:2], rtol=1e-5)
 
+    @pytest.mark.slow
     def test_diffrax(self):
         import diffrax
 

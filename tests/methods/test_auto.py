@@ -16,6 +16,7 @@ from benchmarks.workloads import tanh_network
 
 
 @pytest.mark.usefixtures("standard_promotion")
+@pytest.mark.slow
 def test_a_physics_informed_network_gets_many_digits():
     equation = physics.poisson()
     result = jaxtr.minimize(*equation.draw(0), max_steps=2000)

@@ -51,6 +51,7 @@ def work(folder):
     np.save(Path(folder) / f"{jax.process_index()}.npy", answers)
 
 
+@pytest.mark.slow
 def test_two_processes_get_the_results_of_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

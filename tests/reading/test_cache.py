@@ -70,6 +70,7 @@ def beside_callbacks(centre):
 @pytest.mark.parametrize(
     "make", [plain, nested, sliced, integrated, beside_a_rule, beside_callbacks]
 )
+@pytest.mark.slow
 def test_closures_of_one_form_compile_nothing_from_the_second_change_on(make, compilations):
     for centre in (1.0, 2.0, 3.0, 4.0, 1.0):
         if centre == 3:
