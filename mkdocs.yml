@@ -9,6 +9,9 @@ theme:
 exclude_docs: |
   *.py
 
+not_in_nav: |
+  results/*
+
 validation:
   omitted_files: warn
   anchors: warn

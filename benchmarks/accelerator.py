@@ -23,6 +23,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxtr
 from benchmarks import hlo, peers, report, timing, workloads
+from benchmarks.summary import Ratios
 from benchmarks.workloads import Workload
 from jaxtr.problems import rosenbrock
 
@@ -74,16 +75,18 @@ def _launches(count: Count, workload: Workload, solver: Callable) -> tuple[float
     return turn.launches * slowest, f"{turn.launches * slowest:,} ({turn}; {slowest})"
 
 
-def _contest(count: Count, names: list[str], seed: int) -> list[str]:
+def _contest(count: Count, names: list[str], seed: int) -> list[str | Ratios]:
     solvers = {"jaxtr": _ours, **peers.COUNTING}
     columns = [
         [_launches(count, workloads.BATCH[name](seed), solver) for solver in solvers.values()]
         for name in timing.progress(names)
     ]
-    ratios = [min(rivals)[0] / ours[0] for ours, *rivals in columns]
+    ratios = {
+        name: min(rivals)[0] / ours[0] for name, (ours, *rivals) in zip(names, columns, strict=True)
+    }
     rows = [[name, *(column[row][1] for column in columns)] for row, name in enumerate(solvers)]
     return [
-        timing.ratio_table(names, {"the best peer's launches ÷ jaxtr's": ratios}),
+        Ratios("batches", "Launches on an A100: counted, not run", "the best peer", ratios),
         report.markdown_table(["launches (kernels, waits; steps)", *names], rows),
     ]
 

@@ -14,6 +14,7 @@ from jax import Array
 
 import jaxtr
 from benchmarks import peers, report, timing, workloads
+from benchmarks.summary import Ratios
 from benchmarks.timing import Timing
 from benchmarks.workloads import Workload
 
@@ -74,22 +75,17 @@ def _minimize(workload: Workload) -> Contest:
     )
 
 
-def _ratio_table(contests: dict[str, Contest]) -> str:
-    speedups = {
-        "speed-up over the fastest peer under `vmap`": ["vmap"],
-        "speed-up over the fastest peer in either form": list(FORMS),
-    }
-    ratios = {
-        label: [result.speedup(*forms) for result in contests.values()]
-        for label, forms in speedups.items()
-    } | {
-        f"first call ÷ Optax's under `{form}`": [
-            result.ours.first_call / result.peers[form][peers.OPTAX].first_call
-            for result in contests.values()
-        ]
-        for form in FORMS
-    }
-    return timing.ratio_table(contests, ratios)
+def speedups(measure: str, peer: str, contests: dict[str, Contest]) -> list[Ratios]:
+    """Return jaxtr's speed over the fastest peer's, in its best form and as people write it."""
+    return [
+        Ratios(
+            "batches",
+            measure,
+            f"{peer}, {how}",
+            {name: each.speedup(*forms) for name, each in contests.items()},
+        )
+        for how, forms in {"in its best form": FORMS, "under `vmap`": ["vmap"]}.items()
+    ]
 
 
 def main() -> None:
@@ -100,9 +96,9 @@ def main() -> None:
         for name in timing.progress(options.only)
     }
     times = timing.tables({name: result.timings() for name, result in contests.items()})
-    major, minor = jax.__version_info__[:2]
+    ratios = speedups("`minimize` under `vmap`", "the fastest JAX peer", contests)
     environment = report.environment("optax", "optimistix")
-    timing.finish(options, f"batch-jax-{major}.{minor}", _ratio_table(contests), times, environment)
+    timing.finish(options, "batch", *ratios, times, environment)
 
 
 if __name__ == "__main__":

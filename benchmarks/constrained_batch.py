@@ -16,6 +16,7 @@ from jax import Array
 
 import jaxtr
 from benchmarks import report, timing
+from benchmarks.summary import Ratios
 from jaxtr.problems import HS71
 
 MEMBERS = 1000
@@ -110,9 +111,11 @@ def main() -> None:
     check = partial(_share_solved, shifts)
     ours = timing.measure(partial(jax.jit(jax.vmap(_solve)), shifts), check)
     peer = timing.measure(partial(_slsqp_loop(), shifts), check)
-    verdict = f"Speed-up over the SLSQP loop: {timing.speedup(ours, [peer]):.3g}."
+    ratio = Ratios(
+        "batches", "A constrained batch", "a loop of SLSQP", {"HS71": timing.speedup(ours, [peer])}
+    )
     times = timing.tables({"HS71": {"jaxtr, `vmap`": ours, "SciPy SLSQP, a loop": peer}})
-    timing.finish(options, "constrained_batch", verdict, times, report.environment("scipy"))
+    timing.finish(options, "constrained_batch", ratio, times, report.environment("scipy"))
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ import jaxtr
 from benchmarks import casadi_peers, report, structured, timing
 from benchmarks.casadi_peers import Answer
 from benchmarks.structured import UPRIGHT, Constrained, Tracking
+from benchmarks.summary import Ratios
 
 GTOL, TICKS, ROUNDS = 1e-7, 30, 12
 STAGES = (25, 100, 1000)
@@ -80,11 +81,16 @@ def _compare(name: str, builders: dict[str, Callable[[], Callable]]) -> tuple[li
     return rows, timing.speedup(timings["jaxtr"], [timings[ipopt]])
 
 
-def _tables(comparisons: dict[str, dict[str, Callable]]) -> list[str]:
+def _tables(measure: str, comparisons: dict[str, dict[str, Callable]]) -> list[str | Ratios]:
     found = [_compare(name, comparisons[name]) for name in timing.progress(comparisons)]
     header = ["problem", "solver", "steps", "time, ms", "first call, s"]
     return [
-        timing.ratio_table(comparisons, {"speed ÷ Ipopt's": [ratio for _, ratio in found]}),
+        Ratios(
+            "structure",
+            measure,
+            "Ipopt",
+            {name: ratio for name, (_, ratio) in zip(comparisons, found, strict=True)},
+        ),
         report.markdown_table(header, [row for rows, _ in found for row in rows]),
     ]
 
@@ -133,11 +139,16 @@ def _peak() -> float:
     return int(status.partition("VmHWM:")[2].split()[0]) / 2**10
 
 
-def _growth() -> str:
+def _growth() -> list[str | Ratios]:
     small, large = (timing.in_new_process(1, _cost, stages) for stages in (1000, 10_000))
-    rows = [["1,000", *small], ["10,000", *large], ["growth", *np.divide(large, small).tolist()]]
+    rows = [["1,000", *small], ["10,000", *large]]
     header = ["stages", "steps", "ms per step", "memory, MiB"]
-    return report.markdown_table(header, rows)
+    growth = {"time per step": large[1] / small[1], "memory": large[2] / small[2]}
+    ratios = [
+        Ratios("growth", f"A swing-up of 10,000 stages: {name}", "", {name: ratio})
+        for name, ratio in growth.items()
+    ]
+    return [*ratios, report.markdown_table(header, rows)]
 
 
 def _derivative() -> str:
@@ -168,11 +179,17 @@ def main() -> None:
     )
     sections = []
     if "swing-up" in options.only:
-        sections += _tables({f"{stages:,} stages": _swing_ups(stages) for stages in STAGES})
+        sections += _tables(
+            "A cart-pole's swing-up",
+            {f"{stages:,} stages": _swing_ups(stages) for stages in STAGES},
+        )
     if "loop" in options.only:
-        sections += _tables({name: _loops(task, options.seed) for name, task in TASKS.items()})
+        sections += _tables(
+            "Its controller, started warm",
+            {name: _loops(task, options.seed) for name, task in TASKS.items()},
+        )
     if "growth" in options.only:
-        sections.append(_growth())
+        sections += _growth()
     if "derivative" in options.only:
         sections.append(_derivative())
     timing.finish(options, "control", *sections, report.environment("qdldl", "casadi"))

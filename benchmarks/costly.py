@@ -17,6 +17,7 @@ from jax import Array
 
 import jaxtr
 from benchmarks import report, timing
+from benchmarks.summary import Ratios
 
 PROCESS_DRAWS, ODE_DRAWS = 5, 20
 RTOL, ATOL = 1e-3, 1e-6
@@ -142,7 +143,12 @@ def main() -> None:
     rows = [row for name in timing.progress(options.only) for row in WORKLOADS[name](options.seed)]
     header = ["workload", "solver", "succeed", "most steps", "time, ms", "first call, s", "gap"]
     environment = report.environment("diffrax", "optimistix", "scipy")
-    timing.finish(options, "costly", report.markdown_table(header, rows), environment)
+    time, pairs = header.index("time, ms"), zip(rows[::2], rows[1::2], strict=True)
+    ratios = [
+        Ratios("models", ours[0], peer[1], {ours[0]: peer[time] / ours[time]})
+        for ours, peer in pairs
+    ]
+    timing.finish(options, "costly", *ratios, report.markdown_table(header, rows), environment)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ import scipy.optimize
 
 import jaxtr
 from benchmarks import report, timing
+from benchmarks.summary import Ratios
 
 CHANNELS = np.linspace(0, 10, 100)
 # A height, a centre and a width for each peak, and then the background.
@@ -111,9 +112,9 @@ def _row(ours: Answer, theirs: Answer) -> list:
 
     row = [gap(ours[0], theirs[0]), gap(ours[1], theirs[1])]
     if theirs[2] is None:
-        return row + [None] * 5
+        return row + [None] * 4
     own, other = (timing.measure(answer[2], lambda _: 1) for answer in (ours, theirs))
-    times = [1e3 * own.best, 1e3 * other.best, other.best / own.best, own.first_call]
+    times = [1e3 * own.best, 1e3 * other.best, own.first_call]
     return [*row, gap(ours[2](), theirs[2]()), *times]
 
 
@@ -129,9 +130,20 @@ def main() -> None:
             with np.errstate(all="ignore"):
                 rows.append([f"{name}, {peer}", *_row(*(s(truth, counts) for s in solvers))])
     gaps = ["values differ by", "errors by", "ends by"]
-    times = ["jaxtr's intervals, ms", "the peer's", "speed-up", "jaxtr's first call, s"]
+    times = ["jaxtr's intervals, ms", "the peer's", "jaxtr's first call, s"]
     table = report.markdown_table(["against", *gaps, *times], rows)
-    timing.finish(options, "errors", table, report.environment("scipy", "lmfit", "iminuit"))
+    ratios = [
+        Ratios(
+            "batches",
+            "Profile intervals",
+            peer,
+            {row[0]: row[5] / row[4] for row in rows if row[0].endswith(peer)},
+        )
+        for peer in ("lmfit", "iminuit")
+    ]
+    timing.finish(
+        options, "errors", *ratios, table, report.environment("scipy", "lmfit", "iminuit")
+    )
 
 
 if __name__ == "__main__":

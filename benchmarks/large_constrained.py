@@ -6,7 +6,6 @@ either its solver's multipliers leave residuals of at most 1e-5 max(1, max|∇f|
 within 1e-6 of one for which the other's do.
 """
 
-import statistics
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -21,6 +20,7 @@ from benchmarks.cutest import problems
 from benchmarks.cutest.scoring import Score
 from benchmarks.ipopt import Answer
 from benchmarks.structured import Constrained
+from benchmarks.summary import Ratios
 
 GTOL, MAX_STEPS = 1e-7, 500
 SPARSE = (
@@ -103,38 +103,39 @@ def _runs(name: str, seed: int) -> list[Run]:
     return runs
 
 
-def _tables(names: list[str], seed: int) -> list[str]:
-    rows, ratios, counts, false = [], [], np.zeros(2, int), np.zeros(2, int)
+def _tables(measure: str, names: list[str], seed: int) -> list[str | Ratios]:
+    rows, ratios, counts, false = [], {}, np.zeros(2, int), np.zeros(2, int)
     for name in timing.progress(names):
         ours, peer = runs = timing.in_new_process(1, _runs, name, seed)
         best = min((run.score.value for run in runs if run.score.solved()), default=None)
         solved = np.array([run.score.solved(best) for run in runs])
         counts, false = counts + solved, false + (~solved & [ours.success, peer.success])
-        ratios += [peer.seconds / ours.seconds] * bool(solved.all())
+        ratios |= {name: peer.seconds / ours.seconds} if solved.all() else {}
         row: list[object] = [name]
         for run, counted in zip(runs, solved, strict=True):
             value = f"{run.score.value:.7g}" + ("" if counted else ", unsolved")
             row += [value, run.steps, 1e3 * run.seconds, run.first_call]
         rows.append(row)
-    ratios = ratios or [np.nan]
     columns = ["steps", "time, ms", "first call, s"]
     verdict = (
         f"Of {len(names)}, jaxtr solves {counts[0]} and Ipopt {counts[1]}, with {false[0]} and "
-        f"{false[1]} false successes. Where both do, jaxtr's speed is "
-        f"{statistics.geometric_mean(ratios):.3g} times Ipopt's as a geometric mean, and from "
-        f"{min(ratios):.2g} to {max(ratios):.2g} times."
+        f"{false[1]} false successes."
     )
     header = ["problem", "jaxtr's value", *columns, "Ipopt's value", *columns]
-    return [verdict, report.markdown_table(header, rows)]
+    speed = [Ratios("structure", measure, "Ipopt, where both solve", ratios)] if ratios else []
+    return [*speed, verdict, report.markdown_table(header, rows)]
 
 
 def main() -> None:
     """Print the tables."""
     options = timing.start(__doc__, [*SPARSE.split(), *DENSE], MALLOC_ARENA_MAX="1")
     sections = []
-    for group in (SPARSE.split(), DENSE):
+    for measure, group in {
+        "Sparse constrained problems": SPARSE.split(),
+        "Dense ones": DENSE,
+    }.items():
         if names := [name for name in group if name in options.only]:
-            sections += _tables(names, options.seed)
+            sections += _tables(measure, names, options.seed)
     environment = report.environment("qdldl", "ipyopt", "sif2jax")
     timing.finish(options, "large_constrained", *sections, environment)
 

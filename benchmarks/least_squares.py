@@ -20,12 +20,9 @@ def main() -> None:
         lambda x0, args: jaxtr.least_squares(peak_residuals, x0, args, gtol=peers.GTOL).x,
         {name: partial(peer, peak_residuals) for name, peer in peers.LEAST_SQUARES_PEERS.items()},
     )
-    verdict = (
-        f"Speed-up over the fastest peer: {result.speedup('vmap'):.3g} under `vmap`, "
-        f"and {result.speedup(*batch.FORMS):.3g} in either form."
-    )
+    ratios = batch.speedups("`least_squares` under `vmap`", "Optimistix", {"peaks": result})
     times = timing.tables({"peaks": result.timings()})
-    timing.finish(options, "least_squares", verdict, times, report.environment("optimistix"))
+    timing.finish(options, "least_squares", *ratios, times, report.environment("optimistix"))
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ to show whether the process grows.
 
 import resource
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jax import Array
 
 import jaxtr
 from benchmarks import report, timing
+from benchmarks.summary import Ratios
 from jaxtr.problems import rosenbrock
 
 METHODS = ("auto", "conic_lbfgs", "simple_conic", "memoryless_filter")
@@ -51,6 +53,15 @@ def _cost(method: str, x0: Array) -> Cost:
     return Cost(1e3 * seconds / steps, held - needed)
 
 
+def _objective_alone(x0: Array) -> float:
+    """The milliseconds of a step that only evaluates the gradient, and moves against it."""
+
+    def descend(x: Array) -> Array:
+        return jax.lax.fori_loop(0, STEPS, lambda _, x: x - 1e-5 * jax.grad(rosenbrock)(x), x)
+
+    return 1e3 * timing.measure(partial(jax.jit(descend), x0), lambda _: 1.0).best / STEPS
+
+
 def _long_run(seed: int) -> str:
     """How far the process grows during a long solve, which the compiler cannot report."""
     target = np.random.default_rng(seed).normal(size=20_000)
@@ -77,22 +88,24 @@ def main() -> None:
     long_run = _long_run(options.seed)
     random = np.random.default_rng(options.seed)
     starts = [jnp.asarray(random.uniform(-2, 2, size)) for size in SIZES.values()]
-    rows = []
+    alone = [_objective_alone(x0) for x0 in starts]
+    rows, growth = [["the objective alone", *alone, None, None]], {}
     for method in timing.progress(options.only):
-        small, large = costs = [_cost(method, x0) for x0 in starts]
+        costs = [_cost(method, x0) for x0 in starts]
         times = [cost.step_milliseconds for cost in costs]
         vectors = [cost.extra_bytes / x0.nbytes for cost, x0 in zip(costs, starts, strict=True)]
-        time_growth, memory_growth = np.divide(large, small)
-        rows.append([f"`{method}`", *times, time_growth, *vectors, memory_growth])
+        rows.append([f"`{method}`", *times, *vectors])
+        growth[method] = times[1] / times[0]
+    ratios = (
+        Ratios("growth", "A step at 10⁶ variables", "", growth),
+        Ratios("growth", "Its objective alone", "", {"gradient": alone[1] / alone[0]}),
+    )
     header = [
         "method",
-        *(f"ms per step, {size}" for size in SIZES),
-        "growth of time",
-        *(f"vectors, {size}" for size in SIZES),
-        "growth of bytes",
+        *(f"{what}, {size}" for what in ("ms per step", "vectors") for size in SIZES),
     ]
     table = report.markdown_table(header, rows)
-    timing.finish(options, "memory", table, long_run, report.environment())
+    timing.finish(options, "memory", *ratios, table, long_run, report.environment())
 
 
 if __name__ == "__main__":

@@ -43,10 +43,17 @@ def publish(page: str | Path, name: str, text: str) -> None:
 
 def environment(*packages: str) -> str:
     """Describe the hardware, and the versions of Python, JAX and the other `packages`."""
+    versions = "".join(f", {name} {version(name)}" for name in packages)
+    return f"Measured on {setup()}{versions}."
+
+
+def setup() -> str:
+    """The hardware, with any limit that XLA puts on its instructions, and Python and JAX."""
     device = jax.devices()[0]
     hardware = _processor() if device.platform == "cpu" else device.device_kind
-    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", *packages))
-    return f"Measured on {hardware}, with Python {platform.python_version()}, {versions}."
+    if limit := re.search(r"xla_cpu_max_isa=(\w+)", os.environ.get("XLA_FLAGS", "")):
+        hardware += f" held to {limit[1]}"
+    return f"{hardware}, with Python {platform.python_version()}, jax {version('jax')}"
 
 
 def _processor() -> str:

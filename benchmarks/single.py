@@ -15,6 +15,7 @@ from jax import Array
 
 import jaxtr
 from benchmarks import peers, report, timing, workloads
+from benchmarks.summary import Ratios
 from benchmarks.timing import Timing
 from benchmarks.workloads import Workload
 
@@ -111,15 +112,18 @@ def main() -> None:
     """Print the ratios, the times and the first calls."""
     options = timing.start(__doc__, workloads.SINGLE)
     results = {name: _draws(name, options.seed) for name in timing.progress(options.only)}
-    speedups = {
-        f"speed-up over the fastest {kind} peer": [
-            _median_speedup(draws, kind) for draws in results.values()
-        ]
+    ratios = [
+        Ratios(
+            "models",
+            "Four larger solves",
+            f"the fastest {kind} peer",
+            {name: _median_speedup(draws, kind) for name, draws in results.items()},
+        )
         for kind in ("JAX", "SciPy")
-    }
+    ]
     times = timing.tables({name: _typical(draws) for name, draws in results.items()})
     environment = report.environment("optax", "optimistix", "scipy")
-    timing.finish(options, "single", timing.ratio_table(results, speedups), times, environment)
+    timing.finish(options, "single", *ratios, times, environment)
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ from jax import Array
 
 import jaxtr
 from benchmarks import graphs, report, timing
+from benchmarks.summary import Ratios
 from jaxtr._api.options import check
 from jaxtr._reading.call import read
 from jaxtr._reading.sparsity import with_structure
@@ -91,7 +92,7 @@ def _graph_by_gtsam(path: Path) -> Run:
     return Run(timing.measure(solve, lambda _: 1.0), solve().iterations(), solve().error())
 
 
-def _graph_tables(paths: list[Path]) -> list[str]:
+def _graph_tables(paths: list[Path]) -> list[str | Ratios]:
     solvers = {
         "jaxtr": (_graph_by_jaxtr, False),
         "jaxtr with CHOLMOD": (_graph_by_jaxtr, True),
@@ -106,16 +107,19 @@ def _graph_tables(paths: list[Path]) -> list[str]:
             rows.append([path.stem, solver, *figures])
     header = ["graph", "solver", "cost", "steps", "time, ms", "finding, s", "first call, s"]
     peers = runs.pop("GTSAM")
-    ratios = {
-        f"{solver}: speed ÷ GTSAM's": [
-            timing.speedup(ours.time, [peer.time]) for ours, peer in zip(own, peers, strict=True)
-        ]
+    ratios = [
+        Ratios(
+            "structure",
+            f"Pose graphs, by {solver}",
+            "GTSAM",
+            {
+                path.stem: timing.speedup(ours.time, [peer.time])
+                for path, ours, peer in zip(paths, own, peers, strict=True)
+            },
+        )
         for solver, own in runs.items()
-    }
-    return [
-        timing.ratio_table([path.stem for path in paths], ratios),
-        report.markdown_table(header, rows),
     ]
+    return [*ratios, report.markdown_table(header, rows)]
 
 
 def _chain(size: int, seed: int) -> Run:
@@ -132,7 +136,7 @@ def _chain(size: int, seed: int) -> Run:
     return _by_jaxtr(residuals, np.zeros(size), jax.device_put((increments, bearings)))
 
 
-def _chain_table(seed: int) -> str:
+def _chain_table(seed: int) -> list[str | Ratios]:
     rows = []
     for size in timing.progress(SIZES):
         run = timing.in_new_process(1, _chain, SIZES[size], seed)
@@ -141,14 +145,18 @@ def _chain_table(seed: int) -> str:
         rows.append(
             [size, run.steps, 1e3 * run.time.best, run.finding, run.time.first_call, run.mebibytes]
         )
-    rows.append(
-        [
-            "growth",
-            *(large / small for small, large in zip(*(row[1:] for row in rows), strict=True)),
-        ]
-    )
     header = ["variables", "steps", "time, ms", "finding, s", "first call, s", "memory, MiB"]
-    return report.markdown_table(header, rows)
+    small, large = rows
+    ratios = [
+        Ratios(
+            "growth",
+            f"A sparse chain of 10⁶ variables: {name}",
+            "",
+            {name: large[place] / small[place]},
+        )
+        for name, place in {"time": 2, "memory": 5}.items()
+    ]
+    return [*ratios, report.markdown_table(header, rows)]
 
 
 def _tangled(seed: int) -> str:
@@ -191,7 +199,7 @@ def main() -> None:
                 graphs.write(graphs.city_walk(3500, options.seed), paths[0])
             sections += _graph_tables(paths)
     if "chain" in options.only:
-        sections.append(_chain_table(options.seed))
+        sections += _chain_table(options.seed)
     if "fill" in options.only:
         sections.append(timing.in_new_process(1, _tangled, options.seed))
     environment = timing.in_new_process(1, report.environment, "qdldl", "cvxopt", "gtsam")

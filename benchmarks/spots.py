@@ -19,6 +19,7 @@ from jax import Array
 
 import jaxtr
 from benchmarks import report, timing
+from benchmarks.summary import Ratios
 from benchmarks.timing import Timing
 
 SPOTS, SIDE = 20_000, 9
@@ -116,14 +117,14 @@ def main() -> None:
     for name, limits in {"with bounds": {"bounds": BOUNDS}, "with no bounds": {}}.items():
         sample = _at_its_loosest(partial(_scipy, counts, starts, **limits), check)
         loops[f"SciPy, {name}"] = Timing(*[sample.best * SPOTS / SAMPLE] * 2, sample.solved)
-    bounded, free = (loop.best / ours.best for loop in loops.values())
-    verdict = (
-        f"jaxtr is {timing.speedup(ours, rivals.values()):.3g} times as fast as Optimistix in its "
-        f"best form, and {bounded:.3g} times as fast as SciPy's loop; {free:.3g} times if SciPy "
-        "drops the bounds."
-    )
+    speedups = {"Optimistix, in its best form": timing.speedup(ours, rivals.values())}
+    speedups |= {f"a loop of {name}": loop.best / ours.best for name, loop in loops.items()}
+    ratios = [
+        Ratios("batches", "`curve_fit` with bounds and errors", peer, {"spots": ratio})
+        for peer, ratio in speedups.items()
+    ]
     times = timing.tables({"spots": rows | rivals | loops})
-    timing.finish(options, "spots", verdict, times, report.environment("optimistix", "scipy"))
+    timing.finish(options, "spots", *ratios, times, report.environment("optimistix", "scipy"))
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from tqdm import tqdm
 
-from benchmarks import report
+from benchmarks import report, summary
 
 REPEATS = 5
 # Noise does not make up a factor of three, so a peer that far behind is timed only once.
@@ -36,7 +36,8 @@ def read_options(
         parser.add_argument("--seed", type=int, default=0, help="which random draw to use")
     # Part of a table must not replace the whole of it in the docs.
     extent = parser.add_mutually_exclusive_group()
-    extent.add_argument("--write", action="store_true", help="update docs/benchmarks.md")
+    extent.add_argument("--write", action="store_true", help="update the docs")
+    extent.add_argument("--also", action="store_true", help="add this setup to the docs' ranges")
     if names:
         extent.add_argument(
             "--only", nargs="+", choices=names, default=list(names), help="run only these"
@@ -89,12 +90,15 @@ def progress(names: Iterable[str]) -> Iterator[str]:
         yield name
 
 
-def finish(options: argparse.Namespace, name: str, *paragraphs: str) -> None:
-    """Print the results, and put them in the docs if asked."""
-    text = "\n\n".join(paragraphs)
-    print(text)
+def finish(options: argparse.Namespace, name: str, *results: str | summary.Ratios) -> None:
+    """Print the results. If asked, put the text on its own page and the ratios on the front one."""
+    print(*results, sep="\n\n")
+    ratios = [each for each in results if isinstance(each, summary.Ratios)]
     if options.write:
-        report.publish("benchmarks.md", name, text)
+        text = "\n\n".join(each for each in results if isinstance(each, str))
+        report.publish(report.DOCS / "results" / f"{name}.md", name, text)
+    if ratios and (options.write or options.also):
+        summary.record(name, ratios, options.also)
 
 
 class Timing(NamedTuple):
@@ -145,12 +149,6 @@ def fastest(timings: Iterable[Timing]) -> float:
 def speedup(ours: Timing, rivals: Iterable[Timing]) -> float:
     """Return how many times as fast `ours` is as the fastest rival; 0 if it solved too little."""
     return fastest(rivals) / ours.best if ours.counts else 0.0
-
-
-def ratio_table(workloads: Iterable[str], ratios: dict[str, list[float]]) -> str:
-    """Tabulate labelled rows of ratios, one for each workload, with their geometric means."""
-    rows = [[label, *row, math.prod(row) ** (1 / len(row))] for label, row in ratios.items()]
-    return report.markdown_table(["jaxtr", *workloads, "geometric mean"], rows)
 
 
 def tables(workloads: dict[str, dict[str, Timing]]) -> str:

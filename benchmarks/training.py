@@ -15,6 +15,7 @@ from jax import Array
 import jaxtr
 from benchmarks import peers, report, timing
 from benchmarks.physics import EQUATIONS, Equation
+from benchmarks.summary import Ratios
 from jaxtr.parts import horizon, reference
 
 DRAWS, OPTAX_STEPS = 3, 5000
@@ -45,12 +46,10 @@ def _contest(equation: Equation, seed: int) -> dict[str, float]:
     def figures(x0: Array, args: tuple) -> dict[str, float]:
         jax.block_until_ready(optax(x0, args, max_steps=0))
         seconds, x = timing.clock(partial(optax, x0, args, max_steps=OPTAX_STEPS))
-        found = {"time, s": seconds, "Optax: error": (theirs := equation.error(x))}
+        found = {"time, s": seconds, "Optax: error": equation.error(x)}
         for name, solve in ours.items():
             result = _within(seconds, lambda steps, f=solve: f(x0, args, max_steps=steps))
-            error = equation.error(result.x)
-            found |= {f"{name}: steps": int(result.nit), f"{name}: error": error}
-            found[f"**Optax's error ÷ that of {name}**"] = theirs / error
+            found |= {f"{name}: steps": int(result.nit), f"{name}: error": equation.error(result.x)}
         return found
 
     runs = [figures(draw.x0, draw.args) for draw in draws]
@@ -84,7 +83,19 @@ def main() -> None:
     tables = [report.markdown_table(["in equal time", *options.only], rows)]
     if "poisson16" in options.only:
         tables.append(_ablations(options.seed))
-    timing.finish(options, "training", *tables, report.environment("optax"))
+    ratios = [
+        Ratios(
+            "models",
+            f"Physics-informed networks by {solver}",
+            "Optax's error in equal time",
+            {
+                name: each["Optax: error"] / each[f"{solver}: error"]
+                for name, each in zip(options.only, results, strict=True)
+            },
+        )
+        for solver in ("`minimize`", "`least_squares`")
+    ]
+    timing.finish(options, "training", *ratios, *tables, report.environment("optax"))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ A wait is tracing, compiling and running, with JAX's caches cleared and none on 
 there are constraints.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ import jaxtr
 from benchmarks import peers, physics, report, structured, timing, workloads
 from benchmarks.batch import FORMS
 from benchmarks.structured import Constrained
+from benchmarks.summary import Ratios
 from benchmarks.workloads import Workload
 from jaxtr.problems import HS71
 
@@ -88,17 +88,16 @@ def _wait(call: Callable[[], Any]) -> float:
 
 def main() -> None:
     """Print each wait, and the geometric mean of the ratios of each kind."""
-    options, rows = timing.start(__doc__, KINDS), []
+    options, rows, ratios = timing.start(__doc__, KINDS), [], []
     # A process's first program also starts the compiler, which is neither solver's doing.
     _wait(partial(jax.jit(jnp.sin), 1.0))
     for kind in timing.progress(options.only):
         waits = {name: list(map(_wait, draw(options.seed))) for name, draw in KINDS[kind].items()}
-        ratios = {name: ours / optax for name, (ours, optax) in waits.items()}
-        rows += [[kind, name, *waits[name], ratios[name]] for name in waits]
-        mean = math.prod(ratios.values()) ** (1 / len(ratios))
-        rows.append([f"**{kind}**", "geometric mean", None, None, mean])
-    table = report.markdown_table(["kind", "workload", "jaxtr, s", "Optax, s", "ratio"], rows)
-    timing.finish(options, "waits", table, report.environment("optax"))
+        rows += [[kind, name, *waits[name]] for name in waits]
+        values = {name: ours / optax for name, (ours, optax) in waits.items()}
+        ratios.append(Ratios("waits", f"The first call, {kind}", "Optax's", values))
+    table = report.markdown_table(["kind", "workload", "jaxtr, s", "Optax, s"], rows)
+    timing.finish(options, "waits", *ratios, table, report.environment("optax"))
 
 
 if __name__ == "__main__":

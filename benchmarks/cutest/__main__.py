@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 from benchmarks.cutest import catalogue, runs, solvers, worker
 from benchmarks.cutest.catalogue import Entry
+from benchmarks.cutest.overview import publish_overview
 from benchmarks.cutest.runs import Job, Run
 from benchmarks.cutest.scoreboard import Scoreboard
 from benchmarks.report import DOCS
@@ -63,6 +64,10 @@ def main(arguments: list[str] | None = None) -> int:
         has_place_in_docs = names is None and (options.perturb is None or suite == "small")
         if options.publish and has_place_in_docs:
             board.publish(DOCS)
+    if options.publish and names is None and options.perturb is None:
+        publish_overview(
+            [Scoreboard(suite, None, entries, stored) for suite in solvers.SUITES], DOCS
+        )
     return int(options.quick and missed)
 
 

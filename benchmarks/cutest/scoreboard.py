@@ -9,12 +9,28 @@ from matplotlib.figure import Figure
 
 from benchmarks.cutest.catalogue import Entry, best_values
 from benchmarks.cutest.runs import Job, Run
-from benchmarks.cutest.solvers import ABLATIONS, PEERS
-from benchmarks.cutest.worker import TIMEOUT
-from benchmarks.report import environment, markdown_table, publish
+from benchmarks.cutest.solvers import ABLATIONS, DEFAULTS, PEERS
+from benchmarks.report import cell, environment, markdown_table, publish
 
 # The process clock cannot tell shorter runs apart.
 SHORTEST_SECONDS = 1e-5
+CLAIMS = ("false successes", "solved, but reported as failed")
+MEASURES = {
+    "steps": "steps",
+    "evaluations": "evaluations",
+    "seconds": "time",
+    "compile_seconds": "compiling",
+}
+LABELS = {
+    "auto": "jaxtr, with `gtol`",
+    "defaults": "jaxtr, no options",
+    "float32": "jaxtr, no options, float32",
+}
+
+
+def label(solver: str) -> str:
+    """A solver's name in a table."""
+    return solver if solver in PEERS else f"**{LABELS.get(solver, f'jaxtr {solver}')}**"
 
 
 class Scoreboard:
@@ -44,28 +60,41 @@ class Scoreboard:
         """The methods and peers, with the one that solved most first."""
         return sorted((s for s in self.runs if s not in ABLATIONS), key=self.count, reverse=True)
 
-    def table(self) -> str:
-        header = ["solver", f"solved of {len(self.problems)}", "false successes", "timeouts"]
-        header += ["steps", "evaluations", "run (ms)", "compile (s)"]
-        return markdown_table(header, map(self._row, self.ranked()))
+    def tally(self, solver: str) -> list[int]:
+        """How many it solved, claimed without solving, and solved without claiming."""
+        claims = [(run.outcome.success, self.solved(run)) for run in self.runs[solver]]
+        return [self.count(solver), claims.count((True, False)), claims.count((False, True))]
 
-    def _row(self, solver: str) -> list[object]:
-        runs = self.runs[solver]
-        solved = [run.outcome for run in runs if self.solved(run)]
-        return [
-            solver if solver in PEERS else f"**jaxtr {solver}**",
-            len(solved),
-            sum(run.outcome.success and not self.solved(run) for run in runs),
-            sum(run.outcome.status == TIMEOUT for run in runs),
-            _mean(max(outcome.steps, 1) for outcome in solved),
-            _mean(outcome.evaluations for outcome in solved),
-            _mean(1e3 * max(outcome.seconds, SHORTEST_SECONDS) for outcome in solved),
-            _mean(outcome.compile_seconds for outcome in solved),
+    def table(self) -> str:
+        """Each solver's tally, and its costs over those of one solver, where both solve."""
+        if not (ranked := self.ranked()):
+            return ""
+        baseline = "auto" if "auto" in ranked else ranked[0]
+        rows = [
+            [label(solver), *self.tally(solver), len(self.ratios(solver, baseline, "steps"))]
+            + [_mean(self.ratios(solver, baseline, measure)) for measure in MEASURES]
+            for solver in ranked
         ]
+        header = [
+            "solver",
+            f"solved of {len(self.problems)}",
+            *CLAIMS,
+            "in common",
+            *MEASURES.values(),
+        ]
+        steps, evaluations, seconds, compiling = (
+            _mean(filter(math.isfinite, self.costs(baseline, measure))) or 0.0
+            for measure in MEASURES
+        )
+        return (
+            f"{markdown_table(header, rows)}\n\nThe last four columns are relative to "
+            f"`{baseline}`, which takes {cell(steps)} steps, {cell(evaluations)} evaluations and "
+            f"{cell(1e3 * seconds)} ms, after {cell(compiling)} s of compiling."
+        )
 
     def costs(self, solver: str, measure: str) -> list[float]:
         """A field of `Outcome` on each problem: never zero, and infinite where unsolved."""
-        floor = SHORTEST_SECONDS if measure == "seconds" else 1
+        floor = SHORTEST_SECONDS if measure.endswith("seconds") else 1
         return [
             max(getattr(run.outcome, measure), floor) if self.solved(run) else math.inf
             for run in self.runs[solver]
@@ -97,12 +126,13 @@ class Scoreboard:
         return text
 
     def failures(self, solvers: Iterable[str]) -> str:
-        """List what these solvers left unsolved. Empty if that is nothing."""
+        """List what these solvers left unsolved, or did not claim. Empty if that is nothing."""
         rows = [
             [
                 run.job.solver,
                 run.job.problem,
-                "FALSE SUCCESS: " * run.outcome.success + " ".join(run.outcome.status.split())[:90],
+                ("FALSE SUCCESS: " * run.outcome.success + "solved: " * self.solved(run))
+                + " ".join(run.outcome.status.split())[:90],
                 run.outcome.steps,
                 f"{run.score.value:.10g}",
                 f"{self.best.get(run.job.problem, math.nan):.10g}",
@@ -111,13 +141,13 @@ class Scoreboard:
             ]
             for solver in solvers
             for run in self.runs.get(solver, [])
-            if not self.solved(run)
+            if not (self.solved(run) and run.outcome.success)
         ]
         header = ["solver", "problem", "status", "steps", "f", "best_f", "optimality", "violation"]
         return markdown_table(header, rows) if rows else ""
 
     def publish(self, docs: Path) -> None:
-        """Write the tables into `cutest.md`, and the profiles into `images/`."""
+        """Write the tables into `cutest.md`, jaxtr's failures beside it, and the profiles."""
         page = docs.resolve() / "cutest.md"
         if self.ranked():
             image = f"images/cutest-{self.name}.png"
@@ -127,6 +157,8 @@ class Scoreboard:
                 caption += f" The starts were drawn with seed {self.seed}."
             picture = f"![Performance profiles: {self.name}]({image})"
             publish(page, self.name, f"{self.table()}\n\n{caption}\n\n{picture}")
+            failures = self.failures(solver for solver in self.ranked() if solver not in PEERS)
+            publish(page.parent / "results" / "cutest.md", self.name, failures or "None.")
         if self.seed is None and (ablation := self.ablation()):
             publish(page, "ablation", ablation)
 
@@ -134,9 +166,10 @@ class Scoreboard:
         from jaxtr.plot import performance_profile
 
         figure = Figure(figsize=(10, 4), layout="constrained")
+        rivals = [name for name in self.ranked() if name not in DEFAULTS] or self.ranked()
         titles = {"seconds": "CPU time", "evaluations": "evaluations"}
         for ax, (measure, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
-            performance_profile({name: self.costs(name, measure) for name in self.ranked()}, ax=ax)
+            performance_profile({name: self.costs(name, measure) for name in rivals}, ax=ax)
             ax.set_title(f"{self.name}: {title}")
         path.parent.mkdir(exist_ok=True)
         figure.savefig(path, dpi=110)

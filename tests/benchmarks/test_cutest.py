@@ -15,6 +15,7 @@ if importlib.util.find_spec("sif2jax") is None:
 from benchmarks.cutest import catalogue, runs, solvers, worker
 from benchmarks.cutest.__main__ import main
 from benchmarks.cutest.catalogue import Entry
+from benchmarks.cutest.overview import publish_overview
 from benchmarks.cutest.problems import Problem, load
 from benchmarks.cutest.runs import Job, Outcome, Run
 from benchmarks.cutest.scoreboard import Scoreboard
@@ -150,14 +151,34 @@ def board():
 
 
 def test_the_tables_count_false_successes_and_compare_on_shared_problems(board):
-    assert "| scipy.trust-exact | 2 | 1 | 0 | 4 |" in board.table()
+    assert "| scipy.trust-exact | 2 | 1 | 0 | 2 | 1 |" in board.table()
     assert "| C | FALSE SUCCESS" in board.failures(["scipy.trust-exact"])
     assert "| no-horizon | 3 | 3 | 1 |" in board.ablation()
     assert "2 problems that both solve, the dense path takes 0.50 times" in board.ablation()
 
 
+def test_the_defaults_are_compared_where_both_solve_and_summed_on_the_front_page(tmp_path):
+    found = {
+        "auto": [(True, 2, OPTIMAL), (True, 100, OPTIMAL), (False, 9, FAR)],
+        "defaults": [(False, 6, OPTIMAL), (True, 1, FAR), (True, 50, OPTIMAL)],
+        "ipopt": [(True, 1, OPTIMAL)] * 3,
+    }
+    stored = {
+        (job := Job(problem, solver)): Run(job, Outcome("", success, steps), measured)
+        for solver, each in found.items()
+        for problem, (success, steps, measured) in zip("ABC", each, strict=True)
+    }
+    board = Scoreboard("small", None, [Entry("small", name, 0.0) for name in "ABC"], stored)
+    assert "no options** | 2 | 1 | 1 | 1 | 3 |" in board.table()
+    assert "| A | solved:" in board.failures(["defaults"])
+    shutil.copytree(DOCS, tmp_path, dirs_exist_ok=True)
+    publish_overview([board, board], tmp_path)
+    page = (tmp_path / "benchmarks.md").read_text(encoding="utf-8")
+    assert "no options** | 4 | 2 | 2 |" in page and "each suite | 6 | 0 | 0 |" in page
+
+
 def test_the_tables_and_profiles_reach_the_docs(board, tmp_path):
-    shutil.copy(DOCS / "cutest.md", tmp_path)
+    shutil.copytree(DOCS, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("*.png"))
     board.publish(tmp_path)
     page = (tmp_path / "cutest.md").read_text(encoding="utf-8")
     assert board.table() in page

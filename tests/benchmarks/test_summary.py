@@ -1,0 +1,20 @@
+"""The front page of the benchmarks."""
+
+import shutil
+
+from benchmarks import report, summary
+
+
+def test_other_setups_give_a_range_until_a_new_first_run_drops_them(tmp_path, monkeypatch):
+    shutil.copytree(report.DOCS, tmp_path, dirs_exist_ok=True)
+
+    def page_after(setup, ratio, also):
+        monkeypatch.setattr(report, "setup", lambda: setup)
+        ratios = summary.Ratios("waits", "A toy", "a peer", {"a": ratio, "b": 4 * ratio})
+        summary.record("toy", [ratios], also, tmp_path)
+        return (tmp_path / "benchmarks.md").read_text(encoding="utf-8")
+
+    page_after("first", 1.0, also=False)
+    page_after("second", 1.5, also=True)
+    assert "| a peer | **2** | 1 to 4 | 3 to 5 |" in page_after("third", 2.5, also=True)
+    assert "3 to 5" not in page_after("first", 1.0, also=False)
