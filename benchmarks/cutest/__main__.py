@@ -110,7 +110,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--only", type=names, metavar="A,B", help="these problems, leaving the docs alone")
     add("--perturb", type=seed, metavar="SEED", help="move each coordinate by about a fifth")
-    add("--limit", type=seconds, default=300.0, help="wall-clock seconds for a run (default: 300)")
+    add("--limit", type=seconds, default=900.0, help="wall-clock seconds for a run (default: 900)")
     add("--runs", type=Path, default=Path(__file__).parents[1] / "runs", metavar="DIR")
     add("--no-publish", dest="publish", action="store_false", help="leave the docs alone")
     mode = parser.add_mutually_exclusive_group().add_argument
