@@ -58,7 +58,7 @@ def main(arguments: list[str] | None = None) -> int:
         if not board.runs:
             continue
         failures = board.failures(chosen)
-        missed |= bool(failures)
+        missed |= any(board.count(name) < len(board.problems) for name in board.runs)
         sections = [f"\n## {board.name}", board.table(), board.ablation(), failures]
         print("\n\n".join(filter(None, sections)), flush=True)
         has_place_in_docs = names is None and (options.perturb is None or suite == "small")
