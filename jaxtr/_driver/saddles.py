@@ -15,8 +15,8 @@ from jaxtr._records.turn import Point, work
 from jaxtr.parts._rounding import curves_up
 from jaxtr.parts.curvature import Hessian, HessianProducts
 
-# So many products find a negative eigenvalue that is a few percent of the largest, and add about a
-# tenth to a short run. A whole Hessian could add half.
+# So many products find a negative eigenvalue that is a few percent of the largest, and add up to a
+# fifth to a short run. A whole Hessian could add half.
 GLANCE = 10
 
 

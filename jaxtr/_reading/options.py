@@ -9,7 +9,7 @@ from jaxtr.parts import Method
 
 @dataclass(frozen=True)
 class Options:
-    """They are part of the key by which that program is found."""
+    """The caller's inputs that shape the compiled program, and so are part of its key."""
 
     method: Method | Choice
     has_aux: bool = False
