@@ -34,7 +34,7 @@ def fusions(text: str) -> int:
 
 
 def first_turn(text: str) -> Turn:
-    """Count a turn of the first loop that the program enters."""
+    """Count a turn of the first method's loop: the largest that lies in no branch."""
     found = _COMPUTATION.findall(text)
     computations = {name: _INSTRUCTION.findall(body) for _, name, body in found}
 
@@ -46,7 +46,8 @@ def first_turn(text: str) -> Turn:
         return [(operation, rest), *(deep for each in inside for deep in reached(*each))]
 
     entry = next(computations[name] for is_entry, name, _ in found if is_entry)
-    loop = next(deep for each in entry for deep in reached(*each) if deep[0] == "while")
-    operations = [operation for operation, _ in reached(*loop) if operation not in FREE | {"call"}]
+    certain = (deep for each in entry if each[0] != "conditional" for deep in reached(*each))
+    loop = max((reached(*each) for each in certain if each[0] == "while"), key=len)
+    operations = [operation for operation, _ in loop if operation not in FREE | {"call"}]
     waits = sum(operation in ("while", "conditional") for operation in operations)
     return Turn(len(operations) - waits, waits)

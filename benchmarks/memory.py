@@ -1,4 +1,4 @@
-"""Time per step and memory at 10⁵ and 10⁶ variables: `python -m benchmarks.memory`.
+"""Time per step and memory at 10⁵ to 10⁷ variables: `python -m benchmarks.memory`.
 
 The objective is Rosenbrock's chain, and each run stops after 20 trial steps. Memory is what the
 compiled solve holds (arguments, outputs and workspace) less what the compiled value and
@@ -22,8 +22,10 @@ from benchmarks.summary import Ratios
 from jaxtr.problems import rosenbrock
 
 METHODS = ("auto", "conic_lbfgs", "simple_conic", "memoryless_filter")
-SIZES = {"10⁵": 10**5, "10⁶": 10**6}
+SIZES = {"10⁵": 10**5, "10⁶": 10**6, "10⁷": 10**7}
 STEPS = 20
+# A run of more seconds than this averages out its own noise, and is not repeated.
+LONG = 3.0
 
 
 class Cost(NamedTuple):
@@ -48,9 +50,10 @@ def _cost(method: str, x0: Array) -> Cost:
         lambda x: jaxtr.minimize(rosenbrock, x, method=method, max_steps=STEPS), x0
     )
     _, needed = _compile(jax.value_and_grad(rosenbrock), x0)
-    steps = int(solve(x0).nit)
-    seconds = min(timing.clock(lambda: solve(x0))[0] for _ in range(timing.REPEATS))
-    return Cost(1e3 * seconds / steps, held - needed)
+    seconds, result = timing.clock(partial(solve, x0))
+    if seconds < LONG:
+        seconds = min(timing.clock(partial(solve, x0))[0] for _ in range(timing.REPEATS))
+    return Cost(1e3 * seconds / int(result.nit), held - needed)
 
 
 def _objective_alone(x0: Array) -> float:
@@ -82,6 +85,10 @@ def _long_run(seed: int) -> str:
     )
 
 
+def _growth(series: dict[str, list[float]], place: int) -> dict[str, float]:
+    return {name: times[place] / times[place - 1] for name, times in series.items()}
+
+
 def main() -> None:
     """Print each method's costs, and how they grow with the size."""
     options = timing.start(__doc__, METHODS)
@@ -89,17 +96,17 @@ def main() -> None:
     random = np.random.default_rng(options.seed)
     starts = [jnp.asarray(random.uniform(-2, 2, size)) for size in SIZES.values()]
     alone = [_objective_alone(x0) for x0 in starts]
-    rows, growth = [["the objective alone", *alone, None, None]], {}
+    rows, times = [["the objective alone", *alone, *[None] * len(SIZES)]], {}
     for method in timing.progress(options.only):
         costs = [_cost(method, x0) for x0 in starts]
-        times = [cost.step_milliseconds for cost in costs]
+        times[method] = [cost.step_milliseconds for cost in costs]
         vectors = [cost.extra_bytes / x0.nbytes for cost, x0 in zip(costs, starts, strict=True)]
-        rows.append([f"`{method}`", *times, *vectors])
-        growth[method] = times[1] / times[0]
-    ratios = (
-        Ratios("growth", "A step at 10⁶ variables", "", growth),
-        Ratios("growth", "Its objective alone", "", {"gradient": alone[1] / alone[0]}),
-    )
+        rows.append([f"`{method}`", *times[method], *vectors])
+    ratios = [
+        Ratios("growth", f"{what} at {size} variables", "", _growth(series, place))
+        for place, size in list(enumerate(SIZES))[1:]
+        for what, series in {"A step": times, "Its objective alone": {"gradient": alone}}.items()
+    ]
     header = [
         "method",
         *(f"{what}, {size}" for what in ("ms per step", "vectors") for size in SIZES),

@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from benchmarks.cutest import catalogue, runs, solvers, worker
 from benchmarks.cutest.catalogue import Entry
-from benchmarks.cutest.overview import publish_overview
+from benchmarks.cutest.overview import publish_overview, publish_single
 from benchmarks.cutest.runs import Job, Run
 from benchmarks.cutest.scoreboard import Scoreboard
 from benchmarks.report import DOCS
@@ -60,14 +60,16 @@ def main(arguments: list[str] | None = None) -> int:
         failures = board.failures(chosen)
         missed |= any(board.count(name) < len(board.problems) for name in board.runs)
         sections = [f"\n## {board.name}", board.table(), board.ablation(), failures]
+        if solvers.SINGLE in board.runs:
+            sections.append(f"In float32, {board.count(solvers.SINGLE)} are solved.")
         print("\n\n".join(filter(None, sections)), flush=True)
         has_place_in_docs = names is None and (options.perturb is None or suite == "small")
         if options.publish and has_place_in_docs:
             board.publish(DOCS)
     if options.publish and names is None and options.perturb is None:
-        publish_overview(
-            [Scoreboard(suite, None, entries, stored) for suite in solvers.SUITES], DOCS
-        )
+        boards = [Scoreboard(suite, None, entries, stored) for suite in solvers.SUITES]
+        publish_overview(boards, DOCS)
+        publish_single(boards, DOCS)
     return int(options.quick and missed)
 
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.cutest.catalogue import Entry, best_values
 from benchmarks.cutest.runs import Job, Run
-from benchmarks.cutest.solvers import ABLATIONS, DEFAULTS, PEERS
+from benchmarks.cutest.solvers import ABLATIONS, DEFAULTS, PEERS, SINGLE
 from benchmarks.report import cell, environment, markdown_table, publish
 
 # The process clock cannot tell shorter runs apart.
@@ -24,7 +24,7 @@ MEASURES = {
 LABELS = {
     "auto": "jaxtr, with `gtol`",
     "defaults": "jaxtr, no options",
-    "float32": "jaxtr, no options, float32",
+    SINGLE: "jaxtr, no options, float32",
 }
 
 
@@ -57,8 +57,9 @@ class Scoreboard:
         return sum(map(self.solved, self.runs[solver]))
 
     def ranked(self) -> list[str]:
-        """The methods and peers, with the one that solved most first."""
-        return sorted((s for s in self.runs if s not in ABLATIONS), key=self.count, reverse=True)
+        """The methods and peers in float64, with the one that solved most first."""
+        rivals = (solver for solver in self.runs if solver not in (SINGLE, *ABLATIONS))
+        return sorted(rivals, key=self.count, reverse=True)
 
     def tally(self, solver: str) -> list[int]:
         """How many it solved, claimed without solving, and solved without claiming."""
@@ -149,7 +150,7 @@ class Scoreboard:
     def publish(self, docs: Path) -> None:
         """Write the tables into `cutest.md`, jaxtr's failures beside it, and the profiles."""
         page = docs.resolve() / "cutest.md"
-        if self.ranked():
+        if set(self.ranked()) - set(PEERS):
             image = f"images/cutest-{self.name}.png"
             self._draw_profiles(docs / image)
             caption = environment("scipy", "optax", "optimistix", "sif2jax")

@@ -36,10 +36,12 @@ PEERS = {
     "ipopt": Solver(solve_ipopt, ("small", *CONSTRAINED)),
 }
 
+# It is scored to other tolerances, so its costs are compared with no other solver's.
+SINGLE = "float32"
 # `minimize` as most people call it, with no options.
 DEFAULTS = {
     "defaults": Solver(partial(solve_by_default, np.float64), SUITES),
-    "float32": Solver(partial(solve_by_default, np.float32), SUITES),
+    SINGLE: Solver(partial(solve_by_default, np.float32), SUITES),
 }
 
 # Keywords of `jaxtr.methods.conic_newton`: its dense path, and that with one idea switched off.

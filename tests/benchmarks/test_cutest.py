@@ -15,7 +15,7 @@ if importlib.util.find_spec("sif2jax") is None:
 from benchmarks.cutest import catalogue, runs, solvers, worker
 from benchmarks.cutest.__main__ import main
 from benchmarks.cutest.catalogue import Entry
-from benchmarks.cutest.overview import publish_overview
+from benchmarks.cutest.overview import publish_overview, publish_single
 from benchmarks.cutest.problems import Problem, load
 from benchmarks.cutest.runs import Job, Outcome, Run
 from benchmarks.cutest.scoreboard import Scoreboard
@@ -168,13 +168,32 @@ def test_the_defaults_are_compared_where_both_solve_and_summed_on_the_front_page
         for solver, each in found.items()
         for problem, (success, steps, measured) in zip("ABC", each, strict=True)
     }
-    board = Scoreboard("small", None, [Entry("small", name, 0.0) for name in "ABC"], stored)
+    board, other = (
+        Scoreboard(suite, None, [Entry(suite, name, 0.0) for name in "ABC"], stored)
+        for suite in ("small", "large")
+    )
     assert "no options** | 2 | 1 | 1 | 1 | 3 |" in board.table()
     assert "| A | solved:" in board.failures(["defaults"])
     shutil.copytree(DOCS, tmp_path, dirs_exist_ok=True)
-    publish_overview([board, board], tmp_path)
+    (tmp_path / "results" / "solved.json").write_text("{}", encoding="utf-8")
+    publish_overview([board], tmp_path)
+    publish_overview([other], tmp_path)
     page = (tmp_path / "benchmarks.md").read_text(encoding="utf-8")
     assert "no options** | 4 | 2 | 2 |" in page and "each suite | 6 | 0 | 0 |" in page
+
+
+def test_float32_has_a_table_of_its_own_and_leaves_the_others_alone(tmp_path):
+    stored = {
+        (job := Job(problem, "float32")): Run(job, Outcome("CONVERGED", True), measured)
+        for problem, measured in zip("ABC", [OPTIMAL, FAR, OPTIMAL], strict=True)
+    }
+    board = Scoreboard("small", None, [Entry("small", name, 0.0) for name in "ABC"], stored)
+    shutil.copytree(DOCS, tmp_path, dirs_exist_ok=True)
+    board.publish(tmp_path)
+    assert (tmp_path / "cutest.md").read_bytes() == (DOCS / "cutest.md").read_bytes()
+    publish_single([board], tmp_path)
+    assert "| small | 3 | 2 | 1 | 0 |" in (tmp_path / "cutest.md").read_text(encoding="utf-8")
+    assert "| B | FALSE" in (tmp_path / "results" / "cutest.md").read_text(encoding="utf-8")
 
 
 def test_the_tables_and_profiles_reach_the_docs(board, tmp_path):
