@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -12,20 +13,20 @@ from benchmarks.cutest.solvers import PEERS, SINGLE
 from benchmarks.report import environment, markdown_table, publish
 
 IMAGE = "images/solved.png"
-BEST_PEER = "the best peer of each suite"
 
 
 def publish_overview(boards: Sequence[Scoreboard], docs: Path) -> None:
     """Write the totals of each way to run jaxtr that has finished every suite, and the peers'."""
     suites = _recorded(boards, docs / "results" / "solved.json")
-    names = {solver: label(solver) for solver in LABELS} | {BEST_PEER: BEST_PEER}
     tallies = {
-        name: [suite[solver] for suite in suites.values()]
-        for solver, name in names.items()
+        label(solver): [suite[solver] for suite in suites.values()]
+        for solver in LABELS
         if all(solver in suite for suite in suites.values())
     }
-    if not tallies:
+    peers = [[suite[peer] for peer in PEERS if peer in suite] for suite in suites.values()]
+    if not (suites and tallies and all(peers)):
         return
+    tallies["the best peer of each suite"] = [max(each, key=itemgetter(0)) for each in peers]
     sizes = {name: suite["problems"] for name, suite in suites.items()}
     rows = [[name, *np.sum(counts, axis=0)] for name, counts in tallies.items()]
     table = markdown_table(["solver", f"solved of {sum(sizes.values())}", *CLAIMS], rows)
@@ -48,13 +49,12 @@ def _recorded(boards: Sequence[Scoreboard], path: Path) -> dict[str, dict]:
     """Add these tallies to the file. Suites take hours, so they may be run apart."""
     suites = json.loads(path.read_text(encoding="utf-8"))
     for board in boards:
-        found = {solver: board.tally(solver) for solver in LABELS if solver in board.runs}
-        if peers := [solver for solver in board.ranked() if solver in PEERS]:
-            found[BEST_PEER] = board.tally(peers[0])
+        found = {solver: board.tally(solver) for solver in board.runs if solver in LABELS | PEERS}
         kept, size = suites.get(board.name, {}), len(board.problems)
         if found:
-            suites[board.name] = (kept if kept.get("problems") == size else {}) | found
-            suites[board.name]["problems"] = size
+            suites[board.name] = (
+                kept if kept.get("problems") == size else {"problems": size}
+            ) | found
     lines = ",\n".join(f" {json.dumps(name)}: {json.dumps(suites[name])}" for name in suites)
     path.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
     return suites
