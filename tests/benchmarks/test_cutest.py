@@ -140,7 +140,12 @@ def test_the_best_value_is_listed_or_the_lowest_feasible_one_of_several_solvers(
 
 @pytest.fixture
 def board():
-    steps = {"dense": [1, 4, 9], "no-horizon": [3, 12, 27], "scipy.trust-exact": [8, 2, None]}
+    return scoreboard_of(
+        {"dense": [1, 4, 9], "no-horizon": [3, 12, 27], "scipy.trust-exact": [8, 2, None]}
+    )
+
+
+def scoreboard_of(steps):
     stored = [
         Run(Job(problem, solver), Outcome("done", True, count or 7, 1), OPTIMAL if count else FAR)
         for solver, counts in steps.items()
@@ -200,8 +205,11 @@ def test_the_tables_and_profiles_reach_the_docs(board, tmp_path):
     shutil.copytree(DOCS, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("*.png"))
     board.publish(tmp_path)
     page = (tmp_path / "cutest.md").read_text(encoding="utf-8")
-    assert board.table() in page
-    assert board.ablation() in page
+    # An ablation leaves the suite's own table alone.
+    assert board.ablation() in page and board.table() not in page
+    board = scoreboard_of({"auto": [1, 4, 9], "ipopt": [8, 2, None]})
+    board.publish(tmp_path)
+    assert board.table() in (tmp_path / "cutest.md").read_text(encoding="utf-8")
     assert (tmp_path / "images" / "cutest-small.png").read_bytes().startswith(b"\x89PNG")
 
 
