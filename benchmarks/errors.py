@@ -106,21 +106,24 @@ CONTESTS = {
 }
 
 
-def _row(ours: Answer, theirs: Answer) -> list:
+def _compare(ours: Answer, theirs: Answer) -> tuple[list, float | None]:
+    """A row of the table, and how many times as fast our intervals are, if the peer has any."""
+
     def gap(a: Any, b: Any) -> str:
         return f"{np.max(np.abs(np.asarray(a) - b) / np.asarray(ours[1])):.1g}"
 
     row = [gap(ours[0], theirs[0]), gap(ours[1], theirs[1])]
     if theirs[2] is None:
-        return row + [None] * 4
+        return row + [None] * 4, None
     own, other = (timing.measure(answer[2], lambda _: 1) for answer in (ours, theirs))
     times = [1e3 * own.best, 1e3 * other.best, own.first_call]
-    return [*row, gap(ours[2](), theirs[2]()), *times]
+    return [*row, gap(ours[2](), theirs[2]()), *times], other.best / own.best
 
 
 def main() -> None:
     """Print the differences, in standard errors, and the times of the intervals."""
     options, rows = timing.start(__doc__), []
+    speedups: dict[str, dict[str, float]] = {}
     for name in timing.progress(SPECTRA):
         truth = np.array(SPECTRA[name])
         counts = (
@@ -128,19 +131,14 @@ def main() -> None:
         )
         for peer, solvers in CONTESTS.items():
             with np.errstate(all="ignore"):
-                rows.append([f"{name}, {peer}", *_row(*(s(truth, counts) for s in solvers))])
+                row, speedup = _compare(*(solver(truth, counts) for solver in solvers))
+            rows.append([f"{name}, {peer}", *row])
+            if speedup is not None:
+                speedups.setdefault(peer, {})[name] = speedup
     gaps = ["values differ by", "errors by", "ends by"]
     times = ["jaxtr's intervals, ms", "the peer's", "jaxtr's first call, s"]
     table = report.markdown_table(["against", *gaps, *times], rows)
-    ratios = [
-        Ratios(
-            "batches",
-            "Profile intervals",
-            peer,
-            {row[0]: row[5] / row[4] for row in rows if row[0].endswith(peer)},
-        )
-        for peer in ("lmfit", "iminuit")
-    ]
+    ratios = [Ratios("batches", "Profile intervals", peer, each) for peer, each in speedups.items()]
     timing.finish(
         options, "errors", *ratios, table, report.environment("scipy", "lmfit", "iminuit")
     )

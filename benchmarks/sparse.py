@@ -137,24 +137,23 @@ def _chain(size: int, seed: int) -> Run:
 
 
 def _chain_table(seed: int) -> list[str | Ratios]:
-    rows = []
+    rows, runs = [], []
     for size in timing.progress(SIZES):
-        run = timing.in_new_process(1, _chain, SIZES[size], seed)
+        runs.append(run := timing.in_new_process(1, _chain, SIZES[size], seed))
         if not run.time.counts:
             raise SystemExit(f"The chain of {size} variables was not solved.")
         rows.append(
             [size, run.steps, 1e3 * run.time.best, run.finding, run.time.first_call, run.mebibytes]
         )
     header = ["variables", "steps", "time, ms", "finding, s", "first call, s", "memory, MiB"]
-    small, large = rows
+    small, large = runs
+    growth = {
+        "time": large.time.best / small.time.best,
+        "memory": large.mebibytes / small.mebibytes,
+    }
     ratios = [
-        Ratios(
-            "growth",
-            f"A sparse chain of 10⁶ variables: {name}",
-            "",
-            {name: large[place] / small[place]},
-        )
-        for name, place in {"time": 2, "memory": 5}.items()
+        Ratios("growth", f"A sparse chain of 10⁶ variables: {name}", "", {name: factor})
+        for name, factor in growth.items()
     ]
     return [*ratios, report.markdown_table(header, rows)]
 

@@ -69,6 +69,7 @@ def _draw(tallies: dict[str, list], sizes: dict[str, int], path: Path) -> None:
         ax.bar_label(ax.bar(places + (shift + 0.5) * width - 0.4, unsolved, width, label=plain))
     ax.set_xticks(places, [f"{name} ({size})" for name, size in sizes.items()])
     ax.set_ylabel("problems left unsolved")
+    ax.locator_params("y", integer=True)
     ax.margins(y=0.15)
     figure.legend(loc="outside upper center", ncols=len(tallies), frameon=False)
     figure.savefig(path, dpi=110)
