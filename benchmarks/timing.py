@@ -50,7 +50,7 @@ def start(
 ) -> argparse.Namespace:
     """Read the command line, then set up JAX in float64 on one core, with these `variables`."""
     options = read_options(description, names, seeded=seeded)
-    _pin_to_one_core(variables)
+    pin_to_one_core(**variables)
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     # Otherwise the first solver's first call would pay for starting the compiler.
@@ -58,7 +58,7 @@ def start(
     return options
 
 
-def _pin_to_one_core(variables: dict[str, str]) -> None:
+def pin_to_one_core(**variables: str) -> None:
     """Restart on one core, since imports have already sized their thread pools for all."""
     if sys.platform != "linux":
         return

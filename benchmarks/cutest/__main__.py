@@ -12,6 +12,7 @@ from benchmarks.cutest.overview import publish_overview, publish_single
 from benchmarks.cutest.runs import Job, Run
 from benchmarks.cutest.scoreboard import Scoreboard
 from benchmarks.report import DOCS
+from benchmarks.timing import pin_to_one_core
 
 # One problem from each suite, since compiling takes most of the time.
 QUICK = ["BEALE", "DIXMAANB", "HS38", "BT2", "HS71"]
@@ -124,6 +125,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 if __name__ == "__main__":
+    # On more cores, the threads that serve each call would add to the solvers' CPU time.
+    pin_to_one_core()
     try:
         sys.exit(main())
     except KeyboardInterrupt:
