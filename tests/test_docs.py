@@ -16,7 +16,7 @@ import jaxtr
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 PAGES = [
-    page
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "recipes.md"))
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if BLOCK.search(page.read_text(encoding="utf-8"))
 ]
@@ -40,7 +40,7 @@ def as_a_new_user(tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", before)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES)
 def test_page(page):
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
     for block in BLOCK.finditer(text):

@@ -30,6 +30,7 @@ def test_a_swing_up_with_every_constraint_twice_and_its_derivative():
     np.testing.assert_allclose(change.x, (ahead - behind) / 2e-5, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_long_chain_with_a_full_row_and_a_term_of_low_rank():
     size = 6000
     data = np.random.default_rng(0).normal(size=size)

@@ -92,6 +92,7 @@ def test_a_relu_network_stalls_at_a_point_that_is_called_usable():
     assert result.fun < np.var(targets) / 30
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("standard_promotion")
 def test_float32_training_spends_nothing_on_hessian_products():
     random, apply = np.random.default_rng(0), partial(tanh_network, ((2, 32), (32, 32), (32, 1)))
