@@ -15,8 +15,9 @@ import jaxtr
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+SLOW_PAGES = {"constraints", "fitting", "recipes"}
 PAGES = [
-    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "recipes.md"))
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if BLOCK.search(page.read_text(encoding="utf-8"))
 ]

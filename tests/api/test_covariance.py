@@ -42,6 +42,7 @@ def test_too_few_residuals():
 
 @pytest.mark.skipif(not nist.available(), reason=nist.UNAVAILABLE)
 @pytest.mark.parametrize("name", ["Bennett5", "Hahn1", "MGH10", "Lanczos3"])
+@pytest.mark.slow
 def test_certified_deviations(name):
     problem = nist.load(name)
     fit = jaxtr.least_squares(problem.residuals, problem.starts[0], problem.data, errors=True)

@@ -58,6 +58,7 @@ def test_fewer_residuals_than_variables():
 
 @pytest.mark.skipif(not nist.available(), reason=nist.UNAVAILABLE)
 @pytest.mark.parametrize("name", ["Bennett5", "BoxBOD", "MGH10"])
+@pytest.mark.slow
 def test_hard_certified_regressions(name):
     regression = nist.load(name)
     for start in regression.starts:

@@ -36,6 +36,7 @@ def lowered(function, *inputs, platforms=PLATFORMS):
     + [{"method": "auto", "bounds": (0, 1), "ineq": residuals, "history": True}],
     ids=lambda options: "constrained" if "ineq" in options else options["method"],
 )
+@pytest.mark.slow
 def test_solo_batched_and_differentiated(options):
     def one(x0, target):
         return solve(x0, target, **options)

@@ -41,6 +41,7 @@ def to_every_digit(centre, lanes):
 @pytest.mark.parametrize(
     ("solve", "lanes"), [(in_box, None), (fitted, 70), (on_sphere, None), (to_every_digit, None)]
 )
+@pytest.mark.slow
 def test_each_member_reaches_its_known_answer(as_accelerator, solve, lanes):
     centres = np.random.default_rng(0).uniform(-2, 2, (MEMBERS, 3))
     centres[7] = np.nan

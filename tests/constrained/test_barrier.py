@@ -136,6 +136,7 @@ def test_the_answer_does_not_depend_on_the_scale_of_the_objective(name, dtype):
 
 @pytest.mark.parametrize("dtype", TOLERANCE)
 @pytest.mark.parametrize("name", FAILING)
+@pytest.mark.slow
 def test_a_failure_is_named_soon(name, dtype):
     result = solve(name, dtype)
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxtr
 from jaxtr import Status
@@ -34,6 +35,7 @@ def test_the_result_meets_the_first_order_conditions_and_no_call_leaves_the_boun
     assert result.nfev == len(seen)
 
 
+@pytest.mark.slow
 def test_members_of_a_batch_of_pytrees_differ_in_their_active_sets_and_in_feasibility():
     def project(target, least):
         return jaxtr.minimize(

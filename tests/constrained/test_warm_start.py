@@ -27,6 +27,7 @@ def solve(x0, shift, warm_start=None):
     )
 
 
+@pytest.mark.slow
 def test_it_is_carried_through_a_scan_in_few_steps():
     def tick(last, shift):
         result = solve(last.x, shift, last)
@@ -56,6 +57,7 @@ def test_a_poor_one_costs_only_steps(size, barrier):
         np.testing.assert_allclose(result.fun, HS71.minimum, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_run_that_it_leads_astray_starts_over_without_it():
     """At zero the constraint has no slope, and only a cold start moves away from the bound."""
 
@@ -70,6 +72,7 @@ def test_a_run_that_it_leads_astray_starts_over_without_it():
     np.testing.assert_allclose(warm.x, 1.005)
 
 
+@pytest.mark.slow
 def test_a_run_that_ends_in_rounding_is_not_taken_for_a_failure():
     t = np.linspace(0, 1, 20)
 
@@ -83,6 +86,7 @@ def test_a_run_that_ends_in_rounding_is_not_taken_for_a_failure():
     assert warm.success and warm.nit <= 2
 
 
+@pytest.mark.slow
 def test_it_keeps_as_far_from_a_bound_as_a_cold_start_if_it_has_to():
     def run(**options):
         def fun(x):

@@ -63,6 +63,7 @@ HILLS = {
 
 
 @pytest.mark.parametrize("form", HILLS)
+@pytest.mark.slow
 def test_a_zero_dose(form):
     hill, start = HILLS[form], np.array([90.0, 1, 1])
     y = HILLS["power"]([100, 1.3, 0.7], DOSES) + NOISE[:13]
@@ -155,6 +156,7 @@ DEGENERATE = {
 
 
 @pytest.mark.parametrize("name", DEGENERATE)
+@pytest.mark.slow
 def test_a_degenerate_answer_by_differences_ends_soon(name):
     fun, options, least = DEGENERATE[name]
     result = scipy.optimize.minimize(fun, method=jaxtr.as_scipy(), **options)

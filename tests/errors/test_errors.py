@@ -129,6 +129,7 @@ def normal(p, sample):
     return jnp.sum(((sample - p["mean"]) / p["width"]) ** 2 / 2 + jnp.log(p["width"]))
 
 
+@pytest.mark.slow
 def test_errors_under_jit_vmap_and_two_derivatives():
     def error(factor, fixed):
         start, options = (

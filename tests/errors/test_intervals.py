@@ -30,6 +30,7 @@ def test_the_mean_and_width_of_a_small_sample(level):
     assert_allclose([lower["width"], upper["width"]], spread * np.array(ratios), 1e-5)
 
 
+@pytest.mark.slow
 def test_bounds_flat_profiles_and_the_edge_of_the_domain():
     def fun(x):
         saturating = 0.4 * (1 - jnp.exp(-(x[2] ** 2)))

@@ -96,6 +96,7 @@ def test_complex_data_count_twice():
 
 
 @pytest.mark.parametrize("sigma", [SIGMA, MATRIX], ids=["deviations", "matrix"])
+@pytest.mark.slow
 def test_each_curve_of_a_batch_omits_its_own_points(sigma):
     x, curves = X.copy(), CURVES.copy()
     x[0] = curves[0, 1, 4:7] = curves[1, 2, 9] = np.nan
@@ -106,6 +107,7 @@ def test_each_curve_of_a_batch_omits_its_own_points(sigma):
     assert_allclose(fit.predict(X)[1][1, 2], fit.member(1, 2).predict(X)[1])
 
 
+@pytest.mark.slow
 def test_a_start_for_each_curve():
     curves, floors = CURVES[0], np.array([0.4, 0.5, 0.6])
     for p0 in (

@@ -120,6 +120,7 @@ def test_the_message_names_the_limit_that_was_met():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_a_costly_fit_within_bounds_with_a_variable_that_is_not_used(dtype):
     random = np.random.default_rng(0)
     matrix = random.normal(size=(600, 150)) * np.logspace(-1, 1, 150) * (np.arange(150) != 7)

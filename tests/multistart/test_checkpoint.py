@@ -51,6 +51,7 @@ def expected():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_a_killed_run_resumes_in_another_process(tmp_path, expected):
     run = subprocess.run([sys.executable, "-c", DOOMED_RUN, __file__, tmp_path], check=False)
     assert run.returncode == -signal.SIGKILL

@@ -159,6 +159,7 @@ HOLDERS = {
 
 @pytest.mark.parametrize("array", [np.array, jnp.array])
 @pytest.mark.parametrize("holder", HOLDERS)
+@pytest.mark.slow
 def test_data_are_freed_with_their_closures(holder, array):
     data = array(DATA)
     watcher = weakref.ref(data)

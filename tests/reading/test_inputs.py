@@ -135,6 +135,7 @@ def looped_exp(x):
 @pytest.mark.parametrize(
     "exp", [host_exp, lambda x: on_host(np.exp, x), looped_exp, integrated_exp]
 )
+@pytest.mark.slow
 def test_auto_finds_a_way_without_second_derivatives(exp):
     result = jaxtr.minimize(lambda x: exp(x) - 2 * x, 0.0)
     assert result.success

@@ -81,6 +81,7 @@ def test_doubles_with_bounds_outside_64_bit_mode_give_no_warning():
 
 
 @pytest.mark.parametrize("zero", [lambda: 0.0, lambda: jnp.array(0.0)])
+@pytest.mark.slow
 def test_an_output_may_be_a_constant(zero):
     result = jaxtr.minimize(
         lambda x: (zero(), zero()),

@@ -103,6 +103,7 @@ def test_a_history_under_debug_nans(solve):
     assert np.all(np.isfinite(result.history.value[..., : result.nit.item()]))
 
 
+@pytest.mark.slow
 def test_a_solve_inside_an_objective():
     def inner(a):
         return jaxtr.minimize(lambda x: jnp.exp(x) - a * x, 0.0).x
