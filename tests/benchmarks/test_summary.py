@@ -17,4 +17,5 @@ def test_other_setups_give_a_range_until_a_new_first_run_drops_them(tmp_path, mo
     page_after("first", 1.0, also=False)
     page_after("second", 1.5, also=True)
     assert "| a peer | **2** | 1 to 4 | 3 to 5 |" in page_after("third", 2.5, also=True)
-    assert "| 1 to 4 | 3 to 5 |" not in page_after("first", 1.0, also=False)
+    (row,) = (line for line in page_after("first", 1.0, also=False).splitlines() if "A toy" in line)
+    assert "3 to 5" not in row
