@@ -12,12 +12,12 @@ from jax import Array
 
 from benchmarks.structured import Constrained
 from jaxtr._api.options import check
-from jaxtr._constrained.forms.choice import form_of
+from jaxtr._calls.call import read
+from jaxtr._calls.program import prepare
+from jaxtr._calls.sparsity import with_structure
+from jaxtr._constrained.kkt.choice import kkt_solver
 from jaxtr._linalg.matrices import Full
-from jaxtr._reading.call import read
-from jaxtr._reading.program import prepare
-from jaxtr._reading.sparsity import with_structure
-from jaxtr._records.problem import Problem
+from jaxtr._problem.problem import Problem
 
 INFINITY = 1e20
 
@@ -92,7 +92,7 @@ def _filling(function: Callable[..., Any]) -> Callable[..., np.ndarray]:
 def solver(given: Constrained, tol: float, max_steps: int) -> Callable[[], Answer]:
     """Build it for a problem whose `x0` is a vector, and return its call."""
     problem = _posed(given)
-    form, size, rows = form_of(problem), problem.size, problem.rows
+    form, size, rows = kkt_solver(problem), problem.size, problem.rows
     x0 = np.asarray(given.x0, float)
 
     def hessian(x: Array, weights: Array, share: Array) -> Array:

@@ -22,8 +22,8 @@ import jaxtr
 from benchmarks import graphs, report, timing
 from benchmarks.summary import Ratios
 from jaxtr._api.options import check
-from jaxtr._reading.call import read
-from jaxtr._reading.sparsity import with_structure
+from jaxtr._calls.call import read
+from jaxtr._calls.sparsity import with_structure
 
 SIZES = {"10⁵": 10**5, "10⁶": 10**6}
 TANGLED_SIZE = 100_000

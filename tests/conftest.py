@@ -14,7 +14,7 @@ os.environ.setdefault(
 import jax
 import pytest
 
-from jaxtr._reading.settings import solver_settings
+from jaxtr._xla.settings import solver_settings
 
 # JAX's caches grow to millions of objects, which the collector would keep walking.
 gc.set_threshold(200_000, 100, 100)

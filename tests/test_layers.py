@@ -7,18 +7,21 @@ from pathlib import Path
 import jaxtr
 
 LAYERS = [
-    {"_linalg", "problems"},
-    {"_records", "_jaxprs"},
+    {"_xla", "problems"},
+    {"_linalg", "_inputs"},
+    {"_subproblems", "_tracing"},
+    {"_records"},
+    {"_problem"},
     {"_sparsity"},
     {"parts"},
     {"_constrained"},
     {"_driver"},
     {"methods"},
-    {"_reading"},
+    {"_calls"},
     {"_backends"},
     {"_watching"},
     {"_implicit"},
-    {"_errors"},
+    {"_uncertainty"},
     {"_api"},
     {"_adapters", "_multistart"},
     {"_fitting"},
@@ -56,7 +59,7 @@ def test_no_modules_import_each_other():
     assert order.index("jaxtr._api.report") < order.index("jaxtr._api.result")
 
 
-def test_only_two_folders_look_inside_a_jaxpr():
+def test_only_tracing_and_the_back_ends_look_inside_a_jaxpr():
     root = Path(jaxtr.__file__).parent
     folders = {
         path.parent.name if "kernel" in path.parts else path.relative_to(root).parts[0]
@@ -64,7 +67,7 @@ def test_only_two_folders_look_inside_a_jaxpr():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.Attribute) and node.attr in ("primitive", "eqns")
     }
-    assert folders == {"_jaxprs", "translation"}
+    assert folders == {"_tracing", "translation", "_backends"}
 
 
 def test_one_function_opens_a_closed_jaxpr():

@@ -19,7 +19,7 @@ class Compiled:
     def __init__(self, function: Callable[..., Any], *examples: np.ndarray) -> None:
         started = time.process_time()
         self._executable = jax.jit(function).lower(*examples).compile()
-        # A later leg's kernel would otherwise be compiled inside the run that is timed.
+        # A later stage's kernel would otherwise be compiled inside the run that is timed.
         for key in list(plans._plans):
             plans.make_ready(key)
         self.compile_seconds = time.process_time() - started

@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxtr._api.options import MethodLike, check
 from jaxtr._api.solve import Plan
+from jaxtr._calls.call import read
 from jaxtr._driver.state import State
-from jaxtr._reading.call import read
 from jaxtr.parts import Point
 
 Function = Callable[[Array], Array]
@@ -57,9 +57,9 @@ def replay(
     def solve(x0: Array) -> tuple[Array, ...]:
         reading = read(*check(fun, x0, method=method, eq=eq, gtol=0.0, max_steps=max_trials))
         plan = Plan.of(reading.inputs, reading.options)
-        relay = plan.relay(plan.operands)
-        start = relay.start(0, relay.first())
-        end = jax.lax.while_loop(unfinished, lambda state: relay.turn(0, state), start).outcome
+        schedule = plan.schedule(plan.operands)
+        start = schedule.start(0, schedule.first())
+        end = jax.lax.while_loop(unfinished, lambda state: schedule.turn(0, state), start).outcome
         left = residual(end.point)
         return left <= tolerance, end.naccept, end.nit, end.work[0], end.point.value, left
 

@@ -14,18 +14,18 @@ from jax.typing import ArrayLike
 
 from jaxtr._api.options import MethodLike, check, find_method
 from jaxtr._api.solve import Plan, run
-from jaxtr._driver.relay import Relay
+from jaxtr._calls.call import Reading, read
+from jaxtr._driver.schedule import Schedule
 from jaxtr._driver.state import Outcome, State
-from jaxtr._jaxprs import bodies, kinds, survey
-from jaxtr._linalg.control import select, while_loop, zeros_like
+from jaxtr._inputs.leaves import is_variable
 from jaxtr._linalg.vectors import dot
-from jaxtr._reading.call import Reading, read
-from jaxtr._reading.leaves import is_variable
-from jaxtr._records.device import platform_in_use
+from jaxtr._problem.rounding import too_close_to_tell
 from jaxtr._records.status import Status
+from jaxtr._tracing import bodies, kinds, survey
+from jaxtr._xla.control import select, while_loop, zeros_like
+from jaxtr._xla.device import platform_in_use
 from jaxtr.methods._auto import settle
 from jaxtr.parts import Method
-from jaxtr.parts._rounding import too_close_to_tell
 
 if TYPE_CHECKING:
     import optax
@@ -158,10 +158,10 @@ def _candidates(plan: Plan) -> dict[Any, Method]:
     return {method.model: method for method in methods}
 
 
-def _relay(plan: Plan, method: Method) -> Relay:
+def _schedule(plan: Plan, method: Method) -> Schedule:
     # The objective may be another at the next update, so its noise is not worth measuring.
     problem = replace(plan.program.problem(plan.operands), rough=False)
-    return Relay((method,), problem, jnp.int32(MAX_TRIALS))
+    return Schedule((method,), problem, jnp.int32(MAX_TRIALS))
 
 
 def _leaves(state: State) -> list[Array]:
@@ -171,8 +171,8 @@ def _leaves(state: State) -> list[Array]:
 
 def _init(plan: Plan) -> TrustRegionState:
     def shapes(method: Method) -> list[Array]:
-        relay = _relay(plan, method)
-        return jax.eval_shape(lambda: _leaves(relay.start(0, relay.first())))
+        schedule = _schedule(plan, method)
+        return jax.eval_shape(lambda: _leaves(schedule.start(0, schedule.first())))
 
     start = plan.operands.start
     return TrustRegionState(
@@ -188,13 +188,13 @@ def _update(
     plan: Plan, carried: TrustRegionState, given: tuple[Array, Any] | None
 ) -> tuple[Any, TrustRegionState]:
     method = _choose(plan, plan.program.order)
-    relay, place = _relay(plan, method), list(_candidates(plan)).index(method.model)
-    fresh = relay.start(0, relay.first() if given is None else _first(plan, relay, *given))
+    schedule, place = _schedule(plan, method), list(_candidates(plan)).index(method.model)
+    fresh = schedule.start(0, schedule.first() if given is None else _first(plan, schedule, *given))
     old = jax.tree.unflatten(jax.tree.structure(fresh), carried.runs[place])
     state = while_loop(
         lambda state: state.outcome.running & (state.outcome.naccept == 0),
-        lambda state: relay.turn(0, state),
-        _resume(relay, old, fresh, begun=jnp.isfinite(carried.value)),
+        lambda state: schedule.iterate(0, state),
+        _resume(schedule, old, fresh, begun=jnp.isfinite(carried.value)),
     )
     result = plan.result(state.outcome)
     runs = [*carried.runs[:place], _leaves(state), *carried.runs[place + 1 :]]
@@ -227,22 +227,22 @@ def _rounded_inwards(step: Array, start: Array, lower: Array, upper: Array) -> A
     return jnp.where((landing < lower) | (landing > upper), nudged, step)
 
 
-def _first(plan: Plan, relay: Relay, value: ArrayLike, grad: Any) -> Outcome:
+def _first(plan: Plan, schedule: Schedule, value: ArrayLike, grad: Any) -> Outcome:
     """The outcome at the parameters, from the caller's value and gradient where they serve."""
-    problem = relay.problem
+    problem = schedule.problem
     # Bounds may move the start, and a complex gradient may or may not come conjugated.
     if problem.bounds is not None or any(map(jnp.iscomplexobj, jax.tree.leaves(grad))):
-        return relay.first()
+        return schedule.first()
     slope = plan.layout.flatten(grad) * problem.units
     level = jnp.asarray(value, slope.dtype)
     tangent_plane = replace(problem, value=lambda x: level + dot(slope, x - problem.start))
-    return replace(relay, problem=tangent_plane).first()
+    return replace(schedule, problem=tangent_plane).first()
 
 
-def _resume(relay: Relay, old: State, fresh: State, begun: Array) -> State:
+def _resume(schedule: Schedule, old: State, fresh: State, begun: Array) -> State:
     """Keep what still holds of the old state. The objective may be another minibatch's."""
     before, now = old.outcome.point, fresh.outcome.point
-    same = too_close_to_tell(relay.problem, now.value, jnp.abs(now.value - before.value))
+    same = too_close_to_tell(schedule.problem, now.value, jnp.abs(now.value - before.value))
     learned = fresh._replace(model=old.model, radius=old.radius)
     continued = select(same, old._replace(outcome=fresh.outcome), learned)
     state = select(begun & old.outcome.running, continued, fresh)

@@ -14,11 +14,11 @@ from jaxtr._api.options import check
 from jaxtr._api.report import has_eq_or_ineq
 from jaxtr._api.solve import Plan, run
 from jaxtr._backends.batching import compiled_apart
-from jaxtr._errors.estimate import Answer, Estimate, Estimator
-from jaxtr._reading.call import read
-from jaxtr._reading.layout import Layout
+from jaxtr._calls.call import read
+from jaxtr._inputs.layout import Layout
+from jaxtr._records.iteration import Point
 from jaxtr._records.roles import Role
-from jaxtr._records.turn import Point
+from jaxtr._uncertainty.estimate import Answer, Estimate, Estimator
 from jaxtr.parts.curvature._gauss_newton import count_residuals
 
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxtr._reading.leaves import is_array
-from jaxtr._records.turn import Multipliers
+from jaxtr._inputs.leaves import is_array
+from jaxtr._records.iteration import Multipliers
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,13 +12,13 @@ from jax import Array
 from jaxtr._api.options import check
 from jaxtr._api.result import Result
 from jaxtr._api.solve import Plan, run
+from jaxtr._calls.call import read
+from jaxtr._calls.sparsity import with_structure
 from jaxtr._driver.state import Outcome
-from jaxtr._errors import profile
-from jaxtr._errors.formulas import noise_variance
-from jaxtr._reading.call import read
-from jaxtr._reading.leaves import is_traced
-from jaxtr._reading.sparsity import with_structure
+from jaxtr._inputs.leaves import is_traced
 from jaxtr._records.roles import Role
+from jaxtr._uncertainty import profile
+from jaxtr._uncertainty.formulas import noise_variance
 
 ONE_SIGMA = math.erf(0.5**0.5)
 

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtr import methods
-from jaxtr._api.bounds import check_bounds
 from jaxtr._api.fields import Fields
-from jaxtr._api.warn import warn
-from jaxtr._reading.call import Call
-from jaxtr._reading.leaves import is_traced
-from jaxtr._reading.losses import LOSSES
-from jaxtr._reading.options import Options
-from jaxtr._reading.starts import as_start, held_integers, numbers_as_arrays
-from jaxtr._records.problem import WarmStart
+from jaxtr._calls.call import Call
+from jaxtr._calls.options import Options
+from jaxtr._inputs.bounds import check_bounds
+from jaxtr._inputs.leaves import is_traced
+from jaxtr._inputs.starts import as_start, held_integers, numbers_as_arrays
+from jaxtr._inputs.warn import warn
+from jaxtr._problem.losses import LOSSES
+from jaxtr._problem.problem import WarmStart
 from jaxtr.methods._newton import Choice
 from jaxtr.parts import Method
 

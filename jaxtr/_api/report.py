@@ -8,8 +8,8 @@ import numpy as np
 from jaxtr._api import variables
 from jaxtr._api.fields import Fields
 from jaxtr._driver.stopping import PRODUCTS_PER_STEP
-from jaxtr._reading.leaves import is_array, is_traced
-from jaxtr._reading.starts import held_integers
+from jaxtr._inputs.leaves import is_array, is_traced
+from jaxtr._inputs.starts import held_integers
 from jaxtr._records.algebra import Algebra
 from jaxtr._records.backend import Backend
 from jaxtr._records.status import Status

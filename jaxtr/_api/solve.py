@@ -11,28 +11,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtr._api.legs import run_legs
 from jaxtr._api.result import Result
+from jaxtr._api.stages import run_stages
 from jaxtr._backends.batching import compiled_apart
 from jaxtr._backends.choice import Wishes
-from jaxtr._driver.relay import Relay
+from jaxtr._calls.call import Call, Inputs, Reading, read
+from jaxtr._calls.options import Options
+from jaxtr._calls.program import Operands, Program, prepare
+from jaxtr._calls.sparsity import with_structure
+from jaxtr._driver.schedule import Schedule
 from jaxtr._driver.state import Outcome
-from jaxtr._errors.findings import findings
 from jaxtr._implicit.rules import auxiliary, differentiable
-from jaxtr._reading.cache import compiled
-from jaxtr._reading.call import Call, Inputs, Reading, read
-from jaxtr._reading.interleaving import Interleaving
-from jaxtr._reading.layout import Layout
-from jaxtr._reading.leaves import Split
-from jaxtr._reading.meshes import with_automatic_axes
-from jaxtr._reading.options import Options
-from jaxtr._reading.program import Operands, Program, prepare
-from jaxtr._reading.settings import is_transformed
-from jaxtr._reading.sparsity import with_structure
+from jaxtr._inputs.interleaving import Interleaving
+from jaxtr._inputs.layout import Layout
+from jaxtr._inputs.leaves import Split
+from jaxtr._inputs.meshes import with_automatic_axes
 from jaxtr._records.backend import Backend
+from jaxtr._records.iteration import Multipliers
 from jaxtr._records.status import Status
-from jaxtr._records.turn import Multipliers
+from jaxtr._tracing.cache import compiled
+from jaxtr._uncertainty.findings import findings
 from jaxtr._watching.observer import watched, with_host, with_template
+from jaxtr._xla.settings import is_transformed
 from jaxtr.methods._auto import settle
 from jaxtr.parts import Method, Point
 
@@ -57,14 +57,16 @@ class Plan:
         return cls(program, operands, layout, inputs, options, methods)
 
     @property
-    def relay(self) -> Callable[[Operands], Relay]:
+    def schedule(self) -> Callable[[Operands], Schedule]:
         """The solve of one member. Rules keep it beyond the trace, so it holds no array."""
-        return partial(_relay, self.program, self.methods, self.options, self.layout.interleaving)
+        return partial(
+            _schedule, self.program, self.methods, self.options, self.layout.interleaving
+        )
 
     @property
     def solution(self) -> Callable[[Operands], Outcome]:
-        """Every leg in turn, for one member. Like `relay`, it holds no array."""
-        return partial(run_legs, self.relay, range(len(self.methods)), Wishes.of(self.options))
+        """Every stage in turn, for one member. Like `schedule`, it holds no array."""
+        return partial(run_stages, self.schedule, range(len(self.methods)), Wishes.of(self.options))
 
     def result(self, outcome: Outcome) -> Result:
         """An outcome, in the caller's variables, with a list of arrays for each pytree."""
@@ -131,15 +133,15 @@ class Plan:
         return Layout(template).unflatten(vector)
 
 
-def _relay(
+def _schedule(
     program: Program,
     methods: tuple[Method, ...],
     options: Options,
     interleaving: Interleaving | None,
     operands: Operands,
-) -> Relay:
-    relay = Relay(methods, program.problem(operands), _max_steps(methods, operands))
-    return watched(relay, operands, interleaving, options)
+) -> Schedule:
+    schedule = Schedule(methods, program.problem(operands), _max_steps(methods, operands))
+    return watched(schedule, operands, interleaving, options)
 
 
 def _max_steps(methods: tuple[Method, ...], operands: Operands) -> Array:
@@ -177,32 +179,32 @@ def planned(options: Options, action: Callable, inputs: Inputs, extras: tuple = 
 
 
 def solve(
-    options: Options, inputs: Inputs, leg: int | None, handed: Outcome | None
+    options: Options, inputs: Inputs, stage: int | None, handed: Outcome | None
 ) -> tuple[Result, Outcome | None]:
-    """Run one leg, or all for `None`. Also return the outcome, if there is a leg to hand it to."""
+    """Run one stage, or all for `None`. Also return the outcome, if a later stage may need it."""
 
     def action(plan: Plan, handed: Outcome | None) -> tuple[Result, Outcome | None]:
-        if leg is None:
+        if stage is None:
             return plan.result(differentiable(plan.solution, plan.program)(plan.operands)), None
-        outcome = run_legs(plan.relay, [leg], Wishes.of(options), plan.operands, handed)
-        return plan.result(outcome), None if leg == len(plan.methods) - 1 else outcome
+        outcome = run_stages(plan.schedule, [stage], Wishes.of(options), plan.operands, handed)
+        return plan.result(outcome), None if stage == len(plan.methods) - 1 else outcome
 
     return planned(options, action, inputs, (handed,))
 
 
-def relayed(
+def staged(
     function: Callable, reading: Reading, *inputs: Any, fetch: Callable = np.asarray
 ) -> Result:
-    """Run a function like `solve` to the end. Outside `jit`, a leg is compiled when it is needed.
+    """Run a function like `solve` to the end. Outside `jit`, a stage is compiled when it is needed.
 
     `fetch` brings the statuses to the host.
     """
 
     def work(call: Callable) -> Result:
-        legs = [None] if is_transformed() else itertools.count()
+        stages = [None] if is_transformed() else itertools.count()
         handed = None
-        for leg in legs:
-            result, handed = call(function, *inputs, leg, handed)
+        for stage in stages:
+            result, handed = call(function, *inputs, stage, handed)
             if handed is None or Status.RUNNING.value not in fetch(handed.status):
                 break
         return result
@@ -217,7 +219,7 @@ def solve_call(call: Call, options: Options) -> Result:
     inputs = reading.inputs
     if inputs.structure is None and not options.errors:
         inputs = inputs._replace(interleaving=Layout(inputs.x0).sharded_order())
-    return in_pytrees(relayed(solve, reading, inputs), reading.trees)
+    return in_pytrees(staged(solve, reading, inputs), reading.trees)
 
 
 def in_pytrees(result: Result, trees: dict[str, Split]) -> Result:

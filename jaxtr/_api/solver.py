@@ -13,25 +13,25 @@ from jax import Array
 from jaxtr._api.options import check
 from jaxtr._api.result import Result
 from jaxtr._api.solve import Plan, in_pytrees, launch, run
-from jaxtr._driver.relay import Relay
+from jaxtr._calls.call import Call, Inputs, Reading, read
+from jaxtr._calls.digests import digest, identity
+from jaxtr._calls.options import Options
+from jaxtr._calls.sparsity import with_same_structure, with_structure
+from jaxtr._driver.schedule import Schedule
 from jaxtr._driver.state import Outcome, State
-from jaxtr._jaxprs.parameters import contents
-from jaxtr._linalg.control import cond, zeros_like
-from jaxtr._reading.call import Call, Inputs, Reading, read
-from jaxtr._reading.digests import digest, identity
-from jaxtr._reading.leaves import Split, split
-from jaxtr._reading.options import Options
-from jaxtr._reading.settings import is_transformed
-from jaxtr._reading.sparsity import with_same_structure, with_structure
+from jaxtr._inputs.leaves import Split, split
 from jaxtr._records.status import Status
+from jaxtr._tracing.parameters import contents
 from jaxtr._watching.host import Host
+from jaxtr._xla.control import cond, zeros_like
+from jaxtr._xla.settings import is_transformed
 
 
 class _Paused(NamedTuple):
-    """A relay between two turns. Every leg has a state throughout, so that shapes are fixed."""
+    """A schedule between two iterations. Every stage has a state, so that shapes are fixed."""
 
-    leg: Array
-    """The leg under way; the number of legs once the run is over."""
+    stage: Array
+    """The stage under way; the number of stages once the run is over."""
     states: tuple[State, ...]
     outcome: Outcome
     """What to report: the best point so far, or the final outcome."""
@@ -153,34 +153,34 @@ def _aux(_: Options, inputs: Inputs) -> list[Array]:
 
 
 def _begin(plan: Plan, earlier: Outcome | None) -> tuple[_Paused, Result]:
-    relay = plan.relay(plan.operands)
-    first = relay.first()
+    schedule = plan.schedule(plan.operands)
+    first = schedule.first()
     if earlier is not None:
         spent = earlier.work + first.work
         first = first._replace(
             nit=earlier.nit, naccept=earlier.naccept, work=spent, log=earlier.log
         )
-    state = relay.start(0, first)
+    state = schedule.start(0, first)
     outcome = _so_far(state)
     later = (
-        zeros_like(jax.eval_shape(partial(relay.start, leg), outcome))
-        for leg in range(1, len(relay.methods))
+        zeros_like(jax.eval_shape(partial(schedule.start, stage), outcome))
+        for stage in range(1, len(schedule.methods))
     )
-    return _settle(plan, relay, _Paused(jnp.int32(0), (state, *later), outcome))
+    return _settle(plan, schedule, _Paused(jnp.int32(0), (state, *later), outcome))
 
 
 def _resume(plan: Plan, paused: _Paused) -> tuple[_Paused, Result]:
-    relay = plan.relay(plan.operands)
-    for leg in range(len(relay.methods)):
-        paused = _only_if(paused.leg == leg, partial(_turn, relay, leg), paused)
-    return _settle(plan, relay, paused)
+    schedule = plan.schedule(plan.operands)
+    for stage in range(len(schedule.methods)):
+        paused = _only_if(paused.stage == stage, partial(_iterate, schedule, stage), paused)
+    return _settle(plan, schedule, paused)
 
 
-def _settle(plan: Plan, relay: Relay, paused: _Paused) -> tuple[_Paused, Result]:
-    """Close each leg that has ended, and report."""
-    for leg in range(len(relay.methods)):
-        ended = (paused.leg == leg) & ~paused.states[leg].outcome.running
-        paused = _only_if(ended, partial(_hand_over, relay, leg), paused)
+def _settle(plan: Plan, schedule: Schedule, paused: _Paused) -> tuple[_Paused, Result]:
+    """Close each stage that has ended, and report."""
+    for stage in range(len(schedule.methods)):
+        ended = (paused.stage == stage) & ~paused.states[stage].outcome.running
+        paused = _only_if(ended, partial(_hand_over, schedule, stage), paused)
     without_aux = replace(plan, options=replace(plan.options, has_aux=False))
     # A weak type that a step made strong would have the next step compiled again.
     paused = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), paused)
@@ -191,21 +191,21 @@ def _only_if(condition: Array, change: Callable[[_Paused], _Paused], paused: _Pa
     return cond(condition, lambda: change(paused), lambda: paused)
 
 
-def _turn(relay: Relay, leg: int, paused: _Paused) -> _Paused:
-    state = relay.turn(leg, paused.states[leg])
-    return _Paused(paused.leg, _with_state(paused, leg, state), _so_far(state))
+def _iterate(schedule: Schedule, stage: int, paused: _Paused) -> _Paused:
+    state = schedule.iterate(stage, paused.states[stage])
+    return _Paused(paused.stage, _with_state(paused, stage, state), _so_far(state))
 
 
-def _hand_over(relay: Relay, leg: int, paused: _Paused) -> _Paused:
-    outcome, legs = relay.finish(leg, paused.states[leg]), len(relay.methods)
-    if leg + 1 == legs:
-        return _Paused(paused.leg + 1, paused.states, outcome)
-    states = _with_state(paused, leg + 1, relay.start(leg + 1, outcome))
-    return _Paused(jnp.where(outcome.running, paused.leg + 1, legs), states, outcome)
+def _hand_over(schedule: Schedule, stage: int, paused: _Paused) -> _Paused:
+    outcome, stages = schedule.finish(stage, paused.states[stage]), len(schedule.methods)
+    if stage + 1 == stages:
+        return _Paused(paused.stage + 1, paused.states, outcome)
+    states = _with_state(paused, stage + 1, schedule.start(stage + 1, outcome))
+    return _Paused(jnp.where(outcome.running, paused.stage + 1, stages), states, outcome)
 
 
-def _with_state(paused: _Paused, leg: int, state: State) -> tuple[State, ...]:
-    return (*paused.states[:leg], state, *paused.states[leg + 1 :])
+def _with_state(paused: _Paused, stage: int, state: State) -> tuple[State, ...]:
+    return (*paused.states[:stage], state, *paused.states[stage + 1 :])
 
 
 def _so_far(state: State) -> Outcome:

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxtr._api.fields import Fields
-from jaxtr._reading.leaves import is_variable
-from jaxtr._reading.tables import Labelled
+from jaxtr._inputs.leaves import is_variable
+from jaxtr._inputs.tables import Labelled
 from jaxtr._records.roles import Role
 from jaxtr._records.status import Status
 

@@ -14,32 +14,32 @@ from jax.sharding import AbstractMesh, PartitionSpec
 
 from jaxtr._backends import primitive
 from jaxtr._backends.choice import Wishes
-from jaxtr._backends.loop import Axis, Batch, Legs, Loop
+from jaxtr._backends.loop import Axis, Batch, Loop, Stages
 from jaxtr._backends.sharding import names, on_shards
-from jaxtr._reading.meshes import device_count, mesh_of, sharding_of
-from jaxtr._reading.options import Options
-from jaxtr._reading.settings import solver_settings
+from jaxtr._calls.options import Options
+from jaxtr._inputs.meshes import device_count, mesh_of, sharding_of
+from jaxtr._xla.settings import solver_settings
 
 
 def scheduled(
-    legs: Legs,
+    stages: Stages,
     wishes: Wishes,
     check: Callable[[list[Array]], None] = lambda _: None,
     axes: tuple[Axis, ...] = (),
 ) -> Callable[..., list[Array]]:
-    """The legs as a function of the inputs. `axes` are the `vmap`s so far.
+    """The stages as a function of the inputs. `axes` are the `vmap`s so far.
 
     `check` is shown the outputs of each batch while it is traced.
     """
 
     @jax.custom_batching.custom_vmap
     def run(*inputs: Array) -> list[Array]:
-        return _on_each_device(legs, wishes, Batch(axes, inputs))
+        return _on_each_device(stages, wishes, Batch(axes, inputs))
 
     @run.def_vmap
     @solver_settings()
     def batched(size: int, mapped: list[bool], *inputs: Array) -> tuple[list[Array], list[bool]]:
-        outputs = scheduled(legs, wishes, check, (Axis(size, tuple(mapped)), *axes))(*inputs)
+        outputs = scheduled(stages, wishes, check, (Axis(size, tuple(mapped)), *axes))(*inputs)
         check(outputs)
         return outputs, [True] * len(outputs)
 
@@ -61,10 +61,10 @@ def flattened(function: Callable, inputs: tuple) -> tuple[Any, Any]:
     return jax.make_jaxpr(jax.jit(function), return_shape=True)(*inputs)
 
 
-def _on_each_device(legs: Legs, wishes: Wishes, batch: Batch) -> list[Array]:
+def _on_each_device(stages: Stages, wishes: Wishes, batch: Batch) -> list[Array]:
     """Give each device a batch of its own. A single one would gather a sharded batch."""
     if batch.size == 0:
-        return [jnp.zeros(batch.shape + each.shape, each.dtype) for each in legs[-1].outputs]
+        return [jnp.zeros(batch.shape + each.shape, each.dtype) for each in stages[-1].outputs]
     levels = list(map(batch.levels, range(len(batch.inputs))))
     mapped = [(leaf, own) for leaf, own in zip(batch.inputs, levels, strict=True) if own]
     mesh = mesh_of([leaf for leaf, _ in mapped])
@@ -72,13 +72,13 @@ def _on_each_device(legs: Legs, wishes: Wishes, batch: Batch) -> list[Array]:
         # Only XLA can divide the work of one member between devices.
         if wishes.kernel == "auto" and mesh_of(list(batch.inputs)) is not None:
             wishes = wishes._replace(kernel=False)
-        return primitive.bind(legs, wishes, batch)
+        return primitive.bind(stages, wishes, batch)
     local = tuple(
         Axis(axis.size // device_count(mesh, split), axis.mapped)
         for axis, split in zip(batch.axes, splits, strict=True)
     )
     return on_shards(
-        lambda leaves: primitive.bind(legs, wishes, Batch(local, leaves)),
+        lambda leaves: primitive.bind(stages, wishes, Batch(local, leaves)),
         mesh,
         list(batch.inputs),
         [PartitionSpec(*(splits[level] or None for level in own)) for own in levels],

@@ -9,10 +9,10 @@ from jaxtr._backends.kernel import compiler
 from jaxtr._backends.kernel.cpu import launch, machine
 from jaxtr._backends.kernel.gpu import launch as gpu_launch
 from jaxtr._backends.kernel.translation.values import Unsupported
-from jaxtr._backends.loop import Batch, Legs, Loop
+from jaxtr._backends.loop import Batch, Loop, Stages
 from jaxtr._backends.xla import routes
-from jaxtr._jaxprs import costs, survey
-from jaxtr._reading.options import Options
+from jaxtr._calls.options import Options
+from jaxtr._tracing import costs, survey
 
 # The kernel pays up to about these sizes of one operation. Beyond the first, XLA would divide it
 # between threads. Beyond the second, that of a matrix of order 64, its libraries are faster.
@@ -53,14 +53,14 @@ def on_cpu(loop: Loop, wishes: Wishes, batch: Batch) -> list[Array]:
     return routes.side_by_side(loop, batch, wishes.lanes or 1) if outputs is None else outputs
 
 
-def in_one_launch(legs: Legs, wishes: Wishes, batch: Batch) -> list[Array] | None:
-    """The same choice on an NVIDIA GPU. `None` leaves the legs to XLA."""
+def in_one_launch(stages: Stages, wishes: Wishes, batch: Batch) -> list[Array] | None:
+    """The same choice on an NVIDIA GPU. `None` leaves the stages to XLA."""
 
     def pays() -> bool:
-        suited = (_pays(loop) and _fits_side_by_side(loop) for loop in legs)
+        suited = (_pays(loop) and _fits_side_by_side(loop) for loop in stages)
         return HAS_RUN_ON_A_CARD and bool(batch.axes) and all(suited)
 
-    return _tried(wishes, pays, lambda: gpu_launch.launch(legs, batch))
+    return _tried(wishes, pays, lambda: gpu_launch.launch(stages, batch))
 
 
 def _tried(wishes: Wishes, pays: Callable[[], bool], kernel: Callable) -> list[Array] | None:
@@ -97,6 +97,8 @@ def _in_lanes(loop: Loop, wanted: int | None, batch: Batch) -> list[Array]:
     lanes = width if batch.axes and together else 1
     mapped = [bool(batch.levels(place)) for place in range(len(batch.inputs))]
     kernel = compiler.compiled(loop, mapped, lanes)
-    work = batch.size * costs.entries(loop.usual) * (1 if loop.turn is None else costs.TURNS)
+    work = (
+        batch.size * costs.entries(loop.usual) * (1 if loop.iterate is None else costs.ITERATIONS)
+    )
     threads = max(min(machine.cores(), batch.size // lanes, int(work / THREAD_WORK)), 1)
     return launch.launch(kernel, width, loop, batch, threads)

@@ -8,26 +8,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr._jaxprs import bodies
-from jaxtr._linalg.control import cond
 from jaxtr._records.status import Status
+from jaxtr._tracing import bodies
+from jaxtr._xla.control import cond
 
 
 class Loop(NamedTuple):
     """One member's work, as jaxprs on flat lists of arrays.
 
-    A state begins with a flag that says whether to go on. With no `turn`, there is no loop, and
+    A state begins with a flag that says whether to go on. With no `iterate`, there is no loop, and
     `start` gives the outputs.
     """
 
     start: Any
     """From the inputs to the first state."""
-    turn: Any = None
+    iterate: Any = None
     """From the inputs and a state to the next."""
     finish: Any = None
     """From the inputs and the last state to the outputs."""
     resumes: bool = False
-    """The inputs begin with the outputs of an earlier leg, which stand unless it is `RUNNING`."""
+    """The inputs begin with the outputs of an earlier stage, which stand unless it is `RUNNING`."""
     status: int | None = None
     """Which of the outputs is a `Status`."""
 
@@ -44,7 +44,7 @@ class Loop(NamedTuple):
     @property
     def usual(self) -> Any:
         """The jaxpr that takes most of the time."""
-        return self.jaxprs[self.turn is not None]
+        return self.jaxprs[self.iterate is not None]
 
     def skipped(self, inputs: Sequence) -> tuple[Array, Sequence] | None:
         """If it `resumes`: whether to run at all, and the outputs to give if not."""
@@ -61,22 +61,24 @@ class Loop(NamedTuple):
                 lambda: list(skipped[1]),
             )
         state = bodies.call(self.start, *inputs)
-        if self.turn is None:
+        if self.iterate is None:
             return state
-        state = lax.while_loop(lambda s: s[0], lambda s: bodies.call(self.turn, *inputs, *s), state)
+        state = lax.while_loop(
+            lambda s: s[0], lambda s: bodies.call(self.iterate, *inputs, *s), state
+        )
         return bodies.call(self.finish, *inputs, *state)
 
 
-Legs = Sequence[Loop]
+Stages = Sequence[Loop]
 """Loops that run in turn. Each but the first `resumes`, and also gets the first one's inputs."""
 
 
-def packed(legs: Legs) -> tuple:
+def packed(stages: Stages) -> tuple:
     """As a primitive's parameter. JAX finds jaxprs, and holds them weakly, only in a flat tuple."""
-    return tuple(field for loop in legs for field in loop)
+    return tuple(field for loop in stages for field in loop)
 
 
-def unpacked(fields: tuple) -> Legs:
+def unpacked(fields: tuple) -> Stages:
     """The inverse of `packed`."""
     count = len(Loop._fields)
     return [Loop(*fields[first : first + count]) for first in range(0, len(fields), count)]
@@ -109,7 +111,7 @@ class Batch(NamedTuple):
         return [level for level, axis in enumerate(self.axes) if axis.mapped[place]]
 
     def after(self, outputs: Sequence[Array]) -> "Batch":
-        """That of a leg which resumes from these outputs of every member."""
+        """That of a stage which resumes from these outputs of every member."""
         every = (True,) * len(outputs)
         axes = tuple(Axis(axis.size, every + axis.mapped) for axis in self.axes)
         return Batch(axes, [*outputs, *self.inputs])

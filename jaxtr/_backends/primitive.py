@@ -12,23 +12,23 @@ from jax.interpreters import mlir
 
 from jaxtr._backends import choice
 from jaxtr._backends.choice import Wishes
-from jaxtr._backends.loop import Axis, Batch, Legs, packed, unpacked
+from jaxtr._backends.loop import Axis, Batch, Stages, packed, unpacked
 from jaxtr._backends.xla import routes
-from jaxtr._jaxprs.kinds import LOOP
-from jaxtr._reading.settings import solver_settings
+from jaxtr._tracing.kinds import LOOP
+from jaxtr._xla.settings import solver_settings
 
 _loop = core.Primitive(LOOP)
 _loop.multiple_results = True
 
 
-def bind(legs: Legs, wishes: Wishes, batch: Batch) -> list[Array]:
+def bind(stages: Stages, wishes: Wishes, batch: Batch) -> list[Array]:
     """The outputs of every member."""
-    return _loop.bind(*batch.inputs, legs=packed(legs), wishes=wishes, axes=batch.axes)
+    return _loop.bind(*batch.inputs, stages=packed(stages), wishes=wishes, axes=batch.axes)
 
 
 @_loop.def_effectful_abstract_eval
-def _shapes(*_: Any, legs: tuple, wishes: Wishes, axes: tuple[Axis, ...]) -> tuple[list, set]:
-    loops = unpacked(legs)
+def _shapes(*_: Any, stages: tuple, wishes: Wishes, axes: tuple[Axis, ...]) -> tuple[list, set]:
+    loops = unpacked(stages)
     outputs = loops[-1].outputs
     for axis in reversed(axes):
         outputs = [core.unmapped_aval(axis.size, 0, each) for each in outputs]
@@ -37,21 +37,21 @@ def _shapes(*_: Any, legs: tuple, wishes: Wishes, axes: tuple[Axis, ...]) -> tup
 
 @_loop.def_impl
 @solver_settings()
-def _op_by_op(*inputs: Array, legs: tuple, wishes: Wishes, axes: tuple[Axis, ...]) -> list[Array]:
+def _op_by_op(*inputs: Array, stages: tuple, wishes: Wishes, axes: tuple[Axis, ...]) -> list[Array]:
     """Under `disable_jit`, and where `debug_nans` looks for a NaN."""
-    return routes.in_turn(routes.one_by_one, unpacked(legs), Batch(axes, inputs))
+    return routes.in_turn(routes.one_by_one, unpacked(stages), Batch(axes, inputs))
 
 
-def _on(platform: str | None, legs: Legs, wishes: Wishes, batch: Batch) -> list[Array]:
-    if platform == "cuda" and (outputs := choice.in_one_launch(legs, wishes, batch)) is not None:
+def _on(platform: str | None, stages: Stages, wishes: Wishes, batch: Batch) -> list[Array]:
+    if platform == "cuda" and (outputs := choice.in_one_launch(stages, wishes, batch)) is not None:
         return outputs
-    if len(legs) > 1:
-        return routes.in_turn(lambda loop, own: bind([loop], wishes, own), legs, batch)
-    return (choice.on_cpu if platform == "cpu" else choice.on_accelerator)(legs[0], wishes, batch)
+    if len(stages) > 1:
+        return routes.in_turn(lambda loop, own: bind([loop], wishes, own), stages, batch)
+    return (choice.on_cpu if platform == "cpu" else choice.on_accelerator)(stages[0], wishes, batch)
 
 
 def _lowered(
-    platform: str | None, ctx: Any, *values: Any, legs: tuple, wishes: Wishes, axes: tuple
+    platform: str | None, ctx: Any, *values: Any, stages: tuple, wishes: Wishes, axes: tuple
 ) -> Any:
     # An exported program must run where there is no jaxtr.
     if ctx.module_context.lowering_parameters.for_export:
@@ -59,7 +59,7 @@ def _lowered(
 
     @solver_settings()
     def run(*inputs: Array) -> list[Array]:
-        return _on(platform, unpacked(legs), wishes, Batch(axes, inputs))
+        return _on(platform, unpacked(stages), wishes, Batch(axes, inputs))
 
     return mlir.lower_fun(run, multiple_results=True)(ctx, *values)
 

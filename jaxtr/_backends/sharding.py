@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from jaxtr._jaxprs import bodies
-from jaxtr._reading.meshes import device_count
+from jaxtr._inputs.meshes import device_count
+from jaxtr._tracing import bodies
 
 
 def names(entry: Any) -> tuple[str, ...]:

@@ -15,19 +15,19 @@ from jax import Array
 from jaxtr._constrained import interior, phases, starts
 from jaxtr._constrained.composite import Move, composite_step
 from jaxtr._constrained.direct import Direct, direct_step
-from jaxtr._constrained.forms.interface import Form
 from jaxtr._constrained.interior import Interior
+from jaxtr._constrained.kkt.interface import KKTSolver
 from jaxtr._constrained.lagrangian import damped_bfgs, linearise, measure
 from jaxtr._constrained.model import FEASIBLE, Constrained, is_nearly_solved, meets_constraints
-from jaxtr._linalg.control import cond, select
 from jaxtr._linalg.matrices import Symmetric
-from jaxtr._linalg.quadratic import Operator
-from jaxtr._linalg.reductions import total
 from jaxtr._linalg.vectors import after, dot, finite_or_zero, halves, max_norm, norm
+from jaxtr._problem.problem import Problem
+from jaxtr._problem.rounding import is_negligible
 from jaxtr._records.algebra import Algebra
-from jaxtr._records.problem import Problem
-from jaxtr._records.turn import Local, Point, Step, Trial, work
-from jaxtr.parts._rounding import is_negligible
+from jaxtr._records.iteration import Local, Point, Step, Trial, work
+from jaxtr._subproblems.quadratic import Operator
+from jaxtr._xla.control import cond, select
+from jaxtr._xla.reductions import total
 
 # The penalty exceeds the multipliers' norm by this factor, which makes the merit exact.
 PENALTY_MARGIN = 1.5
@@ -58,14 +58,14 @@ class Barrier(Constrained):
 
     exact: bool
     """Whether the Hessian comes from differentiation rather than from BFGS."""
-    form: Form
+    kkt: KKTSolver
 
     @property
     def algebra(self) -> Algebra:
-        return self.form.algebra
+        return self.kkt.algebra
 
     def check(self, problem: Problem) -> None:
-        self.form.check(problem)
+        self.kkt.check(problem)
 
     @property
     def sees_saddles(self) -> bool:
@@ -75,10 +75,10 @@ class Barrier(Constrained):
         return 1 / point.extra.units.constraints
 
     def evaluate(self, problem: Problem, x: Array) -> tuple[Point, Array]:
-        here, spent = starts.first_point(self.form, problem, x, self.exact)
+        here, spent = starts.first_point(self.kkt, problem, x, self.exact)
         if problem.warm_start is not None:
             return _report(problem, here)._replace(extra=here), spent
-        multipliers, duals, newton = interior.estimated(self.form, here)
+        multipliers, duals, newton = interior.estimated(self.kkt, here)
         here, far = here._replace(multipliers=multipliers, duals=duals), jnp.array(jnp.inf, x.dtype)
         first = phases.with_restoration(problem, here, newton, here.target, far, may_begin=True)
         return _report(problem, here)._replace(extra=first), spent
@@ -87,7 +87,7 @@ class Barrier(Constrained):
         here, zero = point.extra, jnp.zeros_like(point.value)
         diagonal = here.units.value / jnp.where(here.units.x > 0, here.units.x, 1) ** 2
         direct = Direct(jnp.array(False), zero, here.multipliers, here.duals)
-        return _State(self.form.diagonal_matrix(diagonal), zero, jnp.array(True), direct, zero)
+        return _State(self.kkt.diagonal_matrix(diagonal), zero, jnp.array(True), direct, zero)
 
     def step(
         self,
@@ -105,14 +105,14 @@ class Barrier(Constrained):
             restoring, phases.restoration_penalty(problem), jnp.ones_like(point.value)
         )
         curvature = here.hessian(hessian, divisor, state.shift)
-        system = self.form.system(here.jacobian, curvature, restoring * norm(residual))
+        system = self.kkt.system(here.jacobian, curvature, restoring * norm(residual))
         grad = jnp.where(restoring, here.stationarity / divisor, here.grad)
         quadratic = Operator(grad, curvature.times)
         size = radius(Local(point.x, quadratic))
 
         def safeguard() -> Move:
             move = composite_step(
-                self.form, system, quadratic, here.jacobian, residual, size, restoring
+                self.kkt, system, quadratic, here.jacobian, residual, size, restoring
             )
             fraction = here.fraction_inside(move.vector)
             return move._replace(vector=fraction * move.vector, length=fraction * move.length)
@@ -136,10 +136,10 @@ class Barrier(Constrained):
         if not self.exact:
             return state.hessian, work()
         multipliers = here.unscaled(here.signed_multipliers)
-        spent = work(1, 1, self.form.passes(problem))
+        spent = work(1, 1, self.kkt.passes(problem))
         return cond(
             state.moved,
-            lambda: (self.form.hessian(problem, here.linear.x, multipliers), spent),
+            lambda: (self.kkt.hessian(problem, here.linear.x, multipliers), spent),
             lambda: (state.hessian, work()),
         )
 
@@ -155,14 +155,14 @@ class Barrier(Constrained):
             # After a rejection nothing lands, since the functions may not be finite on a bound.
             curvature = state.hessian.diagonal
             x, gaps, offset = phases.land(problem, here, x, gaps, curvature, allowed=state.moved)
-        linear, spent = linearise(self.form, problem, x)
-        there = interior.build(self.form, linear, here.units, gaps, slacks, offset, here.barrier)
+        linear, spent = linearise(self.kkt, problem, x)
+        there = interior.build(self.kkt, linear, here.units, gaps, slacks, offset, here.barrier)
         carried = there.with_duals(direct.multipliers, direct.duals * there.gaps / here.gaps)
         # Where an equality's gradient vanishes its multiplier has no limit, and Newton's lags.
         runaway = max_norm(halves(direct.multipliers, problem.equalities)[0]) > problem.eps**-0.5
-        multipliers, duals, newton = self.form.either(
+        multipliers, duals, newton = self.kkt.either(
             ~direct.usable | runaway,
-            lambda: interior.estimated(self.form, there),
+            lambda: interior.estimated(self.kkt, there),
             lambda: (carried.multipliers, carried.duals, jnp.zeros_like(there.scale)),
         )
         there = there._replace(multipliers=multipliers, duals=duals)

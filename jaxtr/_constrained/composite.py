@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._constrained.forms.interface import Form, Jacobian, System
+from jaxtr._constrained.kkt.interface import Jacobian, KKTSolver, System
 from jaxtr._linalg.factor import Remote
-from jaxtr._linalg.near_exact import near_exact
-from jaxtr._linalg.quadratic import Confined, Operator
-from jaxtr._linalg.reductions import total
 from jaxtr._linalg.vectors import distance_to_sphere, dot, norm
-from jaxtr._records.turn import Point, Tracked, Trial
+from jaxtr._records.iteration import Point, Tracked, Trial
+from jaxtr._subproblems.near_exact import near_exact
+from jaxtr._subproblems.quadratic import Confined, Operator
+from jaxtr._xla.reductions import total
 from jaxtr.parts.radius import Radius
 
 
@@ -28,7 +28,7 @@ class Move(NamedTuple):
 
 
 def composite_step(
-    form: Form,
+    kkt: KKTSolver,
     system: System,
     quadratic: Operator,
     jacobian: Jacobian,
@@ -41,7 +41,7 @@ def composite_step(
     If the system's constraints are `soft`, they are part of the quadratic, which is all there is.
     """
     assert quadratic.product is not None
-    projector = form.projector(jacobian)
+    projector = kkt.projector(jacobian)
     normal, cut = _normal_step(jacobian, projector.cancel(residual), residual, radius)
     normal, cut = jnp.where(soft, 0, normal), cut & ~jnp.asarray(soft)
     # Near a solution nearly all of the gradient cancels, so the solve's own projection is not
@@ -54,7 +54,7 @@ def composite_step(
         return Remote(factor.positive, factor.estimate), -factor.solve(grad)
 
     bounds = system.norm, system.diagonal
-    solution = near_exact(Confined(grad, quadratic.product, shifted, *bounds, form.costly), radius)
+    solution = near_exact(Confined(grad, quadratic.product, shifted, *bounds, kkt.costly), radius)
     rounding = jnp.finfo(grad.dtype).eps ** 0.5 * system.norm * radius**2
     return Move(
         normal + solution.vector,
@@ -68,7 +68,7 @@ def _normal_step(
     jacobian: Jacobian, newton: Array, residual: Array, radius: Array
 ) -> tuple[Array, Array]:
     """Powell's dogleg for `‖residual + A d‖`, and whether the radius cut it short."""
-    descent = -jacobian.pulled(residual)
+    descent = -jacobian.rmatvec(residual)
     direction = descent / norm(descent)
     reach = norm(descent) / total(jacobian.times(direction) ** 2)
     cauchy = jnp.where(reach > 0, jnp.minimum(reach, radius) * direction, 0)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._constrained.forms.interface import Form
+from jaxtr._constrained.kkt.interface import KKTSolver
 from jaxtr._linalg.vectors import norm
-from jaxtr._records.problem import Problem
-from jaxtr._records.turn import Point, Step, Trial
+from jaxtr._problem.problem import Problem
+from jaxtr._records.iteration import Point, Step, Trial
 from jaxtr.parts.rescue import Rescue
 
 
@@ -16,7 +16,7 @@ from jaxtr.parts.rescue import Rescue
 class SecondOrderCorrection(Rescue):
     """Retry a rejected `Barrier` step once, less the violation that its linearisation missed."""
 
-    form: Form
+    kkt: KKTSolver
 
     def init(self, problem: Problem, point: Point) -> tuple[Array, Step]:
         zero, no = jnp.zeros_like(point.value), jnp.array(False)
@@ -28,9 +28,9 @@ class SecondOrderCorrection(Rescue):
         expected = here.residual + here.jacobian.times(vector)
         curved = trial.new.finite & (norm(reached) > norm(expected)) & ~here.restoring
         due = curved & ~trial.accepted & ~trial.rescued
-        correction = self.form.either(
+        correction = self.kkt.either(
             due,
-            lambda: self.form.projector(here.jacobian).cancel(reached - expected),
+            lambda: self.kkt.projector(here.jacobian).cancel(reached - expected),
             lambda: jnp.zeros_like(vector),
         )
         # A correction that dwarfs its step is not of second order.

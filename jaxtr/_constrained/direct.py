@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._constrained.composite import Move
-from jaxtr._constrained.forms.interface import System
 from jaxtr._constrained.interior import Interior
+from jaxtr._constrained.kkt.interface import System
 from jaxtr._linalg.vectors import norm
-from jaxtr._records.problem import Problem
+from jaxtr._problem.problem import Problem
 
 # The bounds must leave this share of the step, and the radius this share of what they leave.
 # A step that is cut further is a poor direction, and the composite step does better.

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._constrained.composite import composite_step
-from jaxtr._constrained.forms.choice import form_of
-from jaxtr._constrained.forms.interface import Hessian, Jacobian
+from jaxtr._constrained.kkt.choice import kkt_solver
+from jaxtr._constrained.kkt.interface import BarrierHessian, Jacobian
 from jaxtr._constrained.lagrangian import Linearisation, damped_bfgs, linearise, measure
 from jaxtr._constrained.model import HOPELESS, Constrained
-from jaxtr._linalg.control import select
 from jaxtr._linalg.matrices import Full
-from jaxtr._linalg.quadratic import Operator
 from jaxtr._linalg.vectors import dot
-from jaxtr._records.problem import Problem
-from jaxtr._records.turn import Local, Point, Step, Trial, work
+from jaxtr._problem.problem import Problem
+from jaxtr._records.iteration import Local, Point, Step, Trial, work
+from jaxtr._subproblems.quadratic import Operator
+from jaxtr._xla.control import select
 
 # A penalty that must rise goes this far beyond the least value that would do.
 OVERSHOOT = 1.1
@@ -54,15 +54,15 @@ class Fletcher(Constrained):
     def check(self, problem: Problem) -> None:
         if problem.ineq is not None or problem.bounds is not None:
             raise ValueError("method: exact_penalty cannot take ineq or bounds. Use method='auto'.")
-        form_of(problem).check(problem)
+        kkt_solver(problem).check(problem)
 
     def evaluate(self, problem: Problem, x: Array) -> tuple[Point, Array]:
-        form = form_of(problem)
-        linear, spent = linearise(form, problem, x)
+        kkt = kkt_solver(problem)
+        linear, spent = linearise(kkt, problem, x)
         ones = jnp.ones_like(linear.eq), jnp.ones_like(x)
-        jacobian = form.prepared(Jacobian(linear.jacobian, *ones))
+        jacobian = kkt.prepared(Jacobian(linear.jacobian, *ones))
         extra = _Extra(
-            linear, jacobian, form.projector(jacobian).estimates(linear.eq, linear.grad)[1]
+            linear, jacobian, kkt.projector(jacobian).estimates(linear.eq, linear.grad)[1]
         )
         return measure(problem, linear, extra.multipliers)._replace(extra=extra), spent
 
@@ -79,11 +79,11 @@ class Fletcher(Constrained):
         stationary: Array,
     ) -> tuple[Step, _State, Array]:
         linear, jacobian, _ = point.extra
-        form, quadratic = form_of(problem), Operator(point.grad, state.hessian.times)
+        kkt, quadratic = kkt_solver(problem), Operator(point.grad, state.hessian.times)
         size, ones = radius(Local(point.x, quadratic)), jacobian.scale
-        hessian = Hessian(state.hessian, ones, jnp.zeros_like(ones), ones)
-        system = form.system(jacobian, hessian, jnp.zeros_like(size))
-        found = composite_step(form, system, quadratic, jacobian, linear.eq, size)
+        hessian = BarrierHessian(state.hessian, ones, jnp.zeros_like(ones), ones)
+        system = kkt.system(jacobian, hessian, jnp.zeros_like(size))
+        found = composite_step(kkt, system, quadratic, jacobian, linear.eq, size)
         vector, length, on_boundary, concave = found
         # The prediction needs the new multipliers, so `decrease` makes it.
         return Step(vector, jnp.zeros_like(size), length, size, on_boundary, concave), state, work()

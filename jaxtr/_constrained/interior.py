@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtr._constrained.forms.interface import Form, Hessian, Jacobian
+from jaxtr._constrained.kkt.interface import BarrierHessian, Jacobian, KKTSolver
 from jaxtr._constrained.lagrangian import Linearisation
-from jaxtr._linalg.control import zeros_like
 from jaxtr._linalg.matrices import Symmetric
-from jaxtr._linalg.reductions import largest, total
 from jaxtr._linalg.vectors import after, dot, finite_or_zero, halves, norm
-from jaxtr._records.problem import Problem
+from jaxtr._problem.problem import Problem
+from jaxtr._xla.control import zeros_like
+from jaxtr._xla.reductions import largest, total
 
 # A dual is at least this share of its value on the central path, if it is a least-squares estimate.
 LEAST_DUAL = 0.1
@@ -97,7 +97,7 @@ class Interior(NamedTuple):
     @property
     def stationarity(self) -> Array:
         """What the multipliers leave of `grad`."""
-        return self.grad - self.jacobian.pulled(self.multipliers)
+        return self.grad - self.jacobian.rmatvec(self.multipliers)
 
     @property
     def signed_multipliers(self) -> Array:
@@ -107,7 +107,7 @@ class Interior(NamedTuple):
 
     def with_multipliers(self, multipliers: Array) -> "Interior":
         """Set the multipliers. Each variable's nearer bound takes what they leave of `grad`."""
-        rest = self.grad - self.jacobian.pulled(multipliers)
+        rest = self.grad - self.jacobian.rmatvec(multipliers)
         nearer = self.gaps == jnp.min(self.gaps, axis=0)
         duals = self.barrier + jnp.where(nearer, finite_or_zero(rest / self.rates), 0)
         duals = jnp.maximum(duals, LEAST_DUAL * self.barrier)
@@ -126,7 +126,7 @@ class Interior(NamedTuple):
         multipliers = jnp.concatenate([halves(multipliers, self.linear.eq.size)[0], forces])
         return self._replace(multipliers=multipliers, duals=duals)
 
-    def hessian(self, lagrangian: Symmetric, divisor: Array, shift: Array) -> Hessian:
+    def hessian(self, lagrangian: Symmetric, divisor: Array, shift: Array) -> BarrierHessian:
         """The barrier problem's primal-dual Hessian over `divisor`, given the Lagrangian's.
 
         `shift` is added to the curvature of each entry of `x`, in its units.
@@ -135,7 +135,9 @@ class Interior(NamedTuple):
         typical = _reach(self.units, self.linear.x)
         shares = finite_or_zero(self.scale / jnp.pad(typical, (0, self.linear.ineq.size)))
         diagonal = (jnp.sum(self.duals * self.rates**2, axis=0) + shift * shares**2) / divisor
-        return Hessian(lagrangian, root * self.scale[: typical.size], diagonal, root * typical)
+        return BarrierHessian(
+            lagrangian, root * self.scale[: typical.size], diagonal, root * typical
+        )
 
     def distance(self, step: Array) -> Array:
         """How far a scaled step moves `x`, in its units, however near the bounds are."""
@@ -191,7 +193,7 @@ def _reach(units: Units, x: Array) -> Array:
 
 
 def build(
-    form: Form,
+    kkt: KKTSolver,
     linear: Linearisation,
     units: Units,
     gaps: Array,
@@ -204,12 +206,12 @@ def build(
     slacks = jnp.maximum(slacks, after(scaled_constraints(linear, units, offset), linear.eq.size))
     scale = jnp.concatenate([jnp.minimum(_reach(units, linear.x), jnp.min(gaps, axis=0)), slacks])
     gaps = jnp.concatenate([gaps, sides(slacks, jnp.inf)], axis=1)
-    jacobian = form.prepared(Jacobian(linear.jacobian, 1 / units.constraints, scale))
+    jacobian = kkt.prepared(Jacobian(linear.jacobian, 1 / units.constraints, scale))
     multipliers, duals, zero = zeros_like((linear.constraints, gaps, barrier))
     return Interior(linear, units, gaps, offset, barrier, jacobian, multipliers, duals, zero)
 
 
-def estimated(form: Form, here: Interior) -> tuple[Array, Array, Array]:
+def estimated(kkt: KKTSolver, here: Interior) -> tuple[Array, Array, Array]:
     """The least-squares multipliers, their duals, and the shortest step to the constraints."""
-    newton, multipliers = form.projector(here.jacobian).estimates(here.residual, here.grad)
+    newton, multipliers = kkt.projector(here.jacobian).estimates(here.residual, here.grad)
     return multipliers, here.with_multipliers(multipliers).duals, newton

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._constrained.forms.interface import Form
+from jaxtr._constrained.kkt.interface import KKTSolver
 from jaxtr._linalg.matrices import Full, Matrix
 from jaxtr._linalg.vectors import dot, halves, matvec, max_norm
-from jaxtr._records.problem import Problem
-from jaxtr._records.turn import Multipliers, Point, work
+from jaxtr._problem.problem import Problem
+from jaxtr._records.iteration import Multipliers, Point, work
 
 # Powell's (1978) damping keeps at least this share of the curvature along a step.
 LEAST_CURVATURE = 0.2
@@ -39,17 +39,17 @@ class Linearisation(NamedTuple):
         return violations(self.eq, self.ineq)
 
     def lagrangian_grad(self, multipliers: Array) -> Array:
-        return self.grad - self.jacobian.pulled(multipliers)
+        return self.grad - self.jacobian.rmatvec(multipliers)
 
     def term_sizes(self, multipliers: Array) -> Array:
         """The total size of the terms that cancel in each entry of the Lagrangian's gradient."""
-        return jnp.abs(self.grad) + self.jacobian.sizes.pulled(jnp.abs(multipliers))
+        return jnp.abs(self.grad) + self.jacobian.sizes.rmatvec(jnp.abs(multipliers))
 
 
-def linearise(form: Form, problem: Problem, x: Array) -> tuple[Linearisation, Array]:
+def linearise(kkt: KKTSolver, problem: Problem, x: Array) -> tuple[Linearisation, Array]:
     """Evaluate the problem; return the `work` done too."""
     value, grad = problem.value_and_grad(x)
-    values, jacobian = form.linearise(problem, x)
+    values, jacobian = kkt.linearise(problem, x)
     eq, ineq = halves(values, problem.equalities)
     return Linearisation(x, value, grad, eq, ineq, jacobian), work(problem.values_per_gradient, 1)
 

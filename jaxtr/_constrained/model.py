@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._constrained.lagrangian import violations
-from jaxtr._linalg.reductions import total
 from jaxtr._linalg.vectors import dot, halves, max_norm, norm
-from jaxtr._records.problem import Problem
+from jaxtr._problem.problem import Problem
+from jaxtr._problem.rounding import too_close_to_tell
+from jaxtr._records.iteration import Multipliers, Point, Trial, work
 from jaxtr._records.status import Status
-from jaxtr._records.turn import Multipliers, Point, Trial, work
+from jaxtr._xla.reductions import total
 from jaxtr.parts._model import Model
-from jaxtr.parts._rounding import too_close_to_tell
 from jaxtr.parts._verdict import explained_by_rounding
 
 # Tolerances, as powers of epsilon, relative to the terms that cancel in each condition. With no
@@ -112,11 +112,11 @@ class Constrained(Model):
         """
         jacobian, errors = point.extra.linear.jacobian, self._violations(point)
         pulls, typical = self.weights(point) * errors, _typical(point.x)
-        grad = jacobian.pulled(pulls)
+        grad = jacobian.rmatvec(pulls)
         room, box = typical, problem.box(point.x)
         if box is not None:
             room = jnp.minimum(typical, jnp.where(grad > 0, -box.lower, box.upper))
-        cancelling = problem.eps**STATIONARY * typical * jacobian.sizes.pulled(jnp.abs(pulls))
+        cancelling = problem.eps**STATIONARY * typical * jacobian.sizes.rmatvec(jnp.abs(pulls))
         fading = problem.eps**HOPELESS * flat * dot(errors, errors)
         return ~_is_feasible(problem, point) & jnp.all(jnp.abs(grad) * room <= cancelling + fading)
 

@@ -5,10 +5,10 @@ from jax import Array
 
 from jaxtr._constrained.direct import Direct
 from jaxtr._constrained.interior import Interior, distances, limits
-from jaxtr._linalg.control import select
-from jaxtr._linalg.reductions import total
 from jaxtr._linalg.vectors import max_norm, norm
-from jaxtr._records.problem import Problem
+from jaxtr._problem.problem import Problem
+from jaxtr._xla.control import select
+from jaxtr._xla.reductions import total
 
 # After a direct step, a barrier problem counts as solved at an error of this many times `μ`.
 NEWTON_REACH = 10

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._constrained import interior
-from jaxtr._constrained.forms.interface import Form
 from jaxtr._constrained.interior import Interior, Units, limits, signed
+from jaxtr._constrained.kkt.interface import KKTSolver
 from jaxtr._constrained.lagrangian import Linearisation, linearise, violations
-from jaxtr._linalg.control import vary, varying_axes, while_loop, zeros_like
 from jaxtr._linalg.vectors import finite_or_zero, halves, irregular, max_norm, norm
-from jaxtr._records.problem import Problem
-from jaxtr._records.turn import work
+from jaxtr._problem.problem import Problem
+from jaxtr._records.iteration import work
+from jaxtr._xla.control import vary, varying_axes, while_loop, zeros_like
 
 # A cold start keeps this far from a bound, relative to the bound's size or the width of the box.
 MARGIN = 0.01
@@ -30,13 +30,13 @@ STRIDE = 4
 MAX_PLACES = 5
 
 
-def first_point(form: Form, problem: Problem, x: Array, exact: bool) -> tuple[Interior, Array]:
+def first_point(kkt: KKTSolver, problem: Problem, x: Array, exact: bool) -> tuple[Interior, Array]:
     """The point, which has multipliers only if the start is warm; and the `work` done."""
     warm = problem.warm_start
     if warm is None:
-        linear, spent = _within_reach(form, problem, x)
+        linear, spent = _within_reach(kkt, problem, x)
     else:
-        linear, spent = _beside_bounds(form, problem, x)
+        linear, spent = _beside_bounds(kkt, problem, x)
     x = linear.x
     bending = jnp.zeros_like(x)
     if exact:
@@ -48,37 +48,41 @@ def first_point(form: Form, problem: Problem, x: Array, exact: bool) -> tuple[In
     limited = jnp.any(jnp.isfinite(gaps)) | (linear.ineq.size > 0)
     barrier = jnp.where(limited, FIRST_BARRIER, jnp.zeros_like(linear.value))
     if warm is not None:
-        return _warm(form, problem, linear, units, gaps, barrier), spent
+        return _warm(kkt, problem, linear, units, gaps, barrier), spent
     slacks = jnp.full_like(linear.ineq, LEAST_FIRST_SLACK)
-    return interior.build(form, linear, units, gaps, slacks, jnp.zeros_like(x), barrier), spent
+    return interior.build(kkt, linear, units, gaps, slacks, jnp.zeros_like(x), barrier), spent
 
 
-def _beside_bounds(form: Form, problem: Problem, x: Array) -> tuple[Linearisation, Array]:
+def _beside_bounds(kkt: KKTSolver, problem: Problem, x: Array) -> tuple[Linearisation, Array]:
     """Evaluate as near to `x` as may be."""
     near = _pushed_inside(problem, x, problem.eps**0.75)
-    return _settled(form, problem, x, near, lambda linear: linear.x)
+    return _settled(kkt, problem, x, near, lambda linear: linear.x)
 
 
-def _within_reach(form: Form, problem: Problem, x: Array) -> tuple[Linearisation, Array]:
+def _within_reach(kkt: KKTSolver, problem: Problem, x: Array) -> tuple[Linearisation, Array]:
     """Evaluate inside the bounds, and near enough to the constraints for the units to hold."""
     inside = _pushed_inside(problem, x, MARGIN)
-    return _settled(form, problem, x, inside, partial(_approach, problem))
+    return _settled(kkt, problem, x, inside, partial(_approach, problem))
 
 
 def _settled(
-    form: Form, problem: Problem, x: Array, first: Array, onward: Callable[[Linearisation], Array]
+    kkt: KKTSolver,
+    problem: Problem,
+    x: Array,
+    first: Array,
+    onward: Callable[[Linearisation], Array],
 ) -> tuple[Linearisation, Array]:
     """Go `onward` from `first` until that stays put. If a point is not finite, return to `x`."""
 
     def evaluate(carry: tuple[Array, Array, Linearisation, Array]) -> Any:
         left, place, _, spent = carry
-        linear, more = linearise(form, problem, place)
+        linear, more = linearise(kkt, problem, place)
         finite = jnp.isfinite(sum(map(max_norm, jax.tree.leaves(linear))))
         after = jnp.where(finite, onward(linear), _pushed_inside(problem, x, MARGIN))
         left = jnp.where(finite, left - 1, jnp.minimum(left - 1, 1))
         return jnp.where(max_norm(after - place) > 0, left, 0), after, linear, spent + more
 
-    blank = zeros_like(jax.eval_shape(partial(linearise, form, problem), x))
+    blank = zeros_like(jax.eval_shape(partial(linearise, kkt, problem), x))
     start: Any = vary((jnp.int32(MAX_PLACES), first, *blank), varying_axes(x))
     return while_loop(lambda carry: carry[0] > 0, evaluate, start)[2:]
 
@@ -92,7 +96,7 @@ def _approach(problem: Problem, linear: Linearisation) -> Array:
     weights = finite_or_zero(1 / linear.jacobian.row_maxima(typical))
     distances = weights * linear.violations
     weights /= max_norm(distances)
-    descent = -typical * linear.jacobian.pulled(weights * (distances / max_norm(distances)))
+    descent = -typical * linear.jacobian.rmatvec(weights * (distances / max_norm(distances)))
     direction = typical * descent / max_norm(descent)
 
     def place(length: Array) -> Array:
@@ -114,7 +118,7 @@ def _approach(problem: Problem, linear: Linearisation) -> Array:
 
 
 def _warm(
-    form: Form, problem: Problem, linear: Linearisation, units: Units, gaps: Array, cold: Array
+    kkt: KKTSolver, problem: Problem, linear: Linearisation, units: Units, gaps: Array, cold: Array
 ) -> Interior:
     """Put the point on the central path of a barrier that suits its error, up to `cold`."""
     assert problem.warm_start is not None
@@ -137,7 +141,7 @@ def _warm(
     wider = jnp.where(jnp.isinf(gaps), 0, jnp.maximum(room - gaps, 0))
     offset = wider[0] - wider[1]
     gaps, slacks = gaps + signed(offset), central_gap(ineq)
-    here = interior.build(form, linear, units, gaps, slacks, offset, barrier)
+    here = interior.build(kkt, linear, units, gaps, slacks, offset, barrier)
     forces = jnp.concatenate([finite_or_zero(forces / units.x), interior.sides(ineq, 0)], axis=1)
     return here.with_duals(multipliers, jnp.maximum(forces * here.gaps, barrier))
 

@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxtr._driver import noise, stopping
 from jaxtr._driver.state import Outcome, State
-from jaxtr._linalg.control import cond, once, select
-from jaxtr._records.problem import Problem
+from jaxtr._problem.problem import Problem
+from jaxtr._records.iteration import Point, Step, Trial, work
 from jaxtr._records.status import Status
-from jaxtr._records.turn import Point, Step, Trial, work
+from jaxtr._xla.control import cond, optimisation_barrier, select
 from jaxtr.parts._method import Method
 
 Observer = Callable[[Outcome, Trial, Array, Any], Outcome]
@@ -56,7 +56,7 @@ class Driver:
             method.rescue.init(problem, point),
         )
 
-    def turn(self, state: State) -> State:
+    def iterate(self, state: State) -> State:
         """Try one step."""
         method, problem, outcome = self.method, self.problem, state.outcome
 
@@ -69,7 +69,7 @@ class Driver:
         accepted, rescue = method.rescue.review(state.rescue, trial)
         # At a stationary point a step counts only if it follows negative curvature.
         counts = ~state.progress.stationary | step.concave
-        trial = trial._replace(accepted=once(accepted & new.finite & counts))
+        trial = trial._replace(accepted=optimisation_barrier(accepted & new.finite & counts))
 
         point = select(trial.accepted, new, outcome.point)
         model = method.model.update(model, problem, trial)
@@ -115,7 +115,9 @@ class Driver:
         """Compare the actual decrease with the predicted one. A NaN anywhere means rejection."""
         method, old = self.method, state.outcome.point
         decrease, step = method.model.decrease(state.model, problem, old, new, step)
-        decrease = once(jnp.where(new.finite & ~jnp.isnan(decrease), decrease, -jnp.inf))
+        decrease = optimisation_barrier(
+            jnp.where(new.finite & ~jnp.isnan(decrease), decrease, -jnp.inf)
+        )
         predicted = step.predicted_decrease
         allowance = jnp.maximum(method.model.allowance(state.model, old, state.reference.value), 0)
         if method.max_rise < jnp.inf:

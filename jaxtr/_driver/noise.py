@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.control import while_loop
 from jaxtr._linalg.vectors import dot, norm
-from jaxtr._records.problem import Problem
-from jaxtr._records.turn import Point, work
-from jaxtr.parts._rounding import beyond_slopes, is_tiny, too_close_to_tell
+from jaxtr._problem.problem import Problem
+from jaxtr._problem.rounding import beyond_slopes, is_tiny, too_close_to_tell
+from jaxtr._records.iteration import Point, work
+from jaxtr._xla.control import while_loop
 
 # These give six third differences, of which one jump can spoil only half.
 PROBES = 8

@@ -7,12 +7,12 @@ decide whether a method that sees negative curvature should take a step from the
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.control import cond
 from jaxtr._linalg.factor import TINY, on_diagonal
-from jaxtr._linalg.truncated_cg import truncated_cg
-from jaxtr._records.problem import MAX_DENSE_SIZE, Problem
-from jaxtr._records.turn import Point, work
-from jaxtr.parts._rounding import curves_up
+from jaxtr._problem.problem import MAX_DENSE_SIZE, Problem
+from jaxtr._problem.rounding import curves_up
+from jaxtr._records.iteration import Point, work
+from jaxtr._subproblems.truncated_cg import truncated_cg
+from jaxtr._xla.control import cond
 from jaxtr.parts.curvature import Hessian, HessianProducts
 
 # So many products find a negative eigenvalue that is a few percent of the largest, and add up to a

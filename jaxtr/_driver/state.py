@@ -1,12 +1,12 @@
-"""What the driver carries from turn to turn, and what it hands on."""
+"""What the driver carries between iterations, and what it hands on."""
 
 from typing import Any, NamedTuple
 
 from jax import Array
 
 from jaxtr._driver.noise import Noise
+from jaxtr._records.iteration import Point, Tracked
 from jaxtr._records.status import Status
-from jaxtr._records.turn import Point, Tracked
 
 
 class Outcome(NamedTuple):
@@ -23,11 +23,11 @@ class Outcome(NamedTuple):
     noise: Noise | None = None
     """Kept only for an objective that may be noisy."""
     algebra: Array | None = None
-    """The `Algebra` of the latest leg. Kept only for a problem that is large or sparse."""
+    """The `Algebra` of the latest stage. Kept only for a problem that is large or sparse."""
     inert: Array | None = None
     """The variables that were seen to have no effect at the end. Kept only for a small fit."""
     backend: Array | None = None
-    """The `Backend` of the latest leg, once that has ended."""
+    """The `Backend` of the latest stage, once that has ended."""
 
     @property
     def running(self) -> Array:

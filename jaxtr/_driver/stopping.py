@@ -7,15 +7,15 @@ from jax import Array
 
 from jaxtr._driver import noise, saddles
 from jaxtr._driver.state import Outcome, Progress, State
-from jaxtr._linalg.control import once, select
 from jaxtr._linalg.vectors import max_norm
+from jaxtr._problem.problem import Problem
+from jaxtr._problem.rounding import has_settled, is_inert, is_tiny, too_close_to_tell
 from jaxtr._records.algebra import Algebra
-from jaxtr._records.problem import Problem
+from jaxtr._records.iteration import Point, Trial
 from jaxtr._records.status import Status
-from jaxtr._records.turn import Point, Trial
+from jaxtr._xla.control import optimisation_barrier, select
 from jaxtr.parts._method import Method
 from jaxtr.parts._model import Model
-from jaxtr.parts._rounding import has_settled, is_inert, is_tiny, too_close_to_tell
 
 # A nonmonotone run may go many steps without a record, so one that visibly changes the value
 # uses up only this much patience.
@@ -83,7 +83,7 @@ def assess(
 ) -> tuple[Progress, Array]:
     """Return the progress and the status after a trial that left the run at `point`."""
     model = method.model
-    better = once(trial.accepted & model.is_better(problem, point, progress.best))
+    better = optimisation_barrier(trial.accepted & model.is_better(problem, point, progress.best))
     idleness = _idleness(model, problem, progress, trial, point, better)
     patience = method.patience * (1 if problem.gtol is None else PERSISTENCE)
     stuck = (idleness >= patience) | model.is_stuck(problem, point, trial)

@@ -13,16 +13,16 @@ from jax import Array
 
 from jaxtr._api.least_squares import least_squares
 from jaxtr._api.result import Result
-from jaxtr._errors.formulas import deviations, noise_variance, times
 from jaxtr._fitting import scipy_habits
 from jaxtr._fitting.data import Data, as_numbers, as_points, gathered
 from jaxtr._fitting.fit import Fit, Setup
 from jaxtr._fitting.model import Shape, find_batch, packed, read_start
+from jaxtr._inputs import prefixes
+from jaxtr._inputs.layout import Layout
+from jaxtr._inputs.leaves import is_array, is_traced, is_variable
 from jaxtr._multistart.multistart import multistart
-from jaxtr._reading import prefixes
-from jaxtr._reading.layout import Layout
-from jaxtr._reading.leaves import is_array, is_traced, is_variable
-from jaxtr._reading.settings import solver_settings
+from jaxtr._uncertainty.formulas import deviations, noise_variance, times
+from jaxtr._xla.settings import solver_settings
 
 
 def curve_fit(

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtr._api.warn import warn
-from jaxtr._reading import tables
-from jaxtr._reading.leaves import is_array, is_traced, is_variable
-from jaxtr._reading.settings import solver_settings
+from jaxtr._inputs import tables
+from jaxtr._inputs.leaves import is_array, is_traced, is_variable
+from jaxtr._inputs.warn import warn
+from jaxtr._xla.settings import solver_settings
 
 # Rounding that moves the points by more than this share of their range is worth a warning.
 COARSE = 1e-4

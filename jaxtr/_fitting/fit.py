@@ -13,15 +13,15 @@ from jax.lax import stop_gradient
 from jaxtr._api import report
 from jaxtr._api.intervals import ONE_SIGMA, ends, quantile
 from jaxtr._api.result import Result
-from jaxtr._errors.formulas import noise_variance, times
+from jaxtr._calls.program import ravel
 from jaxtr._fitting.data import Data, as_points
-from jaxtr._fitting.model import Model
-from jaxtr._linalg.mending import mend
-from jaxtr._reading import tables
-from jaxtr._reading.layout import Layout
-from jaxtr._reading.leaves import Split, is_traced, split
-from jaxtr._reading.program import ravel
-from jaxtr._reading.settings import solver_settings
+from jaxtr._fitting.model import CurveModel
+from jaxtr._inputs import tables
+from jaxtr._inputs.layout import Layout
+from jaxtr._inputs.leaves import Split, is_traced, split
+from jaxtr._problem.finite_differences import fill_by_differences
+from jaxtr._uncertainty.formulas import noise_variance, times
+from jaxtr._xla.settings import solver_settings
 
 # The options of a fit that its refits do not take.
 _ONLY_FOR_THE_FIT = ("callback", "checkpoint", "chunk_size", "history", "mesh", "progress")
@@ -34,14 +34,14 @@ class Setup:
 
     inputs: Split
     """The data and the options."""
-    model: Model = field(metadata={"static": True})
+    model: CurveModel = field(metadata={"static": True})
     ranks: tuple[int, ...] = field(metadata={"static": True})
     """For each of the arrays, how many axes it has for one curve. Any others come first."""
     batched: tuple[bool, ...] = field(metadata={"static": True})
     """For each field of the data, whether it came with the batch axes."""
 
     @classmethod
-    def of(cls, model: Model, data: Data, options: dict, batch_axes: int) -> "Setup":
+    def of(cls, model: CurveModel, data: Data, options: dict, batch_axes: int) -> "Setup":
         """Keep them, with the axes that tell the curves apart."""
         curve = data.y.ndim - batch_axes
         own = [0, curve, curve, 2, curve]
@@ -147,7 +147,7 @@ class Fit:
         curve, slopes = model(p), jax.jacfwd(flat)(p).T
         with solver_settings():
             if not is_traced(slopes) and not np.isfinite(slopes).all():
-                slopes = mend(flat, p, slopes, True, p, None, layout.eps)
+                slopes = fill_by_differences(flat, p, slopes, True, p, None, layout.eps)
             # The root does not cancel as the covariance does, but only that has derivatives.
             variance = jnp.sum((known._root @ stop_gradient(slopes)) ** 2, axis=0)
             if known._loss == "linear" and not known._absolute:

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtr._calls.outputs import explaining_failures
 from jaxtr._fitting.data import Data, array_module
-from jaxtr._reading import tables
-from jaxtr._reading.leaves import Split, is_array, is_traced, is_variable, split
-from jaxtr._reading.outputs import explaining_failures
-from jaxtr._reading.starts import as_start, is_module
+from jaxtr._inputs import tables
+from jaxtr._inputs.leaves import Split, is_array, is_traced, is_variable, split
+from jaxtr._inputs.starts import as_start, is_module
 
 Shape = tuple[int, ...]
 Style = Literal["sequence", "keywords", "pytree"]
@@ -23,7 +23,7 @@ _STYLES: dict[type, Style] = {list: "sequence", tuple: "sequence", dict: "keywor
 
 
 @dataclass(frozen=True)
-class Model:
+class CurveModel:
     """The caller's function, as one of the points and a pytree."""
 
     function: Callable
@@ -67,20 +67,20 @@ def positional_names(function: Callable) -> tuple[list[str], str]:
     return named[1:], next((each.name for each in found if each.kind == each.VAR_POSITIONAL), "p")
 
 
-def read_start(function: Callable, p0: Any) -> tuple[Model, Any]:
+def read_start(function: Callable, p0: Any) -> tuple[CurveModel, Any]:
     """The model, and a start in which every number is a variable."""
     p0 = tables.as_arrays(p0, labelled=False)
     p0 = dict(p0) if isinstance(p0, Mapping) else p0
     if is_array(p0) or np.isscalar(p0):
         vector = _floating(p0)
-        return Model(function, "sequence"), vector if vector.ndim else vector[None]
+        return CurveModel(function, "sequence"), vector if vector.ndim else vector[None]
     style = _STYLES.get(type(p0), "pytree")
     start = jax.tree.map(
         lambda node: node if is_module(node) else _floating(node),
         tuple(map(_as_array, p0)) if style == "sequence" else p0,
         is_leaf=lambda node: is_module(node) or _is_list_of_numbers(node),
     )
-    return Model(function, style), packed(start, 0) if style == "sequence" else as_start(start)
+    return CurveModel(function, style), packed(start, 0) if style == "sequence" else as_start(start)
 
 
 def _is_list_of_numbers(node: Any) -> bool:
@@ -110,7 +110,7 @@ def packed(entries: Any, batch_axes: int) -> Any:
         return array_module(entries).stack(entries, axis=-1)
 
 
-def find_batch(model: Model, x: Any, start: Any, whole: Shape) -> tuple[Shape, list[bool]]:
+def find_batch(model: CurveModel, x: Any, start: Any, whole: Shape) -> tuple[Shape, list[bool]]:
     """The batch axes of `ydata`, and which leaves of the start have them too."""
     each = _start_for_each_curve(model, x, start, whole)
     # By chance of its length, a vector of parameters can pass for one value for each curve.
@@ -133,7 +133,7 @@ def find_batch(model: Model, x: Any, start: Any, whole: Shape) -> tuple[Shape, l
 
 
 def _start_for_each_curve(
-    model: Model, x: Any, start: Any, whole: Shape
+    model: CurveModel, x: Any, start: Any, whole: Shape
 ) -> tuple[Shape, list[bool]] | None:
     """The same, if the model takes the start without some leading axes of `ydata`."""
     leaves, structure = jax.tree.flatten(start)

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtr._api.bounds import as_sides
 from jaxtr._fitting.model import positional_names
-from jaxtr._reading import tables
-from jaxtr._reading.leaves import is_traced
+from jaxtr._inputs import tables
+from jaxtr._inputs.bounds import as_sides
+from jaxtr._inputs.leaves import is_traced
 
 # Derivatives are JAX's, the data are always checked, and a fit runs to the dtype's precision.
 NEEDLESS = ("jac", "check_finite", "ftol", "xtol")

@@ -15,23 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtr._constrained.forms.choice import form_of
+from jaxtr._calls.program import Operands, Program
+from jaxtr._constrained.kkt.choice import kkt_solver
 from jaxtr._implicit import squares
 from jaxtr._implicit.differences import by_differences, product_noise
 from jaxtr._implicit.primal_dual import primal_dual_solver
 from jaxtr._implicit.tangents import substitute
-from jaxtr._jaxprs import survey
+from jaxtr._inputs.layout import Layout
 from jaxtr._linalg import symmetric
 from jaxtr._linalg.balancing import estimated_inverse_diagonal, inverse_root
-from jaxtr._linalg.definite import definite_solve
-from jaxtr._linalg.quadratic import Sparse
 from jaxtr._linalg.vectors import after, irregular, max_norm
-from jaxtr._reading.layout import Layout
-from jaxtr._reading.program import Operands, Program
-from jaxtr._records.problem import Problem
-from jaxtr._records.turn import Point
+from jaxtr._problem.problem import Problem
+from jaxtr._records.iteration import Point
 from jaxtr._sparsity.host import NO_TICKET
 from jaxtr._sparsity.matrix import HostMatrix, assembled
+from jaxtr._subproblems.definite import definite_solve
+from jaxtr._subproblems.quadratic import Sparse
+from jaxtr._tracing import survey
 from jaxtr.methods._sparse import ever_pays
 from jaxtr.parts.curvature._hessian import columns
 
@@ -115,7 +115,7 @@ class Conditions:
             force, binds = multipliers.lower - multipliers.upper, self._activity_test(point)
             at_lower, at_upper = binds(x - lower, force), binds(upper - x, -force)
             if (problem := self._problem).ineq is not None:
-                values, jacobian = form_of(problem).linearise(problem, x)
+                values, jacobian = kkt_solver(problem).linearise(problem, x)
                 slopes = jnp.sqrt(
                     after(jacobian.squares.times(jnp.ones_like(x)), problem.equalities)
                 )

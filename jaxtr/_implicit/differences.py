@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxtr._implicit.tangents import perturbed, symmetric_map
 from jaxtr._linalg.vectors import dot, max_norm
-from jaxtr._reading.derivatives import Mode, first_derivative, with_gradient
-from jaxtr._reading.settings import solver_settings
+from jaxtr._problem.differentiability import Mode, first_derivative, with_gradient
+from jaxtr._xla.settings import solver_settings
 
 Bounds = tuple[Array, Array]
 

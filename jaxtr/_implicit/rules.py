@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
+from jaxtr._calls.program import Operands, Program
 from jaxtr._driver.state import Outcome
 from jaxtr._implicit.conditions import Conditions, Parameters, blank, differentiable_in
 from jaxtr._implicit.tangents import guarded, perturbed, pick, substitute
+from jaxtr._inputs.layout import Layout
 from jaxtr._linalg.vectors import dot
-from jaxtr._reading.layout import Layout
-from jaxtr._reading.program import Operands, Program
-from jaxtr._reading.settings import solver_settings
+from jaxtr._records.iteration import Multipliers
 from jaxtr._records.status import Status
-from jaxtr._records.turn import Multipliers
+from jaxtr._xla.settings import solver_settings
 
 FAILURES = (Status.NON_FINITE, Status.UNBOUNDED, Status.INFEASIBLE)
 

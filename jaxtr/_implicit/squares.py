@@ -12,7 +12,7 @@ from jax import Array
 from jaxtr._linalg import bases, symmetric
 from jaxtr._linalg.balancing import inverse_root
 from jaxtr._linalg.vectors import dot, max_norm, row_squares
-from jaxtr._records.problem import Problem
+from jaxtr._problem.problem import Problem
 from jaxtr.parts.curvature._gauss_newton import count_residuals, jacobian
 from jaxtr.parts.curvature._hessian import hessian
 

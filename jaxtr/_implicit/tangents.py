@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxtr._linalg.control import varying_axes
+from jaxtr._inputs.layout import Layout
 from jaxtr._linalg.vectors import finite_or_zero
-from jaxtr._reading.layout import Layout
+from jaxtr._xla.control import varying_axes
 
 
 def perturbed(tangents: Any) -> dict[int, Array]:

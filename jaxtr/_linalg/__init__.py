@@ -1,1 +1,1 @@
-"""Linear algebra and control flow. Nothing here knows of objectives or methods."""
+"""Factorisations, and operations on vectors and matrices."""

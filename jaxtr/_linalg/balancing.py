@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtr._linalg.control import while_loop
-from jaxtr._linalg.reductions import largest, total
 from jaxtr._linalg.vectors import irregular
+from jaxtr._xla.control import while_loop
+from jaxtr._xla.reductions import largest, total
 
 # Each sweep of Ruiz's (2001) scaling halves the logarithm of the imbalance between rows.
 SWEEPS = 12

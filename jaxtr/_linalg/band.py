@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr._linalg.control import vary, varying_axes
+from jaxtr._xla.control import vary, varying_axes
 
 
 class BandFactor(NamedTuple):

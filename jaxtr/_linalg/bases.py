@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxtr._linalg.control import vary, varying_axes
 from jaxtr._linalg.factor import FEW, on_diagonal
 from jaxtr._linalg.vectors import matvec
+from jaxtr._xla.control import vary, varying_axes
 
 # What is flat comes out of a factorisation curved by up to this many roundings.
 MARGIN = 10

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxtr._linalg.control import while_loop
 from jaxtr._linalg.vectors import dot, matvec, vecmat
+from jaxtr._xla.control import while_loop
 
 T = TypeVar("T")
 

@@ -33,7 +33,7 @@ class Full(NamedTuple):
         """`M vector`."""
         return matvec(self.entries, vector)
 
-    def pulled(self, weights: Array) -> Array:
+    def rmatvec(self, weights: Array) -> Array:
         """`Mᵀ weights`."""
         return vecmat(weights, self.entries)
 
@@ -98,7 +98,7 @@ class Listed:
     def times(self, vector: Array) -> Array:
         return self._lines(0).add(self.entries * self._spread(vector, 1), **_IN_RANGE)
 
-    def pulled(self, weights: Array) -> Array:
+    def rmatvec(self, weights: Array) -> Array:
         return self._lines(1).add(self.entries * self._spread(weights, 0), **_IN_RANGE)
 
     def scaled(self, rows: Array, columns: Array) -> "Listed":
@@ -125,7 +125,7 @@ class Bordered(NamedTuple):
     signs: Array
 
     def times(self, vector: Array) -> Array:
-        image = self.own * vector + self.below.times(vector) + self.below.pulled(vector)
+        image = self.own * vector + self.below.times(vector) + self.below.rmatvec(vector)
         return image + vecmat(self.signs * matvec(self.rows, vector), self.rows)
 
     def scaled(self, rows: Array, columns: Array) -> "Bordered":

@@ -2,7 +2,7 @@
 
 Each correction is combined with the earlier ones to leave the least residual (Eisenstat, Elman and
 Schultz 1983). That also mends the few directions in which the two matrices differ a lot, where
-plain refinement would crawl. The same turn runs on JAX's arrays and on NumPy's.
+plain refinement would crawl. The same iteration runs on JAX's arrays and on NumPy's.
 """
 
 from collections.abc import Callable
@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtr._linalg.control import cond, in_pieces, while_loop
 from jaxtr._linalg.vectors import max_norm
+from jaxtr._xla.control import cond, in_pieces, while_loop
 
 # Each costs a solve, and a factor that needs more is too poor to mend.
 MAX_CORRECTIONS = 12
-# A loop on the device pays for its whole memory at each turn, so it keeps only so many.
+# A loop on the device pays for its whole memory at each iteration, so it keeps only so many.
 REMEMBERED = 4
 # The relative residual that is enough, as a power of epsilon.
 ACCURACY = 0.65
@@ -52,13 +52,13 @@ def refined_on_host(
 
 
 def refined(solve: Callable, product: Callable, target: Array) -> Array:
-    """The same on the device. The first solve is a turn like the rest, so it compiles only once."""
+    """The same on the device. The first solve is an iteration like the rest, to compile once."""
     info = jnp.finfo(target.dtype)
 
     def unfinished(carry: tuple[_Refinement, Array]) -> Array:
         return (carry[0].square > float(info.eps) ** (2 * ACCURACY)) & (carry[1] <= MAX_CORRECTIONS)
 
-    def turn(carry: tuple[_Refinement, Array]) -> tuple[_Refinement, Array]:
+    def iterate(carry: tuple[_Refinement, Array]) -> tuple[_Refinement, Array]:
         old, count = carry
         correction = solve(old.residual)
         image = product(correction)
@@ -70,7 +70,7 @@ def refined(solve: Callable, product: Callable, target: Array) -> Array:
     unit = jnp.maximum(max_norm(target), info.tiny)
     none = jnp.zeros((REMEMBERED, target.size), target.dtype)
     start = _Refinement(0 * target, target / unit, jnp.ones_like(unit), none, none)
-    return unit * while_loop(unfinished, turn, (start, jnp.int32(0)))[0].solution
+    return unit * while_loop(unfinished, iterate, (start, jnp.int32(0)))[0].solution
 
 
 def _corrected(old: _Refinement, correction: Any, image: Any, memory: int) -> _Refinement:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr._linalg.balancing import SWEEPS, inverse_root
-from jaxtr._linalg.control import while_loop
 from jaxtr._linalg.vectors import dot, finite_or_zero, irregular, max_norm
+from jaxtr._xla.control import while_loop
 
 Linear = Callable[[Array], Array]
 

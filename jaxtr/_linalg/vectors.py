@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtr._linalg.reductions import LONG, largest, total
+from jaxtr._xla.reductions import LONG, largest, total
 
 # Up to this many entries, a product is written as a sum that XLA fuses with its neighbours.
 FUSED_ENTRIES = 16

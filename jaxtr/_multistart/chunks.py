@@ -14,17 +14,17 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxtr._api.result import Result
+from jaxtr._calls.digests import digest
+from jaxtr._inputs.leaves import split
+from jaxtr._inputs.meshes import mesh_of
 from jaxtr._multistart import cores
 from jaxtr._multistart.checkpoints.checkpoint import Checkpoint, claim
 from jaxtr._multistart.checkpoints.fingerprint import fingerprint
 from jaxtr._multistart.devices import Hosts, flat_mesh, to_devices, to_host
 from jaxtr._multistart.job import Job
-from jaxtr._reading.digests import digest
-from jaxtr._reading.leaves import split
-from jaxtr._reading.meshes import mesh_of
 from jaxtr._records.backend import Backend
-from jaxtr._records.device import platform_in_use
 from jaxtr._watching.history import check_memory
+from jaxtr._xla.device import platform_in_use
 
 # To bound memory, a device by default takes members with this many entries between them.
 CHUNK_ENTRIES = {"cpu": 2**21, "accelerator": 2**23}

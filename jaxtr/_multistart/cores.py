@@ -7,7 +7,7 @@ import os
 import jax
 
 from jaxtr._backends.kernel.cpu.machine import cores as available
-from jaxtr._records.device import platform_in_use
+from jaxtr._xla.device import platform_in_use
 
 # A run that takes more seconds than this is worth a word about idle cores.
 LONG_RUN = 5.0

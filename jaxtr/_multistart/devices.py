@@ -9,8 +9,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxtr._reading.leaves import split
-from jaxtr._records.device import platform_in_use
+from jaxtr._inputs.leaves import split
+from jaxtr._xla.device import platform_in_use
 
 T = TypeVar("T")
 

@@ -13,17 +13,17 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxtr._api.options import check
 from jaxtr._api.result import Result
-from jaxtr._api.solve import relayed, solve
+from jaxtr._api.solve import solve, staged
+from jaxtr._calls.call import Inputs, Reading, read
+from jaxtr._calls.options import Options
+from jaxtr._calls.sparsity import with_structure
 from jaxtr._driver.state import Outcome
+from jaxtr._inputs import tables
+from jaxtr._inputs.layout import Layout
+from jaxtr._inputs.leaves import Split, is_array, split
+from jaxtr._inputs.starts import numbers_as_arrays
 from jaxtr._multistart.devices import released, to_host
-from jaxtr._reading import tables
-from jaxtr._reading.call import Inputs, Reading, read
-from jaxtr._reading.layout import Layout
-from jaxtr._reading.leaves import Split, is_array, split
-from jaxtr._reading.options import Options
-from jaxtr._reading.settings import is_transformed
-from jaxtr._reading.sparsity import with_structure
-from jaxtr._reading.starts import numbers_as_arrays
+from jaxtr._xla.settings import is_transformed
 
 Members = dict[int, Any]
 """Arrays with the batch on axis 0, by their place among the arrays of `(x0, args)`."""
@@ -90,7 +90,7 @@ class Job:
 
     def solve(self, members: Members, mesh: Mesh | None, fetch: Callable = to_host) -> Result:
         """The results of some members, whose number the mesh's size divides, in lists."""
-        return relayed(_solve, self.reading, self.reading.inputs, members, mesh, fetch=fetch)
+        return staged(_solve, self.reading, self.reading.inputs, members, mesh, fetch=fetch)
 
 
 def with_member(inputs: Inputs, member: Members) -> Inputs:
@@ -104,11 +104,11 @@ def _solve(
     inputs: Inputs,
     members: Members,
     mesh: Mesh | None,
-    leg: int | None,
+    stage: int | None,
     handed: Outcome | None,
 ) -> tuple[Result, Outcome | None]:
     def solve_one(shared: Split, member: Members, handed: Outcome | None) -> Any:
-        return solve(options, with_member(shared.merge(), member), leg, handed)
+        return solve(options, with_member(shared.merge(), member), stage, handed)
 
     solve_all = jax.vmap(solve_one, (None, 0, 0))
     if mesh is not None:

@@ -14,7 +14,7 @@ from jaxtr._multistart.chunks import default_chunk_size, solve_on_host, solve_tr
 from jaxtr._multistart.devices import check_mesh, to_devices, working_mesh
 from jaxtr._multistart.job import Job
 from jaxtr._multistart.results import Results
-from jaxtr._reading.settings import is_transformed
+from jaxtr._xla.settings import is_transformed
 
 
 def multistart(

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxtr._api.result import Result
+from jaxtr._inputs.layout import Layout
+from jaxtr._inputs.leaves import Split, is_traced, split
+from jaxtr._inputs.meshes import cast, mesh_of
 from jaxtr._multistart.grouping import leaders
-from jaxtr._reading.layout import Layout
-from jaxtr._reading.leaves import Split, is_traced, split
-from jaxtr._reading.meshes import cast, mesh_of
 
 
 @jax.tree_util.register_dataclass

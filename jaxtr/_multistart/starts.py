@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtr._api.bounds import as_sides
-from jaxtr._reading.layout import Layout
-from jaxtr._reading.prefixes import for_each_side
-from jaxtr._reading.settings import solver_settings
+from jaxtr._inputs.bounds import as_sides
+from jaxtr._inputs.layout import Layout
+from jaxtr._inputs.prefixes import for_each_side
+from jaxtr._xla.settings import solver_settings
 
 
 @solver_settings()

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtr._jaxprs.dependence.rows import Pattern
 from jaxtr._sparsity.formulas import Formula, coordinates
+from jaxtr._tracing.dependence.rows import Pattern
 
 # A product with the transpose is a pass backwards, which on sparse terms costs about two forwards.
 ROW_COST = 2

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxtr._jaxprs.dependence.rows import Pattern
 from jaxtr._sparsity.formulas import coordinates
+from jaxtr._tracing.dependence.rows import Pattern
 
 # With a copy that is made for its pivots, an entry of a factor takes 32 bytes.
 MAX_FACTOR_BYTES, ENTRY_BYTES = 2**31, 32

@@ -7,9 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxtr._jaxprs.dependence.context import Context
-from jaxtr._jaxprs.dependence.known import Consulted
-from jaxtr._jaxprs.dependence.rows import FULL_ROWS, Budget, NotSparse, Pattern
 from jaxtr._sparsity import colouring, fill, formulas, libraries
 from jaxtr._sparsity.choosing import choose
 from jaxtr._sparsity.colouring import Colouring
@@ -17,6 +14,9 @@ from jaxtr._sparsity.fill import ENTRY_BYTES, MAX_FACTOR_BYTES, Fill
 from jaxtr._sparsity.formulas import Formula
 from jaxtr._sparsity.patterns import Patterns
 from jaxtr._sparsity.structure import Compressed, Structure
+from jaxtr._tracing.dependence.context import Context
+from jaxtr._tracing.dependence.known import Consulted
+from jaxtr._tracing.dependence.rows import FULL_ROWS, Budget, NotSparse, Pattern
 
 # Unless the caller insists, terms may depend on an eighth of the variables, and on so many at most.
 # An array of wide terms, such as a layer of a network, may take about a tenth of a second.
@@ -83,16 +83,16 @@ def compressed(patterns: Patterns) -> Compressed:
     squares, size = patterns.squares, patterns.size
     if not (squares or patterns.forward):
         raise NotSparse("it has a custom_vjp, and so no Hessian")
-    (opening, terms), gathers = choose(patterns), None
-    if opening.gathers.shape[0]:
-        gathers = colouring.cheapest(opening.gathers, np.inf, patterns.forward)
+    (lifting, terms), gathers = choose(patterns), None
+    if lifting.gathers.shape[0]:
+        gathers = colouring.cheapest(lifting.gathers, np.inf, patterns.forward)
         if gathers is None:
             raise NotSparse("its gathers would need too many colours to fit in memory")
     lower = _lower(terms.formula(0), None if gathers is None else gathers.formula(1), patterns)
     leading = lower.pattern[:size, :size]
     if leading.nnz > size * max(size / 4, FULL_ROWS):
         raise NotSparse("it is dense: each variable meets most of the others")
-    chosen, full = opening.chosen, opening.full_residuals
+    chosen, full = lifting.chosen, lifting.full_residuals
     facts = squares, size, patterns.sites, chosen, full.tolist()
     digest = digest_of(filter(None, (terms, gathers)), *facts)
     return Compressed(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxtr._jaxprs.dependence.rows import Budget, Pattern
+from jaxtr._tracing.dependence.rows import Budget, Pattern
 
 Arrays = Sequence[np.ndarray]
 Source = Callable[[Arrays], np.ndarray]

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxtr._linalg.control import cond, vary, varying_axes
-from jaxtr._linalg.marks import ON_HOST
+from jaxtr._xla.control import cond, vary, varying_axes
+from jaxtr._xla.marks import ON_HOST
 
 NO_TICKET: Any = np.zeros(4, np.uint32)
 

@@ -12,9 +12,9 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
-from jaxtr._jaxprs.dependence.rows import Pattern
 from jaxtr._sparsity.fill import MAX_FACTOR_BYTES, Fill
 from jaxtr._sparsity.formulas import coordinates
+from jaxtr._tracing.dependence.rows import Pattern
 
 
 class Library(Protocol):
@@ -65,7 +65,7 @@ class Qdldl:
         return self._solver.solve(vector)
 
 
-class Band:
+class BandCholesky:
     """LAPACK's `LLᵀ` of a definite band. On a strip or a tube its dense blocks repay its zeros."""
 
     def __init__(self, lower: Pattern) -> None:
@@ -140,5 +140,5 @@ def cvxopt() -> Any:
 
 def cheapest(lower: Pattern, fill: Fill, definite: bool) -> tuple[type[Library], float]:
     """The library for a pattern, and its cost. `definite` says that it may fail on any other."""
-    able: list[type[Library]] = [Qdldl, Band, Cholmod] if definite else [Qdldl]
+    able: list[type[Library]] = [Qdldl, BandCholesky, Cholmod] if definite else [Qdldl]
     return min(((each, each.cost(lower, fill)) for each in able), key=lambda pair: pair[1])

@@ -1,4 +1,4 @@
-"""The patterns of the derivatives of a function, however it is opened."""
+"""The patterns of the derivatives of a function, however it is lifted."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._jaxprs import bodies, costs, cuts, kinds, survey
-from jaxtr._jaxprs.dependence.context import Context
-from jaxtr._jaxprs.dependence.rows import NotSparse, Pattern
-from jaxtr._jaxprs.dependence.walk import pattern_of
-from jaxtr._sparsity.opening import Opened
+from jaxtr._sparsity.lifting import Lifted
+from jaxtr._tracing import bodies, costs, cuts, kinds, survey
+from jaxtr._tracing.dependence.context import Context
+from jaxtr._tracing.dependence.rows import NotSparse, Pattern
+from jaxtr._tracing.dependence.walk import pattern_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +46,11 @@ class Patterns:
     def jacobians(self, chosen: tuple[int, ...]) -> tuple[Pattern, Pattern]:
         """Those of the output and of the gathers."""
 
-        def stacked(opened: Opened) -> Callable[[Array], Array]:
-            return lambda z: jnp.concatenate([part.ravel() for part in opened(z)])
+        def stacked(lifted: Lifted) -> Callable[[Array], Array]:
+            return lambda z: jnp.concatenate([part.ravel() for part in lifted(z)])
 
-        def pulled_back(opened: Opened, weights: Array) -> Array:
-            return jax.vjp(stacked(opened), opened.point)[1](weights)[0]
+        def pulled_back(lifted: Lifted, weights: Array) -> Array:
+            return jax.vjp(stacked(lifted), lifted.point)[1](weights)[0]
 
         sites, own = [self.sites[place] for place in chosen], self.closed.out_avals[0].size
         if self.forward:
@@ -62,12 +62,12 @@ class Patterns:
 
     def hessian(self, chosen: tuple[int, ...]) -> Pattern:
         """That of the output plus `λᵀc`."""
-        pattern = self._pushed_forward(Opened.gradient, chosen)
+        pattern = self._pushed_forward(Lifted.gradient, chosen)
         return (pattern + pattern.T).tocsr()
 
     def _pushed_forward(self, function_of: Callable, chosen: tuple[int, ...]) -> Pattern:
-        def linear(opened: Opened, vector: Array) -> Array:
-            return jax.jvp(function_of(opened), (opened.point,), (vector,))[1]
+        def linear(lifted: Lifted, vector: Array) -> Array:
+            return jax.jvp(function_of(lifted), (lifted.point,), (vector,))[1]
 
         return self._of(linear, chosen, self.size)
 
@@ -75,7 +75,7 @@ class Patterns:
         """`linear` takes a vector of `size` entries, and further ones for the sites."""
 
         def program(data: Sequence[Array], x: Array, vector: Array) -> Array:
-            return linear(Opened(self.closed, data, x, self.sites, chosen), vector)
+            return linear(Lifted(self.closed, data, x, self.sites, chosen), vector)
 
         *data, x = self.closed.in_avals
         vector = x.update(shape=(size + sum(self.sites[place].size for place in chosen),))

@@ -11,15 +11,15 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
-from jaxtr._jaxprs import cuts
-from jaxtr._jaxprs.dependence.rows import Pattern
 from jaxtr._sparsity import colouring
 from jaxtr._sparsity.colouring import Colouring
 from jaxtr._sparsity.fill import Fill
 from jaxtr._sparsity.formulas import Formula
 from jaxtr._sparsity.libraries import Library
+from jaxtr._sparsity.lifting import Lifted
 from jaxtr._sparsity.low_rank import LowRank
-from jaxtr._sparsity.opening import Opened
+from jaxtr._tracing import cuts
+from jaxtr._tracing.dependence.rows import Pattern
 
 # In the units of `costs`: a term of a sparse product, and the calls to the host that a step makes.
 TERM_COST, CALLS_COST = 10, 2 * 10**6
@@ -27,7 +27,7 @@ TERM_COST, CALLS_COST = 10, 2 * 10**6
 FACTORISATIONS = 2
 # A product with a Hessian or with `JᵀJ` costs so many values, and one with a Jacobian half of that.
 PRODUCT_COST = 4
-# A turn of conjugate gradients has so many operations on vectors.
+# An iteration of conjugate gradients has so many operations on vectors.
 VECTOR_COST = 10
 
 
@@ -35,7 +35,7 @@ class Derivatives(NamedTuple):
     """What the device computes at a point, and the host makes the matrix of."""
 
     terms: Array
-    """The products with the opened function's Jacobian or Hessian."""
+    """The products with the lifted function's Jacobian or Hessian."""
     gathers: Array
     """Those with the Jacobian of its gathers."""
     full_rows: Array
@@ -73,20 +73,20 @@ class Compressed:
 
     def derivatives(self, function: Callable[[Array], Array], x: Array) -> Derivatives:
         """Those of the residuals or the objective that this is the structure of."""
-        opened = Opened(jax.make_jaxpr(function)(x), (), x, self.sites, self.chosen)
+        lifted = Lifted(jax.make_jaxpr(function)(x), (), x, self.sites, self.chosen)
 
         def full(x: Array) -> Array:
-            output, sums, _ = opened(opened.point.at[: x.size].set(x), held=False)
+            output, sums, _ = lifted(lifted.point.at[: x.size].set(x), held=False)
             return jnp.concatenate([sums, output[self.full_residuals]]) if self.squares else sums
 
-        terms = (lambda z: opened(z).output) if self.squares else opened.gradient()
+        terms = (lambda z: lifted(z).output) if self.squares else lifted.gradient()
         gathers, full_rows = x[:0], jnp.zeros((0, x.size), x.dtype)
         if self.gathers is not None:
-            gathers = _products(lambda z: opened(z).gathers, opened.point, self.gathers)
+            gathers = _products(lambda z: lifted(z).gathers, lifted.point, self.gathers)
         if self.rank:
             pull_back = jax.vjp(full, x)[1]
             (full_rows,) = lax.map(pull_back, jnp.eye(self.rank, dtype=x.dtype) + 0 * x[0])
-        return Derivatives(_products(terms, opened.point, self.terms), gathers, full_rows)
+        return Derivatives(_products(terms, lifted.point, self.terms), gathers, full_rows)
 
     def assembled(self, derivatives: Sequence[np.ndarray]) -> tuple[np.ndarray, LowRank | None]:
         """On the host: the entries of `leading`, and the part of low rank."""
@@ -118,7 +118,7 @@ class Structure(Compressed):
         return bool(np.sum(np.diff(self.terms.pattern.indptr) == 1) >= self.size / 2)
 
     def price(self, cost: float) -> float:
-        """Of a sparse step, in turns of conjugate gradients, if a value has this `cost`."""
+        """Of a sparse step, in iterations of conjugate gradients, if a value has this `cost`."""
         passes = (self.terms.passes + self.rank) / (2 if self.squares else 1)
         assembly = TERM_COST * (self.lower.work + self.leading.nnz)
         host = assembly + FACTORISATIONS * self.factor_cost * (1 + self.rank / 10) + CALLS_COST

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from jaxtr._jaxprs.dependence.rows import Pattern
 from jaxtr._sparsity.formulas import coordinates
 from jaxtr._sparsity.low_rank import Solve
 from jaxtr._sparsity.structure import Structure
+from jaxtr._tracing.dependence.rows import Pattern
 
 # The diagonal is raised by the first share, so that rounding does not make a semidefinite matrix
 # fail. It is raised by the second if it is singular, or if it may be without its term of low rank.

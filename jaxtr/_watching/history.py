@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._records.problem import Problem
-from jaxtr._records.turn import Point, Trial
+from jaxtr._problem.problem import Problem
+from jaxtr._records.iteration import Point, Trial
 
 # The whole record is allocated at the start, for every member, so a larger one is refused.
 MAX_BYTES = 2**30

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxtr._backends import interrupt
-from jaxtr._reading.leaves import Split
+from jaxtr._inputs.leaves import Split
 from jaxtr._watching.history import History, StepOutcome
 
 
@@ -43,11 +43,11 @@ class StepReport:
 
 
 class News(NamedTuple):
-    """What the compiled loop sends after each turn."""
+    """What the compiled loop sends after each iteration."""
 
     nit: Array
     counts: Array
-    """A turn that only checks for a saddle is not a step."""
+    """An iteration that only checks for a saddle is not a step."""
     running: Array
     row: History
     violation: Array | None

@@ -10,19 +10,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._backends import interrupt
-from jaxtr._driver.relay import Relay
+from jaxtr._calls.options import Options
+from jaxtr._calls.program import Operands
+from jaxtr._driver.schedule import Schedule
 from jaxtr._driver.state import Outcome
-from jaxtr._reading.interleaving import Interleaving
-from jaxtr._reading.layout import Layout
-from jaxtr._reading.leaves import Split, Static
-from jaxtr._reading.options import Options
-from jaxtr._reading.program import Operands
-from jaxtr._reading.settings import is_transformed
-from jaxtr._records.device import NO_HOST, has_host
+from jaxtr._inputs.interleaving import Interleaving
+from jaxtr._inputs.layout import Layout
+from jaxtr._inputs.leaves import Split, Static
+from jaxtr._records.iteration import Trial
 from jaxtr._records.status import Status
-from jaxtr._records.turn import Trial
 from jaxtr._watching.history import describe, empty_history, record
 from jaxtr._watching.host import Host, News, Port
+from jaxtr._xla.device import NO_HOST, has_host
+from jaxtr._xla.settings import is_transformed
 
 # Lending the same port to call after call lets a fresh callback reuse the compiled program. There
 # are two kinds, because only the programs of those that have a callback send `x`.
@@ -71,12 +71,12 @@ def with_template(operands: Operands, layout: Layout, options: Options) -> Opera
 
 
 def watched(
-    relay: Relay, operands: Operands, interleaving: Interleaving | None, options: Options
-) -> Relay:
-    """The relay, with the observer that the options ask for."""
-    problem, port = relay.problem, options.callback
+    schedule: Schedule, operands: Operands, interleaving: Interleaving | None, options: Options
+) -> Schedule:
+    """The schedule, with the observer that the options ask for."""
+    problem, port = schedule.problem, options.callback
     if port is None and not options.history:
-        return relay
+        return schedule
 
     def ask(port: Port, outcome: Outcome, trial: Trial, counts: Array) -> Array:
         point, x = outcome.point, None
@@ -102,7 +102,7 @@ def watched(
         return outcome._replace(status=jnp.where(stop, Status.STOPPED.value, outcome.status))
 
     if not options.history:
-        return replace(relay, observe=observe)
-    default = sum(method.max_steps for method in relay.methods)
+        return replace(schedule, observe=observe)
+    default = sum(method.max_steps for method in schedule.methods)
     rows = default if options.max_steps is None else max(options.max_steps, 1)
-    return replace(relay, observe=observe, log=empty_history(problem, rows))
+    return replace(schedule, observe=observe, log=empty_history(problem, rows))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from jaxtr._linalg.factor import TINY
-from jaxtr._records.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Problem
+from jaxtr._problem.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Problem
 from jaxtr.methods._constrained import interior_point
 from jaxtr.methods._long_runs import affordable_pairs, for_long_runs, is_cheap, limited_memory
 from jaxtr.methods._newton import Choice, conic_newton
@@ -21,10 +21,10 @@ WARY = 0.1
 # is no reason to keep fewer than so many pairs.
 PAIR_ENTRIES, USEFUL_PAIRS = 2**19, 7
 
-Legs = tuple[Method, ...]
+Stages = tuple[Method, ...]
 
 
-def settle(method: Method | Choice, problem: Problem) -> Legs:
+def settle(method: Method | Choice, problem: Problem) -> Stages:
     """The methods to run on a problem, checked against it."""
     methods = method.choose(problem) if isinstance(method, Choice) else (method,)
     for each in methods:
@@ -38,11 +38,11 @@ class _Auto(Choice):
     def takes_sparsity(self) -> bool:
         return True
 
-    def choose(self, problem: Problem) -> Legs:
+    def choose(self, problem: Problem) -> Stages:
         if problem.eq is not None or problem.ineq is not None:
             return (interior_point(problem),)
-        if problem.residuals is not None and (legs := for_residuals(problem)):
-            return legs
+        if problem.residuals is not None and (stages := for_residuals(problem)):
+            return stages
         if problem.order >= 2 and pays_at_once(problem):
             return _sparse_newton(problem)
         if (learner := for_long_runs(problem)) is not None:
@@ -51,7 +51,7 @@ class _Auto(Choice):
             return (limited_memory(problem, _memory(problem)),)
         if _has_few_variables(problem) or (is_cheap(problem) and not _is_dense(problem)):
             return _newton(problem, third=True)
-        return _opening(problem), *_newton(problem, starts_over=problem.gtol is not None)
+        return _first_stage(problem), *_newton(problem, starts_over=problem.gtol is not None)
 
 
 def _is_dense(problem: Problem) -> bool:
@@ -67,14 +67,14 @@ def _handover(problem: Problem) -> int:
     return DENSE_HANDOVER if _is_dense(problem) else MATRIX_FREE_HANDOVER
 
 
-def _opening(problem: Problem) -> Method:
-    """A quasi-Newton leg, which finishes easy problems and soon gives up on the others."""
+def _first_stage(problem: Problem) -> Method:
+    """A quasi-Newton stage, which finishes easy problems and soon gives up on the others."""
     method = limited_memory(problem, _memory(problem))
     return replace(method, max_steps=_handover(problem), patience=5)
 
 
-def _newton(problem: Problem, third: bool = False, starts_over: bool = False) -> Legs:
-    """`conic_newton`. In a second leg, a third derivative would add compile time and save none."""
+def _newton(problem: Problem, third: bool = False, starts_over: bool = False) -> Stages:
+    """`conic_newton`. In a second stage, a third derivative only adds compile time."""
     third &= problem.order >= 3 and problem.operations <= LONG_PROGRAM
     dense = _is_dense(problem)
     form = dense if problem.structure is None else None
@@ -84,17 +84,17 @@ def _newton(problem: Problem, third: bool = False, starts_over: bool = False) ->
     return own, *reserve
 
 
-def _sparse_newton(problem: Problem) -> Legs:
+def _sparse_newton(problem: Problem) -> Stages:
     own, *reserve = _newton(problem, third=is_cheap(problem))
-    # It gets the steps of the opening that it displaces: their sum sizes a stored history.
+    # It gets the steps of the first stage that it displaces: their sum sizes a stored history.
     displaced = 0 if is_cheap(problem) else _handover(problem)
     return replace(own, max_steps=own.max_steps + displaced), *reserve
 
 
-def _long_run(problem: Problem, learner: Method) -> Legs:
+def _long_run(problem: Problem, learner: Method) -> Stages:
     """Newton's method stays in reserve, for a run that stalls short of a minimum."""
-    legs = (learner,) if problem.size <= TINY else (_opening(problem), learner)
-    return legs if problem.order < 2 else (*legs, replace(_newton(problem)[-1], max_steps=0))
+    stages = (learner,) if problem.size <= TINY else (_first_stage(problem), learner)
+    return stages if problem.order < 2 else (*stages, replace(_newton(problem)[-1], max_steps=0))
 
 
 def _memory(problem: Problem) -> int:

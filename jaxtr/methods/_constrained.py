@@ -4,8 +4,8 @@ from jaxtr._constrained.barrier import Barrier
 from jaxtr._constrained.composite import Proportional
 from jaxtr._constrained.correction import SecondOrderCorrection
 from jaxtr._constrained.fletcher import Fletcher
-from jaxtr._constrained.forms.choice import form_of
-from jaxtr._records.problem import MAX_DENSE_SIZE, Problem
+from jaxtr._constrained.kkt.choice import kkt_solver
+from jaxtr._problem.problem import MAX_DENSE_SIZE, Problem
 from jaxtr.parts import Method
 from jaxtr.parts.reference import ZhangHager
 
@@ -15,14 +15,14 @@ def interior_point(problem: Problem) -> Method:
 
     It uses the Hessian of the Lagrangian if there is one, and BFGS if not.
     """
-    form, unknowns = form_of(problem), problem.size + problem.rows
+    kkt, unknowns = kkt_solver(problem), problem.size + problem.rows
     # A large problem is mostly many small parts, and a step must be long enough to move them all.
     radius = 5.0 if unknowns <= MAX_DENSE_SIZE else 5 * (unknowns / 10) ** 0.5
     return Method(
-        Barrier(problem.order >= 2, form),
+        Barrier(problem.order >= 2, kkt),
         reference=ZhangHager(0.5),
         radius=Proportional(initial=radius),
-        rescue=SecondOrderCorrection(form),
+        rescue=SecondOrderCorrection(kkt),
         patience=30,
         max_steps=3000,
         starts_over=problem.warm_start is not None,

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from jaxtr._linalg.factor import TINY
-from jaxtr._records.problem import Problem
+from jaxtr._problem.problem import Problem
 from jaxtr.methods._newton import conic_lbfgs
 from jaxtr.methods._self_scaled import MAX_MATRIX_SIZE, longest_memory, self_scaled
 from jaxtr.parts import Conic, Method

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from jaxtr._records.problem import MAX_DENSE_SIZE, Problem
+from jaxtr._problem.problem import MAX_DENSE_SIZE, Problem
 from jaxtr.methods._sparse import by_price
 from jaxtr.parts import Conic, Method
 from jaxtr.parts.curvature import (

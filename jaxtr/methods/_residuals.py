@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from jaxtr._driver.stopping import PRODUCTS_PER_STEP
 from jaxtr._linalg.factor import TINY
-from jaxtr._records.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Problem
+from jaxtr._problem.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Problem
 from jaxtr.methods._long_runs import for_long_runs
 from jaxtr.methods._newton import DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON, SPARSE_GAUSS_NEWTON
 from jaxtr.methods._sparse import AFFORDABLE, by_price, ever_pays

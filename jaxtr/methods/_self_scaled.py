@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxtr._records.problem import Problem
+from jaxtr._problem.problem import Problem
 from jaxtr.methods._newton import Choice, conic_lbfgs
 from jaxtr.parts import Conic, Method
 from jaxtr.parts.curvature import SelfScaled

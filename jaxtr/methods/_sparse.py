@@ -7,7 +7,7 @@ they go first, for as long as they have been the cheaper of the two.
 from dataclasses import replace
 
 from jaxtr._driver.stopping import HEAD_START
-from jaxtr._records.problem import Problem
+from jaxtr._problem.problem import Problem
 from jaxtr.parts import Conic, Method
 from jaxtr.parts.horizon import Horizon
 from jaxtr.parts.subproblem import TruncatedCG
@@ -29,7 +29,7 @@ def by_price(problem: Problem, sparse: Method, free: Method) -> tuple[Method, ..
         return (sparse,)
     assert isinstance(free.model, Conic) and isinstance(sparse.model, Conic)
     brief = replace(free.model, subproblem=TruncatedCG(min(int(HEAD_START * price), LONGEST)))
-    # In a second leg, a third derivative adds to the compile time and saves no run time.
+    # In a second stage, a third derivative adds to the compile time and saves no run time.
     plain = replace(sparse.model, horizon=Horizon())
     return (
         replace(free, model=brief, pace=price, conclusive=problem.eps < SINGLE),

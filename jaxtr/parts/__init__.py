@@ -1,6 +1,6 @@
 """The parts that methods are made of. Each module holds one role: a base class and its choices."""
 
-from jaxtr._records.turn import Local, Point, Step, Tracked, Trial
+from jaxtr._records.iteration import Local, Point, Step, Tracked, Trial
 from jaxtr.parts import curvature, horizon, radius, reference, rescue, subproblem
 from jaxtr.parts._conic import Conic
 from jaxtr.parts._method import Method

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.box import Box
-from jaxtr._linalg.control import cond, select
-from jaxtr._linalg.quadratic import Factorisable, Operator, Root, Solution, Sparse
 from jaxtr._linalg.vectors import dot, norm
+from jaxtr._problem.problem import Problem
+from jaxtr._problem.rounding import is_rounded_minimum, is_worthless
 from jaxtr._records.algebra import Algebra
-from jaxtr._records.problem import Problem
+from jaxtr._records.iteration import Local, Point, Step, Trial, work
 from jaxtr._records.status import Status
-from jaxtr._records.turn import Local, Point, Step, Trial, work
+from jaxtr._subproblems.box import Box
+from jaxtr._subproblems.quadratic import Factorisable, Operator, Root, Solution, Sparse
+from jaxtr._xla.control import cond, select
 from jaxtr.parts._model import Model
-from jaxtr.parts._rounding import is_rounded_minimum, is_worthless
-from jaxtr.parts._scaling import Balance, ExactBalance, Shape, first_balance
+from jaxtr.parts._scaling import EstimatedJacobi, ExactJacobi, Shape, first_jacobi
 from jaxtr.parts._third import ThirdDerivative, correction
 from jaxtr.parts.curvature import Curvature, GaussNewton, Hessian
 from jaxtr.parts.horizon import Horizon, Ray
@@ -31,7 +31,7 @@ class _State(NamedTuple):
     curvature: Any
     horizon: Any
     shape: Shape | None
-    balance: Balance | ExactBalance | None
+    jacobi: EstimatedJacobi | ExactJacobi | None
     moved: Array | None
     """Whether an exact curvature has yet to see this point."""
     first_optimality: Array
@@ -103,12 +103,12 @@ class Conic(Model):
         self.curvature.check(problem)
 
     def init(self, problem: Problem, point: Point) -> _State:
-        balanced = self.scaling and self.counts_products and problem.precondition is None
+        preconditioned = self.scaling and self.counts_products and problem.precondition is None
         return _State(
             self.curvature.init(problem, point),
             self.horizon.init(point),
             Shape.ball(point.x) if self.scaling and not self.counts_products else None,
-            first_balance(problem, point.x) if balanced else None,
+            first_jacobi(problem, point.x) if preconditioned else None,
             jnp.array(True) if self.curvature.exact else None,
             point.optimality,
         )
@@ -121,7 +121,7 @@ class Conic(Model):
         return state._replace(
             curvature=self.curvature.learn(state.curvature, secant, trial),
             horizon=select(trial.accepted, horizon, state.horizon),
-            balance=state.balance and state.balance.after(trial.accepted),
+            jacobi=state.jacobi and state.jacobi.after(trial.accepted),
             moved=None if state.moved is None else trial.accepted,
         )
 
@@ -152,12 +152,12 @@ class Conic(Model):
             diagonal = local.quadratic.matrix.diagonal
             done = is_worthless(problem, point, diagonal, solution.decrease) & ~step.on_boundary
             step = step._replace(vector=jnp.where(done, 0, step.vector))
-        if (balance := state.balance) is not None:
-            state = state._replace(balance=balance._replace(products=jnp.int32(solution.products)))
+        if (jacobi := state.jacobi) is not None:
+            state = state._replace(jacobi=jacobi._replace(products=jnp.int32(solution.products)))
         return step._replace(vector=step.vector / local.scale), state, spent
 
     def is_outmatched(self, state: _State) -> Array | bool:
-        return isinstance(state.balance, ExactBalance) and state.balance.lopsided
+        return isinstance(state.jacobi, ExactJacobi) and state.jacobi.lopsided
 
     def region(self, state: _State) -> Array | float:
         return 1.0 if state.shape is None else 1 / state.shape.scale
@@ -203,9 +203,9 @@ class Conic(Model):
         if state.shape is not None:
             scale = state.shape.scale
             quadratic = quadratic.scaled(scale)
-        if state.balance is not None and isinstance(quadratic, Operator):
-            balance, quadratic, probes = state.balance.applied(quadratic, problem)
-            state, spent = state._replace(balance=balance), spent + work(products=probes)
+        if state.jacobi is not None and isinstance(quadratic, Operator):
+            jacobi, quadratic, probes = state.jacobi.applied(quadratic, problem)
+            state, spent = state._replace(jacobi=jacobi), spent + work(products=probes)
         return Local(point.x, quadratic, self._horizon(state, scale, None), scale), state, spent
 
     def _horizon(self, state: _State, scale: Array | float, radius: Array | None) -> Array | None:

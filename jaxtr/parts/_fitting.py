@@ -14,15 +14,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.box import Box
-from jaxtr._linalg.control import cond
 from jaxtr._linalg.factor import back_substitute
-from jaxtr._linalg.quadratic import Root
 from jaxtr._linalg.vectors import dot, finite_or_zero, norm, row_squares, size_or_one
-from jaxtr._records.problem import Problem
-from jaxtr._records.turn import Local, Point, Step, Tracked, Trial, work
+from jaxtr._problem.problem import Problem
+from jaxtr._problem.rounding import has_settled
+from jaxtr._records.iteration import Local, Point, Step, Tracked, Trial, work
+from jaxtr._subproblems.box import Box
+from jaxtr._subproblems.quadratic import Root
+from jaxtr._xla.control import cond
 from jaxtr.parts._model import Model
-from jaxtr.parts._rounding import has_settled
 from jaxtr.parts._scaling import MEMORY, Shape
 from jaxtr.parts.curvature import GaussNewton
 from jaxtr.parts.curvature._hessian import columns

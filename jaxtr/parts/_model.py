@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.vectors import dot
+from jaxtr._problem.problem import Problem
+from jaxtr._problem.rounding import is_negligible, is_tiny, too_close_to_tell
 from jaxtr._records.algebra import Algebra
-from jaxtr._records.problem import Problem
+from jaxtr._records.iteration import Local, Point, Step, Trial, work
 from jaxtr._records.status import Status
-from jaxtr._records.turn import Local, Point, Step, Trial, work
-from jaxtr.parts._rounding import is_negligible, is_tiny, too_close_to_tell
 from jaxtr.parts._verdict import explained_by_rounding
 
 

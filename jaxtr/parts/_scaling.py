@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.balancing import estimated_inverse_diagonal, inverse_diagonal
-from jaxtr._linalg.control import cond
-from jaxtr._linalg.quadratic import Operator
-from jaxtr._linalg.reductions import largest
 from jaxtr._linalg.vectors import norm
-from jaxtr._records.problem import Problem
+from jaxtr._problem.problem import Problem
+from jaxtr._subproblems.quadratic import Operator
+from jaxtr._xla.control import cond
+from jaxtr._xla.reductions import largest
 
 # How much of an old, larger diagonal entry is kept at each new point.
 MEMORY = 0.8
@@ -50,7 +50,7 @@ class Shape(NamedTuple):
         return Shape(diagonal, jnp.maximum(scale, restrained))
 
 
-class Balance(NamedTuple):
+class EstimatedJacobi(NamedTuple):
     """A diagonal preconditioner, for a curvature that is known only by its products."""
 
     weights: Array
@@ -58,16 +58,18 @@ class Balance(NamedTuple):
     """How many the last step took."""
 
     @classmethod
-    def even(cls, x: Array) -> "Balance":
+    def even(cls, x: Array) -> "EstimatedJacobi":
         """No preconditioning, which is best until conjugate gradients struggle."""
         return cls(jnp.ones_like(x), jnp.int32(0))
 
-    def after(self, accepted: Array) -> "Balance":
+    def after(self, accepted: Array) -> "EstimatedJacobi":
         """What is kept after a trial."""
         return self
 
-    def applied(self, operator: Operator, problem: Problem) -> tuple["Balance", Operator, Array]:
-        """Return the new balance, the operator with it, and the products spent on it."""
+    def applied(
+        self, operator: Operator, problem: Problem
+    ) -> tuple["EstimatedJacobi", Operator, Array]:
+        """Return the new preconditioner, the operator with it, and the products spent on it."""
 
         def estimate() -> tuple[Array, Array]:
             assert operator.product is not None
@@ -84,7 +86,7 @@ class Balance(NamedTuple):
         )
 
 
-class ExactBalance(NamedTuple):
+class ExactJacobi(NamedTuple):
     """The same for a sparse curvature, whose diagonal takes only a product for each colour."""
 
     weights: Array
@@ -94,22 +96,22 @@ class ExactBalance(NamedTuple):
     """Whether the run is a long one, on variables of very different sizes."""
 
     @classmethod
-    def even(cls, x: Array) -> "ExactBalance":
+    def even(cls, x: Array) -> "ExactJacobi":
         return cls(jnp.ones_like(x), jnp.int32(0), jnp.int32(0), jnp.array(False))
 
-    def after(self, accepted: Array) -> "ExactBalance":
+    def after(self, accepted: Array) -> "ExactJacobi":
         # Far from a minimum a diagonal can mislead, and it is soon found again.
         return self._replace(weights=jnp.where(accepted, self.weights, 1), steps=self.steps + 1)
 
     def applied(
         self, operator: Operator, problem: Problem
-    ) -> tuple["ExactBalance", Operator, Array]:
+    ) -> tuple["ExactJacobi", Operator, Array]:
         colours, steps = problem.structure.colours, self.steps
         count = int(colours.max()) + 1
         struggles = self.products >= STRUGGLE_BY_COLOURS * (count + 1)
         due = (steps >= FIRST_LOOK) & (steps & (steps - 1) == 0)
 
-        def look() -> ExactBalance:
+        def look() -> ExactJacobi:
             assert operator.product is not None
             weights, spread = inverse_diagonal(operator.product, operator.grad, colours)
             weights = jnp.where(struggles, weights / largest(weights), self.weights)
@@ -123,7 +125,7 @@ class ExactBalance(NamedTuple):
         )
 
 
-def first_balance(problem: Problem, x: Array) -> Balance | ExactBalance:
+def first_jacobi(problem: Problem, x: Array) -> EstimatedJacobi | ExactJacobi:
     """The one that suits a problem."""
     coloured = problem.structure is not None and problem.structure.colours is not None
-    return (ExactBalance if coloured else Balance).even(x)
+    return (ExactJacobi if coloured else EstimatedJacobi).even(x)

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.box import Box
-from jaxtr._linalg.control import cond
-from jaxtr._linalg.quadratic import Solution
 from jaxtr._linalg.vectors import dot, norm
-from jaxtr._records.problem import Problem
-from jaxtr._records.turn import Local, work
+from jaxtr._problem.problem import Problem
+from jaxtr._records.iteration import Local, work
+from jaxtr._subproblems.box import Box
+from jaxtr._subproblems.quadratic import Solution
+from jaxtr._xla.control import cond
 
 # A correction longer than this fraction of the step is beyond what a third derivative can tell.
 MAX_CORRECTION = 0.75

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.control import once, while_loop
 from jaxtr._linalg.vectors import dot, finite_or_zero, irregular
-from jaxtr._records.problem import Problem
-from jaxtr._records.turn import Point
-from jaxtr.parts._rounding import beyond_slopes, too_close_to_tell
+from jaxtr._problem.problem import Problem
+from jaxtr._problem.rounding import beyond_slopes, too_close_to_tell
+from jaxtr._records.iteration import Point
+from jaxtr._xla.control import optimisation_barrier, while_loop
 
 # Changes in the gradient can cancel along one direction, so three are tried at each of two sizes.
 WIDE_PROBES = 6
@@ -62,7 +62,7 @@ def explained_by_rounding(problem: Problem, point: Point, wanted: Array) -> tupl
 
 def _probe(problem: Problem, point: Point, found: _Evidence) -> _Evidence:
     # Tied to the carry, what follows stays in the loop and fuses, so it compiles sooner.
-    found, (x, value, grad) = once((found, (point.x, point.value, point.grad)))
+    found, (x, value, grad) = optimisation_barrier((found, (point.x, point.value, point.grad)))
     count, reach = found.probes, problem.eps**0.25 if found.reach is None else found.reach
     size, typical = jnp.abs(problem.projected(x, grad)), jnp.maximum(jnp.abs(x), 1)
     # Changes can cancel in one direction, and an entry near 0 has no size of its own.

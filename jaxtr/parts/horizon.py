@@ -13,9 +13,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.quadratic import Solution
 from jaxtr._linalg.vectors import dot, norm
-from jaxtr._records.turn import Point, Trial
+from jaxtr._records.iteration import Point, Trial
+from jaxtr._subproblems.quadratic import Solution
 from jaxtr.parts._parameters import check_ranges
 from jaxtr.parts.curvature import Secant
 

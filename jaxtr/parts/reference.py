@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._records.turn import Tracked
+from jaxtr._records.iteration import Tracked
 from jaxtr.parts._parameters import check_counts, check_ranges
 
 __all__ = ["AhookhoshGhaderi", "Amini", "Grippo", "Mo", "Reference", "RelaxedAmini", "ZhangHager"]

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.control import once, select
 from jaxtr._linalg.vectors import dot, norm
-from jaxtr._records.problem import Problem
-from jaxtr._records.turn import Point, Step, Trial
+from jaxtr._problem.problem import Problem
+from jaxtr._records.iteration import Point, Step, Trial
+from jaxtr._xla.control import optimisation_barrier, select
 from jaxtr.parts._parameters import check_counts, check_ranges
 
 __all__ = ["Backtracking", "BarzilaiBorwein", "GradientFilter", "Rescue"]
@@ -20,7 +20,7 @@ class Rescue:
     """No rescue: a rejected step shrinks the region. Other rescues extend this one.
 
     A rescue has no loop of its own. To try another point, it keeps a step in its state and
-    returns it from `pending`; the driver evaluates that in its next turn.
+    returns it from `pending`; the driver evaluates that in its next iteration.
     """
 
     def init(self, problem: Problem, point: Point) -> Any:
@@ -92,9 +92,11 @@ class GradientFilter(Rescue):
         margin = min(self.margin, 0.5 / entry.size**0.5)
         gains = state.entries - entry
         novel = jnp.all(empty | (jnp.max(gains, axis=1) >= margin * state.norms))
-        admitted = once(wanted & novel & point.finite & (point.value <= state.ceiling))
+        admitted = optimisation_barrier(
+            wanted & novel & point.finite & (point.value <= state.ceiling)
+        )
         norms = jnp.where(admitted & (jnp.min(gains, axis=1) >= 0), jnp.inf, state.norms)
-        slot = once(admitted & (jnp.arange(self.capacity) == jnp.argmax(norms)))
+        slot = optimisation_barrier(admitted & (jnp.arange(self.capacity) == jnp.argmax(norms)))
         entries = jnp.where(slot[:, None], entry, state.entries)
         return admitted, _Filter(entries, jnp.where(slot, norm(entry), norms), state.ceiling)
 
@@ -208,7 +210,9 @@ class BarzilaiBorwein(Rescue):
         change = new.grad - jnp.where(later, state.grad, trial.old.grad)
         length = dot(move, change) / dot(change, change)
         count = jnp.where(later, state.search.proposals, 0) + 1
-        onward = once(candidate & (count < self.points) & (length > 0) & (length < jnp.inf))
+        onward = optimisation_barrier(
+            candidate & (count < self.points) & (length > 0) & (length < jnp.inf)
+        )
         vector = offset - length * new.grad
         stretch = norm(vector) / norm(first.vector)
         further = first._replace(vector=vector, length=stretch * first.length)

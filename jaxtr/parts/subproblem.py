@@ -6,14 +6,14 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.box import Box, solve_in_box
-from jaxtr._linalg.definite import definite_solve
-from jaxtr._linalg.dogleg import cauchy_point, dogleg
-from jaxtr._linalg.near_exact import near_exact
-from jaxtr._linalg.quadratic import Factorisable, Quadratic, Solution
-from jaxtr._linalg.truncated_cg import truncated_cg
 from jaxtr._linalg.vectors import dot, norm
-from jaxtr._records.turn import Local
+from jaxtr._records.iteration import Local
+from jaxtr._subproblems.box import Box, solve_in_box
+from jaxtr._subproblems.definite import definite_solve
+from jaxtr._subproblems.dogleg import cauchy_point, dogleg
+from jaxtr._subproblems.near_exact import near_exact
+from jaxtr._subproblems.quadratic import Factorisable, Quadratic, Solution
+from jaxtr._subproblems.truncated_cg import truncated_cg
 
 __all__ = [
     "ClosedForm",

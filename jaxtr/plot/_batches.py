@@ -10,9 +10,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from jaxtr._api.result import Result
+from jaxtr._inputs.layout import Layout
+from jaxtr._inputs.leaves import split
 from jaxtr._multistart.results import Results
-from jaxtr._reading.layout import Layout
-from jaxtr._reading.leaves import split
 from jaxtr.plot._axes import axes_or_new
 
 FAILED_COLOUR = "black"

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from jaxtr._api.intervals import quantile
 from jaxtr._fitting.fit import Fit
-from jaxtr._reading.leaves import is_array
+from jaxtr._inputs.leaves import is_array
 from jaxtr.plot._axes import axes_or_new
 
 # Enough for the curve to look smooth between few points.

@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.patches import Ellipse
 
 from jaxtr._api.result import Result
-from jaxtr._reading.layout import Layout
+from jaxtr._inputs.layout import Layout
 from jaxtr._watching.history import History, StepOutcome
 from jaxtr.plot._axes import axes_or_new
 

@@ -34,7 +34,7 @@ def states_of(solver, x0, *args):
     return states
 
 
-@pytest.mark.parametrize("method", ["auto", TwoLegs()], ids=["one leg", "two legs"])
+@pytest.mark.parametrize("method", ["auto", TwoLegs()], ids=["one stage", "two stages"])
 def test_stepping_to_the_end_is_minimize(method):
     options = {"method": method, "gtol": 1e-8}
     solver = jaxtr.Solver(rosenbrock, **options)

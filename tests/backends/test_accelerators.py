@@ -15,10 +15,10 @@ import jaxtr
 from benchmarks import absent_card
 from jaxtr._backends.xla.lanes import map_lanes
 from jaxtr._linalg import bases
-from jaxtr._linalg.control import once
 from jaxtr._linalg.factor import triangularise_few
 from jaxtr._sparsity import pool
 from jaxtr._sparsity.workspace import Workspace
+from jaxtr._xla.control import optimisation_barrier
 from tests.sparsity.test_solves import DATA, fit, smoothed, spline
 
 
@@ -84,7 +84,11 @@ def test_the_lanes_keep_every_barrier_but_those_for_speed(standard_promotion):
         traced = jax.make_jaxpr(lambda x: map_lanes(function, np.ones(4, bool), x))
         return str(traced(np.ones((3, 9, 4)))).count("optimization_barrier")
 
-    assert barriers(once) == barriers(jax.grad(lambda x: jnp.sum(once(x) ** 2))) == 0
+    assert (
+        barriers(optimisation_barrier)
+        == barriers(jax.grad(lambda x: jnp.sum(optimisation_barrier(x) ** 2)))
+        == 0
+    )
     assert barriers(lax.optimization_barrier) == 1
     assert barriers(lambda x: triangularise_few(x[:2], x[2])) == 2
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtr._backends.xla.lanes import map_lanes
-from jaxtr._jaxprs.lanewise import Shared
+from jaxtr._backends.xla.lanewise import Shared
 
 
 def assorted(x, matrix):

@@ -17,7 +17,7 @@ WEIGHTS = np.array([100.0, 1, 1, 10, 1, -1, 50])
 
 @dataclass(frozen=True)
 class TwoLegs(Choice):
-    """A relay whose first leg finishes some of the members."""
+    """A schedule whose first stage finishes some of the members."""
 
     def choose(self, problem):
         newton = jaxtr.methods.conic_newton(horizon=False, correction=False).choose(problem)
@@ -52,9 +52,9 @@ def test_any_number_of_lanes_gives_the_solo_results(method, lanes):
     assert batch.success.tolist() == [True, True, False, True, True, False, True]
 
 
-def test_the_relay_above_uses_both_legs():
+def test_the_schedule_above_uses_both_stages():
     hessians = [solve(*member, TwoLegs()).nhev for member in zip(STARTS, WEIGHTS, strict=True)]
-    # The first leg takes one Hessian, to look for a saddle.
+    # The first stage takes one Hessian, to look for a saddle.
     assert hessians[0] > STARTS.shape[1]
     assert STARTS.shape[1] in hessians[3:5]
 

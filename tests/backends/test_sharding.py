@@ -15,7 +15,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxtr
-from jaxtr._reading.interleaving import Interleaving
+from jaxtr._inputs.interleaving import Interleaving
 
 DEVICES = 4
 SLOPES = np.arange(1.0, 9)

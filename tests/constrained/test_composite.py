@@ -5,21 +5,21 @@ import pytest
 from scipy.linalg import null_space
 
 from jaxtr._constrained.composite import composite_step
-from jaxtr._constrained.forms.interface import Hessian, Jacobian
-from jaxtr._constrained.forms.orthogonal import Orthogonal
+from jaxtr._constrained.kkt.interface import BarrierHessian, Jacobian
+from jaxtr._constrained.kkt.null_space import NullSpace
 from jaxtr._linalg.matrices import Full
-from jaxtr._linalg.quadratic import Operator
+from jaxtr._subproblems.quadratic import Operator
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 
 @jax.jit
 def step(grad, hessian, matrix, residual, radius):
-    form, ones = Orthogonal(), jnp.ones(5)
-    jacobian = form.prepared(Jacobian(Full(matrix), jnp.ones(2), ones))
-    curvature = Hessian(Full(hessian), ones, 0 * ones, ones)
-    system, quadratic = form.system(jacobian, curvature, 0.0), Operator(grad, curvature.times)
-    return composite_step(form, system, quadratic, jacobian, residual, radius)
+    kkt, ones = NullSpace(), jnp.ones(5)
+    jacobian = kkt.prepared(Jacobian(Full(matrix), jnp.ones(2), ones))
+    curvature = BarrierHessian(Full(hessian), ones, 0 * ones, ones)
+    system, quadratic = kkt.system(jacobian, curvature, 0.0), Operator(grad, curvature.times)
+    return composite_step(kkt, system, quadratic, jacobian, residual, radius)
 
 
 def draw(seed):

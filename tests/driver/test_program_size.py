@@ -18,7 +18,7 @@ design = partial(jaxtr.minimize, HS71.fun, bounds=HS71.bounds, eq=HS71.eq, ineq=
 PATHS = {
     "quasi-Newton": (partial(solve, method="conic_lbfgs"), (10,), 80),
     "Newton": (solve, (10,), 127),
-    "two legs": (partial(solve, gtol=1e-6), (10,), 207),
+    "two stages": (partial(solve, gtol=1e-6), (10,), 207),
     "batch": (lambda x, **k: jax.vmap(partial(solve, gtol=1e-6, **k))(x), (512, 10), 242),
     "least squares": (partial(jaxtr.least_squares, lambda x: x**3 - x[::-1]), (10,), 153),
     "constrained": (design, (4,), 482),

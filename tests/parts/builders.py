@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtr._records.problem import Problem
+from jaxtr._problem.problem import Problem
 from jaxtr.parts import Point, Step, Trial
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxtr
-from jaxtr._records.problem import Problem
+from jaxtr._problem.problem import Problem
 from jaxtr.parts import Point, Step, Trial
 from jaxtr.parts.curvature import LimitedMemoryBFGS, Secant
 from jaxtr.parts.horizon import TaylorHorizon

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from jaxtr._linalg.quadratic import Dense
+from jaxtr._subproblems.quadratic import Dense
 from jaxtr.parts import Local
 from jaxtr.parts.subproblem import ClosedForm, Dogleg, QuasiNewton, Request
 from tests.parts.builders import conic_model

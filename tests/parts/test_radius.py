@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtr._linalg.quadratic import Dense
+from jaxtr._subproblems.quadratic import Dense
 from jaxtr.parts import Local
 from jaxtr.parts.radius import Classic, GradientScaled, Hei, Interpolated, Kamandi, ShiGuo, Zhang
 from tests.parts.builders import point, trial

@@ -6,9 +6,9 @@ import numpy as np
 from jax import lax
 from jax.experimental import sparse as jsparse
 
-from jaxtr._jaxprs.dependence.context import Context
-from jaxtr._jaxprs.dependence.rows import Budget
-from jaxtr._jaxprs.dependence.walk import pattern_of
+from jaxtr._tracing.dependence.context import Context
+from jaxtr._tracing.dependence.rows import Budget
+from jaxtr._tracing.dependence.walk import pattern_of
 
 SIZE = 24
 

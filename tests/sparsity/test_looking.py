@@ -7,8 +7,8 @@ import pytest
 
 import jaxtr
 from jaxtr._api.options import check
-from jaxtr._reading import sparsity
-from jaxtr._reading.call import read
+from jaxtr._calls import sparsity
+from jaxtr._calls.call import read
 from jaxtr._sparsity import finding
 
 SIZE = 256
@@ -80,7 +80,7 @@ def test_the_members_of_a_batch_may_have_other_indices():
 
 def test_a_dense_model_is_given_up_at_its_first_layer(looks, monkeypatch):
     inputs = np.ones((100_000, 32))
-    monkeypatch.setattr("jaxtr._jaxprs.dependence.rows.MAX_WORK", 10_000)
+    monkeypatch.setattr("jaxtr._tracing.dependence.rows.MAX_WORK", 10_000)
 
     def loss(x):
         return jnp.sum(jnp.tanh(jnp.tanh(inputs @ x.reshape(32, 8)) @ x[:8]) ** 2)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from jaxtr._reading.losses import reweighted, robust
+from jaxtr._problem.losses import reweighted, robust
 from jaxtr._sparsity import colouring, fill, libraries
 from jaxtr._sparsity.finding import find
 from jaxtr._sparsity.workspace import Workspace
@@ -156,7 +156,7 @@ def test_the_ordering_puts_a_hub_last():
     assert fill.predict(arrow.tocsr()).entries == 99
 
 
-@pytest.mark.parametrize("library", [libraries.Qdldl, libraries.Band, libraries.Cholmod])
+@pytest.mark.parametrize("library", [libraries.Qdldl, libraries.BandCholesky, libraries.Cholmod])
 def test_a_library_solves_and_reports_a_failure(library):
     if library is libraries.Cholmod:
         pytest.importorskip("cvxopt")

@@ -181,7 +181,7 @@ def test_a_factorisation_that_fails_is_a_status(monkeypatch, failure):
         if failure is not None:
             raise failure
 
-    for library in (libraries.Qdldl, libraries.Band):
+    for library in (libraries.Qdldl, libraries.BandCholesky):
         monkeypatch.setattr(library, "factorise", factorise)
     result = fit(DATA)
     assert result.status == jaxtr.Status.STALLED

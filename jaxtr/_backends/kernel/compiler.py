@@ -54,7 +54,7 @@ def compiled(loop: Loop, mapped: Sequence[bool], lanes: int) -> Kernel:
         ]
 
     inputs, outputs = held(loop.start.in_avals), held(loop.outputs)
-    state = [] if loop.turn is None else held(loop.start.out_avals[1:])
+    state = [] if loop.iterate is None else held(loop.start.out_avals[1:])
     flags = [is_mapped for value, is_mapped in zip(inputs, mapped, strict=True) for _ in value]
     for number, (buffer, is_mapped) in enumerate(zip(_flat(inputs), flags, strict=True)):
         if not is_mapped:
@@ -64,9 +64,13 @@ def compiled(loop: Loop, mapped: Sequence[bool], lanes: int) -> Kernel:
     )
 
     sides: dict[str, tuple[Any, Any]] = {"start": (inputs, outputs)}
-    if loop.turn is not None:
+    if loop.iterate is not None:
         whole, flagged = [*inputs, None, *state], [None, *state]
-        sides = {"start": (inputs, flagged), "turn": (whole, flagged), "finish": (whole, outputs)}
+        sides = {
+            "start": (inputs, flagged),
+            "iterate": (whole, flagged),
+            "finish": (whole, outputs),
+        }
     functions, read = {}, {}
     for name, (given, wanted) in sides.items():
         functions[name], read[name] = _function(getattr(loop, name), given, wanted, lanes)

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxtr._jaxprs.lanewise import Lanes, Shared, call, widen
+from jaxtr._backends.xla.lanewise import Lanes, Shared, call, widen
 
 
 def map_lanes(function: Callable, active: Array, *inputs: Any, share: bool = False) -> Any:

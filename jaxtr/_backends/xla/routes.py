@@ -5,20 +5,20 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr._backends.loop import Batch, Legs, Loop
+from jaxtr._backends.loop import Batch, Loop, Stages
 from jaxtr._backends.xla import wide
-from jaxtr._jaxprs import costs, kinds, survey
-from jaxtr._linalg.control import cond
+from jaxtr._tracing import costs, kinds, survey
+from jaxtr._xla.control import cond
 
 # An accelerator gets this many lanes, so that even an operation on one scalar of each member fills
 # it; or fewer, if together they would hold more than so many array entries.
 MAX_LANES, MAX_ENTRIES = 2**17, 2**28
 
 
-def in_turn(run: Callable[[Loop, Batch], list[Array]], legs: Legs, batch: Batch) -> list[Array]:
-    """The whole batch through each leg, one after another."""
-    outputs = run(legs[0], batch)
-    for loop in legs[1:]:
+def in_turn(run: Callable[[Loop, Batch], list[Array]], stages: Stages, batch: Batch) -> list[Array]:
+    """The whole batch through each stage, one after another."""
+    outputs = run(stages[0], batch)
+    for loop in stages[1:]:
         outputs = run(loop, batch.after(outputs))
     return outputs
 

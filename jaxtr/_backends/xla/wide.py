@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr._backends.loop import Batch, Loop
+from jaxtr._backends.xla import lanewise
 from jaxtr._backends.xla.lanes import map_lanes
-from jaxtr._jaxprs import lanewise, survey
-from jaxtr._jaxprs.lanewise import Lanes, Value
-from jaxtr._linalg.control import select, vary, varying_axes, while_loop
+from jaxtr._backends.xla.lanewise import Lanes, Value
+from jaxtr._tracing import survey
+from jaxtr._xla.control import select, vary, varying_axes, while_loop
 
 # An exchange costs more than a step, so it waits until only this share of the lanes is busy.
 STILL_BUSY = 3 / 8
@@ -30,7 +31,7 @@ def run(loop: Loop, batch: Batch, lanes: int) -> list[Array]:
     members = jnp.arange(batch.size, dtype=jnp.int32)
     if lanes >= batch.size:
         return _at_once(loop, batch, members)
-    if loop.turn is not None:
+    if loop.iterate is not None:
         return _in_queue(loop, batch, lanes)
     pieces = jnp.pad(members, (0, -batch.size % lanes)).reshape(-1, lanes)
     outputs = lax.map(partial(_at_once, loop, batch), pieces)
@@ -57,7 +58,7 @@ def _advance(loop: Loop, inputs: list, state: list, present: Array, left: Array 
 
     def step(old: list[Array]) -> list[Array]:
         busy = old[0] & present
-        new = _call(loop.turn, busy, *inputs, *old)
+        new = _call(loop.iterate, busy, *inputs, *old)
         return [select(busy, each, old[k]) if k in kept else each for k, each in enumerate(new)]
 
     return while_loop(lambda state: jnp.sum(state[0] & present) > left, step, state)
@@ -65,7 +66,7 @@ def _advance(loop: Loop, inputs: list, state: list, present: Array, left: Array 
 
 def _finished(loop: Loop, inputs: list, state: list[Array], ended: Array) -> list[Array]:
     """With the lanes on the first axis."""
-    outputs = state if loop.turn is None else _call(loop.finish, ended, *inputs, *state)
+    outputs = state if loop.iterate is None else _call(loop.finish, ended, *inputs, *state)
     if (skipped := loop.skipped(inputs)) is not None:
         outputs = select(skipped[0], outputs, list(skipped[1]))
     return [jnp.moveaxis(each, -1, 0) for each in outputs]
@@ -75,7 +76,7 @@ def _at_once(loop: Loop, batch: Batch, members: Array) -> list[Array]:
     """Members that fit in the lanes need no queue."""
     everyone = jnp.ones(len(members), bool)
     inputs, state = _load(loop, batch, members, everyone)
-    if loop.turn is not None:
+    if loop.iterate is not None:
         state = _advance(loop, inputs, state, everyone, 0)
     return _finished(loop, inputs, state, everyone)
 

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 from jaxtr._api.result import Result
+from jaxtr._calls.digests import digest
+from jaxtr._inputs.leaves import is_variable
 from jaxtr._multistart.checkpoints import evidence, fields, fingerprint, version1
 from jaxtr._multistart.checkpoints.folder import Folder
 from jaxtr._multistart.job import Job
-from jaxtr._reading.digests import digest
-from jaxtr._reading.leaves import is_variable
 
 
 def claim(path: Path, job: Job, like: Result, chunk_size: int) -> None:

@@ -13,14 +13,14 @@ from jax import Array
 
 from jaxtr._api.result import Result
 from jaxtr._api.solve import launch
+from jaxtr._calls.call import Inputs
+from jaxtr._calls.options import Options
+from jaxtr._calls.program import prepare
+from jaxtr._inputs.leaves import is_variable
 from jaxtr._multistart.checkpoints.marks import projections
 from jaxtr._multistart.devices import to_devices, to_host
 from jaxtr._multistart.job import Job, Members, with_member
-from jaxtr._reading.call import Inputs
-from jaxtr._reading.leaves import is_variable
-from jaxtr._reading.options import Options
-from jaxtr._reading.program import prepare
-from jaxtr._records.problem import Problem
+from jaxtr._problem.problem import Problem
 
 # Samples, so that a manifest stays small and a large job is quick to resume.
 PROBED_STARTS = 8

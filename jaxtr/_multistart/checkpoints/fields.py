@@ -11,10 +11,10 @@ from jax.tree_util import DictKey, GetAttrKey
 
 from jaxtr._api.result import Result
 from jaxtr._api.solve import in_pytrees
+from jaxtr._inputs.leaves import PLAIN, Split
+from jaxtr._inputs.tables import Labelled
 from jaxtr._multistart.devices import HostKey
-from jaxtr._reading.leaves import PLAIN, Split
-from jaxtr._reading.tables import Labelled
-from jaxtr._records.turn import Multipliers
+from jaxtr._records.iteration import Multipliers
 from jaxtr._watching.history import History
 
 _OURS: dict[str, type] = {"multipliers": Multipliers, "history": History}

@@ -8,12 +8,12 @@ from typing import Any
 import jax
 
 from jaxtr import methods
-from jaxtr._jaxprs import bodies, survey
+from jaxtr._calls.digests import digest, identity
+from jaxtr._inputs.leaves import PLAIN
 from jaxtr._multistart.checkpoints import marks
 from jaxtr._multistart.job import Job, with_member
-from jaxtr._reading.digests import digest, identity
-from jaxtr._reading.leaves import PLAIN
-from jaxtr._records.device import platform_in_use
+from jaxtr._tracing import bodies, survey
+from jaxtr._xla.device import platform_in_use
 
 # The inputs that other entries cover, and the options that do not change the results.
 _NOT_LIMITS = ("functions", "x0", "args", "interleaving", "structure")

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxtr._calls.digests import digest
 from jaxtr._multistart.checkpoints.files import read_arrays, write_whole
-from jaxtr._reading.digests import digest
 
 FORMAT = "jaxtr.multistart"
 VERSION = 2

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtr._inputs.leaves import is_array
 from jaxtr._multistart.checkpoints import fields, version1
 from jaxtr._multistart.checkpoints.files import as_folder
 from jaxtr._multistart.checkpoints.folder import Folder
 from jaxtr._multistart.devices import to_devices, with_keys
 from jaxtr._multistart.results import Results
-from jaxtr._reading.leaves import is_array
 
 
 def load(folder: str | os.PathLike) -> Results:

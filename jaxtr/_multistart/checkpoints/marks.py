@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtr._calls.digests import BLOCK_ENTRIES, digest
+from jaxtr._inputs.leaves import is_variable
 from jaxtr._multistart.devices import to_host
-from jaxtr._reading.digests import BLOCK_ENTRIES, digest
-from jaxtr._reading.leaves import is_variable
 
 # Two libraries may compute an entry this many roundings apart.
 ROUNDINGS = 16

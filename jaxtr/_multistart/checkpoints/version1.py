@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtr._calls.digests import digest
+from jaxtr._inputs.leaves import is_variable, split
 from jaxtr._multistart.devices import HostKey, to_host
 from jaxtr._multistart.job import Job, with_member
-from jaxtr._reading.digests import digest
-from jaxtr._reading.leaves import is_variable, split
+from jaxtr._records.iteration import Multipliers
 from jaxtr._records.status import Status
-from jaxtr._records.turn import Multipliers
 from jaxtr._watching.history import History
 from jaxtr.parts import Method
 

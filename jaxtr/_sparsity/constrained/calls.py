@@ -12,13 +12,13 @@ from jax import Array
 from jaxtr._linalg.matrices import Bordered, Listed, picked
 from jaxtr._linalg.vectors import finite_or_zero
 from jaxtr._sparsity import pool
-from jaxtr._sparsity.constrained.structure import Saddle
+from jaxtr._sparsity.constrained.structure import KKTPattern
 from jaxtr._sparsity.constrained.workspace import SaddleWorkspace
 from jaxtr._sparsity.host import NO_TICKET, on_host
 from jaxtr._sparsity.structure import Derivatives
 
 
-def hessian(structure: Saddle, derivatives: Derivatives, x: Array) -> Bordered:
+def hessian(structure: KKTPattern, derivatives: Derivatives, x: Array) -> Bordered:
     """The Lagrangian's Hessian, assembled from its products."""
     on_diagonal = structure.hessian.leading.indptr[1:] - 1
     below = np.flatnonzero(structure.is_below)
@@ -43,7 +43,7 @@ def hessian(structure: Saddle, derivatives: Derivatives, x: Array) -> Bordered:
 
 
 def factorise(
-    structure: Saddle, hessian: Bordered, jacobian: Listed, diagonal: Array
+    structure: KKTPattern, hessian: Bordered, jacobian: Listed, diagonal: Array
 ) -> tuple[Array, Callable[[Array, bool], Array]]:
     """Whether a balanced matrix has the inertia of a minimum; and its solve."""
 

@@ -7,14 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxtr._jaxprs import cuts
-from jaxtr._jaxprs.dependence.context import Context
-from jaxtr._jaxprs.dependence.rows import FULL_ROWS, Budget, NotSparse
-from jaxtr._linalg.reductions import LONG
-from jaxtr._records.device import NO_HOST
 from jaxtr._sparsity import colouring
 from jaxtr._sparsity.colouring import Colouring
-from jaxtr._sparsity.constrained.structure import Saddle
+from jaxtr._sparsity.constrained.structure import KKTPattern
 from jaxtr._sparsity.finding import (
     MAX_WIDTH,
     WIDE_ENTRIES,
@@ -27,6 +22,11 @@ from jaxtr._sparsity.finding import (
 from jaxtr._sparsity.libraries import Qdldl, narrowest
 from jaxtr._sparsity.patterns import Patterns
 from jaxtr._sparsity.structure import CALLS_COST
+from jaxtr._tracing import cuts
+from jaxtr._tracing.dependence.context import Context
+from jaxtr._tracing.dependence.rows import FULL_ROWS, Budget, NotSparse
+from jaxtr._xla.device import NO_HOST
+from jaxtr._xla.reductions import LONG
 
 # The cost of an operation in a product of dense matrices, in the units of `costs`.
 DENSE_COST = 0.1
@@ -36,7 +36,7 @@ class Machine(NamedTuple):
     """What a solve's device offers."""
 
     runs_loops: bool
-    """Whether a long loop of tiny steps is quick. On a GPU, XLA makes launches for every turn."""
+    """Whether a long loop of tiny steps is quick. On a GPU, XLA launches kernels at each one."""
     has_host: bool
 
 
@@ -47,10 +47,10 @@ def find(
     size = constraints.in_avals[-1].size
     context = Context(Budget(size) if insist else Budget(min(size / 2, MAX_WIDTH), WIDE_ENTRIES))
 
-    def structure() -> Saddle:
+    def structure() -> KKTPattern:
         jacobian = _parts(Patterns(constraints, known, True, context))
         hessian = compressed(Patterns(lagrangian, [*known, None], False, context))
-        draft = Saddle(hessian, jacobian, insist)
+        draft = KKTPattern(hessian, jacobian, insist)
         fill = fitting_fill(draft.lower[0])
         rows = draft.shape[0]
         # A dense step: the products and the factorisation, and the passes over each entry.

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtr._jaxprs.dependence.rows import Pattern
 from jaxtr._linalg.matrices import Bordered, Listed, Places, picked
 from jaxtr._sparsity.colouring import Colouring
 from jaxtr._sparsity.fill import Fill
 from jaxtr._sparsity.formulas import coordinates
 from jaxtr._sparsity.libraries import narrowest
 from jaxtr._sparsity.structure import Compressed
+from jaxtr._tracing.dependence.rows import Pattern
 
 
-class Band(NamedTuple):
+class BandOrdering(NamedTuple):
     """A reordering of the unknowns."""
 
     position: np.ndarray
@@ -29,7 +29,7 @@ class Band(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Saddle:
+class KKTPattern:
     """Its unknowns are the variables, the constraints, and one for each row of low rank."""
 
     hessian: Compressed
@@ -44,7 +44,7 @@ class Saddle:
     squares = False
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Saddle) and self.digest == other.digest
+        return isinstance(other, KKTPattern) and self.digest == other.digest
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -92,7 +92,7 @@ class Saddle:
         return numbered.astype(bool), numbered.data - 1
 
     @cached_property
-    def band(self) -> Band:
+    def band(self) -> BandOrdering:
         """The matrix in an order that makes it narrow."""
         (pattern, places), (count, size) = self.lower, self.shape
         position = narrowest(pattern)[0]
@@ -105,7 +105,7 @@ class Saddle:
         width = np.abs(rows - columns).max(initial=1)
         table = np.full((len(position), width + 1), len(places), np.int32)
         table[np.minimum(rows, columns), np.abs(rows - columns)] = places
-        return Band(position.astype(np.int32), np.argsort(position).astype(np.int32), table)
+        return BandOrdering(position.astype(np.int32), np.argsort(position).astype(np.int32), table)
 
     @staticmethod
     def listed(hessian: Bordered, jacobian: Listed, diagonal: Array) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxtr._linalg.refinement import refined_on_host
-from jaxtr._sparsity.constrained.structure import Saddle
+from jaxtr._sparsity.constrained.structure import KKTPattern
 from jaxtr._sparsity.libraries import Qdldl
 
 # How far a variable's and a constraint's diagonal are pushed from zero. The factor is stable
@@ -20,7 +20,7 @@ GAIN = 0.01
 class SaddleWorkspace:
     """For a balanced matrix, whose entries are at most about 1."""
 
-    def __init__(self, structure: Saddle) -> None:
+    def __init__(self, structure: KKTPattern) -> None:
         self.structure, (pattern, self._places) = structure, structure.lower
         self._library, self._faint = Qdldl(pattern), Qdldl(pattern)
         self._lower, self._on_diagonal = pattern.astype(np.float64), pattern.indptr[1:] - 1

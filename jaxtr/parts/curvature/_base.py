@@ -6,11 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.control import select
-from jaxtr._linalg.quadratic import Quadratic
 from jaxtr._linalg.vectors import max_norm, norm
-from jaxtr._records.problem import Problem
-from jaxtr._records.turn import Point, Trial, work
+from jaxtr._problem.problem import Problem
+from jaxtr._records.iteration import Point, Trial, work
+from jaxtr._subproblems.quadratic import Quadratic
+from jaxtr._xla.control import select
 
 # A matrix that would take more memory than this is refused.
 MAX_DENSE_BYTES = 2**31

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.quadratic import Dense
 from jaxtr._linalg.vectors import dot, matvec, norm
-from jaxtr._records.problem import Problem
-from jaxtr._records.turn import Point, Trial, work
+from jaxtr._problem.problem import Problem
+from jaxtr._records.iteration import Point, Trial, work
+from jaxtr._subproblems.quadratic import Dense
 from jaxtr.parts._parameters import check_counts, check_ranges
 from jaxtr.parts.curvature._base import Curvature, Secant, check_dense, first_curvature
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.factor import triangularise_few
-from jaxtr._linalg.quadratic import Operator, Root
 from jaxtr._linalg.vectors import finite_or_zero
-from jaxtr._records.problem import Function, Problem
-from jaxtr._records.turn import Point, work
+from jaxtr._problem.problem import Function, Problem
+from jaxtr._records.iteration import Point, work
+from jaxtr._subproblems.quadratic import Operator, Root
 from jaxtr.parts.curvature._base import Curvature, check_dense
 from jaxtr.parts.curvature._hessian import columns, preconditioner
 
@@ -51,7 +51,7 @@ def jacobian(problem: Problem, x: Array) -> tuple[Array, Array]:
     else:
         residuals, linear = jax.linearize(problem.residuals, x)
         transposed = columns(linear, problem)
-    return residuals, problem.mended(problem.residuals, x, transposed)
+    return residuals, problem.with_fallback(problem.residuals, x, transposed)
 
 
 @dataclass(frozen=True)

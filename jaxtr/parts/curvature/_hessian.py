@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.marks import unit_tangents
-from jaxtr._linalg.quadratic import Dense, Operator
 from jaxtr._linalg.vectors import finite_or_zero
-from jaxtr._records.problem import Problem
-from jaxtr._records.turn import Point, work
+from jaxtr._problem.problem import Problem
+from jaxtr._records.iteration import Point, work
+from jaxtr._subproblems.quadratic import Dense, Operator
+from jaxtr._xla.marks import unit_tangents
 from jaxtr.parts.curvature._base import Curvature, check_dense
 
 # Columns are computed in groups whose intermediate values have about this many entries in all.
@@ -38,7 +38,7 @@ def hessian(problem: Problem, x: Array, multipliers: Array | None = None) -> Arr
 
     grad = jax.grad(function)
     matrix = columns(lambda vector: jax.jvp(grad, (x,), (vector,))[1], problem)
-    return problem.mended(lambda x: problem.mended(function, x, grad(x)), x, matrix)
+    return problem.with_fallback(lambda x: problem.with_fallback(function, x, grad(x)), x, matrix)
 
 
 def preconditioner(problem: Problem, point: Point) -> Callable[[Array], Array] | None:

@@ -15,12 +15,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr._linalg.control import once
-from jaxtr._linalg.quadratic import Operator
-from jaxtr._linalg.reductions import total
 from jaxtr._linalg.vectors import dot, matvec, vecmat
-from jaxtr._records.problem import Problem
-from jaxtr._records.turn import Point, Trial, work
+from jaxtr._problem.problem import Problem
+from jaxtr._records.iteration import Point, Trial, work
+from jaxtr._subproblems.quadratic import Operator
+from jaxtr._xla.control import optimisation_barrier
+from jaxtr._xla.reductions import total
 from jaxtr.parts.curvature._base import Curvature, Secant, first_gain
 from jaxtr.parts.curvature._hessian import preconditioner
 
@@ -66,7 +66,7 @@ class LimitedMemoryBFGS(Curvature):
         curvature = dot(step, change)
         # Dividing by the curvature first keeps the square of a huge or tiny change in range.
         gain = 1 / dot(change / curvature, change)
-        useful = once(trial.accepted & (gain > 0) & (gain < jnp.inf))
+        useful = optimisation_barrier(trial.accepted & (gain > 0) & (gain < jnp.inf))
 
         newest = jnp.arange(self.memory) == state.slot
 
@@ -79,7 +79,10 @@ class LimitedMemoryBFGS(Curvature):
                 rows, row, state.slot, 0, allow_negative_indices=False
             )
 
-        steps, changes = once(store(state.steps, step)), store(state.changes, change)
+        steps, changes = (
+            optimisation_barrier(store(state.steps, step)),
+            store(state.changes, change),
+        )
         # Reading the stored rows, not the old ones, lets XLA update them in place.
         overlaps = jnp.where(newest, 0, matvec(steps, change))
         column = jnp.where(newest, 1, -matvec(state.inverse_triangle, overlaps)) / curvature

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.control import once
-from jaxtr._linalg.quadratic import Operator
 from jaxtr._linalg.vectors import dot, norm
-from jaxtr._records.problem import Problem
-from jaxtr._records.turn import Point, Trial, work
+from jaxtr._problem.problem import Problem
+from jaxtr._records.iteration import Point, Trial, work
+from jaxtr._subproblems.quadratic import Operator
+from jaxtr._xla.control import optimisation_barrier
 from jaxtr.parts._parameters import check_ranges
 from jaxtr.parts.curvature._base import Curvature, Secant, first_curvature
 
@@ -87,12 +87,12 @@ class MemorylessBFGS(_Memoryless):
         step, change = secant.step / length, secant.change / length
         measured = dot(step, change)
         shifted = norm(trial.old.grad) / jnp.maximum(2 * length, 1)
-        scale = once(jnp.where(measured > 0, measured, shifted))
+        scale = optimisation_barrier(jnp.where(measured > 0, measured, shifted))
         across = (change - measured * step) / scale
         # In the plane of `s` and `y`, `B / θ` has determinant 1 and trace `2 + ‖across‖²`.
         half = norm(across) / 2
         size = scale * (half + jnp.sqrt(1 + half**2)) ** 2
-        allowed = once(self._safeguarded(size))
+        allowed = optimisation_barrier(self._safeguarded(size))
         kept = allowed == size
         return _Pair(
             jnp.where(kept, step, 0),

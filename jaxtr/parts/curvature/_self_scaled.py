@@ -19,11 +19,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.control import cond, once, select
-from jaxtr._linalg.quadratic import Operator
 from jaxtr._linalg.vectors import dot, matvec, max_norm, norm, vecmat
-from jaxtr._records.problem import Problem
-from jaxtr._records.turn import Point, Trial, work
+from jaxtr._problem.problem import Problem
+from jaxtr._records.iteration import Point, Trial, work
+from jaxtr._subproblems.quadratic import Operator
+from jaxtr._xla.control import cond, optimisation_barrier, select
 from jaxtr.parts.curvature._base import Curvature, Secant, check_dense, first_gain
 
 # Where the function does not curve upwards, steps grow by this factor.
@@ -150,11 +150,13 @@ class SelfScaled(Curvature):
         taught = update.images(here)
         # Where the function is nearly linear, an update could make the next step overflow.
         longest = jnp.maximum(max_norm(step) * jnp.finfo(a.dtype).eps ** -0.5, max_norm(here.whole))
-        useful = once((plain > 0) & (max_norm(taught.whole) <= longest) & (longest < jnp.inf))
+        useful = optimisation_barrier(
+            (plain > 0) & (max_norm(taught.whole) <= longest) & (longest < jnp.inf)
+        )
         bolder = jnp.where(trial.accepted & ~trial.step.on_boundary, BOLDNESS, 1).astype(a.dtype)
         idle = jax.tree.map(jnp.zeros_like, update)._replace(scale=jnp.sqrt(bolder))
         return _Estimate(
-            once(select(useful, update, idle)).applied(state.root),
+            optimisation_barrier(select(useful, update, idle)).applied(state.root),
             select(
                 useful, taught, _Images(here.vector, idle.scale * here.half, bolder * here.whole)
             ),

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.control import cond
-from jaxtr._linalg.quadratic import Sparse
 from jaxtr._linalg.vectors import norm, size_or_one
-from jaxtr._records.problem import Problem
-from jaxtr._records.turn import Point, Trial, work
+from jaxtr._problem.problem import Problem
+from jaxtr._problem.rounding import is_tiny
+from jaxtr._records.iteration import Point, Trial, work
 from jaxtr._sparsity.matrix import Assembled, HostMatrix, assembled, unassembled
-from jaxtr.parts._rounding import is_tiny
+from jaxtr._subproblems.quadratic import Sparse
+from jaxtr._xla.control import cond
 from jaxtr.parts.curvature._base import Curvature, Secant
 
 # An old matrix may serve again after a full step that gained less than this share of the value.

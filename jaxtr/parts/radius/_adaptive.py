@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.control import select
-from jaxtr._linalg.definite import definite_solve, inverse_norm
-from jaxtr._linalg.quadratic import along
 from jaxtr._linalg.vectors import dot, norm
-from jaxtr._records.turn import Local, Point, Tracked, Trial
+from jaxtr._records.iteration import Local, Point, Tracked, Trial
+from jaxtr._subproblems.definite import definite_solve, inverse_norm
+from jaxtr._subproblems.quadratic import along
+from jaxtr._xla.control import select
 from jaxtr.parts._parameters import check_order, check_ranges
 from jaxtr.parts.radius._base import Capped, shrunk
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.vectors import norm
-from jaxtr._records.turn import Local, Point, Tracked, Trial
+from jaxtr._records.iteration import Local, Point, Tracked, Trial
 from jaxtr.parts._parameters import check_ranges
 
 

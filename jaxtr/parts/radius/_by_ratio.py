@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.vectors import dot, norm
-from jaxtr._records.turn import Local, Point, Tracked, Trial
+from jaxtr._records.iteration import Local, Point, Tracked, Trial
 from jaxtr.parts._parameters import check_order, check_ranges
 from jaxtr.parts.radius._base import Capped, Radius, shrunk
 

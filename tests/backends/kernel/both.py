@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 from jaxtr._backends.batching import compiled_apart
-from jaxtr._reading.options import Options
-from jaxtr._reading.settings import solver_settings
+from jaxtr._calls.options import Options
+from jaxtr._xla.settings import solver_settings
 
 
 def in_kernel(function):

@@ -21,11 +21,11 @@ print(np.abs(x - 1).max() < 1e-3, any(hits))
 ENDLESS = """
 import signal, jax, jax.numpy as jnp, numpy as np, jaxtr
 signal.signal(signal.SIGINT, signal.default_int_handler)
-def slow(x, turns):
-    noise = jax.lax.fori_loop(0, turns, lambda _, v: jnp.sin(v), jax.lax.stop_gradient(x[0]))
+def slow(x, iterations):
+    noise = jax.lax.fori_loop(0, iterations, lambda _, v: jnp.sin(v), jax.lax.stop_gradient(x[0]))
     return jaxtr.problems.rosenbrock(x) + 1e-30 * noise
-def one(x, turns):
-    return jaxtr.minimize(slow, x, (turns,), "conic_lbfgs", kernel=True).x
+def one(x, iterations):
+    return jaxtr.minimize(slow, x, (iterations,), "conic_lbfgs", kernel=True).x
 solve, starts = jax.jit(jax.vmap(one, (0, None))), np.zeros((50_000, 2))
 np.asarray(solve(starts, 0))
 try:

@@ -76,9 +76,9 @@ def _scan(p, x, _):
 
 
 def _loop(p, x, _):
-    y, turns = p.like(x.shape), 3 if p.smooth else p.index() % 4
+    y, iterations = p.like(x.shape), 3 if p.smooth else p.index() % 4
     body = p.inner(x, y)
-    return lax.fori_loop(0, turns, lambda _, carry: body(*carry), (x, y))
+    return lax.fori_loop(0, iterations, lambda _, carry: body(*carry), (x, y))
 
 
 OPERATIONS = [

@@ -162,7 +162,7 @@ def test_the_code_does_not_grow_with_the_data(monkeypatch):
     assert lengths[1] <= 1.1 * lengths[0]
 
 
-def test_a_later_leg_is_compiled_only_when_a_member_reaches_it():
+def test_a_later_stage_is_compiled_only_when_a_member_reaches_it():
     solve = jax.jit(jax.vmap(partial(jaxtr.minimize, lambda x: rosenbrock(x) / 7, gtol=1e-6)))
     before = set(plans._codes)
 

@@ -104,7 +104,7 @@ def launch(kernel: Kernel, width: int, loop: Loop, batch: Batch, threads: int) -
     )
     moves = {
         "reading": reading,
-        "beginning": _between_blocks(kernel, "turn", "finish"),
+        "beginning": _between_blocks(kernel, "iterate", "finish"),
         "ending": _between_blocks(kernel, "finish"),
         "writing": _listed(writing),
     }
@@ -119,7 +119,7 @@ def launch(kernel: Kernel, width: int, loop: Loop, batch: Batch, threads: int) -
         threads=threads,
         wanted=wanted,
     )
-    # A later leg is compiled only if some member reaches it.
+    # A later stage is compiled only if some member reaches it.
     if skipped is None:
         plans.make_ready(key)
     shapes = [jax.ShapeDtypeStruct(batch.shape + each.shape, each.dtype) for each in loop.outputs]

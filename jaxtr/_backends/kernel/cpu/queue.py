@@ -37,13 +37,13 @@ class Move(ctypes.Structure):
 class Plan(ctypes.Structure):
     """A kernel, and the shape of one call to it.
 
-    `start` is null until the kernel has been compiled. `turn` is null if `start` gives the results.
+    `start` is null until the kernel is compiled. `iterate` is null if `start` gives the results.
     `wanted` is the operand that says which members to solve, or −1 for all. The last four are lists
     of moves: from the operands to `fresh`, from there to `busy`, to `done`, and to the results.
     """
 
     _fields_ = _words(
-        "key earlier start turn finish lanes block_bytes scratch_bytes members threads wanted "
+        "key earlier start iterate finish lanes block_bytes scratch_bytes members threads wanted "
         "presses reading beginning ending writing"
     )
 
@@ -163,7 +163,7 @@ def begin(code: Code, address: Word) -> Word:
 def report(code: Code, address: Word, where: Word) -> None:
     """Write the results of the members of a block, and empty it."""
     (worker, job, plan), block = _parts(address), where.record(_Block)
-    with code.when(block.filled.differs(0) & plan.turn.differs(0)):
+    with code.when(block.filled.differs(0) & plan.iterate.differs(0)):
         _run(plan.finish, worker, job, block, _filled(code, block))
     source = code.select(_is_stopped(job), 0, block.memory)
     with code.each(block.filled) as lane:
@@ -205,7 +205,7 @@ def iterate(code: Code, address: Word) -> None:
                 started.set(code.call("begin", address))
                 taken.set(0)
         with code.when(occupied):
-            running = _run(plan.turn, worker, job, busy, occupied)
+            running = _run(plan.iterate, worker, job, busy, occupied)
             with code.repeat(lambda: occupied.differs(running)):
                 lane = code.lowest_bit(occupied ^ running)
                 code.call("retire", address, busy, lane)
@@ -226,7 +226,7 @@ def work(code: Code, address: Word) -> None:
     for place, block in enumerate((worker.fresh, worker.busy, worker.done)):
         block.memory.set(start + plan.block_bytes * place)
         block.filled.set(0)
-    with code.when(plan.turn):
+    with code.when(plan.iterate):
         code.call("iterate", worker)
     with code.repeat(lambda: worker.next < plan.members):
         code.call("begin", worker)

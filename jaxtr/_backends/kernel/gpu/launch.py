@@ -16,10 +16,10 @@ from jax import Array
 
 from jaxtr._backends.kernel import compiler
 from jaxtr._backends.kernel.gpu.memory import WARP
-from jaxtr._backends.kernel.gpu.thread import NAME, Leg, Program, Thread
+from jaxtr._backends.kernel.gpu.thread import NAME, Program, Stage, Thread
 from jaxtr._backends.kernel.printing import codegen
 from jaxtr._backends.kernel.translation.values import Unsupported
-from jaxtr._backends.loop import Batch, Legs
+from jaxtr._backends.loop import Batch, Stages
 
 TARGET = "__gpu$xla.gpu.ptx"
 # That name is XLA's own, so it is used only with the versions of JAX that are known to have it.
@@ -36,14 +36,14 @@ MAX_MEMBER = 2**18
 MAX_LINES = 50_000
 
 
-def launch(legs: Legs, batch: Batch) -> list[Array]:
+def launch(stages: Stages, batch: Batch) -> list[Array]:
     """The outputs of every member, which must be real."""
     if jax.__version_info__[:2] not in KNOWN_JAX:
         raise Unsupported(f"a GPU under JAX {jax.__version__}")
     operands, levels = zip(*compiler.real_parts(batch), strict=True)
-    results = [jax.ShapeDtypeStruct(batch.shape + o.shape, o.dtype) for o in legs[0].outputs]
+    results = [jax.ShapeDtypeStruct(batch.shape + o.shape, o.dtype) for o in stages[0].outputs]
     levels += (range(len(batch.axes)),) * len(results)
-    program = Thread(_compiled(legs, batch, len(operands)), batch.shape, levels).program()
+    program = Thread(_compiled(stages, batch, len(operands)), batch.shape, levels).program()
     if program.workspace_bytes > MAX_MEMBER:
         raise Unsupported(f"a member of {program.workspace_bytes:,} bytes in a GPU's thread")
     if program.text.count("\n") > MAX_LINES:
@@ -59,15 +59,15 @@ def launch(legs: Legs, batch: Batch) -> list[Array]:
     return [next(written) if each.size else jnp.zeros(each.shape, each.dtype) for each in results]
 
 
-def _compiled(legs: Legs, batch: Batch, operands: int) -> list[Leg]:
-    """A later leg reads what the one before has left in the results."""
+def _compiled(stages: Stages, batch: Batch, operands: int) -> list[Stage]:
+    """A later stage reads what the one before has left in the results."""
     mapped = [bool(batch.levels(place)) for place in range(len(batch.inputs))]
     compiled = []
-    for order, loop in enumerate(legs):
+    for order, loop in enumerate(stages):
         handed = len(loop.outputs) if order else 0
         kernel = compiler.compiled(loop, [True] * handed + mapped, lanes=1)
         sources = [*range(operands, operands + handed), *range(operands)]
-        compiled.append(Leg(kernel, sources, loop.status if loop.resumes else None))
+        compiled.append(Stage(kernel, sources, loop.status if loop.resumes else None))
     return compiled
 
 

@@ -1,4 +1,4 @@
-"""The program of one thread: it takes members in turn, and runs each through every leg."""
+"""The program of one thread: it takes members in turn, and runs each through every stage."""
 
 import math
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ NAME = "jaxtr_solve"
 ATTRIBUTES = 'nounwind "denormal-fp-math-f32"="preserve-sign,preserve-sign"'
 
 
-class Leg(NamedTuple):
+class Stage(NamedTuple):
     """A compiled loop, and where its inputs come from."""
 
     kernel: Kernel
@@ -44,12 +44,12 @@ class Program(NamedTuple):
 class Thread:
     """Printing it. The buffers of the call are its operands, and then its results."""
 
-    def __init__(self, legs: Sequence[Leg], shape: Sequence[int], levels: Sequence) -> None:
+    def __init__(self, stages: Sequence[Stage], shape: Sequence[int], levels: Sequence) -> None:
         """`shape` is that of the batch, and `levels` has those of its axes that map each buffer."""
-        self._legs, self._shape, self._levels = legs, shape, levels
-        self._results = range(len(levels) - len(legs[0].kernel.outputs), len(levels))
+        self._stages, self._shape, self._levels = stages, shape, levels
+        self._results = range(len(levels) - len(stages[0].kernel.outputs), len(levels))
         self._out = ThreadWriter({})
-        functions = (each for leg in legs for each in leg.kernel.functions.values())
+        functions = (each for stage in stages for each in stage.kernel.functions.values())
         self._memory = ThreadMemory(self._out, functions)
 
     def program(self) -> Program:
@@ -60,8 +60,8 @@ class Thread:
         threads, top = out.apply("mul", blocks, integer(WARP)), len(out.lines)
 
         def solve(carried: list[Value]) -> tuple[Value, list[Value]]:
-            for leg in self._legs:
-                self._if_wanted(leg, carried[0])
+            for stage in self._stages:
+                self._if_wanted(stage, carried[0])
             following = out.apply("add", carried[0], threads)
             return out.apply("lt", following, size), [following]
 
@@ -92,25 +92,27 @@ class Thread:
             row = out.apply("add", out.apply("mul", row, length), position)
         return buffer, row
 
-    def _if_wanted(self, leg: Leg, member: Value) -> None:
-        """A leg that is skipped leaves the results as the one before gave them."""
-        if leg.status is None:
-            self._run(leg, member)
+    def _if_wanted(self, stage: Stage, member: Value) -> None:
+        """A stage that is skipped leaves the results as the one before gave them."""
+        if stage.status is None:
+            self._run(stage, member)
             return
-        handed = zip(leg.kernel.outputs, self._results, leg.sources, strict=False)
+        handed = zip(stage.kernel.outputs, self._results, stage.sources, strict=False)
         for like, result, source in handed:
             if source != result:
                 to, earlier = (self._in_call(like, each, member) for each in (result, source))
                 self._memory.move(*to, *earlier)
-        buffer, row = self._in_call(leg.kernel.inputs[leg.status], leg.sources[leg.status], member)
+        buffer, row = self._in_call(
+            stage.kernel.inputs[stage.status], stage.sources[stage.status], member
+        )
         status = self._memory.load(buffer, Offset(row))
         wanted = self._out.apply("eq", status, constant(Status.RUNNING, status.dtype))
-        self._out.only_if(wanted, [], partial(self._run, leg, member))
+        self._out.only_if(wanted, [], partial(self._run, stage, member))
 
-    def _run(self, leg: Leg, member: Value) -> list[Value]:
-        out, memory, kernel = self._out, self._memory, leg.kernel
+    def _run(self, stage: Stage, member: Value) -> list[Value]:
+        out, memory, kernel = self._out, self._memory, stage.kernel
         needed = set().union(*kernel.read.values())
-        for buffer, source in zip(kernel.inputs, leg.sources, strict=True):
+        for buffer, source in zip(kernel.inputs, stage.sources, strict=True):
             if buffer.space == "shared":
                 buffer.place = source
             elif buffer in needed:
@@ -120,8 +122,8 @@ class Thread:
             return Printer(Expressions(kernel.functions[name], memory)).print()
 
         running = call("start")
-        if "turn" in kernel.functions:
-            out.only_if(running, [], lambda: out.repeat([], lambda _: (call("turn"), [])))
+        if "iterate" in kernel.functions:
+            out.only_if(running, [], lambda: out.repeat([], lambda _: (call("iterate"), [])))
             call("finish")
         for buffer, result in zip(kernel.outputs, self._results, strict=True):
             memory.move(*self._in_call(buffer, result, member), buffer, None)

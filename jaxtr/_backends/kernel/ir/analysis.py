@@ -49,7 +49,7 @@ def varying(nodes: Iterable[Node], seeds: Iterable[Node]) -> set[Node]:
     for node in nodes:
         for each in sources(node):
             users[each].append(node)
-        # Lanes that leave a loop at different turns leave with different values.
+        # Lanes that leave a loop at different iterations leave with different values.
         if node.op == "result" and node.args[0].op == "while":
             users[node].append(node.args[0].detail.parameters[node.detail])
     return set(reached(seeds, users.__getitem__))

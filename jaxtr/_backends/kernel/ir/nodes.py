@@ -1,8 +1,8 @@
 """The nodes of the IR: one member's computation, as a graph with no side effects.
 
 A node is a scalar, or an array if it has a `size`. A scalar may depend on the *index* of a loop,
-and then stands for one value at each turn. No loop is written down: `reduce` and `store` name the
-indices that they range over, and `loops.py` decides which of them share a loop.
+and then stands for one value at each iteration. No loop is written down: `reduce` and `store`
+name the indices that they range over, and `loops.py` decides which of them share a loop.
 
 | op | args | detail |
 |---|---|---|

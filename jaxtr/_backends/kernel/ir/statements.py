@@ -45,7 +45,7 @@ class Reload:
 
 @dataclass(eq=False)
 class For:
-    """A loop over an index. After each turn, the reductions take in their terms."""
+    """A loop over an index. After each iteration, the reductions take in their terms."""
 
     index: Node
     body: list

@@ -17,7 +17,7 @@ Place = Buffer | Node
 
 
 class Offset(NamedTuple):
-    """`base + known + stride × lane`. The stride is that of a loop whose turns fill the lanes."""
+    """`base + known + stride × lane`. The stride is of a loop whose iterations fill the lanes."""
 
     base: Value | None
     known: int = 0
@@ -157,12 +157,12 @@ class Addressing:
         self._repeat(buffer.size, False, lambda offset: self.store(buffer, offset, entry(offset)))
 
     def _repeat(self, size: int, unrolled: bool, action: Callable[[Offset], None]) -> None:
-        def turn(index: Value, _: list) -> list:
+        def iterate(index: Value, _: list) -> list:
             action(Offset(index))
             return []
 
         if size > FEW and not unrolled:
-            self.writer.count(integer(0), integer(size), 1, [], turn)
+            self.writer.count(integer(0), integer(size), 1, [], iterate)
             return
         for place in range(size):
             action(Offset(None, place))

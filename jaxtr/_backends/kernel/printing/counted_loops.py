@@ -27,15 +27,17 @@ class CountedLoop:
         is_long = length >= max(scope.out.width, LONG_LOOP)
         along = lanes == 1 and is_long and inner_loops.vectorises(loop)
         self._step = scope.out.width if along else 1
-        turns = length // self._step
-        self._in_blocks = turns > LONG_SUM and any(node.is_float for node in loop.reductions)
-        self._turns = max(math.isqrt(turns), LONG_SUM // 2) if self._in_blocks else turns
-        self._stages, self._handed = inner_loops.pipelined(loop, self._turns, scope.out.width)
+        iterations = length // self._step
+        self._in_blocks = iterations > LONG_SUM and any(node.is_float for node in loop.reductions)
+        self._iterations = (
+            max(math.isqrt(iterations), LONG_SUM // 2) if self._in_blocks else iterations
+        )
+        self._stages, self._handed = inner_loops.pipelined(loop, self._iterations, scope.out.width)
 
     def print(self) -> None:
         """Print it, and name the totals of its reductions."""
         out, nodes, stop = self._out, self._loop.reductions, integer(self._length)
-        span = self._step * self._turns
+        span = self._step * self._iterations
 
         def block(start: Value, totals: list[Value]) -> list[Value]:
             end = out.apply("min", out.apply("add", start, integer(span)), stop)
@@ -62,14 +64,14 @@ class CountedLoop:
         ]
 
     def _range(self, start: Value, end: Value) -> list[Value]:
-        """The totals over some of the turns. The pipeline fills before them, and drains after."""
+        """The totals over some iterations. The pipeline fills before them, and drains after."""
         if delay := self._step * (len(self._stages) - 1):
             end = self._out.apply("add", end, integer(delay))
         first = [*self._identities(), *(self._first(node, 0) for node, _ in self._handed)]
-        last = self._out.count(start, end, self._step, first, partial(self._turn, start))
+        last = self._out.count(start, end, self._step, first, partial(self._iterate, start))
         return last[: len(self._loop.reductions)]
 
-    def _turn(self, start: Value, index: Value, carried: list[Value]) -> list[Value]:
+    def _iterate(self, start: Value, index: Value, carried: list[Value]) -> list[Value]:
         scope, reductions = self._scope, self._loop.reductions
         totals = carried[: len(reductions)]
         received = dict(zip(self._handed, carried[len(reductions) :], strict=True))

@@ -15,9 +15,9 @@ class Expressions:
         self.function, self.out, self.memory = function, memory.writer, memory
         self.values: dict[Node, Value] = {}
         self.along: Node | None = None
-        """The index whose turns fill the lanes, if any does."""
+        """The index whose iterations fill the lanes, if any does."""
         self.counted: Value | None = None
-        """The lanes in which this turn of a loop counts, if it may not in all."""
+        """The lanes in which this iteration of a loop counts, if it may not in all."""
 
     def value(self, node: Node) -> Value:
         """That of a node which has been printed, or which needs no statement."""

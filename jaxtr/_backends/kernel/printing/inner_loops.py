@@ -1,9 +1,9 @@
 """Two ways to keep a processor busy in an innermost loop.
 
-*Vectorising* puts successive turns in the lanes of a vector, if members have not taken them.
+*Vectorising* puts successive iterations in the lanes of a vector, if members have not taken them.
 
-*Software pipelining* cuts a turn into stages, and runs each stage one turn behind the one before.
-A turn with an `exp` and a division is one long chain of dependent operations, too long for a
+*Software pipelining* cuts an iteration into stages, and runs each stage one iteration behind the
+one before. An `exp` and a division make a chain of dependent operations that is too long for a
 processor to look past. The stages of a pipeline are short chains that do not wait for each other.
 """
 
@@ -17,12 +17,12 @@ from jaxtr._backends.kernel.ir.statements import For, Reload, Write
 GATHER_COST = 4
 # The length of a stage's chain, in additions; and that of a division or a root.
 STAGE_LATENCY, DIVISION_LATENCY = 8, 5
-# Each stage adds a turn to the loop, so there are at least this many turns for each.
-TURNS_PER_STAGE = 10
+# Each stage adds an iteration to the loop, so there are at least this many iterations for each.
+ITERATIONS_PER_STAGE = 10
 
 
 def _stride(offset: Node, index: Node) -> int | None:
-    """How far an offset moves at each turn. `None` if that depends on the data."""
+    """How far an offset moves at each iteration. `None` if that depends on the data."""
     is_sum = offset.op == "affine"
     terms = zip(offset.detail[1], offset.args, strict=True) if is_sum else [(1, offset)]
     moving = {each: coefficient for coefficient, each in terms if each.free & index.free}
@@ -46,7 +46,7 @@ def _is_innermost(loop: For) -> bool:
 
 
 def vectorises(loop: For) -> bool:
-    """Whether no two of its turns write one entry, and most of its accesses are runs."""
+    """Whether no two of its iterations write one entry, and most of its accesses are runs."""
     reads, writes = _strides(loop)
     scattered = sum(stride != 1 for stride in reads + writes)
     pays = GATHER_COST * scattered <= len(loop.body) + len(loop.reductions)
@@ -66,7 +66,7 @@ def _operands(nodes: Sequence[Node]) -> Iterator[Node]:
         yield from node.args if node.op == "affine" else (node,)
 
 
-def pipelined(loop: For, turns: int, width: int) -> Pipeline:
+def pipelined(loop: For, iterations: int, width: int) -> Pipeline:
     """Each value is computed in the latest stage that it can be."""
     whole = Pipeline([loop.body], [])
     # A GPU, whose width is 1, runs other threads while one waits.
@@ -75,12 +75,12 @@ def pipelined(loop: For, turns: int, width: int) -> Pipeline:
     values = {
         s if isinstance(s, Node) else s.node: s for s in loop.body if not isinstance(s, Write)
     }
-    # The early stages of the first and last turns compute on stale values, which must not trap.
+    # The early stages of the first and last iterations work on stale values, which must not trap.
     if any(node.op in ("div", "rem") and not node.is_float for node in values):
         return whole
     writes = [statement for statement in loop.body if isinstance(statement, Write)]
     sinks = [*(each.store for each in writes), *loop.reductions]
-    # How long before the end of a turn each value is last needed, and first needed.
+    # How long before the end of an iteration each value is last needed, and first needed.
     heights = {each: (0, 0) for sink in sinks for each in _operands(sink.args)}
     for node in reversed(values):
         _, most = heights.setdefault(node, (0, 0))
@@ -89,7 +89,7 @@ def pipelined(loop: For, turns: int, width: int) -> Pipeline:
             earlier = heights.get(each, (most, own))
             heights[each] = min(earlier[0], most), max(earlier[1], own)
     longest = max((heights[node][1] for node in values), default=0) + 1
-    count = min(round(longest / STAGE_LATENCY), turns // TURNS_PER_STAGE)
+    count = min(round(longest / STAGE_LATENCY), iterations // ITERATIONS_PER_STAGE)
     if count <= 1:
         return whole
 

@@ -2,7 +2,7 @@
 
 In a batch on a CPU, a vector holds one value of several members. A `while` or a branch then carries
 a mask of the lanes that are active, and is jumped over if there are none. For a single member, a
-vector holds successive turns of an innermost loop instead. A GPU's thread has no vectors.
+vector holds successive iterations of an innermost loop instead. A GPU's thread has no vectors.
 """
 
 from functools import partial
@@ -64,7 +64,7 @@ class Printer:
                 return out.apply("select", active, new, scope.values[parameter])
             return new
 
-        def turn(values: list[Value]) -> tuple[Value, list[Value]]:
+        def iterate(values: list[Value]) -> tuple[Value, list[Value]]:
             active, *own = values
             scope.values |= zip(carried, own, strict=True)
             self._active = active if masked else outer
@@ -74,7 +74,7 @@ class Printer:
 
         starts = (out.vector(scope.value(loop.args[p.detail]), p in varying) for p in carried)
         first = [going(outer, loop.args[0]), *starts]
-        _, *last = out.only_if(out.any(first[0]), first, lambda: out.repeat(first, turn))
+        _, *last = out.only_if(out.any(first[0]), first, lambda: out.repeat(first, iterate))
         for parameter, value in zip(carried, last, strict=True):
             if parameter.detail in leaving:
                 scope.values[leaving[parameter.detail]] = value

@@ -86,12 +86,12 @@ class Writer(Instructions):
     ) -> list[Value]:
         """Fold `body` over a range that is not empty."""
 
-        def turn(carried: list[Value]) -> tuple[Value, list[Value]]:
+        def iterate(carried: list[Value]) -> tuple[Value, list[Value]]:
             values = body(carried[0], carried[1:])
             following = self.emit(f"add nuw nsw i64 {carried[0].text}, {step}", INDEX, False)
             return self.apply("lt", following, stop), [following, *values]
 
-        return self.repeat([start, *first], turn)[1:]
+        return self.repeat([start, *first], iterate)[1:]
 
     def call_c(self, name: str, *args: Value) -> Value:
         """Call a C function of doubles. SciPy's take a further flag, which is always 0."""

@@ -22,10 +22,10 @@ from jaxtr._backends.kernel.translation.values import (
 )
 from jaxtr._backends.loop import Batch, unpacked
 from jaxtr._backends.xla import routes
-from jaxtr._jaxprs import bodies, kinds, survey
+from jaxtr._tracing import bodies, kinds, survey
 
-# A loop of a few turns is unrolled, so that what depends on its counter folds, if its body has no
-# more equations than the first of these, and all the turns make no more nodes than the second.
+# A loop of a few iterations is unrolled, so that what depends on its counter folds, if its body has
+# no more equations than the first of these, and the copies have no more nodes than the second.
 MAX_BODY, MAX_UNROLLED = 100, 600
 
 Values = Sequence[Value]
@@ -99,13 +99,13 @@ def _while(call: Call, *operands: Value) -> list[Value]:
     def step(carry: Values) -> list[Value]:
         return call.evaluate(body, *constants[first:], *carry)
 
-    def turn(nodes: list[Node]) -> list[Node]:
+    def iterate(nodes: list[Node]) -> list[Node]:
         carry = step(_unflattened(call, call.outputs, iter(nodes[1:])))
         return [going(carry), *_flattened(carry)]
 
     if (last := _unrolled(call, body, start, going, step)) is not None:
         return last
-    results = call.graph.loop([going(start), *_flattened(start)], turn)
+    results = call.graph.loop([going(start), *_flattened(start)], iterate)
     return _unflattened(call, call.outputs, iter(results[1:]))
 
 
@@ -171,7 +171,7 @@ class _Scan:
         def carry_of(nodes: list[Node]) -> list[Value]:
             return _unflattened(call, call.outputs[: self.carried], iter(nodes[2 + len(stacks) :]))
 
-        def turn(nodes: list[Node]) -> list[Node]:
+        def iterate(nodes: list[Node]) -> list[Node]:
             count, index = nodes[1], self._index(nodes[1])
             carry, rows = self.step(count, inputs, carry_of(nodes))
             arrays = [
@@ -185,7 +185,7 @@ class _Scan:
             graph.fresh("store", dtype, (graph.undefined(dtype),), Store(()), math.prod(shape))
             for shape, dtype in stacks
         ]
-        nodes = graph.loop([zero < self.length, zero, *room, *_flattened(self.start)], turn)
+        nodes = graph.loop([zero < self.length, zero, *room, *_flattened(self.start)], iterate)
         pairs = zip(stacks, nodes[2:], strict=False)
         return carry_of(nodes), [Tensor.of_array(shape, array) for (shape, _), array in pairs]
 
@@ -212,7 +212,7 @@ def _linear_solve(call: Call, *operands: Value) -> list[Value]:
 
 
 def _inner_solve(call: Call, *operands: Value) -> list[Value]:
-    solve = partial(routes.in_turn, routes.one_by_one, unpacked(call.params["legs"]))
+    solve = partial(routes.in_turn, routes.one_by_one, unpacked(call.params["stages"]))
     return call.expand(lambda *inputs: solve(Batch(call.params["axes"], inputs)), *operands)
 
 

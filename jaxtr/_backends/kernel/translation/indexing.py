@@ -46,7 +46,7 @@ def _starts(x: Tensor, shape: Sequence[int], starts: Sequence[Tensor]) -> list[O
 
 
 def _written(x: Tensor, space: Space, writes: list[Write], combine: str | None = None) -> Tensor:
-    """`x`, after these writes at each turn of the loops of `space`."""
+    """`x`, after these writes at each iteration of the loops of `space`."""
     graph = x.graph
     known = all(offset.op == "const" for offset, _, _ in writes)
     if x.space.free or space.free or not (known or len(writes) * x.size <= MAX_CELLS):

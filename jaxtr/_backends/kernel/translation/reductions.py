@@ -147,7 +147,7 @@ def _jammed(
     term: Callable[[Position, int], Node],
     looped: tuple[bool, ...],
 ) -> Tensor:
-    """A sum, by unroll-and-jam: a turn of its last axis takes a group of terms."""
+    """A sum, by unroll-and-jam: an iteration of its last axis takes a group of terms."""
     graph, last = like.graph, axes[-1]
 
     def part(first: int, groups: int, count: int) -> Tensor:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtr._backends.kernel.ir.graph import Graph
 from jaxtr._backends.kernel.ir.nodes import BOOL, DTYPES
 from jaxtr._backends.kernel.translation.tensors import Shape, Tensor
-from jaxtr._reading.settings import solver_settings
+from jaxtr._xla.settings import solver_settings
 
 _NAMES = {dtype: name for name, dtype in DTYPES.items()} | {jax.dtypes.float0: BOOL}
 _HALVES = {np.dtype(np.complex64): "f32", np.dtype(np.complex128): "f64"}

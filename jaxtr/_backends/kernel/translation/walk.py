@@ -19,8 +19,8 @@ from jaxtr._backends.kernel.translation import (
 )
 from jaxtr._backends.kernel.translation.tensors import Tensor
 from jaxtr._backends.kernel.translation.values import Call, Rule, Unsupported, Value, constant
-from jaxtr._jaxprs import bodies, kinds
-from jaxtr._linalg import marks
+from jaxtr._tracing import bodies, kinds
+from jaxtr._xla import marks
 
 # A longer graph would take minutes to compile, and its spilled registers could fill a stack.
 MAX_NODES = 400_000

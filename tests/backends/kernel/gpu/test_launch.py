@@ -22,7 +22,7 @@ def awkward(x):
 
 BATCHES = {
     "Newton": (rosenbrock, 2, {}),
-    "two legs": (lennard_jones, 18, {"gtol": 1e-6}),
+    "two stages": (lennard_jones, 18, {"gtol": 1e-6}),
     "routines": (awkward, 3, {"bounds": (0, 5)}),
     "constraints": (HS71.fun, 4, {"bounds": HS71.bounds, "eq": HS71.eq, "ineq": HS71.ineq}),
 }
@@ -38,8 +38,8 @@ def kernels(*call):
     return absent_card.kernels(absent_card.lowered(*call))
 
 
-def test_a_batch_of_two_legs_is_one_kernel_with_no_loop_around_it():
-    text = absent_card.lowered(*batch("two legs", kernel=True))
+def test_a_batch_of_two_stages_is_one_kernel_with_no_loop_around_it():
+    text = absent_card.lowered(*batch("two stages", kernel=True))
     (ptx,) = absent_card.kernels(text)
     assert "stablehlo.while" not in text and "callback" not in text
     # Nothing is on the stack, and nothing is left for a linker to find.

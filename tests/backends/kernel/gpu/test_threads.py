@@ -60,7 +60,7 @@ def valley(x, steepness):
 
 
 @pytest.mark.parametrize("is_traced", [True, pytest.param(False, marks=SLOW)])
-def test_a_later_leg_takes_only_the_members_that_need_it(as_card, is_traced):
+def test_a_later_stage_takes_only_the_members_that_need_it(as_card, is_traced):
     def solve(steepness):
         starts, options = np.full((40, 4), 0.1), {"gtol": 1e-7, "kernel": True}
         return jaxtr.multistart(valley, starts, (steepness,), in_axes=0, **options)

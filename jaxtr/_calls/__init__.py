@@ -1,0 +1,1 @@
+"""Reading a call: from the caller's functions and options to a static program."""

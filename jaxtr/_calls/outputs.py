@@ -1,0 +1,73 @@
+"""What the caller's functions must return, and what to say when they do not."""
+
+import contextlib
+import traceback
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._calls.options import Options
+from jaxtr._inputs.leaves import is_array
+
+
+class NotTraceableError(TypeError):
+    """A function needs concrete values where JAX gives it tracers."""
+
+
+@contextlib.contextmanager
+def explaining_failures(name: str) -> Iterator[None]:
+    """Say how to mend a function that JAX cannot trace."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        frames = traceback.walk_tb(error.__traceback__)
+        if any(frame.f_globals.get("__name__", "").startswith("pandas.") for frame, _ in frames):
+            raise NotTraceableError(
+                f"{name} gives a traced value to pandas, which cannot hold it. Pass the Series or "
+                "DataFrame in args, where it works in arithmetic, or call to_numpy() on it."
+            ) from error
+        raise NotTraceableError(
+            f"{name} could not be traced by JAX. Write it with jax.numpy rather than NumPy or "
+            "math, and with jnp.where or lax.cond rather than a Python `if` on its inputs. For a "
+            "NumPy objective, use scipy.optimize.minimize(..., method=jaxtr.as_scipy())."
+        ) from error
+
+
+def as_arrays(tree: Any) -> Any:
+    """Residuals or constraints, with an array for every leaf."""
+    return jax.tree.map(jnp.asarray, tree)
+
+
+def of_objective(output: Any, options: Options) -> tuple[list[Array], Any]:
+    """The arrays of the value or of the residuals, and the aux."""
+    aux = None
+    if options.has_aux:
+        if not isinstance(output, tuple | list) or len(output) != 2:
+            name = "fun" if options.loss is None else "residuals"
+            raise TypeError(f"With has_aux=True, {name} must return a pair (output, aux).")
+        output, aux = output
+    if options.loss is None:
+        return [_as_scalar(output)], aux
+    return jax.tree.leaves(as_arrays(output)), aux
+
+
+def _as_scalar(output: Any) -> Array:
+    if not (is_array(output) or isinstance(output, float | int)):
+        raise TypeError(
+            f"fun must return a scalar, but it returned {type(output).__name__}. "
+            "If it returns (value, aux), pass has_aux=True."
+        )
+    if jnp.ndim(output) != 0:
+        raise TypeError(
+            f"fun must return a scalar, but it returned an array of shape {output.shape}. "
+            "Sum it, or pass residuals to least_squares."
+        )
+    if jnp.result_type(output).kind in "biuc":
+        raise TypeError(
+            f"fun must return a real floating-point scalar, not {jnp.result_type(output)}. "
+            "Take jnp.abs or jnp.real of a complex value."
+        )
+    return jnp.asarray(output)

@@ -1,0 +1,251 @@
+"""A call, taken apart into a static program and the arrays that it runs on."""
+
+import functools
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._calls.call import Inputs
+from jaxtr._inputs.layout import Layout
+from jaxtr._inputs.leaves import is_variable
+from jaxtr._inputs.meshes import mesh_of
+from jaxtr._problem import differentiability
+from jaxtr._problem.losses import LOSSES, reweighted, robust
+from jaxtr._problem.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Function, Problem, WarmStart
+from jaxtr._problem.scales import MAX_SCALED, natural_scale
+from jaxtr._sparsity.finding import refusal
+from jaxtr._sparsity.structure import Structure
+from jaxtr._tracing import costs, kinds, survey
+from jaxtr._tracing.closures import Traced, trace
+from jaxtr._xla.reductions import total
+
+# The gradient of plain arithmetic costs at most about this many of its values.
+GRADIENT_COST = 3
+
+
+class Operands(NamedTuple):
+    """Every array that a solve depends on. `start` and `bounds` are divided by `scale`."""
+
+    start: Array
+    bounds: tuple[Array, Array] | None
+    scale: Array | None
+    gtol: Array | None
+    max_steps: Array | None
+    captured: dict[str, list[Array]]
+    """For each of the program's functions, the `args` and closed-over values that it uses."""
+    warm_start: WarmStart | None = None
+
+    @property
+    def units(self) -> Array | int:
+        """`scale`, or 1 if there is none."""
+        return 1 if self.scale is None else self.scale
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """The caller's functions, free of any array. With operands, it makes a `Problem`."""
+
+    functions: dict[str, Traced]
+    """"fun" returns the value or the residuals, and the aux; "eq" and "ineq" return pytrees."""
+    least_squares: bool
+    eps: float
+    cost: float
+    structure: Structure | None
+    fragile: bool
+    mode: differentiability.Mode = "reverse"
+    order: int = 3
+    constraint_modes: dict[str, differentiability.Mode] = field(default_factory=dict)
+
+    def evaluate(self, name: str, operands: Operands, x: Array, *others: Array) -> Any:
+        """Call one of the functions at a point in the driver's variables."""
+        x = x if operands.scale is None else x * operands.scale
+        return self.functions[name](operands.captured[name], x, *others)
+
+    def problem(self, operands: Operands) -> Problem:
+        """Bind the operands."""
+        bounds, dtype = operands.bounds, operands.start.dtype
+
+        def constraint(name: str) -> Function | None:
+            if name not in self.functions:
+                return None
+            mode = self.constraint_modes.get(name, "reverse")
+            return differentiability.with_gradient(
+                lambda x: ravel(self.evaluate(name, operands, x), dtype), mode, self.eps, bounds
+            )
+
+        def precondition(vector: Array, x: Array) -> Array:
+            captured, units = operands.captured["preconditioner"], operands.units
+            return self.functions["preconditioner"](captured, vector / units, x * units) / units
+
+        output = differentiability.with_gradient(
+            lambda x: self.evaluate("fun", operands, x)[0], self.mode, self.eps, bounds
+        )
+        weighted = functools.partial(self.evaluate, "reweighted", operands)
+        start = operands.start
+        if bounds is not None:
+            start = jnp.clip(start, *bounds)
+        return Problem(
+            value=(lambda x: half_squares(output(x))) if self.least_squares else output,
+            start=start,
+            eps=self.eps,
+            gtol=operands.gtol,
+            residuals=output if self.least_squares else None,
+            bounds=bounds,
+            eq=constraint("eq"),
+            ineq=constraint("ineq"),
+            precondition=precondition if "preconditioner" in self.functions else None,
+            scale=operands.scale,
+            order=self.order,
+            cost=self.cost,
+            operations=self.functions["fun"].operations,
+            sharded=mesh_of(jax.tree.leaves(operands)) is not None,
+            structure=self.structure,
+            reweighted=weighted if "reweighted" in self.functions else None,
+            warm_start=operands.warm_start,
+            fragile=self.fragile and self.mode == "reverse",
+            rough=self.functions["fun"].rough,
+            rectified=self.functions["fun"].rectified,
+            values_per_gradient={"reverse": 1, "forward": 2}.get(self.mode, 2 * start.size + 1),
+        )
+
+
+def prepare(
+    inputs: Inputs, loss: str | None, run: Callable = operator.call
+) -> tuple[Program, Operands, Layout]:
+    """Pose the call on a flat vector. `loss` is `None` except for least squares.
+
+    `run(function, *arrays)` is how work that comes before the solve is done.
+    """
+    layout = Layout(inputs.x0, inputs.interleaving)
+    start = layout.flatten(inputs.x0)
+    precisions = [layout.eps]
+
+    def evaluate(name: str, x: Array) -> Any:
+        return inputs.functions[name](layout.unflatten(x), *inputs.args)
+
+    def objective(x: Array) -> tuple[Array, Any]:
+        output, aux = evaluate("fun", x)
+        precisions.extend(float(jnp.finfo(leaf.dtype).eps) for leaf in output if is_variable(leaf))
+        return flat_objective(output, loss, inputs.f_scale, x.dtype), aux
+
+    def precondition(vector: Array, x: Array) -> Array:
+        points = layout.unflatten(vector, others=False), layout.unflatten(x)
+        return layout.flatten(inputs.functions["preconditioner"](*points, *inputs.args))
+
+    def weighted(x: Array, caution: Array) -> Array:
+        assert loss is not None
+        return reweighted(ravel(evaluate("fun", x)[0], x.dtype), loss, inputs.f_scale, caution)
+
+    traced = {"fun": trace(objective, start)}
+    if loss is not None and LOSSES[loss] and inputs.structure and inputs.structure.squares:
+        traced["reweighted"] = trace(weighted, start, start[0])
+    for name in inputs.constraints:
+        traced[name] = trace(functools.partial(evaluate, name), start)
+    if "preconditioner" in inputs.functions:
+        traced["preconditioner"] = trace(precondition, start, start)
+
+    captured = {name: values for name, (_, values) in traced.items()}
+    gtol = None if inputs.gtol is None else inputs.gtol.astype(start.dtype)
+    bounds = inputs.bounds and (layout.spread(inputs.bounds[0]), layout.spread(inputs.bounds[1]))
+    if inputs.fixed is not None:
+        held, (lower, upper) = layout.spread(inputs.fixed) != 0, bounds or (-jnp.inf, jnp.inf)
+        bounds = jnp.where(held, start, lower), jnp.where(held, start, upper)
+    operands = Operands(start, bounds, None, gtol, inputs.max_steps, captured)
+    if inputs.warm_start is not None:
+        operands = operands._replace(warm_start=_flat_warm_start(inputs, start))
+    if inputs.x_scale is not None:
+        operands = _scaled(operands, layout.spread(inputs.x_scale))
+    functions = {name: function for name, (function, _) in traced.items()}
+    cost = costs.cost(functions["fun"].body)
+    # The roots in a robust loss are of positive numbers, so only the caller's own part counts.
+    own = (
+        trace(lambda x: evaluate("fun", x)[0], start)[0]
+        if loss and LOSSES[loss]
+        else functions["fun"]
+    )
+    fragile = _can_use_differences(own, start.size)
+    program = Program(functions, loss is not None, max(precisions), cost, inputs.structure, fragile)
+    program = _with_known_derivatives(program, operands)
+    if inputs.constraints and inputs.x_scale is None and start.size <= MAX_SCALED:
+        constants = jax.lax.stop_gradient(operands)
+        scale = run(lambda given: natural_scale(program.problem(given)), constants)
+        operands = _scaled(operands, scale)
+    return program, operands, layout
+
+
+def _can_use_differences(fun: Traced, size: int) -> bool:
+    """Differences need few variables and exact values, and add copies of the program."""
+    affordable = size <= MAX_DENSE_SIZE and fun.operations <= LONG_PROGRAM and not fun.rough
+    return affordable and survey.has_fragile_derivative(fun.body)
+
+
+def _flat_warm_start(inputs: Inputs, start: Array) -> WarmStart:
+    assert inputs.warm_start is not None
+    multipliers, barrier = jax.lax.stop_gradient(inputs.warm_start)
+    for name, given in zip(("eq", "ineq"), multipliers, strict=True):
+        function: Any = inputs.functions.get(name, lambda *_: [])
+        wanted = jax.eval_shape(lambda f=function: ravel(f(inputs.x0, *inputs.args), start.dtype))
+        if (count := ravel(given, start.dtype).size) != wanted.size:
+            raise ValueError(
+                f"warm_start has {count} multipliers for {name}, but this problem has "
+                f"{wanted.size} such constraints. It must come from a problem of the same shape."
+            )
+    return WarmStart(ravel(multipliers, start.dtype), jnp.asarray(barrier, start.dtype))
+
+
+def flat_objective(output: list, loss: str | None, f_scale: Array | None, dtype: Any) -> Array:
+    """The caller's output as one value or, for least squares, as one vector of residuals."""
+    if loss is None:
+        return output[0].astype(dtype)
+    return robust(ravel(output, dtype), loss, f_scale)
+
+
+def half_squares(residuals: Array) -> Array:
+    """The objective of least squares."""
+    return total(residuals**2) / 2
+
+
+def _with_known_derivatives(program: Program, operands: Operands) -> Program:
+    problem, start = program.problem(operands), operands.start
+    functions = {"fun": problem.residuals or problem.value, "eq": problem.eq, "ineq": problem.ineq}
+    modes, order, cost = {}, program.order, program.cost
+    for name, function in functions.items():
+        if function is None or survey.is_smooth(jaxpr := program.functions[name].body):
+            continue
+        modes[name], price = differentiability.first_derivative(
+            function, start, by_rows=name != "fun"
+        )
+        cost = max(cost, price / GRADIENT_COST) if name == "fun" else cost
+        # Differentiating a `custom_vjp` rule again may trace and be wrong: it promises a gradient.
+        if modes[name] != "reverse" or survey.holds(jaxpr, kinds.has_reverse_rule):
+            order = 1
+        else:
+            order = min(order, differentiability.differentiable_order(function, start))
+    mode = modes.pop("fun", "reverse")
+    structure = program.structure
+    if structure is not None and (mode != "reverse" if structure.squares else order < 2):
+        if structure.insisted:
+            raise refusal("JAX cannot take the derivatives that it would need in reverse mode")
+        program = replace(program, structure=None)
+    return replace(program, cost=cost, mode=mode, order=order, constraint_modes=modes)
+
+
+def _scaled(operands: Operands, x_scale: Array) -> Operands:
+    # Powers of two scale without rounding, so a bound is still met exactly.
+    _, exponent = jnp.frexp(jax.lax.stop_gradient(x_scale))
+    scale = jnp.ldexp(jnp.ones_like(x_scale), exponent - 1)
+    bounds = operands.bounds and (operands.bounds[0] / scale, operands.bounds[1] / scale)
+    return operands._replace(start=operands.start / scale, bounds=bounds, scale=scale)
+
+
+def ravel(tree: Any, dtype: Any) -> Array:
+    """A pytree of real or complex arrays as one real vector."""
+    pieces = [jnp.zeros(0, dtype)]
+    for leaf in map(jnp.ravel, jax.tree.leaves(tree)):
+        pieces += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
+    return jnp.concatenate([piece.astype(dtype) for piece in pieces[1:] or pieces])

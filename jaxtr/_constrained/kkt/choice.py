@@ -1,0 +1,17 @@
+"""Which KKT solver suits a problem."""
+
+from jaxtr._constrained.kkt.dense import Condensed
+from jaxtr._constrained.kkt.interface import KKTSolver
+from jaxtr._constrained.kkt.null_space import NullSpace
+from jaxtr._constrained.kkt.sparse import Banded, SparseKKT
+from jaxtr._problem.problem import Problem
+
+# Up to this many variables and constraints, Gram–Schmidt in a loop is as quick as a library.
+MAX_ORTHOGONAL = 100
+
+
+def kkt_solver(problem: Problem) -> KKTSolver:
+    """Sparse if a structure was found, and otherwise by size."""
+    if problem.structure is not None:
+        return (Banded if problem.structure.narrow else SparseKKT)(problem.structure)
+    return NullSpace() if problem.size + problem.rows <= MAX_ORTHOGONAL else Condensed()

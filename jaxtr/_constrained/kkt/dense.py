@@ -1,0 +1,76 @@
+"""The dense KKT solver, on the device's own library routines.
+
+With the multipliers eliminated, `W + BᵀB` is left, where `B = √D⁻¹ A`. That is positive definite
+just when the inertia is right, and its order is that of `x`, however many constraints there are.
+
+`BᵀB` is so large that the sum would lose most of the digits of `W`. So the two are added in a basis
+that shrinks it first: `L⁻¹WL⁻ᵀ + (L⁻¹Bᵀ)(L⁻¹Bᵀ)ᵀ`, where `LLᵀ` is about `I + BᵀB`.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxtr._constrained.kkt.regularised import Balanced, Regularised, Solve, refining
+from jaxtr._linalg.factor import Factor, factorise
+from jaxtr._linalg.vectors import halves
+from jaxtr._problem.problem import Problem
+
+# The most for a Jacobian and a Hessian together. A step holds several copies of each.
+MAX_BYTES = 2**29
+# What is added to `D`, as a power of epsilon. With less, rounding would decide the multipliers of
+# dependent constraints.
+LEAST_DUAL_REGULARISATION = 0.8
+# So many are added to a diagonal, for a matrix that is semidefinite must still factorise.
+ROUNDINGS = 16
+
+
+@dataclass(frozen=True)
+class Condensed(Regularised):
+    """It runs wherever JAX does."""
+
+    def check(self, problem: Problem) -> None:
+        size, rows = problem.size, problem.rows
+        needed = (size + rows) * size * problem.start.dtype.itemsize
+        if needed > MAX_BYTES:
+            raise ValueError(
+                f"eq, ineq: dense derivatives of {size:,} variables and {rows:,} constraints would "
+                f"take {needed / 2**30:,.3g} GiB of memory, and the limit is {MAX_BYTES / 2**30} "
+                "GiB. Sparse ones take less: with method='auto', sparsity=True uses them or says "
+                "why it cannot. Limits on single variables cost nothing as bounds."
+            )
+
+    def factorise(self, matrix: Balanced) -> tuple[Array, Solve]:
+        own, dual_regularisation = halves(matrix.diagonal, matrix.jacobian.shape[1])
+        eps = float(jnp.finfo(own.dtype).eps)
+        roots = lax.rsqrt(eps**LEAST_DUAL_REGULARISATION - dual_regularisation)
+        stiff = matrix.jacobian.entries.T * roots
+        gram = stiff @ stiff.T
+        basis = lax.linalg.cholesky(
+            gram + jnp.diag(1 + ROUNDINGS * eps * jnp.diagonal(gram)), symmetrize_input=False
+        )
+        shrunk = partial(solve_triangular, basis, lower=True)
+        curvature, rows = matrix.hessian.entries + jnp.diag(own + ROUNDINGS * eps), shrunk(stiff)
+        factor = factorise(shrunk(shrunk(curvature).T) + rows @ rows.T)
+        return factor.positive, refining(matrix, _Eliminated(factor, basis, rows, roots))
+
+
+class _Eliminated(NamedTuple):
+    factor: Factor
+    basis: Array
+    """`L`."""
+    rows: Array
+    """`L⁻¹Bᵀ`."""
+    roots: Array
+    """The diagonal of `√D⁻¹`."""
+
+    def solve(self, target: Array) -> Array:
+        factor, basis, rows, roots = self
+        top, bottom = halves(target, len(basis))
+        inner = factor.solve(solve_triangular(basis, top, lower=True) + rows @ (roots * bottom))
+        vector = solve_triangular(basis, inner, lower=True, trans=1)
+        return jnp.concatenate([vector, roots * (inner @ rows - roots * bottom)])

@@ -1,0 +1,158 @@
+"""What a constrained model asks of its linear algebra: to factorise the primal-dual system.
+
+    (W + shift I) v − Aᵀ y = top
+      A v + softness y     = bottom
+
+`v` is a step of `x` and then of the slacks, each per unit of its `scale`, and `y` is one of the
+multipliers. The rows of `A` may be dependent, and may outnumber its columns.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._linalg.matrices import Full, Matrix, Symmetric
+from jaxtr._linalg.vectors import after, finite_or_zero, halves
+from jaxtr._problem.problem import Problem
+from jaxtr._records.algebra import Algebra
+from jaxtr._xla.control import cond, optimisation_barrier, select
+from jaxtr.parts.curvature._hessian import columns, hessian
+
+T = TypeVar("T")
+
+
+class Jacobian(NamedTuple):
+    """`A = [diag(rows) matrix, −I] diag(scale)`. The slacks belong to the last rows."""
+
+    matrix: Matrix
+    rows: Array
+    scale: Array
+    kept: Any = None
+    """What the KKT solver has worked out of it."""
+
+    @property
+    def size(self) -> int:
+        """The number of variables that are not slacks."""
+        return self.matrix.shape[1]
+
+    @property
+    def equalities(self) -> int:
+        return self.rows.size - (self.scale.size - self.size)
+
+    def times(self, vector: Array) -> Array:
+        """`A vector`."""
+        move, slacks = halves(self.scale * vector, self.size)
+        return self.rows * self.matrix.times(move) - jnp.pad(slacks, (self.equalities, 0))
+
+    def rmatvec(self, weights: Array) -> Array:
+        """`Aᵀ weights`."""
+        pulls = self.matrix.rmatvec(self.rows * weights), -after(weights, self.equalities)
+        return self.scale * jnp.concatenate(pulls)
+
+
+class BarrierHessian(NamedTuple):
+    """`W = diag(weights) matrix diag(weights) + diag(diagonal)`. Slacks have only the last."""
+
+    matrix: Symmetric
+    weights: Array
+    diagonal: Array
+    typical: Array
+    """The weights, had no bound made them less."""
+
+    def times(self, vector: Array) -> Array:
+        """`W vector`."""
+        size = self.weights.size
+        image = self.weights * self.matrix.times(self.weights * vector[:size])
+        return jnp.pad(image, (0, vector.size - size)) + self.diagonal * vector
+
+
+class Projector(Protocol):
+    """The solves of the system in which `W = I`."""
+
+    def cancel(self, residual: Array) -> Array:
+        """The shortest `v` among those that minimise `‖residual + A v‖`."""
+
+    def estimates(self, residual: Array, grad: Array) -> tuple[Array, Array]:
+        """That, and the shortest `y` among those that minimise `‖grad − Aᵀy‖`."""
+
+    def tangent(self, vector: Array) -> Array:
+        """The part of a vector that lies in the null space of `A`."""
+
+
+class KKTFactor(NamedTuple):
+    """A system, factorised."""
+
+    positive: Array
+    """Whether its inertia is that of a minimum. If not, a solve is meaningless."""
+    solve: Callable[[Array], Array]
+    """`top ↦ v`, where `bottom` is zero."""
+    estimate: Callable[[Array], Array]
+    """The same, to fewer digits if that is quicker."""
+    step: Callable[[Array, Array], tuple[Array, Array]]
+    """`(top, bottom) ↦ (v, y)`, where `softness` is zero."""
+
+
+class System(NamedTuple):
+    """A system but for its shift, with two bounds on the curvature where `bottom` is zero."""
+
+    factorise: Callable[[Array], KKTFactor]
+    norm: Array
+    """No eigenvalue is larger in size."""
+    diagonal: Array
+    """The least eigenvalue is no more than any negative entry of this."""
+
+
+@dataclass(frozen=True)
+class KKTSolver:
+    """A way to hold the derivatives, which here are in full, and to factorise."""
+
+    algebra = Algebra.DENSE
+    costly = True
+    """Whether a solve takes longer than the branch that skips it."""
+
+    def check(self, problem: Problem) -> None:
+        """Raise `ValueError` if the problem is too large."""
+
+    def either(self, wanted: Array, solve: Callable[[], T], otherwise: Callable[[], T]) -> T:
+        """A choice in which the first side solves."""
+        return (
+            cond(wanted, solve, otherwise) if self.costly else select(wanted, solve(), otherwise())
+        )
+
+    def passes(self, problem: Problem) -> int:
+        """How many products a Hessian takes."""
+        return problem.size
+
+    def linearise(self, problem: Problem, x: Array) -> tuple[Array, Matrix]:
+        """The constraints and their Jacobian."""
+        # Fenced as the objective is. The seeds are tied to `x`, or a loop would hoist their part.
+        if problem.rows > problem.size and problem.order >= 2:
+            values, linear = jax.linearize(problem.constraints, optimisation_barrier(x))
+            return optimisation_barrier((values, Full(columns(linear, problem).T)))
+        values, pullback = jax.vjp(problem.constraints, optimisation_barrier(x))
+        like = optimisation_barrier((values, x))[0]
+        return optimisation_barrier(
+            (values, Full(columns(lambda seed: pullback(seed)[0], problem, like)))
+        )
+
+    def hessian(self, problem: Problem, x: Array, multipliers: Array) -> Symmetric:
+        """That of the Lagrangian, with zero where it is not finite."""
+        return Full(finite_or_zero(hessian(problem, x, multipliers)))
+
+    def diagonal_matrix(self, diagonal: Array) -> Symmetric:
+        """One of the type that `hessian` returns."""
+        return Full(jnp.diag(diagonal))
+
+    def prepared(self, jacobian: Jacobian) -> Jacobian:
+        """With whatever is worth keeping beside it."""
+        return jacobian
+
+    def projector(self, jacobian: Jacobian) -> Projector:
+        raise NotImplementedError
+
+    def system(self, jacobian: Jacobian, hessian: BarrierHessian, softness: Array) -> System:
+        raise NotImplementedError

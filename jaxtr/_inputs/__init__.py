@@ -1,0 +1,1 @@
+"""The caller's pytrees, tables and bounds, as plain arrays."""

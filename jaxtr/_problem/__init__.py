@@ -1,0 +1,1 @@
+"""The problem as a method sees it: functions of one flat vector, and their derivatives."""

@@ -1,0 +1,156 @@
+"""The problem as the parts see it: functions of one flat vector."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._linalg.vectors import dot, max_norm
+from jaxtr._problem.finite_differences import fill_by_differences
+from jaxtr._subproblems.box import Box
+from jaxtr._xla.control import optimisation_barrier
+
+Function = Callable[[Array], Array]
+
+# Up to this many variables a dense matrix is the rule, and no other form is looked for.
+MAX_DENSE_SIZE = 200
+# A program of more operations takes too long to compile for any derivative that is not needed.
+LONG_PROGRAM = 500
+
+
+class WarmStart(NamedTuple):
+    """What an earlier solve found."""
+
+    multipliers: Any
+    """Those of the equalities and then of the inequalities. A `Problem` has them in one vector."""
+    barrier: Any
+
+
+def lagrangian(value: Array, multipliers: Array, constraints: Array) -> Array:
+    """`f − λᵀc`. A sparse one is known by the order of its sums, so it is written only here."""
+    return value - dot(multipliers, constraints)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What is to be minimised. It exists only while a solve is being traced."""
+
+    value: Function
+    start: Array
+    """The starting point, inside the bounds."""
+    eps: float
+    """The epsilon of the coarsest dtype involved."""
+    gtol: Array | None = None
+    residuals: Function | None = None
+    """For least squares: `value` is half the sum of their squares."""
+    bounds: tuple[Array, Array] | None = None
+    eq: Function | None = None
+    ineq: Function | None = None
+    precondition: Callable[[Array, Array], Array] | None = None
+    """`(vector, x) ↦` roughly the inverse Hessian at `x` times `vector`."""
+    scale: Array | None = None
+    """The user's variables are `scale * x`; `gtol` applies to the gradient in those."""
+    order: int = 3
+    """How many times `value` can be differentiated, up to three."""
+    cost: float = 0.0
+    """Of a value, in array entries computed; or a third of a gradient's, if that is more."""
+    operations: int = 0
+    """How many operations it is written in, which is what compile time depends on."""
+    values_per_gradient: int = 1
+    """More than one where the gradient comes from differences."""
+    sharded: bool = False
+    """Whether any of its arrays may be split over devices."""
+    rectified: bool = False
+    """Whether `value` has the kinks of a ReLU network."""
+    rough: bool = False
+    """Whether `value` may have noise far above that of its dtype."""
+    noise: Array | None = None
+    """If it may, the change in value that the run has found to be noise; zero until it has."""
+    structure: Any = None
+    """The sparsity of its curvature, if that was looked for and found."""
+    reweighted: Callable[[Array, Array], Array] | None = None
+    """Under a robust loss, `(x, caution) ↦` other residuals from which to form a sparse `JᵀJ`."""
+    warm_start: WarmStart | None = None
+    fragile: bool = False
+    """Whether JAX's derivatives of `value` may be NaN at points where it is smooth."""
+
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+        return self.start.size
+
+    @property
+    def units(self) -> Array | int:
+        """What `x` is multiplied by to give the user's variables."""
+        return 1 if self.scale is None else self.scale
+
+    @cached_property
+    def equalities(self) -> int:
+        """How many there are."""
+        return 0 if self.eq is None else jax.eval_shape(self.eq, self.start).size
+
+    @cached_property
+    def rows(self) -> int:
+        """The number of equalities and inequalities."""
+        return jax.eval_shape(self.constraints, self.start).size
+
+    def constraints(self, x: Array) -> Array:
+        """The equalities, followed by the inequalities."""
+        return jnp.concatenate(
+            [jnp.zeros(0, x.dtype), *(part(x) for part in (self.eq, self.ineq) if part)]
+        )
+
+    def lagrangian(self, x: Array, multipliers: Array) -> Array:
+        """`f − λᵀc`."""
+        return lagrangian(self.value(x), multipliers, self.constraints(x))
+
+    @property
+    def reverse_only(self) -> bool:
+        """Whether the objective has a rule for reverse mode and none for forward mode."""
+        return self.order < 2 and self.values_per_gradient == 1
+
+    def structured(self, caution: Array | float = 1.0) -> Function:
+        """The function whose derivatives have the `structure`."""
+        if (reweighted := self.reweighted) is not None:
+            return lambda x: reweighted(x, jnp.asarray(caution, x.dtype))
+        return self.residuals if self.residuals and self.structure.squares else self.value
+
+    def value_and_grad(self, x: Array) -> tuple[Array, Array]:
+        """Both, fenced off from their neighbours, so that every use compiles to the same code."""
+        value, grad = optimisation_barrier(jax.value_and_grad(self.value)(optimisation_barrier(x)))
+        return value, self.with_fallback(self.value, x, grad, jnp.isfinite(value))
+
+    def with_fallback(
+        self, function: Function, x: Array, slopes: Array, wanted: Any = True
+    ) -> Array:
+        """The slopes of a function in each variable, with differences where JAX has failed."""
+        if not self.fragile:
+            return slopes
+        return fill_by_differences(function, x, slopes, wanted, self.start, self.bounds, self.eps)
+
+    def box(self, x: Array) -> Box | None:
+        """The bounds on a step from `x`."""
+        return self.bounds and Box(self.bounds[0] - x, self.bounds[1] - x)
+
+    def move(self, x: Array, step: Array) -> Array:
+        """`x + step`, exactly on a bound where the step reaches it but for rounding."""
+        if self.bounds is None:
+            return x + step
+        lower, upper = self.bounds
+        nearly = 1 - 4 * jnp.finfo(x.dtype).eps
+        inside = jnp.clip(x + jnp.where(jnp.isnan(step), 0, step), lower, upper)
+        inside = jnp.where(step >= nearly * (upper - x), upper, inside)
+        return jnp.where(step <= nearly * (lower - x), lower, inside)
+
+    def projected(self, x: Array, grad: Array) -> Array:
+        """The gradient, without the entries that push against an active bound."""
+        box = self.box(x)
+        return grad if box is None else jnp.where(box.blocks(-grad), 0, grad)
+
+    def measure(self, grad: Array) -> Array:
+        """The largest entry of a gradient, in the user's variables."""
+        return max_norm(grad if self.scale is None else grad / self.scale)

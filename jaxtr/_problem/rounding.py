@@ -1,0 +1,78 @@
+"""What the dtype can and cannot resolve. Every threshold derives from its epsilon."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._linalg.factor import factorise, on_diagonal
+from jaxtr._linalg.vectors import max_norm, size_or_one
+from jaxtr._problem.problem import Problem
+from jaxtr._records.iteration import Point, Trial
+from jaxtr._xla.reductions import total
+
+
+def too_close_to_tell(problem: Problem, value: Array, change: Array) -> Array:
+    """Whether a change could be noise, or rounding in a value that lost a third of its digits."""
+    rounding = change <= problem.eps ** (2 / 3) * jnp.abs(value)
+    return rounding if problem.noise is None else rounding | (change <= problem.noise)
+
+
+def beyond_slopes(rise: Array, before: Array, after: Array) -> Array:
+    """How far a step's rise in value lies outside what the slopes at its two ends allow."""
+    return jnp.maximum(rise - jnp.maximum(before, after), jnp.minimum(before, after) - rise)
+
+
+def is_tiny(problem: Problem, x: Array, step: Array, digits: float = 0.5) -> Array:
+    """Whether a step leaves a share of the digits alone. Near a minimum, half settle the value."""
+    return _within(step, problem.eps**digits * jnp.abs(x))
+
+
+def has_settled(problem: Problem, point: Point, trial: Trial, step: Array, digits: float) -> Array:
+    """Whether a full step has hardly changed the value, and `step` leaves these digits alone."""
+    blurred = too_close_to_tell(problem, point.value, jnp.abs(trial.decrease))
+    return is_tiny(problem, point.x, step, digits) & blurred & ~trial.step.on_boundary
+
+
+def is_negligible(problem: Problem, x: Array, step: Array) -> Array:
+    """Whether a step is lost in the rounding of `x`. An entry near 0 is judged by its start."""
+    floor = problem.eps * size_or_one(problem.start)
+    return _within(step, problem.eps * jnp.maximum(jnp.abs(x), floor))
+
+
+def is_worthless(problem: Problem, point: Point, diagonal: Array, decrease: Array) -> Array:
+    """Whether a full step would gain no more than a few roundings of `x`, or of the terms, lose.
+
+    The roundings of many variables add up, and must not excuse the slope in one of them.
+    """
+    sizes, floor = jnp.abs(diagonal), problem.eps**1.5 * jnp.abs(point.value)
+    slopes = 64 * problem.eps * max_norm(point.x) * sizes + jnp.sqrt(2 * floor * sizes)
+    gains_nothing = decrease <= total(sizes * (4 * problem.eps * point.x) ** 2) + floor
+    return gains_nothing & _within(problem.projected(point.x, point.grad), slopes)
+
+
+def is_inert(problem: Problem, point: Point, effects: Array) -> Array:
+    """Which variables could change by their own size, and hardly the last digits of a residual."""
+    sizes = jnp.maximum(jnp.abs(point.x), size_or_one(problem.start))
+    return effects * sizes <= problem.eps**0.75 * jnp.sqrt(2 * point.value)
+
+
+def _within(step: Array, limit: Array) -> Array:
+    # A sum of floats vectorises, where `all` and `max` do not. NaN counts as within.
+    return total(jnp.where(jnp.abs(step) > limit, jnp.ones_like(step), 0)) == 0
+
+
+def is_rounded_minimum(problem: Problem, point: Point, hessian: Array) -> Array:
+    """Whether rounding `x` could make all of the gradient, and no curvature is clearly negative.
+
+    The first is the backward error of Oettli and Prager (1964). Neither depends on units.
+    """
+    grad = problem.projected(point.x, point.grad)
+    noise = problem.eps * jnp.sum(jnp.abs(hessian * point.x), axis=1)
+    return curves_up(problem, hessian, grad == point.grad) & _within(grad, noise)
+
+
+def curves_up(problem: Problem, hessian: Array, free: Array) -> Array:
+    """Whether no curvature among the `free` variables is clearly negative, whatever their units."""
+    free &= jnp.any(hessian != 0, axis=1)
+    diagonal = on_diagonal(problem.size)
+    lifted = jnp.where(diagonal, 1 + problem.eps**0.5, 1) * hessian
+    return factorise(jnp.where(free & free[:, None], lifted, diagonal)).positive

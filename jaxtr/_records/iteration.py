@@ -1,0 +1,98 @@
+"""The values that pass between the driver and the parts."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._subproblems.quadratic import Quadratic
+
+
+class Multipliers(NamedTuple):
+    """Lagrange multipliers, with `∇f = J_eqᵀ eq + J_ineqᵀ ineq + lower − upper`."""
+
+    eq: Any
+    ineq: Any
+    lower: Any
+    upper: Any
+
+
+class Point(NamedTuple):
+    """What one evaluation tells."""
+
+    x: Array
+    value: Array
+    grad: Array
+    optimality: Array
+    violation: Array | None = None
+    """Set, like `multipliers`, only by a model that takes general constraints."""
+    multipliers: Multipliers | None = None
+    extra: Any = None
+    """Anything else that the model wants to keep of this point."""
+    barrier: Array | None = None
+    """The parameter `μ` of a barrier method, in the units of `value`."""
+
+    @property
+    def finite(self) -> Array:
+        """Whether a run can go on from here."""
+        finite = jnp.isfinite(self.value) & jnp.isfinite(self.optimality)
+        return finite if self.violation is None else finite & jnp.isfinite(self.violation)
+
+
+class Step(NamedTuple):
+    """A proposed move."""
+
+    vector: Array
+    predicted_decrease: Array
+    length: Array
+    """In the norm of the trust region."""
+    radius: Array
+    on_boundary: Array
+    concave: Array
+    """Whether the model has clearly negative curvature along the step."""
+
+
+class Trial(NamedTuple):
+    """A step that has been tried, and how it went."""
+
+    old: Point
+    new: Point
+    step: Step
+    decrease: Array
+    """The fall in value, judged by slopes where values are too close to tell; −∞ if not finite."""
+    allowance: Array
+    """How far the reference lies above the old value."""
+    ratio: Array
+    """`decrease / predicted_decrease`: how good the model was."""
+    reference_ratio: Array
+    """`(allowance + decrease) / predicted_decrease`: the `ρ` of the nonmonotone papers."""
+    accepted: Array
+    rescued: Array
+    """Whether the step was the rescue's rather than the model's."""
+
+    @property
+    def displacement(self) -> Array:
+        """The step as it came out after rounding."""
+        return self.new.x - self.old.x
+
+
+class Local(NamedTuple):
+    """The model around `x`, in the variables `scale * step`, in which the region is a ball."""
+
+    x: Array
+    quadratic: Quadratic
+    horizon: Array | None = None
+    """The `h` of a conic model `w = s / (1 − hᵀs)`, where the subproblem should know it."""
+    scale: Array | float = 1.0
+
+
+class Tracked(NamedTuple):
+    """The state of a reference or a radius rule: its value, and what it must remember."""
+
+    value: Array
+    memory: Any = ()
+
+
+def work(values: Any = 0, gradients: Any = 0, products: Any = 0) -> Array:
+    """Counts of evaluations, as one array that can be added to others."""
+    return jnp.stack([jnp.asarray(count, jnp.int32) for count in (values, gradients, products)])

@@ -1,0 +1,1 @@
+"""Traced functions, all that jaxtr knows of JAX's primitives, and the cache of programs."""

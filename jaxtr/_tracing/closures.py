@@ -1,0 +1,61 @@
+"""Functions of the driver's flat vector, with everything they close over made explicit.
+
+Derivative and batching rules see only explicit operands. Tracing turns `args` and captured values
+alike into those, and leaves out the ones that a function does not use.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxtr._inputs.leaves import Split, split
+from jaxtr._inputs.meshes import admit, typed_as
+from jaxtr._tracing import bodies, survey
+
+
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """A function of flat vectors, and of the `captured` values that `trace` returned with it."""
+
+    body: Any
+    """Its jaxpr."""
+    output: Split
+    """The shapes of the output."""
+    shardings: list[Any]
+    """For each captured value, the explicit sharding to give back to it, if any."""
+
+    def __call__(self, captured: list[Array], *vectors: Array) -> Any:
+        captured = list(map(typed_as, captured, self.shardings))
+        return self.output.filled(self._evaluate(*captured, *vectors))
+
+    @cached_property
+    def _evaluate(self) -> Callable[..., list[Array]]:
+        """Under `jit`, so that JAX derives each derivative once for all the places that use it."""
+        return jax.jit(partial(jax.core.eval_jaxpr, self.body, []))
+
+    @cached_property
+    def operations(self) -> int:
+        """How many operations it is written in."""
+        return survey.count(self.body)
+
+    @cached_property
+    def rough(self) -> bool:
+        """Whether its values may have noise far above that of their dtype."""
+        return survey.may_be_noisy(self.body)
+
+    @cached_property
+    def rectified(self) -> bool:
+        """Whether it has the kinks of a ReLU network."""
+        return survey.has_rectified_layer(self.body)
+
+
+def trace(function: Callable, *vectors: Array) -> tuple[Traced, list[Array]]:
+    """Trace `function(*vectors)`; return it, and the values that it captured."""
+    closed, output = jax.make_jaxpr(lambda *v: split(function(*v)), return_shape=True)(*vectors)
+    admitted = [admit(value) for value in bodies.opened(closed)[1]]
+    traced = Traced(bodies.without_constants(closed), output, [each for _, each in admitted])
+    return traced, [value for value, _ in admitted]

@@ -1,0 +1,83 @@
+"""Stepping into a function at its long sums and its gathers, where many variables meet."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend import core
+
+from jaxtr._tracing import bodies, kinds, survey
+
+# A shorter sum makes only a small dense block, and a smaller gather few meetings.
+LONG = 64
+# A sum with more results than this is not of low rank.
+FEW = 16
+
+
+class Site(NamedTuple):
+    """An array inside a function that could be made a variable of its own."""
+
+    is_sum: bool
+    size: int
+
+
+def intercepted(
+    closed: Any, inputs: Sequence[Array], replace: Callable[[Site, Array], Array]
+) -> Array:
+    """A traced function, whose last input is `x`. Each site's value passes through `replace`."""
+
+    def run(closed: Any, inputs: Sequence[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
+        """Each value comes with whether it depends on `x`."""
+        jaxpr, consts = bodies.opened(closed)
+        given = [*((constant, False) for constant in consts), *inputs]
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+
+        def read(atom: Any) -> tuple[Any, bool]:
+            return (atom.val, False) if isinstance(atom, core.Literal) else values[atom]
+
+        for equation in jaxpr.eqns:
+            operands = list(map(read, equation.invars))
+            if equation.primitive.name == "jit":
+                outputs = run(equation.params["jaxpr"], operands)
+            else:
+                varies = [flag for _, flag in operands]
+                with equation.ctx.manager:
+                    arrays = bodies.bind(equation, *(array for array, _ in operands))
+                if (site := _site(equation, varies)) is not None:
+                    arrays = [replace(site, arrays[0])]
+                outputs = [(array, any(varies)) for array in arrays]
+            values.update(zip(equation.outvars, outputs, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    return jnp.asarray(
+        run(closed, [*((data, False) for data in inputs[:-1]), (inputs[-1], True)])[0][0]
+    )
+
+
+def sites(closed: Any) -> tuple[Site, ...]:
+    """Those of a traced function. They depend on its form alone."""
+    found = []
+
+    def note(site: Site, array: Array) -> Array:
+        found.append(site)
+        return array
+
+    jax.make_jaxpr(lambda *inputs: intercepted(closed, inputs, note))(*closed.in_avals)
+    return tuple(found)
+
+
+def _site(equation: Any, varies: list[bool]) -> Site | None:
+    name = equation.primitive.name
+    is_sum = name in kinds.REDUCTIONS or name == "dot_general"
+    if not (any(varies) if is_sum else name == "gather" and varies[0]):
+        return None
+    size = survey.size(output := equation.outvars[0])
+    if not size or not jnp.issubdtype(output.aval.dtype, jnp.floating):
+        return None
+    if not is_sum:
+        return Site(False, size) if size >= LONG else None
+    axes = equation.params.get("axes") or equation.params.get("dimension_numbers", [[()]])[0][0]
+    terms = survey.extent(equation.invars[0], axes)
+    return Site(True, size) if size <= FEW and terms >= LONG else None

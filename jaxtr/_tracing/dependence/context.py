@@ -1,0 +1,52 @@
+"""What the rules take and return."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxtr._tracing.dependence.known import Consulted, Known
+from jaxtr._tracing.dependence.rows import Budget, Rows
+
+Value = Rows | Known | None
+"""`None` is an array that depends on no variable, and is known only when the program runs."""
+
+TRACED_INDEX = (
+    "an index is not known while tracing: it depends on x, or is an argument of jit or vmap, which "
+    "the function should close over instead"
+)
+
+ROUNDED_INDEX = "an index rests on how a number is rounded, and should be computed beforehand"
+
+
+@dataclass
+class Context:
+    """What the rules share during one look at a program."""
+
+    budget: Budget
+    consulted: Consulted = field(default_factory=Consulted)
+    doubts: list[str] = field(default_factory=list)
+    """Why the pattern may be fuller than the program is."""
+
+    def indices(self, values: Sequence[Value]) -> list[np.ndarray] | None:
+        """The values of some indices, if all are known."""
+        known = [value for value in values if isinstance(value, Known)]
+        read = [index for index in map(self.consulted.read, known) if index is not None]
+        if len(read) == len(values):
+            return read
+        self.doubts.append(TRACED_INDEX if len(known) < len(values) else ROUNDED_INDEX)
+        return None
+
+
+Rule = Callable[[Context, Any, list[Value]], Sequence[Value] | None]
+
+
+def dependent(inputs: Sequence[Value]) -> list[Rows]:
+    """Those that depend on the variables."""
+    return [value for value in inputs if isinstance(value, Rows)]
+
+
+def shape_of(equation: Any) -> tuple[int, ...]:
+    """That of its output."""
+    return equation.outvars[0].aval.shape

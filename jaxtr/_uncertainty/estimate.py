@@ -1,0 +1,130 @@
+"""The errors of a solve: the derivatives at its answer, put into the formula that suits them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._calls.program import Operands, Program
+from jaxtr._constrained.kkt.interface import KKTSolver
+from jaxtr._implicit.conditions import Conditions
+from jaxtr._implicit.differences import product_noise
+from jaxtr._linalg.factor import on_diagonal
+from jaxtr._linalg.vectors import dot
+from jaxtr._problem.losses import LOSSES, influence
+from jaxtr._problem.problem import Problem
+from jaxtr._records.iteration import Point
+from jaxtr._uncertainty import formulas
+from jaxtr._uncertainty.formulas import Errors, Freedom
+from jaxtr._uncertainty.rules import with_derivatives
+from jaxtr._xla.control import cond, zeros_like
+from jaxtr.parts.curvature._base import MAX_DENSE_BYTES
+from jaxtr.parts.curvature._gauss_newton import count_residuals, jacobian
+from jaxtr.parts.curvature._hessian import columns, hessian
+
+
+class Answer(NamedTuple):
+    """Where a solve ended, in the driver's variables."""
+
+    operands: Operands
+    point: Point
+    free: Array
+    """The variables that are not held, and then the constraints that are active."""
+    f_scale: Array | None
+    wanted: Array
+    """Whether there is an answer to speak of."""
+
+
+class Estimate(NamedTuple):
+    """The errors, in the caller's variables."""
+
+    covariance: Array
+    root: Array
+    """Of the covariance, before it is scaled by the scatter. It has no derivative."""
+    undetermined: Array
+    dof: Array | None
+    """For residuals, how many are left over."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """One kind of estimate. Under a robust loss, `program` gives the residuals without it."""
+
+    program: Program
+    loss: str | None
+    absolute: bool
+    run: Callable
+    """`run(function, answer)` applies a function member by member."""
+
+    def __call__(self, answer: Answer) -> Estimate:
+        self._check_memory(answer.operands)
+        exact = partial(self._estimate, differentiable=True) if self.program.order >= 2 else None
+        return with_derivatives(partial(self.run, self._if_wanted), exact)(answer)
+
+    def _check_memory(self, operands: Operands) -> None:
+        problem = self.program.problem(operands)
+        rows = max(problem.size, problem.rows, count_residuals(problem) if self.loss else 0)
+        if rows * problem.start.nbytes > MAX_DENSE_BYTES:
+            raise ValueError(
+                f"errors: they need a matrix of {rows:,} × {problem.size:,}, which is more than "
+                f"{MAX_DENSE_BYTES / 2**30:.0f} GiB. Pass fewer of the variables as x."
+            )
+
+    def _if_wanted(self, answer: Answer) -> Estimate:
+        blank = zeros_like(jax.eval_shape(self._estimate, answer))
+        blank = blank._replace(covariance=blank.covariance + jnp.nan, root=blank.root + jnp.nan)
+        return cond(answer.wanted, partial(self._estimate, answer), lambda: blank)
+
+    def _estimate(self, answer: Answer, differentiable: bool = False) -> Estimate:
+        program, x = self.program, answer.point.x
+        problem = program.problem(answer.operands)
+        # A loop of differences has no derivative.
+        problem = replace(problem, fragile=False) if differentiable else problem
+        normals = None
+        if problem.rows:
+            rows: Any = KKTSolver().linearise(problem, x)[1]
+            normals = jnp.where(answer.free[x.size :, None], rows.entries, 0)
+        noise = program.eps ** (2 / 3 if program.mode == "differences" else 1)
+        freedom = Freedom(answer.free[: x.size], normals, noise, differentiable)
+        if self.loss is None:
+            errors, dof = self._of_likelihood(problem, answer, freedom), None
+        else:
+            errors, dof = self._of_fit(*jacobian(problem, x), answer, freedom)
+        covariance, root = errors.covariance, errors.root
+        if problem.scale is not None:
+            covariance = problem.scale[:, None] * covariance * problem.scale
+            root *= problem.scale
+        covariance = jnp.where(on_diagonal(x.size) & errors.undetermined, jnp.inf, covariance)
+        return Estimate(covariance, root, errors.undetermined, dof)
+
+    def _of_likelihood(self, problem: Problem, answer: Answer, freedom: Freedom) -> Errors:
+        program, (x, _, grad, *_), multipliers = self.program, answer.point, None
+        if (given := answer.point.multipliers) is not None:
+            multipliers = answer.free[x.size :] * jnp.concatenate([given.eq, given.ineq])
+            grad = grad if freedom.normals is None else grad - multipliers @ freedom.normals
+        if program.order >= 2:
+            return formulas.of_likelihood(hessian(problem, x, multipliers), x, grad, freedom)
+        lagrangian = Conditions(program, answer.operands, answer.point, {}).lagrangian
+        z = x if multipliers is None else jnp.concatenate([x, multipliers])
+        _, linear = jax.linearize(lambda x: jax.grad(lagrangian)(z.at[: x.size].set(x), {}), x)
+        freedom = replace(freedom, noise=product_noise(program.mode, program.eps))
+        return formulas.of_likelihood(columns(linear, problem)[:, : x.size], x, grad, freedom)
+
+    def _of_fit(
+        self, residuals: Array, transposed: Array, answer: Answer, freedom: Freedom
+    ) -> tuple[Errors, Array]:
+        assert self.loss is not None
+        slopes = influence(residuals, self.loss, answer.f_scale) if LOSSES[self.loss] else None
+        errors = formulas.of_squares(transposed, freedom, slopes)
+        dof = residuals.size - errors.rank
+        if slopes is not None:
+            factor = jnp.where(dof > 0, 1, jnp.full_like(residuals[0], jnp.inf))
+        elif self.absolute:
+            return errors, dof
+        else:
+            factor = formulas.noise_variance(dot(residuals, residuals), dof)
+        return errors._replace(covariance=formulas.times(errors.covariance, factor)), dof

@@ -1,0 +1,38 @@
+"""How the errors behave under `grad`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import zero_from_primal
+
+from jaxtr._implicit.tangents import guarded, perturbed, pick, substitute
+from jaxtr._xla.settings import solver_settings
+
+
+def with_derivatives(estimate: Callable, exact: Callable | None) -> Callable:
+    """`estimate`, whose covariance has the derivatives of `exact`'s, or else NaN."""
+    function = jax.custom_jvp(estimate)
+
+    @partial(function.defjvp, symbolic_zeros=True)
+    @solver_settings()
+    def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        (answer,), output = primals, function(*primals)
+        zeros, moves = zero_from_primal(output, symbolic_zeros=True), perturbed(tangents)
+
+        def change(points: tuple, moves: dict[int, Array]) -> Array:
+            if exact is None:
+                return jnp.zeros_like(output.covariance)
+            return jax.jvp(lambda p: exact(substitute(answer, p)).covariance, points, (moves,))[1]
+
+        if not moves:
+            return output, zeros
+        sound = answer.wanted & (exact is not None)
+        return output, zeros._replace(
+            covariance=guarded(sound, change, (pick(answer, moves),), moves)
+        )
+
+    return function

@@ -1,0 +1,1 @@
+"""What every layer needs of JAX and XLA: control flow, barriers, reductions and settings."""

@@ -1,0 +1,31 @@
+"""Calls and scopes that the back ends know by their names. To XLA the names mean nothing."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+UNIT_TANGENTS, IS_IN_KERNEL = "jaxtr_unit_tangents", "jaxtr_is_in_kernel"
+SPEED_BARRIER, ON_HOST = "jaxtr_speed_barrier", "jaxtr_on_host"
+
+
+def _marked(name: str, *static: int) -> Callable[[Callable], Callable[..., Array]]:
+    def mark(function: Callable) -> Callable[..., Array]:
+        function.__name__ = name
+        return jax.jit(function, static_argnums=static)
+
+    return mark
+
+
+@_marked(UNIT_TANGENTS, 0, 1)
+def unit_tangents(size: int, dtype: Any) -> Array:
+    """The identity matrix. The kernel skips every product with one of its zeros."""
+    return jnp.eye(size, dtype=dtype)
+
+
+@_marked(IS_IN_KERNEL)
+def is_in_kernel() -> Array:
+    """True in the kernel."""
+    return jnp.array(False)
