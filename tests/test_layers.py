@@ -12,7 +12,7 @@ LAYERS = [
     {"_subproblems", "_tracing"},
     {"_records"},
     {"_problem"},
-    {"_sparsity"},
+    {"_sparsity", "_termination"},
     {"parts"},
     {"_constrained"},
     {"_driver"},

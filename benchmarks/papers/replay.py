@@ -50,7 +50,7 @@ def replay(
 
     def unfinished(state: State) -> Array:
         outcome = state.outcome
-        in_budget = outcome.running & (outcome.naccept < (max_steps or max_trials))
+        in_budget = outcome.iterating & (outcome.naccept < (max_steps or max_trials))
         return in_budget & (residual(outcome.point) > tolerance)
 
     @jax.jit
@@ -59,7 +59,9 @@ def replay(
         plan = Plan.of(reading.inputs, reading.options)
         schedule = plan.schedule(plan.operands)
         start = schedule.start(0, schedule.first())
-        end = jax.lax.while_loop(unfinished, lambda state: schedule.turn(0, state), start).outcome
+        end = jax.lax.while_loop(
+            unfinished, lambda state: schedule.iterate(0, state), start
+        ).outcome
         left = residual(end.point)
         return left <= tolerance, end.naccept, end.nit, end.work[0], end.point.value, left
 

@@ -16,11 +16,14 @@ from jaxtr._api.options import MethodLike, check, find_method
 from jaxtr._api.solve import Plan, run
 from jaxtr._calls.call import Reading, read
 from jaxtr._driver.schedule import Schedule
+from jaxtr._driver.stage import Stage
 from jaxtr._driver.state import Outcome, State
 from jaxtr._inputs.leaves import is_variable
 from jaxtr._linalg.vectors import dot
 from jaxtr._problem.rounding import too_close_to_tell
 from jaxtr._records.status import Status
+from jaxtr._termination.certificate import Certificate
+from jaxtr._termination.verdict import verdict
 from jaxtr._tracing import bodies, kinds, survey
 from jaxtr._xla.control import select, while_loop, zeros_like
 from jaxtr._xla.device import platform_in_use
@@ -146,7 +149,7 @@ def _keywords_for(function: Callable[..., Any], extra: dict[str, Any]) -> dict[s
 def _choose(plan: Plan, order: int) -> Method:
     problem = plan.program.problem(plan.operands)
     assumed = replace(problem, order=order, cost=ASSUMED_COST * problem.size)
-    return settle(plan.options.method, assumed)[0]
+    return settle(plan.options.method, assumed)[0].method
 
 
 def _candidates(plan: Plan) -> dict[Any, Method]:
@@ -161,7 +164,7 @@ def _candidates(plan: Plan) -> dict[Any, Method]:
 def _schedule(plan: Plan, method: Method) -> Schedule:
     # The objective may be another at the next update, so its noise is not worth measuring.
     problem = replace(plan.program.problem(plan.operands), rough=False)
-    return Schedule((method,), problem, jnp.int32(MAX_TRIALS))
+    return Schedule((Stage.of(method),), problem, jnp.int32(MAX_TRIALS))
 
 
 def _leaves(state: State) -> list[Array]:
@@ -192,16 +195,24 @@ def _update(
     fresh = schedule.start(0, schedule.first() if given is None else _first(plan, schedule, *given))
     old = jax.tree.unflatten(jax.tree.structure(fresh), carried.runs[place])
     state = while_loop(
-        lambda state: state.outcome.running & (state.outcome.naccept == 0),
+        lambda state: state.outcome.iterating & (state.outcome.naccept == 0),
         lambda state: schedule.iterate(0, state),
         _resume(schedule, old, fresh, begun=jnp.isfinite(carried.value)),
     )
-    result = plan.result(state.outcome)
+    result = plan.result(state.outcome._replace(status=_status(schedule, state.outcome)))
     runs = [*carried.runs[:place], _leaves(state), *carried.runs[place + 1 :]]
     count = jnp.int32(carried.count) + 1
     return _step_to(result.x, plan), TrustRegionState(
         result.fun, result.grad, result.status, runs, count
     )
+
+
+def _status(schedule: Schedule, outcome: Outcome) -> Array:
+    """An update spends nothing on a certificate, so with no `gtol` it needs a gradient of zero."""
+    point, gtol = outcome.point, schedule.problem.gtol
+    blank = Certificate.blank(point.value)
+    status = verdict(point, 0 * point.value if gtol is None else gtol, blank, outcome.reason)
+    return jnp.where(outcome.running & ~outcome.iterating, status, outcome.status)
 
 
 def _step_to(target: list[Array], plan: Plan) -> list[Array | None]:
@@ -245,8 +256,8 @@ def _resume(schedule: Schedule, old: State, fresh: State, begun: Array) -> State
     same = too_close_to_tell(schedule.problem, now.value, jnp.abs(now.value - before.value))
     learned = fresh._replace(model=old.model, radius=old.radius)
     continued = select(same, old._replace(outcome=fresh.outcome), learned)
-    state = select(begun & old.outcome.running, continued, fresh)
+    state = select(begun & old.outcome.iterating, continued, fresh)
     # A run that has ended begins again only if something has changed.
-    idle = begun & ~old.outcome.running & same & jnp.all(now.grad == before.grad)
-    status = jnp.where(idle, old.outcome.status, state.outcome.status)
-    return state._replace(outcome=state.outcome._replace(status=status))
+    idle = begun & ~old.outcome.iterating & same & jnp.all(now.grad == before.grad)
+    reason = jnp.where(idle, old.outcome.reason, state.outcome.reason)
+    return state._replace(outcome=state.outcome._replace(reason=reason))

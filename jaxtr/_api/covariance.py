@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxtr._api.fields import Fields
+from jaxtr._api.messages import has_eq_or_ineq
 from jaxtr._api.options import check
-from jaxtr._api.report import has_eq_or_ineq
 from jaxtr._api.solve import Plan, run
 from jaxtr._backends.batching import compiled_apart
 from jaxtr._calls.call import read
 from jaxtr._inputs.layout import Layout
+from jaxtr._problem.derivatives import count_residuals
 from jaxtr._records.iteration import Point
 from jaxtr._records.roles import Role
 from jaxtr._uncertainty.estimate import Answer, Estimate, Estimator
-from jaxtr.parts.curvature._gauss_newton import count_residuals
 
 
 def covariance(

@@ -35,6 +35,7 @@ class Fields:
     noise: Array | None = field(default=None, kw_only=True)
     stderr: Any = field(default=None, kw_only=True)
     covariance: Array | None = field(default=None, kw_only=True)
+    _evidence: Array | None = field(default=None, kw_only=True)
     _barrier: Array | None = field(default=None, kw_only=True)
     _algebra: Array | None = field(default=None, kw_only=True)
     _backend: Array | None = field(default=None, kw_only=True)

@@ -20,6 +20,7 @@ from jaxtr._calls.options import Options
 from jaxtr._calls.program import Operands, Program, prepare
 from jaxtr._calls.sparsity import with_structure
 from jaxtr._driver.schedule import Schedule
+from jaxtr._driver.stage import Stages, default_steps
 from jaxtr._driver.state import Outcome
 from jaxtr._implicit.rules import auxiliary, differentiable
 from jaxtr._inputs.interleaving import Interleaving
@@ -29,44 +30,43 @@ from jaxtr._inputs.meshes import with_automatic_axes
 from jaxtr._records.backend import Backend
 from jaxtr._records.iteration import Multipliers
 from jaxtr._records.status import Status
+from jaxtr._termination.certificate import Certificate
 from jaxtr._tracing.cache import compiled
 from jaxtr._uncertainty.findings import findings
 from jaxtr._watching.observer import watched, with_host, with_template
 from jaxtr._xla.settings import is_transformed
 from jaxtr.methods._auto import settle
-from jaxtr.parts import Method, Point
+from jaxtr.parts import Point
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A traced call, with its methods chosen."""
+    """A traced call, with its stages chosen."""
 
     program: Program
     operands: Operands
     layout: Layout
     inputs: Inputs
     options: Options
-    methods: tuple[Method, ...]
+    stages: Stages
 
     @classmethod
     def of(cls, inputs: Inputs, options: Options) -> "Plan":
         """Pose a call, and check that its method can take it."""
         program, operands, layout = prepare(inputs, options.loss, partial(compiled_apart, options))
-        methods = settle(options.method, program.problem(operands))
+        stages = settle(options.method, program.problem(operands))
         operands = with_template(operands, layout, options)
-        return cls(program, operands, layout, inputs, options, methods)
+        return cls(program, operands, layout, inputs, options, stages)
 
     @property
     def schedule(self) -> Callable[[Operands], Schedule]:
         """The solve of one member. Rules keep it beyond the trace, so it holds no array."""
-        return partial(
-            _schedule, self.program, self.methods, self.options, self.layout.interleaving
-        )
+        return partial(_schedule, self.program, self.stages, self.options, self.layout.interleaving)
 
     @property
     def solution(self) -> Callable[[Operands], Outcome]:
         """Every stage in turn, for one member. Like `schedule`, it holds no array."""
-        return partial(run_stages, self.schedule, range(len(self.methods)), Wishes.of(self.options))
+        return partial(run_stages, self.schedule, range(len(self.stages)), Wishes.of(self.options))
 
     def result(self, outcome: Outcome) -> Result:
         """An outcome, in the caller's variables, with a list of arrays for each pytree."""
@@ -99,8 +99,9 @@ class Plan:
             nhev=outcome.work[2],
             history=outcome.log,
             gtol=operands.gtol,
-            max_steps=_max_steps(self.methods, operands),
+            max_steps=_max_steps(self.stages, operands),
             noise=outcome.noise and outcome.noise.level,
+            _evidence=_evidence(outcome),
             _barrier=point.barrier,
             _algebra=outcome.algebra,
             _backend=jnp.int32(Backend.XLA) if outcome.backend is None else outcome.backend,
@@ -135,17 +136,24 @@ class Plan:
 
 def _schedule(
     program: Program,
-    methods: tuple[Method, ...],
+    stages: Stages,
     options: Options,
     interleaving: Interleaving | None,
     operands: Operands,
 ) -> Schedule:
-    schedule = Schedule(methods, program.problem(operands), _max_steps(methods, operands))
+    schedule = Schedule(stages, program.problem(operands), _max_steps(stages, operands))
     return watched(schedule, operands, interleaving, options)
 
 
-def _max_steps(methods: tuple[Method, ...], operands: Operands) -> Array:
-    default = sum(method.max_steps for method in methods)
+def _evidence(outcome: Outcome) -> Array:
+    """The reason and the certificate, for the message, as one array."""
+    certificate = outcome.certificate or Certificate.blank(outcome.point.value)
+    dtype = jnp.promote_types(outcome.point.value.dtype, jnp.float32)
+    return jnp.stack([each.astype(dtype) for each in (outcome.reason, *certificate)])
+
+
+def _max_steps(stages: Stages, operands: Operands) -> Array:
+    default = default_steps(stages)
     return jnp.int32(default) if operands.max_steps is None else operands.max_steps
 
 
@@ -187,7 +195,7 @@ def solve(
         if stage is None:
             return plan.result(differentiable(plan.solution, plan.program)(plan.operands)), None
         outcome = run_stages(plan.schedule, [stage], Wishes.of(options), plan.operands, handed)
-        return plan.result(outcome), None if stage == len(plan.methods) - 1 else outcome
+        return plan.result(outcome), None if stage == len(plan.stages) - 1 else outcome
 
     return planned(options, action, inputs, (handed,))
 

@@ -21,6 +21,7 @@ from jaxtr._driver.schedule import Schedule
 from jaxtr._driver.state import Outcome, State
 from jaxtr._inputs.leaves import Split, split
 from jaxtr._records.status import Status
+from jaxtr._termination.certificate import Certificate
 from jaxtr._tracing.parameters import contents
 from jaxtr._watching.host import Host
 from jaxtr._xla.control import cond, zeros_like
@@ -164,22 +165,22 @@ def _begin(plan: Plan, earlier: Outcome | None) -> tuple[_Paused, Result]:
     outcome = _so_far(state)
     later = (
         zeros_like(jax.eval_shape(partial(schedule.start, stage), outcome))
-        for stage in range(1, len(schedule.methods))
+        for stage in range(1, len(schedule.stages))
     )
     return _settle(plan, schedule, _Paused(jnp.int32(0), (state, *later), outcome))
 
 
 def _resume(plan: Plan, paused: _Paused) -> tuple[_Paused, Result]:
     schedule = plan.schedule(plan.operands)
-    for stage in range(len(schedule.methods)):
+    for stage in range(len(schedule.stages)):
         paused = _only_if(paused.stage == stage, partial(_iterate, schedule, stage), paused)
     return _settle(plan, schedule, paused)
 
 
 def _settle(plan: Plan, schedule: Schedule, paused: _Paused) -> tuple[_Paused, Result]:
     """Close each stage that has ended, and report."""
-    for stage in range(len(schedule.methods)):
-        ended = (paused.stage == stage) & ~paused.states[stage].outcome.running
+    for stage in range(len(schedule.stages)):
+        ended = (paused.stage == stage) & ~paused.states[stage].outcome.iterating
         paused = _only_if(ended, partial(_hand_over, schedule, stage), paused)
     without_aux = replace(plan, options=replace(plan.options, has_aux=False))
     # A weak type that a step made strong would have the next step compiled again.
@@ -197,7 +198,7 @@ def _iterate(schedule: Schedule, stage: int, paused: _Paused) -> _Paused:
 
 
 def _hand_over(schedule: Schedule, stage: int, paused: _Paused) -> _Paused:
-    outcome, stages = schedule.finish(stage, paused.states[stage]), len(schedule.methods)
+    outcome, stages = schedule.finish(stage, paused.states[stage]), len(schedule.stages)
     if stage + 1 == stages:
         return _Paused(paused.stage + 1, paused.states, outcome)
     states = _with_state(paused, stage + 1, schedule.start(stage + 1, outcome))
@@ -209,4 +210,5 @@ def _with_state(paused: _Paused, stage: int, state: State) -> tuple[State, ...]:
 
 
 def _so_far(state: State) -> Outcome:
-    return state.outcome._replace(point=state.progress.best)
+    best = state.progress.best
+    return state.outcome._replace(point=best, certificate=Certificate.blank(best.value))

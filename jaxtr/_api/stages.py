@@ -51,7 +51,7 @@ def _traced(
     def flagged(inputs: _Inputs, state: State) -> tuple[Array, State]:
         # Every iteration must be given the types that it was traced for.
         state = jax.tree.map(_strong, state)
-        return typed(inputs, (state.outcome.running, state))
+        return typed(inputs, (state.outcome.iterating, state))
 
     def start(inputs: _Inputs) -> tuple[Array, State]:
         handed, whole = inputs[0], schedule(inputs[1])

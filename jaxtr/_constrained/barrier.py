@@ -18,7 +18,6 @@ from jaxtr._constrained.direct import Direct, direct_step
 from jaxtr._constrained.interior import Interior
 from jaxtr._constrained.kkt.interface import KKTSolver
 from jaxtr._constrained.lagrangian import damped_bfgs, linearise, measure
-from jaxtr._constrained.model import FEASIBLE, Constrained, is_nearly_solved, meets_constraints
 from jaxtr._linalg.matrices import Symmetric
 from jaxtr._linalg.vectors import after, dot, finite_or_zero, halves, max_norm, norm
 from jaxtr._problem.problem import Problem
@@ -26,8 +25,11 @@ from jaxtr._problem.rounding import is_negligible
 from jaxtr._records.algebra import Algebra
 from jaxtr._records.iteration import Local, Point, Step, Trial, work
 from jaxtr._subproblems.quadratic import Operator
+from jaxtr._termination.constants import FEASIBLE
+from jaxtr._termination.kkt import is_infeasible, is_nearly_solved, meets_constraints
 from jaxtr._xla.control import cond, select
 from jaxtr._xla.reductions import total
+from jaxtr.parts._model import Model
 
 # The penalty exceeds the multipliers' norm by this factor, which makes the merit exact.
 PENALTY_MARGIN = 1.5
@@ -53,7 +55,7 @@ class _State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Barrier(Constrained):
+class Barrier(Model):
     """The model. A step's vector holds the move of `x` and then that of the slacks."""
 
     exact: bool
@@ -70,9 +72,6 @@ class Barrier(Constrained):
     @property
     def sees_saddles(self) -> bool:
         return self.exact
-
-    def weights(self, point: Point) -> Array:
-        return 1 / point.extra.units.constraints
 
     def evaluate(self, problem: Problem, x: Array) -> tuple[Point, Array]:
         here, spent = starts.first_point(self.kkt, problem, x, self.exact)
@@ -210,9 +209,6 @@ class Barrier(Constrained):
         penalty = jnp.where(old.restoring, 0, state.penalty / jnp.where(trial.accepted, 2, 1))
         return _State(hessian, penalty, trial.accepted, state.direct, _shift(state, trial))
 
-    def resolution(self, problem: Problem, point: Point) -> Array:
-        return problem.eps * point.extra.units.value
-
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
         old, new = trial.old.extra, trial.new.extra
         # A step of NaN counts as still, or the run would repeat it until `max_steps`.
@@ -223,7 +219,7 @@ class Barrier(Constrained):
         negligible = is_negligible(problem, point.x, trial.step.vector[: problem.size])
         # A constraint that is merely far away is flat too, but then the region keeps growing.
         flat = ~trial.step.on_boundary | (trial.step.radius < 1)
-        infeasible = old.restoring & self.is_infeasible(problem, point, trial, flat)
+        infeasible = old.restoring & is_infeasible(problem, point, trial, flat)
         return (still & negligible) | infeasible | _is_creeping(problem, point, trial)
 
 

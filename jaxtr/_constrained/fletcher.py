@@ -14,13 +14,15 @@ from jaxtr._constrained.composite import composite_step
 from jaxtr._constrained.kkt.choice import kkt_solver
 from jaxtr._constrained.kkt.interface import BarrierHessian, Jacobian
 from jaxtr._constrained.lagrangian import Linearisation, damped_bfgs, linearise, measure
-from jaxtr._constrained.model import HOPELESS, Constrained
 from jaxtr._linalg.matrices import Full
 from jaxtr._linalg.vectors import dot
 from jaxtr._problem.problem import Problem
 from jaxtr._records.iteration import Local, Point, Step, Trial, work
 from jaxtr._subproblems.quadratic import Operator
+from jaxtr._termination.constants import HOPELESS
+from jaxtr._termination.kkt import is_infeasible
 from jaxtr._xla.control import select
+from jaxtr.parts._model import Model
 
 # A penalty that must rise goes this far beyond the least value that would do.
 OVERSHOOT = 1.1
@@ -35,6 +37,14 @@ class _Extra(NamedTuple):
     def first_sizes(self) -> float:
         return jnp.inf
 
+    @property
+    def weights(self) -> float:
+        return 1.0
+
+    @property
+    def value_unit(self) -> None:
+        return None
+
 
 class _State(NamedTuple):
     hessian: Full
@@ -42,7 +52,7 @@ class _State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fletcher(Constrained):
+class Fletcher(Model):
     """The model, with BFGS curvature.
 
     Attributes:
@@ -118,7 +128,7 @@ class Fletcher(Constrained):
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
         collapsed = trial.step.radius < problem.eps**HOPELESS
-        infeasible = self.is_infeasible(problem, point, trial, flat=collapsed)
+        infeasible = is_infeasible(problem, point, trial, flat=collapsed)
         return super().is_stuck(problem, point, trial) | infeasible
 
 

@@ -70,6 +70,14 @@ class Interior(NamedTuple):
         return self.units.constraints
 
     @property
+    def weights(self) -> Array:
+        return 1 / self.units.constraints
+
+    @property
+    def value_unit(self) -> Array:
+        return self.units.value
+
+    @property
     def restoring(self) -> Array:
         return self.target > 0
 

@@ -8,16 +8,11 @@ from jax import Array
 from jaxtr._constrained.kkt.interface import KKTSolver
 from jaxtr._linalg.matrices import Full, Matrix
 from jaxtr._linalg.vectors import dot, halves, matvec, max_norm
-from jaxtr._problem.problem import Problem
+from jaxtr._problem.problem import Problem, violations
 from jaxtr._records.iteration import Multipliers, Point, work
 
 # Powell's (1978) damping keeps at least this share of the curvature along a step.
 LEAST_CURVATURE = 0.2
-
-
-def violations(eq: Array, ineq: Array) -> Array:
-    """The constraints, with zero for each inequality that holds."""
-    return jnp.concatenate([eq, jnp.minimum(ineq, 0)])
 
 
 class Linearisation(NamedTuple):

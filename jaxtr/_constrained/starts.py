@@ -11,9 +11,9 @@ from jax import Array
 from jaxtr._constrained import interior
 from jaxtr._constrained.interior import Interior, Units, limits, signed
 from jaxtr._constrained.kkt.interface import KKTSolver
-from jaxtr._constrained.lagrangian import Linearisation, linearise, violations
+from jaxtr._constrained.lagrangian import Linearisation, linearise
 from jaxtr._linalg.vectors import finite_or_zero, halves, irregular, max_norm, norm
-from jaxtr._problem.problem import Problem
+from jaxtr._problem.problem import Problem, violations
 from jaxtr._records.iteration import work
 from jaxtr._xla.control import vary, varying_axes, while_loop, zeros_like
 

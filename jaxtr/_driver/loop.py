@@ -8,12 +8,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._driver import noise, stopping
+from jaxtr._driver.stage import Stage
 from jaxtr._driver.state import Outcome, State
 from jaxtr._problem.problem import Problem
+from jaxtr._problem.rounding import has_settled
+from jaxtr._records.algebra import Algebra
+from jaxtr._records.findings import Reason
 from jaxtr._records.iteration import Point, Step, Trial, work
 from jaxtr._records.status import Status
-from jaxtr._xla.control import cond, optimisation_barrier, select
+from jaxtr._termination import noise, progress, saddles
+from jaxtr._xla.control import cond, first_of, optimisation_barrier, select
 from jaxtr.parts._method import Method
 
 Observer = Callable[[Outcome, Trial, Array, Any], Outcome]
@@ -22,34 +26,40 @@ Observer = Callable[[Outcome, Trial, Array, Any], Outcome]
 
 @dataclass(frozen=True, eq=False)
 class Driver:
-    """One method at work on one problem."""
+    """One stage at work on one problem. It only stops: it never says that a run has succeeded."""
 
-    method: Method
+    stage: Stage
     problem: Problem
     max_steps: Array
     observe: Observer | None = None
+
+    @property
+    def method(self) -> Method:
+        return self.stage.method
 
     def first(self, log: Any = None) -> Outcome:
         """Evaluate the start."""
         problem = self.problem
         point, spent = self.method.model.evaluate(problem, problem.start)
         empty = problem.bounds is not None and ~jnp.all(problem.bounds[0] <= problem.bounds[1])
-        status = stopping.first_status(
+        status = first_of(
             (empty, Status.INFEASIBLE),
             (~(point.finite & jnp.all(jnp.isfinite(point.x))), Status.NON_FINITE),
             otherwise=Status.RUNNING,
         )
         # A constrained method judges a merit function, whose noise is not the objective's.
         known = noise.unknown(point) if problem.rough and point.violation is None else None
-        return Outcome(point, status, jnp.int32(0), jnp.int32(0), spent, log, known)
+        reason, none = jnp.int32(Reason.NOT_BEGUN), jnp.int32(0)
+        return Outcome(point, status, reason, none, none, spent, log, known)
 
     def init(self, outcome: Outcome) -> State:
         """Set the parts up at a point that has been evaluated."""
         method, problem, point = self.method, self.problem, outcome.point
-        progress, status = stopping.begin(method, problem, outcome, self.max_steps)
+        exhausted = outcome.nit >= self.max_steps
+        begun, reason = progress.begin(problem, point, method.model.sees_saddles, exhausted)
         return State(
-            outcome._replace(status=status),
-            progress,
+            outcome._replace(reason=jnp.where(outcome.running, reason, Reason.NOT_BEGUN.value)),
+            begun,
             method.model.init(problem, point),
             method.reference.init(method.model.merit(point)),
             method.radius.init(point),
@@ -81,16 +91,35 @@ class Driver:
 
         nit, naccept = outcome.nit + counts, outcome.naccept + trial.accepted
         spent = outcome.work + planning + evaluating
-        exhausted = stopping.is_exhausted(method, nit, spent, self.max_steps)
-        if method.pace < jnp.inf:
-            exhausted |= stopping.lags(method, nit, spent) | method.model.is_outmatched(model)
-        progress, status = stopping.assess(method, problem, state.progress, trial, point, exhausted)
+        exhausted = self.stage.is_exhausted(nit, spent[2], model, self.max_steps)
+        signs = self._signs(problem, trial, point, exhausted)
+        made, reason = progress.assess(
+            problem, state.progress, trial, point, method.patience, signs
+        )
         outcome = outcome._replace(
-            point=point, status=status, nit=nit, naccept=naccept, work=spent, noise=known
+            point=point, reason=reason, nit=nit, naccept=naccept, work=spent, noise=known
         )
         if self.observe is not None:
             outcome = self.observe(outcome, trial, counts, method.model.region(model))
-        return State(outcome, progress, model, reference, radius, rescue)
+        return State(outcome, made, model, reference, radius, rescue)
+
+    @property
+    def _is_matrix_free(self) -> bool:
+        return self.method.model.algebra == Algebra.MATRIX_FREE
+
+    def _signs(
+        self, problem: Problem, trial: Trial, point: Point, exhausted: Array
+    ) -> progress.Signs:
+        """What the method makes of a trial that left the run at `point`."""
+        model, digits = self.method.model, self.method.digits
+        stuck = model.is_stuck(problem, point, trial)
+        if digits < 1 and problem.gtol is None:
+            stuck |= has_settled(problem, point, trial, trial.displacement, digits)
+        if not model.sees_saddles:
+            return progress.Signs(stuck, exhausted, False)
+        # Conjugate gradients see only the curvature that the gradient leads them to.
+        unseen = self._is_matrix_free or saddles.has_zero_slope(problem, point)
+        return progress.Signs(stuck, exhausted, trial.step.concave | (trial.accepted & unseen))
 
     def _propose(self, state: State) -> tuple[Step, Any, Array, Array]:
         """Return the rescue's step if one is pending, or else the model's."""
@@ -100,7 +129,7 @@ class Driver:
 
         def solve() -> tuple[Step, Any, Array]:
             step, model, spent = method.model.step(state.model, problem, point, radius, stationary)
-            for_radius = method.model.counts_products and "product" in method.radius.needs
+            for_radius = self._is_matrix_free and "product" in method.radius.needs
             return step, model, spent + work(products=for_radius)
 
         pending = method.rescue.pending(state.rescue)

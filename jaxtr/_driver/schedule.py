@@ -1,8 +1,7 @@
-"""A solve as a schedule of methods, each taking over the best point of the one before.
+"""A solve as a schedule of stages. A stage whose last point is not certified starts the next.
 
-Most solves have one stage. The default has more where it pays: a cheap method that finishes easy
-problems, and a stronger one for what is left. A method with no steps of its own is a reserve, which
-gets those that the one before it leaves unused.
+Most solves have one. The default has more where it pays: a cheap method that finishes easy
+problems, and a stronger one for what is left.
 """
 
 from dataclasses import dataclass, replace
@@ -12,39 +11,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtr._driver import saddles, stopping
+from jaxtr._driver.conclusion import conclude
 from jaxtr._driver.loop import Driver, Observer
+from jaxtr._driver.stage import Stages, default_steps
 from jaxtr._driver.state import Outcome, State
 from jaxtr._problem.problem import MAX_DENSE_SIZE, Problem
-from jaxtr._records.iteration import work
+from jaxtr._records.findings import Reason
 from jaxtr._records.status import Status
-from jaxtr._xla.control import cond, select
-from jaxtr.parts._method import Method
+from jaxtr._xla.control import cond, first_of
 
-# A run that is still moving gets at least this many steps before it is made to start over.
+# A run that is still moving gets half of the steps before it is restarted, and at least these.
 FAIR_TRY, FAIR_WARM_TRY = 1000, 100
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """The methods of one solve, on one problem."""
+    """The stages of one solve, on one problem."""
 
-    methods: tuple[Method, ...]
+    stages: Stages
     problem: Problem
     max_steps: Array
     observe: Observer | None = None
     log: Any = None
     """What the observer starts with."""
 
-    def _is_last(self, stage: int) -> bool:
-        return stage == len(self.methods) - 1
-
-    def _driver(self, stage: int) -> Driver:
-        method = self.methods[stage]
-        budget = sum(method.max_steps for method in self.methods[: stage + 1])
-        shared = any(later.max_steps for later in self.methods[stage + 1 :])
-        limit = jnp.minimum(self.max_steps, budget) if shared else self.max_steps
-        return Driver(method, self.problem, limit, self.observe)
+    def _driver(self, index: int) -> Driver:
+        """The last stage that has steps of its own gets all that are left."""
+        limit = self.max_steps
+        if default_steps(self.stages[index + 1 :]):
+            limit = jnp.minimum(limit, default_steps(self.stages[: index + 1]))
+        return Driver(self.stages[index], self.problem, limit, self.observe)
 
     def first(self) -> Outcome:
         """Evaluate the start."""
@@ -52,96 +48,65 @@ class Schedule:
         if self.problem.size <= MAX_DENSE_SIZE and self.problem.structure is None:
             inert = jnp.zeros(self.problem.size, bool)
             return outcome if self.problem.residuals is None else outcome._replace(inert=inert)
-        return outcome._replace(algebra=jnp.int32(self.methods[0].model.algebra))
+        return outcome._replace(algebra=jnp.int32(self.stages[0].method.model.algebra))
 
-    def start(self, stage: int, outcome: Outcome) -> State:
-        """Begin a stage. Its state is not `running` if there is nothing left for it to do."""
+    def start(self, index: int, outcome: Outcome) -> State:
+        """Begin a stage. Its state is not `iterating` if there is nothing left for it to do."""
         if outcome.algebra is not None:
-            own = jnp.int32(self.methods[stage].model.algebra)
+            own = jnp.int32(self.stages[index].method.model.algebra)
             outcome = outcome._replace(algebra=jnp.where(outcome.running, own, outcome.algebra))
-        return self._driver(stage).init(outcome)
+        return self._driver(index).init(outcome._replace(certificate=None))
 
-    def iterate(self, stage: int, state: State) -> State:
-        """Try one step."""
-        driver = self._driver(stage)
+    def iterate(self, index: int, state: State) -> State:
+        """Try one step. A restart shares its stage's loop, or the method would compile twice."""
+        driver = self._driver(index)
         state = driver.iterate(state)
-        if not driver.method.starts_over:
+        if not driver.stage.restarts:
             return state
+        due = self._has_failed(index, state) & ~state.progress.restarted
+        return cond(due, lambda: _restarted(driver, state), lambda: state)
+
+    def finish(self, index: int, state: State) -> Outcome:
+        """End a stage. The outcome is `running` if the next one should go on from it."""
+        own, *later = (stage.method.model.sees_saddles for stage in self.stages[index:])
+        outcome, doubt = conclude(self.stages[index], self.problem, state, any(later) and not own)
+        if not later:
+            return outcome
+        unfinished = _is_one_of(outcome.status, Status.STALLED, Status.MAX_STEPS) | doubt
+        status = first_of(
+            (unfinished & (outcome.nit < self.max_steps), Status.RUNNING),
+            (unfinished & ~jnp.asarray(doubt), Status.MAX_STEPS),
+            otherwise=outcome.status,
+        )
+        return outcome._replace(status=status)
+
+    def _has_failed(self, index: int, state: State) -> Array:
+        """Any end but success may be the fault of a warm start, and a stall that of any start."""
         outcome, warm = state.outcome, self.problem.warm_start is not None
         fair = jnp.maximum(self.max_steps // 2, FAIR_WARM_TRY if warm else FAIR_TRY)
-        lost = outcome.running & (outcome.nit >= fair)
-        # With no `gtol`, a stall is how a run that has succeeded ends too.
-        stalled = (outcome.status == Status.STALLED.value) & (self.problem.gtol is not None)
-        failed = _has_failed(driver, state) if warm else stalled
-        due = (lost | (failed & (outcome.nit < self.max_steps))) & ~state.progress.started_over
-        return cond(due, lambda: _start_over(driver, state), lambda: state)
+        stuck = _is_one_of(outcome.reason, Reason.SMALL_STEP, Reason.NO_PROGRESS)
+        if self.problem.gtol is None:
 
-    def finish(self, stage: int, state: State) -> Outcome:
-        """End a stage. The outcome is `running` if the next stage should go on from it."""
-        method, last = self.methods[stage], self._is_last(stage)
-        outcome = stopping.conclude(method, self.problem, state, final=last or method.conclusive)
-        if last:
-            return outcome
-        status, (doubted, spent) = outcome.status, self._may_be_saddle(stage, outcome)
-        unfinished = (status == Status.MAX_STEPS.value) | (status == Status.STALLED.value) | doubted
-        status = stopping.first_status(
-            (unfinished & (outcome.nit < self.max_steps), Status.RUNNING),
-            (status == Status.STALLED.value, Status.MAX_STEPS),
-            otherwise=status,
+            def is_refused() -> Array:
+                status = conclude(self.stages[index], self.problem, state)[0].status
+                return status != Status.CONVERGED.value
+
+            stuck = cond(stuck, is_refused, lambda: jnp.array(False))
+        failed = stuck | (warm & (outcome.reason == Reason.DIVERGED.value))
+        return (failed | (outcome.iterating & (outcome.nit >= fair))) & (
+            outcome.nit < self.max_steps
         )
-        handed = outcome._replace(status=status, work=outcome.work + spent)
-        return handed if method.conclusive else self._confirmed(stage + 1, state.outcome, handed)
-
-    def _may_be_saddle(self, stage: int, outcome: Outcome) -> tuple[Array | bool, Array]:
-        """Whether a later stage, which would see one, should check a point that has converged.
-
-        The `work` done to tell comes second.
-        """
-        own, *later = (method.model.sees_saddles for method in self.methods[stage:])
-        if own or not any(later):
-            return False, work()
-        problem, point = self.problem, outcome.point
-        if self.methods[stage].conclusive:
-            # At the level of rounding some entries vanish by chance. A ridge holds its variable.
-            held = point.x == problem.start
-            if (box := problem.box(point.x)) is not None:
-                held |= ~box.inside(jnp.zeros_like(point.x))
-            point = point._replace(grad=jnp.where(held, point.grad, 1))
-        vanished = (point.value == 0) & (point.optimality > 0)
-        converged = (outcome.status == Status.CONVERGED.value) & ~vanished
-        doubted = converged & ((outcome.naccept == 0) | saddles.has_zero_slope(problem, point))
-        if problem.gtol is None:
-            return doubted, work()
-        concave, spent = saddles.glance(problem, outcome.point, converged & ~doubted)
-        return doubted | concave, spent
-
-    def _confirmed(self, stage: int, ended: Outcome, handed: Outcome) -> Outcome:
-        """Spare a stage, and so its compilation, if it would find nothing to do."""
-        at_rest = (ended.status == Status.STALLED.value) | (ended.status == Status.CONVERGED.value)
-        answer = self.methods[stage].model.confirms(self.problem, ended.point, at_rest)
-        if answer is None:
-            return handed
-        done = handed._replace(point=ended.point, status=jnp.int32(Status.CONVERGED))
-        return select(answer[0], done, handed)._replace(work=handed.work + answer[1])
 
 
-def _has_failed(driver: Driver, state: State) -> Array:
-    """Whether a run has ended with no answer. Any such end may be the fault of a warm start."""
-    status = cond(
-        state.outcome.status == Status.STALLED.value,
-        lambda: stopping.conclude(driver.method, driver.problem, state).status,
-        lambda: state.outcome.status,
-    )
-    failures = Status.STALLED, Status.INFEASIBLE, Status.UNBOUNDED
-    return jnp.any(status == np.array(failures, np.int32))
+def _is_one_of(code: Array, *codes: int) -> Array:
+    return jnp.any(code == np.array(codes, np.int32))
 
 
-def _start_over(driver: Driver, state: State) -> State:
+def _restarted(driver: Driver, state: State) -> State:
     """Go back to the start, cold, keeping the counts and the best point."""
-    method = replace(driver.method, model=driver.method.model.for_second_try())
-    driver = replace(driver, method=method, problem=replace(driver.problem, warm_start=None))
+    driver = replace(driver, problem=replace(driver.problem, warm_start=None))
     first = driver.first()
     spent = state.outcome.work + first.work
     fresh = driver.init(state.outcome._replace(point=first.point, status=first.status, work=spent))
-    progress = fresh.progress._replace(best=state.progress.best, started_over=jnp.array(True))
+    progress = fresh.progress._replace(best=state.progress.best, restarted=jnp.array(True))
     return fresh._replace(progress=progress)

@@ -4,16 +4,22 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxtr._driver.noise import Noise
+from jaxtr._records.findings import Reason
 from jaxtr._records.iteration import Point, Tracked
 from jaxtr._records.status import Status
+from jaxtr._termination.certificate import Certificate
+from jaxtr._termination.noise import Noise
+from jaxtr._termination.progress import Progress
 
 
 class Outcome(NamedTuple):
-    """Where a run stands, whatever its method."""
+    """Where a solve stands, whatever its method."""
 
     point: Point
     status: Array
+    """`RUNNING` until there is a verdict that no later stage is to revisit."""
+    reason: Array
+    """The `Reason` for which the latest stage stopped."""
     nit: Array
     naccept: Array
     work: Array
@@ -22,6 +28,8 @@ class Outcome(NamedTuple):
     """Whatever the observer keeps."""
     noise: Noise | None = None
     """Kept only for an objective that may be noisy."""
+    certificate: Certificate | None = None
+    """Of the latest stage's last point, once that stage has ended."""
     algebra: Array | None = None
     """The `Algebra` of the latest stage. Kept only for a problem that is large or sparse."""
     inert: Array | None = None
@@ -33,23 +41,14 @@ class Outcome(NamedTuple):
     def running(self) -> Array:
         return self.status == Status.RUNNING.value
 
-
-class Progress(NamedTuple):
-    """What the stopping test remembers."""
-
-    best: Point
-    least_optimality: Array
-    idleness: Array
-    """Grows with each accepted step that sets no record, and is reset by one that does."""
-    stationary: Array
-    """The point passes the stopping test, and the next step will tell whether it is a saddle."""
-    started_over: Array
-    first_optimality: Array | None
-    """Kept only with no `gtol`."""
+    @property
+    def iterating(self) -> Array:
+        """Whether the stage under way has yet to stop."""
+        return self.reason == Reason.NONE.value
 
 
 class State(NamedTuple):
-    """A run, with the state of each of its parts."""
+    """A stage under way, with the state of each of its parts."""
 
     outcome: Outcome
     progress: Progress

@@ -25,6 +25,7 @@ from jaxtr._inputs.layout import Layout
 from jaxtr._linalg import symmetric
 from jaxtr._linalg.balancing import estimated_inverse_diagonal, inverse_root
 from jaxtr._linalg.vectors import after, irregular, max_norm
+from jaxtr._problem.derivatives import columns
 from jaxtr._problem.problem import Problem
 from jaxtr._records.iteration import Point
 from jaxtr._sparsity.host import NO_TICKET
@@ -33,7 +34,6 @@ from jaxtr._subproblems.definite import definite_solve
 from jaxtr._subproblems.quadratic import Sparse
 from jaxtr._tracing import survey
 from jaxtr.methods._sparse import ever_pays
-from jaxtr.parts.curvature._hessian import columns
 
 Parameters = dict[int, Array]
 """The captured values that are being differentiated, by their place among all of them."""

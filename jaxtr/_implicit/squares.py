@@ -12,9 +12,8 @@ from jax import Array
 from jaxtr._linalg import bases, symmetric
 from jaxtr._linalg.balancing import inverse_root
 from jaxtr._linalg.vectors import dot, max_norm, row_squares
+from jaxtr._problem.derivatives import count_residuals, hessian, jacobian
 from jaxtr._problem.problem import Problem
-from jaxtr.parts.curvature._gauss_newton import count_residuals, jacobian
-from jaxtr.parts.curvature._hessian import hessian
 
 # The basis takes several arrays as large as the Jacobian. A larger fit forms its Hessian instead.
 MAX_HELD_ENTRIES = 2**25

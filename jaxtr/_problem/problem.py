@@ -35,6 +35,11 @@ def lagrangian(value: Array, multipliers: Array, constraints: Array) -> Array:
     return value - dot(multipliers, constraints)
 
 
+def violations(eq: Array, ineq: Array) -> Array:
+    """The constraints, with zero for each inequality that holds."""
+    return jnp.concatenate([eq, jnp.minimum(ineq, 0)])
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """What is to be minimised. It exists only while a solve is being traced."""

@@ -3,11 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.factor import factorise, on_diagonal
 from jaxtr._linalg.vectors import max_norm, size_or_one
 from jaxtr._problem.problem import Problem
 from jaxtr._records.iteration import Point, Trial
 from jaxtr._xla.reductions import total
+
+
+def typical_sizes(problem: Problem, x: Array) -> Array:
+    """Each variable's size, or that of its start if more, since it may be near zero by chance."""
+    return jnp.maximum(jnp.abs(x), size_or_one(problem.start))
 
 
 def too_close_to_tell(problem: Problem, value: Array, change: Array) -> Array:
@@ -51,28 +55,11 @@ def is_worthless(problem: Problem, point: Point, diagonal: Array, decrease: Arra
 
 def is_inert(problem: Problem, point: Point, effects: Array) -> Array:
     """Which variables could change by their own size, and hardly the last digits of a residual."""
-    sizes = jnp.maximum(jnp.abs(point.x), size_or_one(problem.start))
-    return effects * sizes <= problem.eps**0.75 * jnp.sqrt(2 * point.value)
+    return effects * typical_sizes(problem, point.x) <= problem.eps**0.75 * jnp.sqrt(
+        2 * point.value
+    )
 
 
 def _within(step: Array, limit: Array) -> Array:
     # A sum of floats vectorises, where `all` and `max` do not. NaN counts as within.
     return total(jnp.where(jnp.abs(step) > limit, jnp.ones_like(step), 0)) == 0
-
-
-def is_rounded_minimum(problem: Problem, point: Point, hessian: Array) -> Array:
-    """Whether rounding `x` could make all of the gradient, and no curvature is clearly negative.
-
-    The first is the backward error of Oettli and Prager (1964). Neither depends on units.
-    """
-    grad = problem.projected(point.x, point.grad)
-    noise = problem.eps * jnp.sum(jnp.abs(hessian * point.x), axis=1)
-    return curves_up(problem, hessian, grad == point.grad) & _within(grad, noise)
-
-
-def curves_up(problem: Problem, hessian: Array, free: Array) -> Array:
-    """Whether no curvature among the `free` variables is clearly negative, whatever their units."""
-    free &= jnp.any(hessian != 0, axis=1)
-    diagonal = on_diagonal(problem.size)
-    lifted = jnp.where(diagonal, 1 + problem.eps**0.5, 1) * hessian
-    return factorise(jnp.where(free & free[:, None], lifted, diagonal)).positive

@@ -15,6 +15,7 @@ from jaxtr._implicit.conditions import Conditions
 from jaxtr._implicit.differences import product_noise
 from jaxtr._linalg.factor import on_diagonal
 from jaxtr._linalg.vectors import dot
+from jaxtr._problem.derivatives import columns, count_residuals, hessian, jacobian
 from jaxtr._problem.losses import LOSSES, influence
 from jaxtr._problem.problem import Problem
 from jaxtr._records.iteration import Point
@@ -23,8 +24,6 @@ from jaxtr._uncertainty.formulas import Errors, Freedom
 from jaxtr._uncertainty.rules import with_derivatives
 from jaxtr._xla.control import cond, zeros_like
 from jaxtr.parts.curvature._base import MAX_DENSE_BYTES
-from jaxtr.parts.curvature._gauss_newton import count_residuals, jacobian
-from jaxtr.parts.curvature._hessian import columns, hessian
 
 
 class Answer(NamedTuple):

@@ -13,12 +13,13 @@ from jaxtr._backends import interrupt
 from jaxtr._calls.options import Options
 from jaxtr._calls.program import Operands
 from jaxtr._driver.schedule import Schedule
+from jaxtr._driver.stage import default_steps
 from jaxtr._driver.state import Outcome
 from jaxtr._inputs.interleaving import Interleaving
 from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import Split, Static
+from jaxtr._records.findings import Reason
 from jaxtr._records.iteration import Trial
-from jaxtr._records.status import Status
 from jaxtr._watching.history import describe, empty_history, record
 from jaxtr._watching.host import Host, News, Port
 from jaxtr._xla.device import NO_HOST, has_host
@@ -84,7 +85,7 @@ def watched(
             layout = Layout(operands.captured["callback"], interleaving)
             x = layout.unflatten(point.x * operands.units)
         news = News(
-            outcome.nit, counts, outcome.running, describe(trial, point), point.violation, x
+            outcome.nit, counts, outcome.iterating, describe(trial, point), point.violation, x
         )
         # Derivative and batching rules admit no effects. The loop needs the answer, and that
         # alone keeps the calls, and keeps them in order.
@@ -98,11 +99,11 @@ def watched(
             outcome = outcome._replace(log=log)
         if not isinstance(port, Port):
             return outcome
-        stop = ask(port, outcome, trial, counts) & (outcome.status != Status.CONVERGED.value)
-        return outcome._replace(status=jnp.where(stop, Status.STOPPED.value, outcome.status))
+        stop = ask(port, outcome, trial, counts) & (outcome.reason != Reason.TOLERANCE.value)
+        return outcome._replace(reason=jnp.where(stop, Reason.CALLBACK.value, outcome.reason))
 
     if not options.history:
         return replace(schedule, observe=observe)
-    default = sum(method.max_steps for method in schedule.methods)
+    default = default_steps(schedule.stages)
     rows = default if options.max_steps is None else max(options.max_steps, 1)
     return replace(schedule, observe=observe, log=empty_history(problem, rows))

@@ -51,6 +51,14 @@ def select(condition: Array | bool, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def first_of(*cases: tuple[Array | bool, Array | int], otherwise: Array | int) -> Array:
+    """The code of the first case that holds."""
+    code = jnp.asarray(otherwise, jnp.int32)
+    for holds, own in reversed(cases):
+        code = jnp.where(holds, jnp.int32(own), code)
+    return code
+
+
 def optimisation_barrier(value: T) -> T:
     """Compute a value once. XLA would repeat its cheap operations in each use, entry by entry.
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from jaxtr._driver.stage import Stage, Stages
 from jaxtr._linalg.factor import TINY
 from jaxtr._problem.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Problem
 from jaxtr.methods._constrained import interior_point
@@ -11,6 +12,7 @@ from jaxtr.methods._residuals import MAX_DENSE_WORK, for_residuals
 from jaxtr.methods._self_scaled import MAX_MEMORY, MIN_MEMORY
 from jaxtr.methods._sparse import pays_at_once
 from jaxtr.parts import Method
+from jaxtr.parts.curvature import Curvature, Hessian, HessianProducts
 
 # Quasi-Newton steps, after which a problem has shown that it is worth better curvature.
 DENSE_HANDOVER, MATRIX_FREE_HANDOVER = 200, 600
@@ -21,15 +23,13 @@ WARY = 0.1
 # is no reason to keep fewer than so many pairs.
 PAIR_ENTRIES, USEFUL_PAIRS = 2**19, 7
 
-Stages = tuple[Method, ...]
-
 
 def settle(method: Method | Choice, problem: Problem) -> Stages:
-    """The methods to run on a problem, checked against it."""
-    methods = method.choose(problem) if isinstance(method, Choice) else (method,)
-    for each in methods:
-        each.model.check(problem)
-    return methods
+    """The stages to run on a problem, checked against it."""
+    stages = method.choose(problem) if isinstance(method, Choice) else (Stage.of(method),)
+    for stage in stages:
+        stage.method.model.check(problem)
+    return stages
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class _Auto(Choice):
 
     def choose(self, problem: Problem) -> Stages:
         if problem.eq is not None or problem.ineq is not None:
-            return (interior_point(problem),)
+            return (Stage.of(interior_point(problem)),)
         if problem.residuals is not None and (stages := for_residuals(problem)):
             return stages
         if problem.order >= 2 and pays_at_once(problem):
@@ -48,10 +48,13 @@ class _Auto(Choice):
         if (learner := for_long_runs(problem)) is not None:
             return _long_run(problem, learner)
         if problem.order < 2:
-            return (limited_memory(problem, _memory(problem)),)
+            return (Stage.of(limited_memory(problem, _memory(problem))),)
         if _has_few_variables(problem) or (is_cheap(problem) and not _is_dense(problem)):
             return _newton(problem, third=True)
-        return _first_stage(problem), *_newton(problem, starts_over=problem.gtol is not None)
+        newton, *reserve = _newton(problem)
+        # The first stage may have led it into a valley with no bottom.
+        restarts = problem.gtol is not None and _is_dense(problem)
+        return _first_stage(problem, _check(problem)), newton._replace(restarts=restarts), *reserve
 
 
 def _is_dense(problem: Problem) -> bool:
@@ -67,20 +70,26 @@ def _handover(problem: Problem) -> int:
     return DENSE_HANDOVER if _is_dense(problem) else MATRIX_FREE_HANDOVER
 
 
-def _first_stage(problem: Problem) -> Method:
-    """A quasi-Newton stage, which finishes easy problems and soon gives up on the others."""
-    method = limited_memory(problem, _memory(problem))
-    return replace(method, max_steps=_handover(problem), patience=5)
+def _first_stage(problem: Problem, curvature: Curvature | None) -> Stage:
+    """Quasi-Newton steps, which finish easy problems and soon give up on the others."""
+    method = replace(limited_memory(problem, _memory(problem)), patience=5)
+    return Stage(method, _handover(problem), curvature=curvature)
 
 
-def _newton(problem: Problem, third: bool = False, starts_over: bool = False) -> Stages:
+def _check(problem: Problem) -> Curvature:
+    """What checks a quasi-Newton stage. To meet a `gtol` may take less than a whole Hessian."""
+    whole = _is_dense(problem) if problem.gtol is None else problem.size <= TINY
+    return Hessian() if whole else HessianProducts()
+
+
+def _newton(problem: Problem, third: bool = False) -> Stages:
     """`conic_newton`. In a second stage, a third derivative only adds compile time."""
     third &= problem.order >= 3 and problem.operations <= LONG_PROGRAM
     dense = _is_dense(problem)
     form = dense if problem.structure is None else None
     own, *reserve = settle(conic_newton(dense=form, horizon=third, correction=third), problem)
     if dense:
-        own = replace(own, threshold=WARY, starts_over=starts_over)
+        own = own._replace(method=replace(own.method, threshold=WARY))
     return own, *reserve
 
 
@@ -88,13 +97,17 @@ def _sparse_newton(problem: Problem) -> Stages:
     own, *reserve = _newton(problem, third=is_cheap(problem))
     # It gets the steps of the first stage that it displaces: their sum sizes a stored history.
     displaced = 0 if is_cheap(problem) else _handover(problem)
-    return replace(own, max_steps=own.max_steps + displaced), *reserve
+    return own._replace(steps=own.steps + displaced), *reserve
 
 
 def _long_run(problem: Problem, learner: Method) -> Stages:
     """Newton's method stays in reserve, for a run that stalls short of a minimum."""
-    stages = (learner,) if problem.size <= TINY else (_first_stage(problem), learner)
-    return stages if problem.order < 2 else (*stages, replace(_newton(problem)[-1], max_steps=0))
+    # The objective is costly, so with no `gtol` its own gradients must do for the certificate.
+    check = _check(problem) if problem.gtol is not None and problem.order >= 2 else None
+    stages: Stages = (Stage.of(learner)._replace(curvature=check),)
+    if problem.size > TINY:
+        stages = _first_stage(problem, check), *stages
+    return stages if problem.order < 2 else (*stages, _newton(problem)[-1]._replace(steps=0))
 
 
 def _memory(problem: Problem) -> int:

@@ -62,4 +62,4 @@ def for_long_runs(problem: Problem) -> Method | None:
     # Few variables converge faster than linearly, so the last step gains most of the other digits.
     digits = 0.6 if size <= TINY else 0.75
     patience = min(method.patience, max(size, 5))
-    return replace(method, conclusive=True, patience=patience, digits=digits)
+    return replace(method, patience=patience, digits=digits)

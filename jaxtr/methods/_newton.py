@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from jaxtr._driver.stage import Stage, Stages
 from jaxtr._problem.problem import MAX_DENSE_SIZE, Problem
 from jaxtr.methods._sparse import by_price
 from jaxtr.parts import Conic, Method
@@ -36,8 +37,8 @@ class Choice:
         """Whether, for residuals, that is the structure of `JᵀJ` and not of the Hessian."""
         return True
 
-    def choose(self, problem: Problem) -> tuple[Method, ...]:
-        """The methods to run, one after the other."""
+    def choose(self, problem: Problem) -> Stages:
+        """The stages to run, one after the other."""
         raise NotImplementedError
 
 
@@ -65,9 +66,9 @@ class BySize(Choice):
     def takes_squares(self) -> bool:
         return not self.large.model.sees_saddles
 
-    def choose(self, problem: Problem) -> tuple[Method, ...]:
+    def choose(self, problem: Problem) -> Stages:
         if problem.size <= MAX_DENSE_SIZE and problem.structure is None:
-            return (self.small,)
+            return (Stage.of(self.small),)
         return by_price(problem, self.sparse, self.large)
 
 
@@ -84,6 +85,10 @@ DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON = (
 # The first radius is so large that the full step is tried first.
 SPARSE_GAUSS_NEWTON = _second_order(
     Conic(SparseGaussNewton(), NearExact(ROUGH), scaling=True), Reference(), Interpolated(1e6)
+)
+# With no third derivative, it compiles soonest.
+PLAIN_NEWTON = _second_order(
+    Conic(Hessian(), NearExact(), scaling=True), Reference(), Interpolated(0.25)
 )
 
 

@@ -6,15 +6,21 @@ that a wrong guess costs a small factor at most.
 
 from dataclasses import replace
 
-from jaxtr._driver.stopping import PRODUCTS_PER_STEP
+from jaxtr._driver.stage import PRODUCTS_PER_STEP, Stage, Stages
 from jaxtr._linalg.factor import TINY
+from jaxtr._problem.derivatives import count_residuals, passes
 from jaxtr._problem.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Problem
 from jaxtr.methods._long_runs import for_long_runs
-from jaxtr.methods._newton import DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON, SPARSE_GAUSS_NEWTON
+from jaxtr.methods._newton import (
+    DENSE_GAUSS_NEWTON,
+    MATRIX_FREE_GAUSS_NEWTON,
+    PLAIN_NEWTON,
+    SPARSE_GAUSS_NEWTON,
+)
 from jaxtr.methods._sparse import AFFORDABLE, by_price, ever_pays
 from jaxtr.parts import Method
-from jaxtr.parts._fitting import Fitting, FromOne
-from jaxtr.parts.curvature._gauss_newton import count_residuals, passes
+from jaxtr.parts._fitting import DIGITS, FromOne, FullStepFirst, SmallFit
+from jaxtr.parts.curvature import GaussNewton
 
 # The entries that all of a dense path's intermediate values may have, for all variables at once.
 MAX_DENSE_WORK = 2**30
@@ -28,11 +34,16 @@ FEW_STEPS, MANY_STEPS = 20, 100
 # A self-scaled run takes about as long as this many products.
 LONG_RUN = 2000
 
-SMALL_FIT = replace(DENSE_GAUSS_NEWTON, model=Fitting(), radius=FromOne(), starts_over=True)
+SMALL_FIT = replace(
+    DENSE_GAUSS_NEWTON,
+    model=SmallFit(GaussNewton(), FullStepFirst(), scaling=True),
+    radius=FromOne(),
+    digits=DIGITS,
+)
 
 
-def for_residuals(problem: Problem) -> tuple[Method, ...]:
-    """The methods to run; none if the Jacobian of a `custom_vjp` has too many rows."""
+def for_residuals(problem: Problem) -> Stages:
+    """The stages to run; none if the Jacobian of a `custom_vjp` has too many rows."""
     if ever_pays(problem):
         return by_price(problem, SPARSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON)
     dense, free = DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON
@@ -40,20 +51,20 @@ def for_residuals(problem: Problem) -> tuple[Method, ...]:
     learner = for_long_runs(problem) if problem.size > TINY else None
 
     if fits and small and learner is None and _steered(problem):
-        return (SMALL_FIT,)
+        # Only the true curvature shows a saddle, or a minimum at which the Jacobian is singular.
+        return Stage.of(SMALL_FIT), Stage(PLAIN_NEWTON, steps=0)
     if fits and (small or price <= AFFORDABLE):
         steps = MANY_STEPS if small else int(LONG_RUN / price)
-        trial = replace(dense, max_steps=steps, conclusive=True)
-        return (dense,) if learner is None else (trial, learner)
+        return (Stage.of(dense),) if learner is None else (Stage(dense, steps), Stage.of(learner))
     if problem.reverse_only:
         return ()
     if learner is not None:
-        return _within(free, LONG_RUN / 2), learner
+        return _within(free, LONG_RUN / 2), Stage.of(learner)
     if not fits or problem.size > MAX_FACTORISED_SIZE:
-        return (free,)
+        return (Stage.of(free),)
     if FEW_STEPS * price < free.max_products:
-        return _within(free, FEW_STEPS * price), dense
-    return replace(free, conclusive=True), replace(dense, max_steps=0)
+        return _within(free, FEW_STEPS * price), Stage.of(dense)
+    return Stage.of(free), Stage(dense, steps=0)
 
 
 def _has_room(problem: Problem) -> bool:
@@ -82,7 +93,6 @@ def _steered(problem: Problem) -> bool:
     return problem.order >= 2 and short and not passes(problem)[1]
 
 
-def _within(method: Method, products: float) -> Method:
-    """A matrix-free method that hands over after about so many products."""
-    steps = int(products / PRODUCTS_PER_STEP)
-    return replace(method, max_steps=steps, max_products=int(products), conclusive=True)
+def _within(method: Method, products: float) -> Stage:
+    """A matrix-free stage that hands over after about so many products."""
+    return Stage(replace(method, max_products=int(products)), int(products / PRODUCTS_PER_STEP))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from jaxtr._driver.stage import Stage, Stages
 from jaxtr._problem.problem import Problem
 from jaxtr.methods._newton import Choice, conic_lbfgs
 from jaxtr.parts import Conic, Method
@@ -25,10 +26,10 @@ def longest_memory(size: int) -> int:
 class _MatrixOrMemory(Choice):
     dense: Method
 
-    def choose(self, problem: Problem) -> tuple[Method, ...]:
+    def choose(self, problem: Problem) -> Stages:
         if problem.size <= MAX_MATRIX_SIZE:
-            return (self.dense,)
-        return (conic_lbfgs(memory=longest_memory(problem.size)),)
+            return (Stage.of(self.dense),)
+        return (Stage.of(conic_lbfgs(memory=longest_memory(problem.size))),)
 
 
 def self_scaled(*, broyden: bool = True, dense: bool | None = None) -> Method | Choice:

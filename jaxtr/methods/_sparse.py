@@ -6,7 +6,7 @@ they go first, for as long as they have been the cheaper of the two.
 
 from dataclasses import replace
 
-from jaxtr._driver.stopping import HEAD_START
+from jaxtr._driver.stage import HEAD_START, Stage, Stages
 from jaxtr._problem.problem import Problem
 from jaxtr.parts import Conic, Method
 from jaxtr.parts.horizon import Horizon
@@ -14,26 +14,24 @@ from jaxtr.parts.subproblem import TruncatedCG
 
 # On one step conjugate gradients often spend the first of these many products, at most the second.
 AFFORDABLE, LONGEST = 300, TruncatedCG().max_products
-# In float32, conjugate gradients can stall far from the answer, at a slope that is all rounding.
-SINGLE = 1e-10
 
 
-def by_price(problem: Problem, sparse: Method, free: Method) -> tuple[Method, ...]:
+def by_price(problem: Problem, sparse: Method, free: Method) -> Stages:
     """The matrix-free method, the sparse one, or the first and then the second."""
     if not ever_pays(problem):
-        return (free,)
+        return (Stage.of(free),)
     structure, price = problem.structure, _price(problem)
     # A fit that ties its variables only to each other, as a pose graph does, is ill-conditioned.
     floating = structure.squares and not structure.anchored
     if structure.insisted or problem.reverse_only or (floating and price <= AFFORDABLE):
-        return (sparse,)
+        return (Stage.of(sparse),)
     assert isinstance(free.model, Conic) and isinstance(sparse.model, Conic)
     brief = replace(free.model, subproblem=TruncatedCG(min(int(HEAD_START * price), LONGEST)))
     # In a second stage, a third derivative adds to the compile time and saves no run time.
     plain = replace(sparse.model, horizon=Horizon())
     return (
-        replace(free, model=brief, pace=price, conclusive=problem.eps < SINGLE),
-        replace(sparse, model=plain, max_steps=0, max_products=2 * free.max_products),
+        Stage.of(replace(free, model=brief)).at_pace(price),
+        Stage(replace(sparse, model=plain, max_products=2 * free.max_products), steps=0),
     )
 
 

@@ -9,17 +9,16 @@ from jax import Array
 
 from jaxtr._linalg.vectors import dot, norm
 from jaxtr._problem.problem import Problem
-from jaxtr._problem.rounding import is_rounded_minimum, is_worthless
+from jaxtr._problem.rounding import is_worthless
 from jaxtr._records.algebra import Algebra
 from jaxtr._records.iteration import Local, Point, Step, Trial, work
-from jaxtr._records.status import Status
 from jaxtr._subproblems.box import Box
-from jaxtr._subproblems.quadratic import Factorisable, Operator, Root, Solution, Sparse
+from jaxtr._subproblems.quadratic import Factorisable, Operator, Quadratic, Solution, Sparse
 from jaxtr._xla.control import cond, select
-from jaxtr.parts._model import Model
-from jaxtr.parts._scaling import EstimatedJacobi, ExactJacobi, Shape, first_jacobi
+from jaxtr.parts._released import ReleasedMembers
+from jaxtr.parts._scaling import EstimatedJacobi, ExactJacobi, ReachShape, Shape, first_jacobi
 from jaxtr.parts._third import ThirdDerivative, correction
-from jaxtr.parts.curvature import Curvature, GaussNewton, Hessian
+from jaxtr.parts.curvature import Curvature
 from jaxtr.parts.horizon import Horizon, Ray
 from jaxtr.parts.subproblem import Request, Subproblem
 
@@ -30,7 +29,7 @@ LOOSEST, TIGHTEST = 0.5, 0.01
 class _State(NamedTuple):
     curvature: Any
     horizon: Any
-    shape: Shape | None
+    shape: Shape | ReachShape | None
     jacobi: EstimatedJacobi | ExactJacobi | None
     moved: Array | None
     """Whether an exact curvature has yet to see this point."""
@@ -38,7 +37,7 @@ class _State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Conic(Model):
+class Conic(ReleasedMembers):
     """The model `gᵀw + ½ wᵀBw` with `w = s / (1 − hᵀs)`.
 
     Attributes:
@@ -76,6 +75,7 @@ class Conic(Model):
 
     @property
     def counts_products(self) -> bool:
+        """Whether each product with its quadratic is a pass through the objective."""
         return self.curvature.exact and "factor" not in self.provides
 
     @property
@@ -121,6 +121,7 @@ class Conic(Model):
         return state._replace(
             curvature=self.curvature.learn(state.curvature, secant, trial),
             horizon=select(trial.accepted, horizon, state.horizon),
+            shape=state.shape and state.shape.after(trial),
             jacobi=state.jacobi and state.jacobi.after(trial.accepted),
             moved=None if state.moved is None else trial.accepted,
         )
@@ -157,28 +158,18 @@ class Conic(Model):
         return step._replace(vector=step.vector / local.scale), state, spent
 
     def is_outmatched(self, state: _State) -> Array | bool:
+        """Whether it has seen that a factorisation would do far better than its products."""
         return isinstance(state.jacobi, ExactJacobi) and state.jacobi.lopsided
 
     def region(self, state: _State) -> Array | float:
         return 1.0 if state.shape is None else 1 / state.shape.scale
 
-    def effects(self, state: _State) -> Array | None:
-        if not isinstance(self.curvature, GaussNewton):
-            return None
-        return jnp.sqrt(Root(*state.curvature).diagonal)
-
-    def confirms(self, problem: Problem, point: Point, wanted: Array) -> tuple[Array, Array] | None:
-        if problem.gtol is not None or not isinstance(self.curvature, Hessian):
-            return None
-
-        def examine() -> tuple[Array, Array]:
-            hessian, spent = self.curvature.refresh((), problem, point)
-            return is_rounded_minimum(problem, point, hessian), spent
-
-        minimal, spent = cond(wanted, examine, lambda: (jnp.array(False), work()))
-        # Beside the tip of a cone the Hessian is so large that it would excuse any gradient.
-        status, probing = self.verdict(problem, point, minimal)
-        return minimal & (status == Status.CONVERGED.value), spent + probing
+    def quadratic(
+        self, state: _State, problem: Problem, point: Point
+    ) -> tuple[Quadratic | None, Array]:
+        if not self.curvature.exact:
+            return None, work()
+        return self.curvature.quadratic(state.curvature, problem, point)
 
     def _refreshed(self, state: _State, problem: Problem, point: Point) -> tuple[_State, Array]:
         """Do the work that belongs to a point, which a rejected step need not repeat."""
@@ -189,7 +180,7 @@ class Conic(Model):
                 return state._replace(curvature=curvature), spent
             quadratic, _ = self.curvature.quadratic(curvature, problem, point)
             assert isinstance(quadratic, Factorisable)
-            shape = state.shape.adapted(quadratic.diagonal, point.x)
+            shape = state.shape.adapted(quadratic.diagonal, problem, point.x)
             return state._replace(curvature=curvature, shape=shape), spent
 
         if state.moved is None or "factor" not in self.provides:

@@ -24,16 +24,15 @@ class Method:
             large early value cannot excuse a ruinous step later.
         patience: How many steps that change nothing beyond rounding end the run.
         max_steps: The step limit when the caller gives none.
-        starts_over: For a method that takes over from another, or from a warm start, which may
-            have led it astray: go back to `x0`, once, on stalling or when half its steps are gone.
-        conclusive: For a method that hands over to another: judge a stall, and end the run there
-            if it is a minimum.
+        starts_over: Go back to `x0`, once, on stalling short of success or when half of the steps
+            are gone. That is for a run that a warm start or another method may have led astray.
+        conclusive: It has no effect. Any method ends the solve if its last point is certified.
         max_products: A run may spend this many products with an exact curvature, or 20 for each
             step of its limit if that is more. One matrix-free step can take thousands.
         digits: With no `gtol`, the share of the dtype's digits that is worth having in `x`. A
             full step that changes none of them ends the run.
-        pace: For a matrix-free method that hands over to another: do so once its steps have taken
-            more products than this, on average, or once its model is outmatched.
+        pace: End a matrix-free method once its steps have taken more products than this, on
+            average, or once a factorisation would plainly do better.
     """
 
     model: Model

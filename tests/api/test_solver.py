@@ -1,6 +1,6 @@
 """Stepping by hand gives what `minimize` gives."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import chex
 import jax
@@ -10,6 +10,7 @@ import pytest
 
 import jaxtr
 from jaxtr import Status, methods
+from jaxtr._driver.stage import Stage
 from jaxtr.methods._newton import Choice
 
 START = jnp.array([-1.2, 1.0])
@@ -20,11 +21,9 @@ def rosenbrock(x, a=1.0):
 
 
 @dataclass(frozen=True)
-class TwoLegs(Choice):
+class TwoStages(Choice):
     def choose(self, problem):
-        return replace(methods.conic_lbfgs(memory=2), max_steps=4), methods.conic_newton(
-            dense=False
-        )
+        return Stage(methods.conic_lbfgs(memory=2), 4), Stage.of(methods.conic_newton(dense=False))
 
 
 def states_of(solver, x0, *args):
@@ -34,7 +33,7 @@ def states_of(solver, x0, *args):
     return states
 
 
-@pytest.mark.parametrize("method", ["auto", TwoLegs()], ids=["one stage", "two stages"])
+@pytest.mark.parametrize("method", ["auto", TwoStages()], ids=["one stage", "two stages"])
 def test_stepping_to_the_end_is_minimize(method):
     options = {"method": method, "gtol": 1e-8}
     solver = jaxtr.Solver(rosenbrock, **options)

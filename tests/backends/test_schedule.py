@@ -1,6 +1,6 @@
 """However a batch is scheduled, each member gets the result of its own solve."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxtr
+from jaxtr._driver.stage import Stage
 from jaxtr.methods._newton import Choice
 
 # Members that take very different numbers of steps, and two that fail at once or run away.
@@ -16,12 +17,12 @@ WEIGHTS = np.array([100.0, 1, 1, 10, 1, -1, 50])
 
 
 @dataclass(frozen=True)
-class TwoLegs(Choice):
+class TwoStages(Choice):
     """A schedule whose first stage finishes some of the members."""
 
     def choose(self, problem):
         newton = jaxtr.methods.conic_newton(horizon=False, correction=False).choose(problem)
-        return replace(jaxtr.methods.conic_lbfgs(memory=3), max_steps=25), *newton
+        return Stage(jaxtr.methods.conic_lbfgs(memory=3), 25), *newton
 
 
 def valley(x, weight):
@@ -44,7 +45,7 @@ def assert_solo_results(batch, starts, weights, method="conic_lbfgs"):
 
 @pytest.mark.parametrize(
     ("method", "lanes"),
-    [("conic_lbfgs", None), ("conic_lbfgs", 1), ("conic_lbfgs", 64), (TwoLegs(), 4)],
+    [("conic_lbfgs", None), ("conic_lbfgs", 1), ("conic_lbfgs", 64), (TwoStages(), 4)],
 )
 def test_any_number_of_lanes_gives_the_solo_results(method, lanes):
     batch = jax.vmap(lambda *member: solve(*member, method, lanes))(STARTS, WEIGHTS)
@@ -53,7 +54,7 @@ def test_any_number_of_lanes_gives_the_solo_results(method, lanes):
 
 
 def test_the_schedule_above_uses_both_stages():
-    hessians = [solve(*member, TwoLegs()).nhev for member in zip(STARTS, WEIGHTS, strict=True)]
+    hessians = [solve(*member, TwoStages()).nhev for member in zip(STARTS, WEIGHTS, strict=True)]
     # The first stage takes one Hessian, to look for a saddle.
     assert hessians[0] > STARTS.shape[1]
     assert STARTS.shape[1] in hessians[3:5]

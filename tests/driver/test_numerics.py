@@ -9,6 +9,7 @@ import pytest
 
 import jaxtr
 from jaxtr import Status
+from jaxtr._driver.stage import Stage
 from jaxtr.methods._newton import Choice
 from jaxtr.parts.radius import Interpolated
 from jaxtr.problems import rosenbrock
@@ -177,7 +178,7 @@ def test_a_run_that_was_led_astray_starts_over():
         def choose(self, problem):
             newton = jaxtr.methods.conic_newton(dense=True)
             bold = replace(newton, radius=Interpolated(2.5), max_steps=1)
-            return bold, replace(newton, starts_over=True)
+            return Stage.of(bold), Stage.of(replace(newton, starts_over=True))
 
     result = jaxtr.minimize(cliff, 6.0, method=BoldThenCareful(), gtol=1e-8, history=True)
     assert np.nanmin(result.history.x) < -8

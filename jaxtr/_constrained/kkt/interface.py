@@ -17,10 +17,10 @@ from jax import Array
 
 from jaxtr._linalg.matrices import Full, Matrix, Symmetric
 from jaxtr._linalg.vectors import after, finite_or_zero, halves
+from jaxtr._problem.derivatives import columns, hessian
 from jaxtr._problem.problem import Problem
 from jaxtr._records.algebra import Algebra
 from jaxtr._xla.control import cond, optimisation_barrier, select
-from jaxtr.parts.curvature._hessian import columns, hessian
 
 T = TypeVar("T")
 

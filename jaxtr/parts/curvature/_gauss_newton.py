@@ -8,50 +8,12 @@ from jax import Array
 
 from jaxtr._linalg.factor import triangularise_few
 from jaxtr._linalg.vectors import finite_or_zero
-from jaxtr._problem.problem import Function, Problem
+from jaxtr._problem.derivatives import count_residuals, jacobian
+from jaxtr._problem.problem import Problem
 from jaxtr._records.iteration import Point, work
 from jaxtr._subproblems.quadratic import Operator, Root
 from jaxtr.parts.curvature._base import Curvature, check_dense
-from jaxtr.parts.curvature._hessian import columns, preconditioner
-
-# A row of the Jacobian takes a pass backwards, which costs about this many passes forwards.
-ROW_COST = 1.5
-
-
-def count_residuals(problem: Problem) -> int:
-    """The number of residuals; an error if the problem has none."""
-    if problem.residuals is None:
-        raise ValueError("method: Gauss–Newton curvature needs residuals. Call least_squares.")
-    return jax.eval_shape(problem.residuals, problem.start).size
-
-
-def passes(problem: Problem) -> tuple[float, bool]:
-    """What the Jacobian costs, in columns; and whether that is by taking its rows."""
-    rows = ROW_COST * count_residuals(problem)
-    # Where the gradient itself comes from the whole Jacobian, either way costs the same.
-    by_rows = problem.reverse_only or (rows < problem.size and problem.values_per_gradient == 1)
-    return (rows if by_rows else problem.size), by_rows
-
-
-def _rows(residuals: Function, x: Array, problem: Problem) -> tuple[Array, Array]:
-    values, pull_back = jax.vjp(residuals, x)
-    try:
-        rows = columns(lambda weights: pull_back(weights)[0], problem, like=values)
-    except NotImplementedError:  # A rule calls something that has no form for a batch.
-        (rows,) = jax.lax.map(pull_back, jnp.eye(values.size, dtype=values.dtype))
-    return values, rows
-
-
-def jacobian(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """The residuals, and their Jacobian with one of its columns in each row."""
-    assert problem.residuals is not None
-    if passes(problem)[1]:
-        residuals, rows = _rows(problem.residuals, x, problem)
-        transposed = rows.T
-    else:
-        residuals, linear = jax.linearize(problem.residuals, x)
-        transposed = columns(linear, problem)
-    return residuals, problem.with_fallback(problem.residuals, x, transposed)
+from jaxtr.parts.curvature._hessian import preconditioner
 
 
 @dataclass(frozen=True)

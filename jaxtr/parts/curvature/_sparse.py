@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.vectors import norm, size_or_one
+from jaxtr._linalg.vectors import norm
 from jaxtr._problem.problem import Problem
-from jaxtr._problem.rounding import is_tiny
+from jaxtr._problem.rounding import is_tiny, typical_sizes
 from jaxtr._records.iteration import Point, Trial, work
 from jaxtr._sparsity.matrix import Assembled, HostMatrix, assembled, unassembled
 from jaxtr._subproblems.quadratic import Sparse
@@ -92,8 +92,7 @@ class SparseGaussNewton(Curvature):
             fresh = assembled(problem.structure, residuals, point.x, state.matrix.ticket)
             return state._replace(matrix=fresh, origin=point.x, proven=jnp.array(False)), work(1, 1)
 
-        sizes = jnp.maximum(jnp.abs(point.x), size_or_one(problem.start))
-        near = is_tiny(problem, sizes, point.x - state.origin)
+        near = is_tiny(problem, typical_sizes(problem, point.x), point.x - state.origin)
         serves = cond(near | (state.stride == 0), lambda: near, contracts)
         return cond(serves, lambda: (state._replace(proven=serves), work()), renewed)
 

@@ -1,0 +1,63 @@
+"""A stage of a solve: a method, and the budget that it has before the next one takes over."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._records.algebra import Algebra
+from jaxtr.parts import Conic, Method
+from jaxtr.parts.curvature import Curvature
+
+# A matrix-free step can take thousands of products, so the step limit alone would not bound the
+# time. A run may spend this many for each step of its limit, or the method's `max_products`.
+PRODUCTS_PER_STEP = 20
+# A stage with a pace to keep may fall behind it by this many steps.
+HEAD_START = 3
+
+
+class Stage(NamedTuple):
+    """It starts from the best point so far, if the stage before it has not been certified."""
+
+    method: Method
+    steps: int
+    """What it adds to the default step limit. With none, it has those that others leave unused."""
+    restarts: bool = False
+    """If it fails too, run it once more from `x0`, with no warm start."""
+    curvature: Curvature | None = None
+    """For the certificate of a method that has no exact one. By default, gradient differences."""
+    gives_way: Callable[[Array, Array, Any], Array] | None = None
+    """Of the steps, the products and the model's state: whether to end before the budget does."""
+
+    @classmethod
+    def of(cls, method: Method) -> "Stage":
+        """The stage that a method's own fields describe."""
+        stage = cls(method, method.max_steps, method.starts_over)
+        return stage if method.pace == jnp.inf else stage.at_pace(method.pace)
+
+    def at_pace(self, pace: float) -> "Stage":
+        """Give way once the steps have taken more products than this, on average."""
+        model = self.method.model
+
+        def gives_way(nit: Array, products: Array, state: Any) -> Array:
+            outmatched = isinstance(model, Conic) and model.is_outmatched(state)
+            return (products >= pace * (nit + HEAD_START)) | outmatched
+
+        return self._replace(gives_way=gives_way)
+
+    def is_exhausted(self, nit: Array, products: Array, state: Any, limit: Array) -> Array:
+        """Whether it has used up `limit` steps, or the products that go with them."""
+        exhausted = nit >= limit
+        if self.method.model.algebra in (Algebra.MATRIX_FREE, Algebra.SPARSE, Algebra.BANDED):
+            over = products // PRODUCTS_PER_STEP >= limit
+            exhausted |= over & (products >= self.method.max_products)
+        return exhausted | (self.gives_way is not None and self.gives_way(nit, products, state))
+
+
+Stages = tuple[Stage, ...]
+
+
+def default_steps(stages: Stages) -> int:
+    """The step limit when the caller gives none."""
+    return sum(stage.steps for stage in stages)

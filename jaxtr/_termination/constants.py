@@ -1,0 +1,66 @@
+"""The constants of stopping and of success, each with its source or its reason.
+
+Tolerances that are powers of the dtype's epsilon `ε` are given as their exponents.
+"""
+
+# Success with no `gtol`
+
+MARGIN = 8
+"""The decrease that remains may be this many times the error in the value. Over CUTEst, minima lie
+below 3 and the floors of valleys above 40."""
+ROUNDINGS = 4
+"""The error of `x`, in its last digit: a step is a sum of several rounded terms."""
+UNRESOLVED_SHARE = 1 / 16
+"""A step is unresolved if the shift is over this share of the curvature along it. Over CUTEst in
+float32, minima lie below 1/30 and the floors of valleys above 1/12."""
+SHIFT_GROWTH = 8
+"""The factor between shifts, so that float32 reaches `√ε` in four factorisations."""
+MAX_PRODUCTS = 50
+"""Hessian products for a decrement. A short run of Newton's method takes as many."""
+MAX_DIFFERENCES = 8
+"""The same for differences of the gradient, whose errors would spoil a longer run."""
+WIDE = 1e-3
+"""The least relative length of a difference. Noise in the gradient would swamp a shorter one."""
+
+# Success under constraints
+
+TIGHT, FEASIBLE, STATIONARY = 0.75, 0.6, 0.5
+"""Relative to the terms that cancel in each condition. A run stops at once on meeting the first.
+The others judge one that has stalled, and are loose enough for derivatives by differences."""
+HOPELESS = 0.25
+"""The relative slope below which a violation has stopped falling, though it has no minimum."""
+MAX_CANCELLATION = 100
+"""Terms count up to this many times the gradient, so that huge multipliers loosen no test."""
+IDLE = 10
+"""Multipliers that shrink the gradient by no more than this factor are taken for rounding."""
+
+# Noise (Moré and Wild 2011)
+
+PROBES = 8
+"""The points on a line. They give six third differences, of which one jump can spoil only half."""
+WIDEST, NARROWING = 0.003, 16
+"""The first spacing of the probes, as a share of the size of `x`, and the factor between spacings.
+Noise may be smooth from close by, and faint noise is hidden by curvature from afar."""
+DEVIATIONS = 5
+"""Two noisy values differ by at most about this many standard deviations."""
+SHORT = 0.03
+"""Over a step of this share of the size of `x`, a smooth function lies between its end slopes."""
+FAINT = 1e-4
+"""An ODE solver's error may be smooth, so that no probe finds it. Up to this share of the value,
+slopes overrule values that keep contradicting them."""
+
+# Progress
+
+EXCURSION = 0.1
+"""A nonmonotone run may go many steps without a record, so one that visibly changes the value uses
+up only this much patience."""
+CREEP = 1e-5
+"""Along the kinks of a ReLU a run can go on for ever, gaining less than this share in each step."""
+PERSISTENCE = 10
+"""With `gtol` to meet, a lucky rounding may still succeed, so a run tries this much longer."""
+
+# Saddles
+
+SADDLE_PRODUCTS = 10
+"""So many products find a negative eigenvalue that is a few percent of the largest, and add up to a
+fifth to a short run."""

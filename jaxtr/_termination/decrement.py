@@ -1,0 +1,238 @@
+"""The Newton decrement `½ gᵀH⁻¹g`: the decrease that remains, by the local quadratic model.
+
+It is taken among the variables that no bound holds. `H` is scaled to a unit diagonal, so that units
+do not matter, and shifted by the error of its own entries. The shift makes the decrement finite
+where `H` is singular, and there it is only a lower bound.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._linalg.vectors import dot, finite_or_zero, irregular, max_norm
+from jaxtr._problem.problem import Problem
+from jaxtr._problem.rounding import typical_sizes
+from jaxtr._records.iteration import Point, work
+from jaxtr._subproblems.quadratic import Factorisable, Quadratic
+from jaxtr._termination import constants
+from jaxtr._xla.control import select, while_loop
+from jaxtr._xla.reductions import total
+
+
+class Decrement(NamedTuple):
+    """The decrement at a point, with the rounding errors that it is to be compared with."""
+
+    decrease: Array
+    direction: Array
+    """That of Newton's step."""
+    of_value: Array
+    """The error from rounding the value itself."""
+    of_point: Array
+    """How much the value would rise if `x` were moved by its own rounding error."""
+    unresolved: Array
+    """Whether the step rests on the shift, and not on curvature that the dtype resolves."""
+    concave: Array
+    """Whether some curvature is clearly negative."""
+    diagonal: Array
+    """The size of each diagonal entry of `H`, or an estimate."""
+    work: Array
+
+    @property
+    def rounding(self) -> Array:
+        """The error that may excuse the decrease.
+
+        A slope that rounding `x` has caused lies along the steep directions, so it excuses none
+        along a flat one. Nor is a saddle excused by how little the value has yet fallen.
+        """
+        both = jnp.where(self.unresolved, 0, self.of_point) + self.of_value
+        return jnp.where(self.concave, self.of_point, both)
+
+    @property
+    def is_rounding(self) -> Array:
+        return self.decrease <= constants.MARGIN * self.rounding
+
+
+class Site(NamedTuple):
+    """Where a decrement is taken."""
+
+    problem: Problem
+    point: Point
+    digits: float
+    """The share of the dtype's digits that is wanted in `x`."""
+    first_value: Array
+    """The value at the start."""
+
+    @property
+    def grad(self) -> Array:
+        return self.problem.projected(self.point.x, self.point.grad)
+
+    @property
+    def free(self) -> Array:
+        bounds = self.problem.bounds
+        return (self.grad == self.point.grad) & (bounds is None or bounds[0] < bounds[1])
+
+    def begun(self, diagonal: Array, spent: Array) -> Decrement:
+        """A decrement of zero, with the errors that this diagonal of `H` implies."""
+        problem, x, value = self.problem, self.point.x, jnp.abs(self.point.value)
+        diagonal = jnp.where(self.free, jnp.abs(diagonal), 0)
+        # An offset in the objective must not loosen the test, so the value counts for no more than
+        # it would change if `x` changed by its own size. A zero has no last digit to go by.
+        variation = total(diagonal * typical_sizes(problem, x) ** 2)
+        size = jnp.where(value == 0, jnp.abs(self.first_value), jnp.minimum(value, variation))
+        resolution = max(constants.ROUNDINGS * problem.eps, problem.eps**self.digits)
+        moves = resolution * jnp.maximum(jnp.abs(x), problem.eps * typical_sizes(problem, x))
+        errors, no = (problem.eps * size, total(diagonal * moves**2) / 2), jnp.array(False)
+        return Decrement(0 * value, -self.grad, *errors, no, no, diagonal, spent)
+
+    def scale(self, found: Decrement, shift: float) -> Array:
+        """The root of the diagonal, raised so that the shift keeps a step within the size of `x`.
+
+        A variable with hardly any effect on the value would otherwise promise a distant gain.
+        """
+        floor = jnp.sqrt((found.of_value + found.of_point) / shift)
+        scale = jnp.sqrt(found.diagonal) + floor / typical_sizes(self.problem, self.point.x)
+        return jnp.where(scale > 0, scale, 1)
+
+
+def decrement(site: Site, quadratic: Quadratic | None, wanted: Array) -> Decrement:
+    """From the quadratic's factors or its products; with none, from differences of the gradient."""
+    if quadratic is None:
+        return _by_differences(site, wanted)
+    if isinstance(quadratic, Factorisable):
+        return _by_factors(site, quadratic, wanted)
+    assert quadratic.product is not None
+    limit = min(2 * site.problem.size, constants.MAX_PRODUCTS)
+    return _by_products(site, quadratic.product, site.problem.eps, limit, work(products=1), wanted)
+
+
+def _by_factors(site: Site, quadratic: Factorisable, wanted: Array) -> Decrement:
+    """Raise the shift until the matrix is positive definite."""
+    eps, first = site.problem.eps, site.begun(quadratic.diagonal, work())
+    scale = site.scale(first, eps)
+    grad, face = site.grad / scale, quadratic.scaled(scale)
+    if site.problem.bounds is not None:
+        face = face.restricted(site.free, jnp.zeros_like(grad))
+
+    def attempt(carry: tuple[Array, Decrement, Array]) -> tuple[Array, Decrement, Array]:
+        shift = carry[0]
+        factor = face.shifted(shift)[0]
+        found = _with_step(first, -factor.solve(grad), grad, scale, shift)
+        found = found._replace(
+            decrease=jnp.where(factor.positive, found.decrease, jnp.inf),
+            # A QR factorisation resolves far less curvature than this shift.
+            unresolved=found.unresolved & (not face.semidefinite),
+            concave=(shift > eps**0.5) & (not face.semidefinite),
+        )
+        done = (factor.positive & ((shift > 0) | found.is_rounding)) | (shift > site.problem.size)
+        return jnp.maximum(constants.SHIFT_GROWTH * shift, eps), found, ~done
+
+    # The host has the last step's factor at hand, which has no shift.
+    shift = jnp.full_like(first.decrease, 0 if face.costly else eps)
+    return while_loop(lambda carry: carry[2], attempt, (shift, first, wanted))[1]
+
+
+def _with_step(found: Decrement, step: Array, grad: Array, scale: Array, shift: Array) -> Decrement:
+    twice = -dot(grad, step)
+    unresolved = shift * dot(step, step) > constants.UNRESOLVED_SHARE * twice
+    return found._replace(decrease=twice / 2, direction=step / scale, unresolved=unresolved)
+
+
+class _Iterate(NamedTuple):
+    found: Decrement
+    scale: Array
+    step: Array
+    residual: Array
+    direction: Array
+    products: Array
+
+
+def _by_products(
+    site: Site,
+    product: Callable[[Array], Array],
+    shift: float,
+    limit: int,
+    price: Array,
+    wanted: Array,
+) -> Decrement:
+    """Conjugate gradients, whose every iterate bounds the decrement from below.
+
+    The first product estimates the diagonal (Bekas, Kokiopoulou and Saad 2007). It is made in the
+    same loop as the others, so that the objective is compiled once.
+    """
+    x = site.point.x
+    sizes, zeros = typical_sizes(site.problem, x), jnp.zeros_like(x)
+
+    def begin(old: _Iterate, image: Array) -> _Iterate:
+        found = site.begun(image / sizes, old.found.work)
+        scale = site.scale(found, shift)
+        return _Iterate(found, scale, zeros, site.grad / scale, -site.grad / scale, old.products)
+
+    def advance(old: _Iterate, image: Array) -> _Iterate:
+        image = image / old.scale + shift * old.direction
+        curvature, square = dot(old.direction, image), dot(old.residual, old.residual)
+        length = square / jnp.abs(curvature)
+        step, residual = old.step + length * old.direction, old.residual + length * image
+        found = _with_step(old.found, step, site.grad / old.scale, old.scale, shift + 0 * square)
+        concave = curvature < -(site.problem.eps**0.5) * dot(old.direction, old.direction)
+        found = found._replace(decrease=old.found.decrease + length * square / 2, concave=concave)
+        direction = dot(residual, residual) / square * old.direction - residual
+        count = jnp.where(curvature > 0, old.products, limit)
+        return _Iterate(found, old.scale, step, residual, direction, count)
+
+    def iterate(old: _Iterate) -> _Iterate:
+        image = jnp.where(site.free, product(old.direction / old.scale), 0)
+        new = select(old.products == 0, begin(old, image), advance(old, image))
+        found = new.found._replace(work=new.found.work + price)
+        return new._replace(found=found, products=new.products + 1)
+
+    def is_undecided(now: _Iterate) -> Array:
+        # No curvature is less than the shift, which bounds what the residual can still add.
+        most = now.found.decrease + dot(now.residual, now.residual) / (2 * shift)
+        open_ = (most > constants.MARGIN * now.found.of_value) & (most > now.found.decrease)
+        return wanted & ((now.products == 0) | (open_ & (now.products <= limit)))
+
+    signs = jnp.where(irregular(x) > 0, 1, -1).astype(x.dtype)
+    if (box := site.problem.box(x)) is not None:
+        signs = jnp.where(box.blocks(signs), -signs, signs)
+    probe = jnp.where(site.free, signs * sizes, 0)
+    start = _Iterate(site.begun(zeros, work()), zeros + 1, zeros, zeros, probe, jnp.int32(0))
+    return while_loop(is_undecided, iterate, start).found
+
+
+def _by_differences(site: Site, wanted: Array) -> Decrement:
+    """Over a wide move and, failing that, over a narrow one.
+
+    The narrow one is for a variable that acts over far less than its size, as a line's centre does.
+    A kink would pass for a curvature so great that the value could not show the decrease, so there
+    only the rounding of `x` is an excuse.
+    """
+    problem, point = site.problem, site.point
+    wide, sizes = max(problem.eps ** (1 / 3), constants.WIDE), typical_sizes(problem, point.x)
+    limit, price = (
+        min(problem.size, constants.MAX_DIFFERENCES),
+        work(problem.values_per_gradient, 1),
+    )
+
+    def attempt(carry: tuple[Array, Decrement]) -> tuple[Array, Decrement]:
+        count, before = carry
+        reach = jnp.where(count == 0, wide, problem.eps ** (2 / 3)).astype(sizes.dtype)
+
+        def product(vector: Array) -> Array:
+            length = reach / max_norm(vector / sizes)
+            grad = problem.value_and_grad(problem.move(point.x, length * vector))[1]
+            return finite_or_zero((grad - point.grad) / length)
+
+        found = _by_products(site, product, wide, limit, price, wanted)
+        # Differences are too coarse to show either.
+        found = found._replace(unresolved=jnp.array(False), concave=jnp.array(False))
+        found = found._replace(of_value=jnp.where(count == 0, found.of_value, 0))
+        kept = select((count == 0) | found.is_rounding, found, before)
+        return count + 1, kept._replace(work=before.work + found.work)
+
+    def is_undecided(carry: tuple[Array, Decrement]) -> Array:
+        return wanted & ((carry[0] == 0) | ((carry[0] == 1) & ~carry[1].is_rounding))
+
+    start = jnp.int32(0), site.begun(jnp.zeros_like(point.x), work())
+    return while_loop(is_undecided, attempt, start)[1]

@@ -1,0 +1,173 @@
+"""The first-order conditions under `eq` or `ineq`, relative to the terms that cancel in them.
+
+A point's `extra` has its `Linearisation` as `linear`; the constraints' `weights` in the merit;
+their `first_sizes`, at the start, or else infinity; and a `value_unit`, or else `None`.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._linalg.vectors import dot, halves, max_norm, norm
+from jaxtr._problem.problem import Problem, violations
+from jaxtr._problem.rounding import too_close_to_tell
+from jaxtr._records.iteration import Multipliers, Point, Trial
+from jaxtr._termination.constants import (
+    FEASIBLE,
+    HOPELESS,
+    IDLE,
+    MAX_CANCELLATION,
+    STATIONARY,
+    TIGHT,
+)
+from jaxtr._xla.reductions import total
+
+
+def is_better(problem: Problem, point: Point, best: Point) -> Array:
+    """The lower of two feasible points, or else the one that is nearer to feasible."""
+    assert point.violation is not None and best.violation is not None
+    feasible = _is_feasible(problem, point)
+    # The best point keeps no Jacobian, so it is held to this point's tolerance.
+    rival = best.violation <= jnp.maximum(point.violation, max_norm(_allowed(problem, point)))
+    return jnp.where(
+        feasible, ~rival | (point.value <= best.value), point.violation < best.violation
+    )
+
+
+def is_tight(problem: Problem, point: Point) -> Array:
+    """Whether the conditions hold so nearly that only rounding is left."""
+    stationary = jnp.all(_unexplained(problem, point, problem.eps**TIGHT, problem.eps) == 0)
+    return stationary & meets_constraints(problem, point, TIGHT)
+
+
+def unexplained_slope(problem: Problem, point: Point) -> tuple[Array, Array]:
+    """What the multipliers and rounding leave of the gradient; and whether the constraints hold."""
+    rest = _unexplained(problem, point, problem.eps**STATIONARY, problem.eps**STATIONARY)
+    if (box := problem.box(point.x)) is not None:
+        # The least barrier keeps a variable that cannot land about this far from its bound.
+        gaps = jnp.where(rest > 0, -box.lower, box.upper)
+        rest = jnp.where(gaps <= problem.eps**1.75, 0, rest)
+    # Multipliers that explain little are rounding, which they spread to every variable.
+    plain = problem.projected(point.x, point.grad)
+    idle = max_norm(plain) <= IDLE * max_norm(rest)
+    met = jnp.where(idle, _is_feasible(problem, point), meets_constraints(problem, point))
+    return jnp.where(idle, plain, rest), met
+
+
+def is_infeasible(problem: Problem, point: Point, trial: Trial, flat: Array) -> Array:
+    """Whether the violation is at a minimum above zero, as a step has just confirmed."""
+    before, after = (norm(_violations(end)) for end in (trial.old, trial.new))
+    unchanged = jnp.abs(after - before) <= problem.eps**TIGHT * before
+    return is_hopeless(problem, point, flat) & unchanged & ~trial.step.concave
+
+
+def is_hopeless(problem: Problem, point: Point, flat: Array | bool) -> Array:
+    """Whether the point is infeasible, and no move within the bounds lowers the violation.
+
+    That is so where the constraints' pulls cancel or, if `flat`, where they fade away.
+    """
+    jacobian, errors = point.extra.linear.jacobian, _violations(point)
+    pulls, typical = point.extra.weights * errors, _typical(point.x)
+    grad = jacobian.rmatvec(pulls)
+    room, box = typical, problem.box(point.x)
+    if box is not None:
+        room = jnp.minimum(typical, jnp.where(grad > 0, -box.lower, box.upper))
+    cancelling = problem.eps**STATIONARY * typical * jacobian.sizes.rmatvec(jnp.abs(pulls))
+    fading = problem.eps**HOPELESS * flat * dot(errors, errors)
+    return ~_is_feasible(problem, point) & jnp.all(jnp.abs(grad) * room <= cancelling + fading)
+
+
+def against_start(problem: Problem, last: Point, best: Point) -> tuple[Point, Array, Array]:
+    """The start; whether it is feasible and clearly below `last`; whether it is better than `best`.
+
+    A barrier moves the start off its bounds, and may climb from there to another minimum.
+    """
+    start = _start_as_it_is(problem)._replace(barrier=best.barrier)
+    assert last.violation is not None and best.violation is not None
+    assert start.violation is not None
+    strictly = 4 * problem.eps * max_norm(start.x) if problem.gtol is None else problem.gtol
+    usable = jnp.isfinite(start.value) & (start.violation <= strictly)
+
+    # A solution may lie above another by what its tolerances leave open.
+    moved = (last.x - start.x) * problem.units
+    slack = last.optimality * (total(jnp.abs(moved)) + problem.rows)
+    slack += total(jnp.abs(_multipliers(last))) * (start.violation + last.violation)
+    lower = ~too_close_to_tell(problem, start.value, last.value - start.value - slack)
+    # The best point keeps no Jacobian, so it is held to the last point's tolerance.
+    feasible = best.violation <= max_norm(_allowed(problem, last))
+    return start, usable & lower, usable & ~(feasible & (best.value <= start.value))
+
+
+def _violations(point: Point) -> Array:
+    return point.extra.weights * point.extra.linear.violations
+
+
+def _start_as_it_is(problem: Problem) -> Point:
+    """Before it is moved off its bounds, and with no multipliers but theirs."""
+    x = problem.start
+    value, grad = problem.value_and_grad(x)
+    eq, ineq = halves(problem.constraints(x), problem.equalities)
+    violation = max_norm(violations(eq, ineq))
+    free = problem.projected(x, grad)
+    forces = Multipliers(0 * eq, 0 * ineq, jnp.maximum(grad - free, 0), jnp.maximum(free - grad, 0))
+    return Point(x, value, grad, problem.measure(free), violation, forces)
+
+
+def _typical(x: Array) -> Array:
+    return jnp.maximum(jnp.abs(x), 1)
+
+
+def _magnitude(x: Array) -> Array:
+    """The size of each entry, for tolerances. A low floor keeps them strict for tiny variables."""
+    return jnp.maximum(jnp.abs(x), 0.01)
+
+
+def _multipliers(point: Point) -> Array:
+    assert point.multipliers is not None
+    return jnp.concatenate([point.multipliers.eq, point.multipliers.ineq])
+
+
+def _sensitivity(point: Point) -> Array:
+    """How much each constraint changes when `x` changes by its own size.
+
+    The floor of `_magnitude` counts for no more than the constraint's size at the start. Or else a
+    tiny variable, times one that has run away, would excuse any violation.
+    """
+    sizes = point.extra.linear.jacobian.sizes
+    own = sizes.times(jnp.abs(point.x))
+    return jnp.minimum(sizes.times(_magnitude(point.x)), own + point.extra.first_sizes)
+
+
+def _allowed(problem: Problem, point: Point) -> Array:
+    """The violation of each constraint that is within `gtol`, or that rounding explains."""
+    rounding = problem.eps**FEASIBLE * _sensitivity(point)
+    return rounding if problem.gtol is None else jnp.maximum(rounding, problem.gtol)
+
+
+def _is_feasible(problem: Problem, point: Point) -> Array:
+    return jnp.all(jnp.abs(point.extra.linear.violations) <= _allowed(problem, point))
+
+
+def meets_constraints(problem: Problem, point: Point, power: float = FEASIBLE) -> Array:
+    """Whether every constraint holds, and each one that has a multiplier holds as an equation."""
+    linear = point.extra.linear
+    errors = jnp.where(_multipliers(point) == 0, linear.violations, linear.constraints)
+    return jnp.all(jnp.abs(errors) <= problem.eps**power * _sensitivity(point))
+
+
+def is_nearly_solved(problem: Problem, point: Point) -> Array:
+    """Whether the Lagrangian's gradient is as small as derivatives by differences would allow."""
+    tolerance = problem.eps**FEASIBLE
+    return jnp.all(_unexplained(problem, point, tolerance, tolerance) == 0)
+
+
+def _unexplained(problem: Problem, point: Point, own: float, shared: float) -> Array:
+    """The Lagrangian's projected gradient, with zero for each entry that is small enough.
+
+    That is a share `own` of the entry's terms, plus a share `shared` of the objective's steepest
+    slope, whose rounding the multipliers carry into every entry.
+    """
+    linear, multipliers = point.extra.linear, _multipliers(point)
+    grad = problem.projected(point.x, linear.lagrangian_grad(multipliers))
+    slope = max_norm(linear.grad * _magnitude(point.x)) / _typical(point.x)
+    terms = jnp.minimum(linear.term_sizes(multipliers), MAX_CANCELLATION * max_norm(linear.grad))
+    return jnp.where(jnp.abs(grad) <= own * terms + shared * slope, 0, grad)

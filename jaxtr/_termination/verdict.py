@@ -1,0 +1,38 @@
+"""The one place where success is granted."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._records.findings import Obstacle, Reason
+from jaxtr._records.iteration import Point
+from jaxtr._records.status import Status
+from jaxtr._termination.certificate import Certificate
+from jaxtr._termination.constants import MARGIN
+from jaxtr._xla.control import first_of
+
+
+def meets_gtol(point: Point, gtol: Array | float) -> Array:
+    """The first-order conditions, to a tolerance."""
+    small = point.optimality <= gtol
+    return small if point.violation is None else small & (point.violation <= gtol)
+
+
+def verdict(point: Point, gtol: Array | None, certificate: Certificate, reason: Array) -> Array:
+    """The `Status` of a run that stopped at `point` for this `Reason`.
+
+    With a `gtol`, success is the first-order conditions. With none, the decrease that remains must
+    be within a small multiple of the error in the value. The reason only names a failure.
+    """
+    remaining, error, obstacle = certificate
+    if gtol is None:
+        optimal = (remaining <= MARGIN * error) & jnp.isfinite(error)
+    else:
+        optimal = meets_gtol(point, gtol)
+    return first_of(
+        (optimal & point.finite & (obstacle == Obstacle.NONE.value), Status.CONVERGED),
+        (reason == Reason.DIVERGED.value, Status.UNBOUNDED),
+        (reason == Reason.CALLBACK.value, Status.STOPPED),
+        (reason == Reason.BUDGET.value, Status.MAX_STEPS),
+        (obstacle == Obstacle.INFEASIBLE.value, Status.INFEASIBLE),
+        otherwise=Status.STALLED,
+    )
