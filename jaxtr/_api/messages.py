@@ -109,8 +109,8 @@ def _stall(result: Fields, evidence: _Evidence, noisy: bool) -> str:
             )
         case Obstacle.KINK:
             return (
-                "The gradient jumps here, as at the kink of an abs, a max or a ReLU. Then x is "
-                "usable: it is the best point seen."
+                "The objective has kinks, as from abs, max or a ReLU, where its gradient jumps. "
+                "Then x is usable: it is the best point seen."
             )
         case Obstacle.WRONG_GRADIENT:
             return (
@@ -149,8 +149,9 @@ def _blame(result: Fields) -> str:
         )
     if fault := _non_finite_entry(result.grad):
         return (
-            f"The gradient at x0 holds {fault}. Start elsewhere, or look for sqrt, norm or a "
-            "power at 0, and for a NaN in the unused branch of a jnp.where."
+            f"The gradient at x0 holds {fault}, and is not finite beside it either. Look for an "
+            "overflow, for sqrt, norm or a power at 0, and for a NaN in the unused branch of a "
+            "jnp.where."
         )
     if not np.isfinite(result.violation):
         return f"A constraint is {result.violation} at x0. Start inside the domain of eq and ineq."

@@ -108,6 +108,7 @@ class Program:
             reweighted=weighted if "reweighted" in self.functions else None,
             warm_start=operands.warm_start,
             fragile=self.fragile and self.mode == "reverse",
+            takes_modulus=self.functions["fun"].takes_modulus,
             rough=self.functions["fun"].rough,
             rectified=self.functions["fun"].rectified,
             values_per_gradient={"reverse": 1, "forward": 2}.get(self.mode, 2 * start.size + 1),

@@ -25,7 +25,6 @@ from jaxtr._problem.rounding import is_negligible
 from jaxtr._records.algebra import Algebra
 from jaxtr._records.iteration import Local, Point, Step, Trial, work
 from jaxtr._subproblems.quadratic import Operator
-from jaxtr._termination.constants import FEASIBLE
 from jaxtr._termination.kkt import is_infeasible, is_nearly_solved, meets_constraints
 from jaxtr._xla.control import cond, select
 from jaxtr._xla.reductions import total
@@ -238,18 +237,11 @@ def _shift(state: _State, trial: Trial) -> Array:
 
 
 def _is_creeping(problem: Problem, point: Point, trial: Trial) -> Array:
-    """Whether a run with no `gtol` has only rounding left to gain, in `x` or in its derivatives."""
+    """Whether a run with no `gtol` has slowed at a point that inexact derivatives would explain."""
     if problem.gtol is not None:
         return jnp.array(False)
-    here, eps = point.extra, problem.eps
-    floor = eps * jnp.minimum(jnp.min(here.gaps, axis=0)[: problem.size], 1)
-    tiny = jnp.all(jnp.abs(trial.displacement) <= eps**0.5 * jnp.abs(trial.new.x) + floor)
     slow = ~(trial.new.optimality < trial.old.optimality / 2) & ~trial.step.concave
-    least = jnp.where(slow, eps**FEASIBLE, 100 * eps)
-    flat = trial.accepted & tiny & (max_norm(here.stationarity) <= least)
-    flat &= norm(here.residual) <= here.rounding(eps)[1] + eps**2
-    over = (flat & (here.barrier <= eps**2)) | (slow & is_nearly_solved(problem, point))
-    return over & meets_constraints(problem, point)
+    return slow & is_nearly_solved(problem, point) & meets_constraints(problem, point)
 
 
 def _report(problem: Problem, here: Interior) -> Point:

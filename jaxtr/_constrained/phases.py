@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._constrained.direct import Direct
+from jaxtr._constrained.direct import ENDGAME, Direct
 from jaxtr._constrained.interior import Interior, distances, limits
 from jaxtr._linalg.vectors import max_norm, norm
 from jaxtr._problem.problem import Problem
@@ -17,6 +17,8 @@ NEWTON_REACH = 10
 CROWD = 100
 # While `μ` is large its root would hardly lower it, so it falls to this share at least.
 LEAST_FALL = 0.2
+# Near a solution, `μ` is this many times the error squared: enough to let the active set change.
+SUITED_BARRIER = 1e-5
 # A direct step is jammed if the bounds leave less than this share of it.
 JAMMED = 0.1
 # Restoration begins when the normal step can remove less than this share of the violation.
@@ -51,7 +53,11 @@ def with_next_barrier(
     share = jnp.minimum(LEAST_FALL, jnp.sqrt(barrier * jnp.maximum(here.walls / CROWD, 1)))
     lowered = jnp.maximum(share * barrier, problem.eps**2)
     lower = (solved | exhausted) & within_reach & (barrier > 0)
-    return here._replace(barrier=jnp.where(lower, lowered, barrier))
+    lowered = jnp.where(lower, lowered, barrier)
+    # Once full steps converge quadratically, to centre on each μ in turn would only delay them.
+    is_newton = direct.usable & (direct.fraction >= 0.99) & (barrier < ENDGAME)
+    suited = jnp.maximum(SUITED_BARRIER * error**2, problem.eps**2)
+    return here._replace(barrier=jnp.where(is_newton, jnp.minimum(lowered, suited), lowered))
 
 
 def with_room(here: Interior, direct: Direct, on_boundary: Array) -> Interior:

@@ -12,6 +12,7 @@ from jaxtr._constrained import interior
 from jaxtr._constrained.interior import Interior, Units, limits, signed
 from jaxtr._constrained.kkt.interface import KKTSolver
 from jaxtr._constrained.lagrangian import Linearisation, linearise
+from jaxtr._constrained.phases import SUITED_BARRIER
 from jaxtr._linalg.vectors import finite_or_zero, halves, irregular, max_norm, norm
 from jaxtr._problem.problem import Problem, violations
 from jaxtr._records.iteration import work
@@ -21,8 +22,6 @@ from jaxtr._xla.control import vary, varying_axes, while_loop, zeros_like
 MARGIN = 0.01
 # In the start's units. With less, the first steps would jam against the bounds.
 FIRST_BARRIER, LEAST_FIRST_SLACK = 0.1, 0.1
-# A warm start's barrier is this many times its error squared: enough to let its active set change.
-WARM_BARRIER = 1e-5
 # Each stride towards a distant constraint is this many times the last, so one ends within this
 # factor of it.
 STRIDE = 4
@@ -131,7 +130,7 @@ def _warm(
     forces = jnp.where(gaps / units.x < signed(grad), signed(grad), 0)
     unexplained = max_norm(grad - forces[0] + forces[1])
     error = jnp.maximum(max_norm(linear.violations / units.constraints), 0.1 * unexplained)
-    barrier = jnp.maximum(finite_or_zero(last / units.value), WARM_BARRIER * error**2)
+    barrier = jnp.maximum(finite_or_zero(last / units.value), SUITED_BARRIER * error**2)
     barrier = jnp.minimum(jnp.maximum(barrier, problem.eps**2), cold)
 
     def central_gap(force: Array) -> Array:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._driver.stage import Stage
+from jaxtr._driver.stage import Stage, Stages
 from jaxtr._driver.state import Outcome, State
 from jaxtr._problem.problem import Problem
 from jaxtr._problem.rounding import is_inert
@@ -11,51 +11,58 @@ from jaxtr._records.findings import Obstacle, Reason
 from jaxtr._records.iteration import Point, work
 from jaxtr._records.status import Status
 from jaxtr._subproblems.quadratic import Factorisable, Quadratic
-from jaxtr._termination import kkt, saddles
-from jaxtr._termination.certificate import Certificate, Examination, examine, examine_constrained
-from jaxtr._termination.constants import DEVIATIONS
+from jaxtr._termination import certificate, kkt, saddles
+from jaxtr._termination.certificate import Certificate, Examination
 from jaxtr._termination.decrement import Site
 from jaxtr._termination.verdict import verdict
 from jaxtr._xla.control import cond, select
 from jaxtr.parts.curvature import Curvature
 
 
-def conclude(
-    stage: Stage, problem: Problem, state: State, doubts_saddles: bool = False
-) -> tuple[Outcome, Array | bool]:
-    """Return the outcome and, if it `doubts_saddles`, whether its success may be at one."""
-    outcome, best = state.outcome, state.progress.best
+def conclude(stages: Stages, problem: Problem, state: State) -> tuple[Outcome, Array]:
+    """End the first of these stages. Also say whether its success may be at a saddle.
+
+    That is asked only if a later stage would see what this one cannot.
+    """
+    outcome, best, stage = state.outcome, state.progress.best, stages[0]
     last, reason = outcome.point, outcome.reason
+    own, *later = (each.method.model.sees_saddles for each in stages)
     at_rest = (reason >= Reason.TOLERANCE.value) & (reason <= Reason.NO_PROGRESS.value)
     # Only a Hessian can vouch for a run that was still moving when its budget ended.
-    wanted = at_rest | ((reason == Reason.BUDGET.value) & stage.method.model.sees_saddles)
+    wanted = at_rest | ((reason == Reason.BUDGET.value) & (own and not later))
     first_value = state.progress.first[0] if state.progress.first else last.value
     site = Site(problem, last, stage.method.digits, first_value)
 
     if last.violation is None:
-        found, outcome = _examined(stage, site, state, wanted)
+        found, outcome = _examined(stage, site, state, wanted, is_last=not later)
     else:
-        found = examine_constrained(site, wanted)
+        found = certificate.examine_constrained(site, wanted)
         found, best, reason = _against_start(problem, found, outcome, best)
     status = verdict(last, problem.gtol, found.certificate, reason)
     status = jnp.where(outcome.running, status, outcome.status)
-    success = status == Status.CONVERGED.value
+    success, evidence = status == Status.CONVERGED.value, found.certificate
+    if problem.rectified and last.violation is None:
+        # For the message: each of a network's many kinks is too slight for the probes to see.
+        obstacle = jnp.where(success, evidence.obstacle, Obstacle.KINK.value)
+        evidence = evidence._replace(obstacle=obstacle)
 
-    doubt, looking = (
-        _may_be_saddle(stage, site, found, outcome, success) if doubts_saddles else (False, 0)
-    )
+    doubt, looking = jnp.array(False), work()
+    if any(later) and not own:
+        doubt, looking = _may_be_saddle(stage, site, found, outcome, success)
     return outcome._replace(
         point=select(success, last._replace(extra=None), best),
         status=status,
         work=outcome.work + found.work + looking,
-        certificate=found.certificate,
+        certificate=evidence,
     ), doubt
 
 
-def _examined(stage: Stage, site: Site, state: State, wanted: Array) -> tuple[Examination, Outcome]:
+def _examined(
+    stage: Stage, site: Site, state: State, wanted: Array, is_last: bool
+) -> tuple[Examination, Outcome]:
     """Certify a point that has no constraints but bounds, and note the variables with no effect."""
-    problem, point, outcome = site.problem, site.point, state.outcome
-    quadratic, spent = stage.method.model.quadratic(state.model, problem, point)
+    problem, point, outcome, model = site.problem, site.point, state.outcome, stage.method.model
+    quadratic, spent = model.quadratic(state.model, problem, point)
     if outcome.inert is not None and isinstance(quadratic, Factorisable):
         inert = is_inert(problem, point, jnp.sqrt(jnp.abs(quadratic.diagonal)))
         outcome = outcome._replace(inert=jnp.where(outcome.nit > 0, inert, outcome.inert))
@@ -63,9 +70,13 @@ def _examined(stage: Stage, site: Site, state: State, wanted: Array) -> tuple[Ex
         return Examination(Certificate.blank(point.value), work()), outcome
     if stage.curvature is not None:
         quadratic, spent = _computed(stage.curvature, problem, point, wanted)
-    noise = outcome.noise
-    known = None if noise is None else (noise.level / DEVIATIONS, noise.suspect)
-    found = examine(site, quadratic, wanted, known)
+    elif problem.takes_modulus and model.sees_saddles:
+        # An exact fit of complex data has a Hessian of NaN, but a good gradient.
+        quadratic, spent = None, work()
+    if is_last or (outcome.noise is not None and stage.curvature is None):
+        found = certificate.examine(site, quadratic, wanted, outcome.noise)
+    else:
+        found = certificate.examine_briefly(site, quadratic, wanted, stage.curvature is not None)
     return found._replace(work=found.work + spent), outcome
 
 

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._driver.stage import Stage
+from jaxtr._driver.start import first_point
 from jaxtr._driver.state import Outcome, State
 from jaxtr._problem.problem import Problem
-from jaxtr._problem.rounding import has_settled
+from jaxtr._problem.rounding import has_settled, is_tiny, typical_sizes
 from jaxtr._records.algebra import Algebra
 from jaxtr._records.findings import Reason
 from jaxtr._records.iteration import Point, Step, Trial, work
@@ -40,7 +41,7 @@ class Driver:
     def first(self, log: Any = None) -> Outcome:
         """Evaluate the start."""
         problem = self.problem
-        point, spent = self.method.model.evaluate(problem, problem.start)
+        point, spent = first_point(self.method.model, problem)
         empty = problem.bounds is not None and ~jnp.all(problem.bounds[0] <= problem.bounds[1])
         status = first_of(
             (empty, Status.INFEASIBLE),
@@ -118,7 +119,9 @@ class Driver:
         if not model.sees_saddles:
             return progress.Signs(stuck, exhausted, False)
         # Conjugate gradients see only the curvature that the gradient leads them to.
-        unseen = self._is_matrix_free or saddles.has_zero_slope(problem, point)
+        # A factorisation saw all of it, but only where the step began.
+        far = ~is_tiny(problem, typical_sizes(problem, point.x), trial.displacement, 0.25)
+        unseen = self._is_matrix_free or (far & saddles.has_zero_slope(problem, point))
         return progress.Signs(stuck, exhausted, trial.step.concave | (trial.accepted & unseen))
 
     def _propose(self, state: State) -> tuple[Step, Any, Array, Array]:

@@ -68,14 +68,13 @@ class Schedule:
 
     def finish(self, index: int, state: State) -> Outcome:
         """End a stage. The outcome is `running` if the next one should go on from it."""
-        own, *later = (stage.method.model.sees_saddles for stage in self.stages[index:])
-        outcome, doubt = conclude(self.stages[index], self.problem, state, any(later) and not own)
-        if not later:
+        outcome, doubt = conclude(self.stages[index:], self.problem, state)
+        if index == len(self.stages) - 1:
             return outcome
         unfinished = _is_one_of(outcome.status, Status.STALLED, Status.MAX_STEPS) | doubt
         status = first_of(
             (unfinished & (outcome.nit < self.max_steps), Status.RUNNING),
-            (unfinished & ~jnp.asarray(doubt), Status.MAX_STEPS),
+            (unfinished & ~doubt, Status.MAX_STEPS),
             otherwise=outcome.status,
         )
         return outcome._replace(status=status)
@@ -88,7 +87,7 @@ class Schedule:
         if self.problem.gtol is None:
 
             def is_refused() -> Array:
-                status = conclude(self.stages[index], self.problem, state)[0].status
+                status = conclude(self.stages[index:], self.problem, state)[0].status
                 return status != Status.CONVERGED.value
 
             stuck = cond(stuck, is_refused, lambda: jnp.array(False))

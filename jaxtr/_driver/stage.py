@@ -26,7 +26,7 @@ class Stage(NamedTuple):
     restarts: bool = False
     """If it fails too, run it once more from `x0`, with no warm start."""
     curvature: Curvature | None = None
-    """For the certificate of a method that has no exact one. By default, gradient differences."""
+    """That of a later stage, with which to tell whether it would have anything left to do."""
     gives_way: Callable[[Array, Array, Any], Array] | None = None
     """Of the steps, the products and the model's state: whether to end before the budget does."""
 

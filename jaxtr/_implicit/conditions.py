@@ -142,7 +142,7 @@ class Conditions:
     def unknowns(self) -> Array:
         """`z`."""
         x, multipliers = self.point.x, self.point.multipliers
-        if survey.may_take_modulus(self.program.functions["fun"].body):
+        if survey.takes_modulus(self.program.functions["fun"].body):
             # JAX finds no curvature in `abs(z) ** 2` at a complex zero, but does right beside it.
             beside = x + 4 * self.program.eps * jnp.where(x == 0, 1, x)
             x += lax.stop_gradient(jnp.clip(beside, *self._problem.bounds or ()) - x)

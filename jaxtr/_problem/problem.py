@@ -71,6 +71,8 @@ class Problem:
     """Whether any of its arrays may be split over devices."""
     rectified: bool = False
     """Whether `value` has the kinks of a ReLU network."""
+    takes_modulus: bool = False
+    """Whether it has the `abs` of a complex number, whose second derivative is NaN at zero."""
     rough: bool = False
     """Whether `value` may have noise far above that of its dtype."""
     noise: Array | None = None

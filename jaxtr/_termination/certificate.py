@@ -6,16 +6,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.vectors import dot, finite_or_zero, max_norm
-from jaxtr._problem.rounding import too_close_to_tell, typical_sizes
+from jaxtr._linalg.vectors import dot, finite_or_zero, irregular, max_norm
+from jaxtr._problem.rounding import typical_sizes
 from jaxtr._records.findings import Obstacle
 from jaxtr._records.iteration import work
 from jaxtr._subproblems.quadratic import Quadratic
 from jaxtr._termination import constants, kkt
 from jaxtr._termination.decrement import Decrement, Site, decrement
+from jaxtr._termination.noise import Noise
 from jaxtr._termination.probes import probe_line
 from jaxtr._xla.control import first_of, while_loop
-from jaxtr._xla.reductions import total
 
 
 class Certificate(NamedTuple):
@@ -43,7 +43,7 @@ class Examination(NamedTuple):
 
 
 def examine(
-    site: Site, quadratic: Quadratic | None, wanted: Array, noise: tuple[Array, Array] | None = None
+    site: Site, quadratic: Quadratic | None, wanted: Array, noise: Noise | None = None
 ) -> Examination:
     """Certify a point of a problem that has no constraints but bounds.
 
@@ -51,83 +51,96 @@ def examine(
         site: The point.
         quadratic: The curvature there, or `None` to take differences of the gradient.
         wanted: Whether to spend anything on it.
-        noise: The deviation that the run has measured, and a step along which values and slopes
-            have disagreed. Either may be zero.
+        noise: What the run has found, if it looked.
     """
     found = decrement(site, quadratic, wanted)
-    if site.problem.residuals is not None:
-        # A sum of squares cannot fall below zero.
-        found = found._replace(decrease=jnp.minimum(found.decrease, site.point.value))
     # Rounding in the terms of a value is noise too, and like that of `x` it hides no flat slope.
     admits_noise = ~(found.unresolved | found.concave)
     seen = _survey(site, found, admits_noise, wanted, noise)
     error = jnp.maximum(found.rounding, jnp.where(admits_noise, seen.noise, 0))
+    is_wrong = seen.obstacle == Obstacle.WRONG_GRADIENT.value
     obstacle = first_of(
-        (~wanted, Obstacle.NONE),
-        (seen.wrong, Obstacle.WRONG_GRADIENT),
-        (found.decrease <= constants.MARGIN * error, Obstacle.NONE),
-        (seen.walled, Obstacle.NOT_FINITE),
-        (seen.kinked, Obstacle.KINK),
+        (~wanted | ((found.decrease <= constants.MARGIN * error) & ~is_wrong), Obstacle.NONE),
+        (seen.obstacle != Obstacle.NONE.value, seen.obstacle),
         (found.concave, Obstacle.NEGATIVE_CURVATURE),
         (found.unresolved, Obstacle.ILL_CONDITIONED),
         otherwise=Obstacle.NONE,
     )
     certificate = Certificate(jnp.where(wanted, found.decrease, jnp.inf), error, obstacle)
-    return Examination(certificate, found.work + seen.work, found)
+    spent = found.work + constants.PROBES * seen.lines * work(site.problem.values_per_gradient, 1)
+    return Examination(certificate, spent, found)
+
+
+def examine_briefly(
+    site: Site, quadratic: Quadratic | None, wanted: Array, strictly: bool
+) -> Examination:
+    """The same with no probes, for a stage that can leave noise and kinks to a later one.
+
+    If that would gain more digits in a few steps, `strictly` admits only the rounding of `x`.
+    """
+    found = decrement(site, quadratic, wanted)
+    error = found.rounding
+    if strictly:
+        error = jnp.minimum(error, found.of_point / constants.MARGIN)
+    remaining = jnp.where(wanted, found.decrease, jnp.inf)
+    return Examination(Certificate(remaining, error, jnp.int32(Obstacle.NONE)), found.work, found)
 
 
 class _Survey(NamedTuple):
     spacing: Array
     noise: Array
-    wrong: Array
-    kinked: Array
-    walled: Array
-    work: Array
+    obstacle: Array
+    lines: Array
 
 
 def _survey(
-    site: Site,
-    found: Decrement,
-    admits_noise: Array,
-    wanted: Array,
-    known: tuple[Array, Array] | None,
+    site: Site, found: Decrement, admits_noise: Array, wanted: Array, known: Noise | None
 ) -> _Survey:
-    """Probe a line at ever narrower spacings, until noise explains the decrease that remains.
+    """Probe along the Newton step, ever more narrowly, until noise explains its decrease.
 
-    A gradient that has been doubted is compared with the values, however small it is.
+    A gradient that the run has doubted is first compared with the values, however small it is.
     """
     problem, point = site.problem, site.point
-    sizes = typical_sizes(problem, point.x)
-    direction = jnp.where(jnp.isfinite(total(found.direction)), found.direction, -site.grad)
-    zero, no = jnp.zeros_like(point.value), jnp.array(False)
-    deviation, suspect = known or (zero, jnp.zeros_like(direction))
-    doubted = max_norm(suspect) > 0
-    direction = jnp.where(doubted, suspect, direction)
-    direction = finite_or_zero(direction / max_norm(direction / sizes))
-    # A slope along the line may be off by about this much, for each unit of spacing.
-    slope_error = problem.eps ** (2 / 3) * dot(found.diagonal * sizes, jnp.abs(direction))
+    sizes, zero = typical_sizes(problem, point.x), jnp.zeros_like(point.value)
+
+    def is_checking(seen: _Survey) -> Array | bool:
+        return known is not None and known.doubted & (seen.lines < constants.CHECKS)
 
     def narrow(seen: _Survey) -> _Survey:
-        line = probe_line(problem, point, seen.spacing * direction, jnp.array(True))
-        noise, widest = jnp.maximum(seen.noise, line.deviation), seen.spacing == constants.WIDEST
+        direction, spacing, checking = found.direction, seen.spacing, is_checking(seen)
+        if known is not None:
+            anywhere = site.free * irregular(point.x, seen.lines) / site.scale(found, problem.eps)
+            direction = jnp.where(checking, anywhere, direction)
+        direction = finite_or_zero(direction / max_norm(direction / sizes))
+        if known is not None:
+            # The slopes must stand out from the noise that is known.
+            clear = finite_or_zero(jnp.sqrt(known.level / dot(found.diagonal, direction**2)))
+            spacing = jnp.where(checking, jnp.clip(clear, spacing, constants.SHORT), spacing)
+        line = probe_line(problem, point, spacing * direction, True)
+        noise = jnp.maximum(seen.noise, line.deviation)
         allowed = jnp.maximum(constants.MARGIN * noise, constants.FAINT * jnp.abs(point.value))
-        wrong = doubted & widest & (line.hidden_decrease(noise) > allowed)
-        kinked = line.jump > jnp.abs(line.slopes[0]) / 4 + seen.spacing * slope_error
-        return _Survey(
-            seen.spacing / constants.NARROWING,
-            noise,
-            seen.wrong | wrong,
-            seen.kinked | (kinked & ~widest),
-            ~line.finite,
-            seen.work + line.work,
+        wrong = known is not None and checking & (line.hidden_decrease(noise) > allowed)
+        # For each unit of spacing, rounding may change a slope along the line by about this much.
+        rounding = problem.eps ** (2 / 3) * dot(found.diagonal * sizes, jnp.abs(direction))
+        obstacle = first_of(
+            (wrong, Obstacle.WRONG_GRADIENT),
+            # From afar, any narrow feature looks like a wall or a kink.
+            (spacing >= constants.WIDEST, Obstacle.NONE),
+            (~jnp.isfinite(line.value + line.slope), Obstacle.NOT_FINITE),
+            (line.jump > spacing * rounding, Obstacle.KINK),
+            (seen.obstacle == Obstacle.KINK.value, Obstacle.KINK),
+            otherwise=Obstacle.NONE,
         )
+        spacing = jnp.where(checking, seen.spacing, seen.spacing / constants.NARROWING)
+        return _Survey(jnp.where(wrong, 0, spacing), noise, obstacle, seen.lines + 1)
 
     def is_undecided(seen: _Survey) -> Array:
         explained = admits_noise & (found.decrease <= constants.MARGIN * seen.noise)
-        due = (doubted & (seen.spacing == constants.WIDEST)) | ~(found.is_rounding | explained)
-        return wanted & due & ~seen.wrong & (seen.spacing > constants.NARROWING * problem.eps)
+        due = is_checking(seen) | ~(found.is_rounding | explained)
+        return wanted & due & (seen.spacing > constants.NARROWING * problem.eps)
 
-    first = _Survey(zero + constants.WIDEST, deviation, no, no, no, work())
+    deviation = zero if known is None else known.level / constants.DEVIATIONS
+    first = _Survey(zero + constants.WIDEST, deviation, jnp.int32(Obstacle.NONE), jnp.int32(0))
     return while_loop(is_undecided, narrow, first)
 
 
@@ -143,7 +156,7 @@ def examine_constrained(site: Site, wanted: Array) -> Examination:
         rest, met = kkt.unexplained_slope(problem, point)
         tilted = replace(problem, value=lambda x: problem.value(x) - dot(point.grad - rest, x))
         wanted &= met
-        site = site._replace(problem=tilted, point=point._replace(grad=rest))
+        site = replace(site, problem=tilted, point=point._replace(grad=rest))
         found = decrement(site, None, wanted & (max_norm(rest) > 0))
         remaining, spent = jnp.where(wanted, found.decrease, jnp.inf), found.work
         certificate = certificate._replace(remaining=remaining, error=found.rounding)

@@ -37,10 +37,12 @@ IDLE = 10
 # Noise (Moré and Wild 2011)
 
 PROBES = 8
-"""The points on a line. They give six third differences, of which one jump can spoil only half."""
+"""The points on a line: the fewest with which Moré and Wild found the noise reliably."""
 WIDEST, NARROWING = 0.003, 16
 """The first spacing of the probes, as a share of the size of `x`, and the factor between spacings.
 Noise may be smooth from close by, and faint noise is hidden by curvature from afar."""
+CHECKS = 2
+"""The lines on which a doubted gradient is checked. Its error may be nearly normal to one."""
 DEVIATIONS = 5
 """Two noisy values differ by at most about this many standard deviations."""
 SHORT = 0.03

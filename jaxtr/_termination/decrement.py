@@ -6,6 +6,7 @@ where `H` is singular, and there it is only a lower bound.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -43,18 +44,20 @@ class Decrement(NamedTuple):
     def rounding(self) -> Array:
         """The error that may excuse the decrease.
 
-        A slope that rounding `x` has caused lies along the steep directions, so it excuses none
-        along a flat one. Nor is a saddle excused by how little the value has yet fallen.
+        An unresolved decrease is only a lower bound, and gets no margin. Nor is a saddle excused by
+        how little the value has yet fallen.
         """
-        both = jnp.where(self.unresolved, 0, self.of_point) + self.of_value
-        return jnp.where(self.concave, self.of_point, both)
+        share = self.direction.size / 2 / constants.MARGIN
+        resolved = jnp.where(self.concave, 0, self.of_value) + self.of_point
+        return jnp.where(self.unresolved, jnp.minimum(share * self.of_value, resolved), resolved)
 
     @property
     def is_rounding(self) -> Array:
         return self.decrease <= constants.MARGIN * self.rounding
 
 
-class Site(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Site:
     """Where a decrement is taken."""
 
     problem: Problem
@@ -66,7 +69,14 @@ class Site(NamedTuple):
 
     @property
     def grad(self) -> Array:
-        return self.problem.projected(self.point.x, self.point.grad)
+        """Without the entries that push against a bound, or against one too near to gain from."""
+        problem, (x, value, grad, *_) = self.problem, self.point
+        if (box := problem.box(x)) is None:
+            return grad
+        gaps = jnp.where(grad > 0, -box.lower, box.upper)
+        near = gaps <= problem.eps**0.5 * typical_sizes(problem, x)
+        gains = jnp.where(gaps > 0, jnp.abs(grad) * gaps, 0)
+        return jnp.where(near & (gains <= constants.MARGIN * problem.eps * jnp.abs(value)), 0, grad)
 
     @property
     def free(self) -> Array:
@@ -98,13 +108,19 @@ class Site(NamedTuple):
 
 def decrement(site: Site, quadratic: Quadratic | None, wanted: Array) -> Decrement:
     """From the quadratic's factors or its products; with none, from differences of the gradient."""
+    problem = site.problem
     if quadratic is None:
-        return _by_differences(site, wanted)
-    if isinstance(quadratic, Factorisable):
-        return _by_factors(site, quadratic, wanted)
-    assert quadratic.product is not None
-    limit = min(2 * site.problem.size, constants.MAX_PRODUCTS)
-    return _by_products(site, quadratic.product, site.problem.eps, limit, work(products=1), wanted)
+        found = _by_differences(site, wanted)
+    elif isinstance(quadratic, Factorisable):
+        found = _by_factors(site, quadratic, wanted)
+    else:
+        assert quadratic.product is not None
+        limit = min(2 * problem.size, constants.MAX_PRODUCTS)
+        found = _by_products(site, quadratic.product, problem.eps, limit, work(products=1), wanted)
+    if problem.residuals is None:
+        return found
+    # A sum of squares cannot fall below zero.
+    return found._replace(decrease=jnp.minimum(found.decrease, site.point.value))
 
 
 def _by_factors(site: Site, quadratic: Factorisable, wanted: Array) -> Decrement:
@@ -118,7 +134,8 @@ def _by_factors(site: Site, quadratic: Factorisable, wanted: Array) -> Decrement
     def attempt(carry: tuple[Array, Decrement, Array]) -> tuple[Array, Decrement, Array]:
         shift = carry[0]
         factor = face.shifted(shift)[0]
-        found = _with_step(first, -factor.solve(grad), grad, scale, shift)
+        step = jnp.where(factor.positive, -factor.solve(grad), -grad)
+        found = _with_step(site, first, step, scale, shift)
         found = found._replace(
             decrease=jnp.where(factor.positive, found.decrease, jnp.inf),
             # A QR factorisation resolves far less curvature than this shift.
@@ -133,9 +150,15 @@ def _by_factors(site: Site, quadratic: Factorisable, wanted: Array) -> Decrement
     return while_loop(lambda carry: carry[2], attempt, (shift, first, wanted))[1]
 
 
-def _with_step(found: Decrement, step: Array, grad: Array, scale: Array, shift: Array) -> Decrement:
-    twice = -dot(grad, step)
-    unresolved = shift * dot(step, step) > constants.UNRESOLVED_SHARE * twice
+def _with_step(site: Site, found: Decrement, step: Array, scale: Array, shift: Array) -> Decrement:
+    twice, flat = -dot(site.grad / scale, step), shift * dot(step, step)
+    # Rounding the gradient leaves a slope along any flat direction, but one that the value
+    # hides: each adds up to half of its rounding to the decrease.
+    unresolved = (flat > constants.UNRESOLVED_SHARE * twice) & (
+        flat > site.problem.size * found.of_value
+    )
+    # A value that is itself all rounding, as that of an exact fit is, has no slope to hide.
+    unresolved &= jnp.abs(site.point.value) > constants.MARGIN * found.of_point
     return found._replace(decrease=twice / 2, direction=step / scale, unresolved=unresolved)
 
 
@@ -174,7 +197,7 @@ def _by_products(
         curvature, square = dot(old.direction, image), dot(old.residual, old.residual)
         length = square / jnp.abs(curvature)
         step, residual = old.step + length * old.direction, old.residual + length * image
-        found = _with_step(old.found, step, site.grad / old.scale, old.scale, shift + 0 * square)
+        found = _with_step(site, old.found, step, old.scale, shift + 0 * square)
         concave = curvature < -(site.problem.eps**0.5) * dot(old.direction, old.direction)
         found = found._replace(decrease=old.found.decrease + length * square / 2, concave=concave)
         direction = dot(residual, residual) / square * old.direction - residual

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtr._linalg.vectors import dot, norm
 from jaxtr._problem.problem import Problem
 from jaxtr._problem.rounding import beyond_slopes, is_tiny, too_close_to_tell
-from jaxtr._records.iteration import Point
+from jaxtr._records.iteration import Point, work
 from jaxtr._termination.constants import DEVIATIONS, FAINT, NARROWING, SHORT, WIDEST
 from jaxtr._termination.probes import probe_line
 
@@ -27,13 +27,13 @@ class Noise(NamedTuple):
     """The value at which it was found. It is forgotten once the run is clearly below that."""
     doubts: Array
     """How many steps since then have had a change in value that their slopes do not explain."""
-    suspect: Array
-    """The latest such step, or zero if there has been none."""
+    doubted: Array
+    """Whether there has ever been such a step."""
 
 
 def unknown(point: Point) -> Noise:
     """Nothing is known at the start."""
-    return Noise(jnp.zeros_like(point.value), point.value, jnp.int32(0), jnp.zeros_like(point.x))
+    return Noise(jnp.zeros_like(point.value), point.value, jnp.int32(0), jnp.array(False))
 
 
 def observe(problem: Problem, noise: Noise, old: Point, new: Point) -> tuple[Noise, Array]:
@@ -60,5 +60,5 @@ def observe(problem: Problem, noise: Noise, old: Point, new: Point) -> tuple[Noi
         jnp.where(found, jnp.clip(DEVIATIONS * line.deviation, excess, DEVIATIONS * excess), level),
         jnp.where(found | faint, old.value, noise.value),
         jnp.where(found, 0, doubts),
-        jnp.where(doubtful, step, noise.suspect),
-    ), line.work
+        noise.doubted | doubtful,
+    ), line.probes * work(problem.values_per_gradient, 1)

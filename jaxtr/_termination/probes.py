@@ -1,73 +1,93 @@
-"""What a few evaluations along a line show: noise, a kink, a wrong gradient or a wall of NaN."""
+"""What a few evaluations along a line show: noise, a kink, a wrong gradient or a wall of NaN.
+
+Between two close points, a smooth function rises by the mean of its two slopes, but for a term that
+hardly changes along the line. Noise makes that term scatter. This is the difference table of Moré
+and Wild (2011), with slopes in the place of two of its columns.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.vectors import dot, max_norm
+from jaxtr._linalg.vectors import dot
 from jaxtr._problem.problem import Problem
 from jaxtr._problem.rounding import beyond_slopes
-from jaxtr._records.iteration import Point, work
+from jaxtr._records.iteration import Point
 from jaxtr._termination.constants import DEVIATIONS, PROBES
 from jaxtr._xla.control import while_loop
 
 
 class Line(NamedTuple):
-    """The objective at evenly spaced points, the first of which is the point in question."""
+    """Running statistics of evenly spaced probes. Slopes are per step between two of them."""
 
-    rises: Array
-    """Each value, less the first."""
-    slopes: Array
-    """Each per step between two points."""
-    work: Array
-
-    @property
-    def finite(self) -> Array:
-        return jnp.all(jnp.isfinite(self.rises + self.slopes))
+    probes: Array
+    value: Array
+    slope: Array
+    bend: Array
+    """The latest change of slope."""
+    defect: Array
+    """The latest rise, less the mean of its two slopes."""
+    scatter: tuple[Array, Array, Array]
+    """The three largest changes of the defect, in falling order."""
+    roughness: Array
+    """The largest change of the bend."""
+    sharpest: Array
+    """The largest bend."""
+    excess: Array
+    """The sum of the rises that lie outside their two slopes, with their signs."""
+    worst: Array
+    """The largest of those."""
 
     @property
     def deviation(self) -> Array:
-        """The standard deviation of the noise in the values, or zero (Moré and Wild 2011)."""
-        thirds = jnp.diff(jnp.stack([self.rises, self.slopes - self.slopes[0]], axis=1), 3, axis=0)
-        # The third smallest of the six, since a single jump or kink spoils three.
-        sizes = jnp.abs(thirds)
-        rank = jnp.sum(sizes[:, None] > sizes, axis=1)
-        of_values, of_slopes = jnp.max(jnp.where(rank < 3, sizes, 0), axis=0)
-        flips = jnp.sum(jnp.sign(thirds[1:, 0]) != jnp.sign(thirds[:-1, 0]))
+        """The standard deviation of the noise in the values, or zero."""
+        # One jump in the value spoils two changes. The third is about 2.4 deviations.
+        third = self.scatter[2]
         # Kinks and true ripples show in the slopes too.
-        is_noise = (flips >= 2) & (of_values > 2 * of_slopes) & self.finite
-        # For normal noise, that one is about 2.6 standard deviations.
-        return jnp.where(is_noise, of_values / 2.6, 0)
-
-    def hidden_decrease(self, deviation: Array) -> Array:
-        """What the values would still fall by, on account of a slope that the gradient lacks."""
-        rises, before, after = jnp.diff(self.rises), self.slopes[:-1], self.slopes[1:]
-        excess = jnp.maximum(beyond_slopes(rises, before, after), 0)
-        # A wrong gradient shows in every interval, a jump in one, and ripples in the slopes too.
-        excused = jnp.max(excess) + jnp.sum(jnp.abs(jnp.diff(self.slopes, 2))) + DEVIATIONS * deviation
-        lacking = jnp.abs(jnp.sum(jnp.where(rises > before, excess, -excess))) - excused
-        bend = jnp.abs(self.slopes[-1] - self.slopes[0])
-        return jnp.where(lacking > 0, lacking**2 / (2 * PROBES * bend), 0)
+        return jnp.where((third > self.roughness) & (third < jnp.inf), third / 2.4, 0)
 
     @property
     def jump(self) -> Array:
-        """The largest change of slope in one interval, if that stands out from its neighbours."""
-        changes = jnp.diff(self.slopes)
-        largest = max_norm(changes)
-        return jnp.where(max_norm(jnp.diff(changes)) > largest / 2, largest, 0)
+        """The largest change of slope, if it stands out from its neighbours; or else zero."""
+        return jnp.where(self.roughness > self.sharpest / 2, self.sharpest, 0)
+
+    def hidden_decrease(self, deviation: Array) -> Array:
+        """What the values would still fall by, on account of a slope that the gradient lacks."""
+        # A wrong gradient shows in every interval, a jump in one, and ripples in the slopes too.
+        excused = self.worst + PROBES * self.roughness + DEVIATIONS * deviation
+        slope = (jnp.abs(self.excess) - excused) / PROBES
+        return jnp.where(slope > 0, slope**2 / (2 * self.sharpest), 0)
 
 
-def probe_line(problem: Problem, point: Point, step: Array, wanted: Array) -> Line:
+def probe_line(problem: Problem, point: Point, step: Array, wanted: Array | bool) -> Line:
     """Evaluate at `PROBES` multiples of `step`, or of as much of it as the bounds allow."""
     step = (problem.move(point.x, PROBES * step) - point.x) / PROBES
 
-    def probe(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, count = carry
-        value, grad = problem.value_and_grad(problem.move(point.x, (count + 1) * step))
-        row = jnp.stack([value - point.value, dot(grad, step)])
-        return jnp.where(jnp.arange(PROBES + 1)[:, None] == count + 1, row, table), count + 1
+    def probe(old: Line) -> Line:
+        value, grad = problem.value_and_grad(problem.move(point.x, (old.probes + 1) * step))
+        rise, slope = value - old.value, dot(grad, step)
+        bend, defect = slope - old.slope, rise - (slope + old.slope) / 2
+        change = jnp.where(old.probes > 0, jnp.abs(defect - old.defect), 0)
+        first, second, third = old.scatter
+        excess = jnp.maximum(beyond_slopes(rise, old.slope, slope), 0)
+        return Line(
+            old.probes + 1,
+            value,
+            slope,
+            bend,
+            defect,
+            (
+                jnp.maximum(change, first),
+                jnp.clip(change, second, first),
+                jnp.clip(change, third, second),
+            ),
+            jnp.maximum(old.roughness, jnp.where(old.probes > 0, jnp.abs(bend - old.bend), 0)),
+            jnp.maximum(old.sharpest, jnp.abs(bend)),
+            old.excess + jnp.where(defect > 0, excess, -excess),
+            jnp.maximum(old.worst, excess),
+        )
 
-    first = jnp.tile(jnp.stack([0 * point.value, dot(point.grad, step)]), (PROBES + 1, 1))
-    table, count = while_loop(lambda c: wanted & (c[1] < PROBES), probe, (first, jnp.int32(0)))
-    return Line(table[:, 0], table[:, 1], count * work(problem.values_per_gradient, 1))
+    zero, slope = jnp.zeros_like(point.value), dot(point.grad, step)
+    start = Line(jnp.int32(0), point.value, slope, zero, zero, (zero,) * 3, zero, zero, zero, zero)
+    return while_loop(lambda line: wanted & (line.probes < PROBES), probe, start)

@@ -48,6 +48,11 @@ class Traced:
         return survey.may_be_noisy(self.body)
 
     @cached_property
+    def takes_modulus(self) -> bool:
+        """Whether it takes the absolute value of a complex number."""
+        return survey.takes_modulus(self.body)
+
+    @cached_property
     def rectified(self) -> bool:
         """Whether it has the kinks of a ReLU network."""
         return survey.has_rectified_layer(self.body)

@@ -88,9 +88,12 @@ def has_fragile_derivative(jaxpr: Any) -> bool:
     return False
 
 
-def may_take_modulus(jaxpr: Any) -> bool:
-    """Whether it both builds complex numbers and takes absolute values."""
-    return {"abs", "complex"} <= names(jaxpr)
+def takes_modulus(jaxpr: Any) -> bool:
+    """Whether it takes the absolute value of a complex number."""
+    return any(
+        equation.primitive.name == "abs" and equation.invars[0].aval.dtype.kind == "c"
+        for equation, _ in equations(jaxpr)
+    )
 
 
 def count(jaxpr: Any) -> int:

@@ -24,6 +24,9 @@ from jaxtr.parts.subproblem import Request, Subproblem
 
 # The loosest and the tightest reduction of the residual that an iterative solver is asked for.
 LOOSEST, TIGHTEST = 0.5, 0.01
+# The share of the way to a bound that is allowed, once the objective was not finite there. With
+# more, the variable would reach an overflow before the others had moved.
+WARY_SHARE = 0.5
 
 
 class _State(NamedTuple):
@@ -34,6 +37,8 @@ class _State(NamedTuple):
     moved: Array | None
     """Whether an exact curvature has yet to see this point."""
     first_optimality: Array
+    room: Any
+    """The share of the way to its bounds that each variable may go in one step."""
 
 
 @dataclass(frozen=True)
@@ -111,6 +116,7 @@ class Conic(ReleasedMembers):
             first_jacobi(problem, point.x) if preconditioned else None,
             jnp.array(True) if self.curvature.exact else None,
             point.optimality,
+            problem.bounds and jnp.ones_like(point.x),
         )
 
     def update(self, state: _State, problem: Problem, trial: Trial) -> _State:
@@ -118,6 +124,11 @@ class Conic(ReleasedMembers):
         if problem.bounds is not None:
             # A variable that was held tells nothing about the curvature among the others.
             secant = secant._replace(change=jnp.where(secant.step == 0, 0, secant.change))
+            # If the objective is not finite on a bound, a variable that has tried it keeps off it
+            # from then on. Shrinking the region instead would stop every other variable too.
+            landed = (trial.new.x == problem.bounds[0]) | (trial.new.x == problem.bounds[1])
+            blamed = ~trial.new.finite & landed & (trial.displacement != 0)
+            state = state._replace(room=jnp.where(blamed, WARY_SHARE, state.room))
         return state._replace(
             curvature=self.curvature.learn(state.curvature, secant, trial),
             horizon=select(trial.accepted, horizon, state.horizon),
@@ -142,7 +153,7 @@ class Conic(ReleasedMembers):
         if box is None:
             solution = self.subproblem.solve(local, request)
         else:
-            box = Box(box.lower * local.scale, box.upper * local.scale)
+            box = Box(*(side * state.room * local.scale for side in box))
             solution = self.subproblem.solve_in_box(local, request, box)
 
         third = ThirdDerivative(problem, local, solution, self.counts_products)
