@@ -1,5 +1,7 @@
 """The end of a stage: certify its last point, take the verdict, and pick the point to return."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,6 +9,7 @@ from jaxtr._driver.stage import Stage, Stages
 from jaxtr._driver.state import Outcome, State
 from jaxtr._problem.problem import Problem
 from jaxtr._problem.rounding import is_inert
+from jaxtr._records.algebra import Algebra
 from jaxtr._records.findings import Obstacle, Reason
 from jaxtr._records.iteration import Point, work
 from jaxtr._records.status import Status
@@ -28,15 +31,14 @@ def conclude(stages: Stages, problem: Problem, state: State) -> tuple[Outcome, A
     last, reason = outcome.point, outcome.reason
     own, *later = (each.method.model.sees_saddles for each in stages)
     at_rest = (reason >= Reason.TOLERANCE.value) & (reason <= Reason.NO_PROGRESS.value)
-    # Only a Hessian can vouch for a run that was still moving when its budget ended.
-    wanted = at_rest | ((reason == Reason.BUDGET.value) & (own and not later))
     first_value = state.progress.first[0] if state.progress.first else last.value
     site = Site(problem, last, stage.method.digits, first_value)
 
+    hessian, computing = _computed(stage.curvature, problem, last, at_rest)
     if last.violation is None:
-        found, outcome = _examined(stage, site, state, wanted, is_last=not later)
+        found, outcome = _examined(stage, site, state, hessian, at_rest, is_last=not later)
     else:
-        found = certificate.examine_constrained(site, wanted)
+        found = certificate.examine_constrained(site, at_rest)
         found, best, reason = _against_start(problem, found, outcome, best)
     status = verdict(last, problem.gtol, found.certificate, reason)
     status = jnp.where(outcome.running, status, outcome.status)
@@ -48,41 +50,43 @@ def conclude(stages: Stages, problem: Problem, state: State) -> tuple[Outcome, A
 
     doubt, looking = jnp.array(False), work()
     if any(later) and not own:
-        doubt, looking = _may_be_saddle(stage, site, found, outcome, success)
+        doubt, looking = _may_be_saddle(problem, outcome, hessian, success)
     return outcome._replace(
         point=select(success, last._replace(extra=None), best),
         status=status,
-        work=outcome.work + found.work + looking,
+        work=outcome.work + computing + found.work + looking,
         certificate=evidence,
     ), doubt
 
 
 def _examined(
-    stage: Stage, site: Site, state: State, wanted: Array, is_last: bool
+    stage: Stage, site: Site, state: State, hessian: Quadratic | None, wanted: Array, is_last: bool
 ) -> tuple[Examination, Outcome]:
     """Certify a point that has no constraints but bounds, and note the variables with no effect."""
     problem, point, outcome, model = site.problem, site.point, state.outcome, stage.method.model
-    quadratic, spent = model.quadratic(state.model, problem, point)
-    if outcome.inert is not None and isinstance(quadratic, Factorisable):
-        inert = is_inert(problem, point, jnp.sqrt(jnp.abs(quadratic.diagonal)))
-        outcome = outcome._replace(inert=jnp.where(outcome.nit > 0, inert, outcome.inert))
+    if outcome.inert is not None and model.algebra == Algebra.DENSE:
+        matrix, _ = model.quadratic(state.model, problem, point)
+        if isinstance(matrix, Factorisable):
+            inert = is_inert(problem, point, jnp.sqrt(jnp.abs(matrix.diagonal)))
+            outcome = outcome._replace(inert=jnp.where(outcome.nit > 0, inert, outcome.inert))
     if problem.gtol is not None:
         return Examination(Certificate.blank(point.value), work()), outcome
-    if stage.curvature is not None:
-        quadratic, spent = _computed(stage.curvature, problem, point, wanted)
-    elif problem.takes_modulus and model.sees_saddles:
-        # An exact fit of complex data has a Hessian of NaN, but a good gradient.
-        quadratic, spent = None, work()
-    if is_last or (outcome.noise is not None and stage.curvature is None):
+    quadratic, spent = hessian, work()
+    # An exact fit of complex data has a Hessian of NaN, but a good gradient.
+    if hessian is None and not (problem.takes_modulus and model.sees_saddles):
+        quadratic, spent = model.quadratic(state.model, problem, point)
+    if is_last or (outcome.noise is not None and hessian is None):
         found = certificate.examine(site, quadratic, wanted, outcome.noise)
     else:
-        found = certificate.examine_briefly(site, quadratic, wanted, stage.curvature is not None)
+        found = certificate.examine_briefly(site, quadratic, wanted, strictly=hessian is not None)
     return found._replace(work=found.work + spent), outcome
 
 
 def _computed(
-    curvature: Curvature, problem: Problem, point: Point, wanted: Array | bool
-) -> tuple[Quadratic, Array]:
+    curvature: Curvature | None, problem: Problem, point: Point, wanted: Array
+) -> tuple[Quadratic | None, Array]:
+    if curvature is None:
+        return None, work()
     blank = curvature.init(problem, point)
     state, spent = cond(
         wanted, lambda: curvature.refresh(blank, problem, point), lambda: (blank, work())
@@ -110,22 +114,14 @@ def _against_start(
 
 
 def _may_be_saddle(
-    stage: Stage, site: Site, found: Examination, outcome: Outcome, success: Array
+    problem: Problem, outcome: Outcome, hessian: Quadratic | None, success: Array
 ) -> tuple[Array, Array]:
-    problem, point = site.problem, site.point
+    point = outcome.point
     # A cross-entropy that has rounded to zero is as low as it can be.
     success &= ~((point.value == 0) & (point.optimality > 0))
     # A start or a ridge that is exactly level gives a gradient method nothing to go by.
-    is_level = saddles.has_zero_slope if found.decrement is None else saddles.is_held_on_a_ridge
-    doubt = success & ((outcome.naccept == 0) | is_level(problem, point))
-    if found.decrement is not None:
-        return doubt | (success & found.decrement.concave), work()
-    if (curvature := stage.curvature) is None:
+    doubt = success & ((outcome.naccept == 0) | saddles.is_on_a_ridge(problem, point))
+    if hessian is None:
         return doubt, work()
-
-    def look() -> tuple[Array, Array]:
-        quadratic, spent = _computed(curvature, problem, point, True)
-        concave, more = saddles.curves_down(problem, point, quadratic)
-        return concave, spent + more
-
+    look = partial(saddles.curves_down, problem, point, hessian)
     return cond(success & ~doubt, look, lambda: (doubt, work()))

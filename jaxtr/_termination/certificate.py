@@ -35,11 +35,10 @@ class Certificate(NamedTuple):
 
 
 class Examination(NamedTuple):
-    """A certificate, and what else was learnt in making it."""
+    """A certificate, and the `work` that it took."""
 
     certificate: Certificate
     work: Array
-    decrement: Decrement | None = None
 
 
 def examine(
@@ -68,7 +67,7 @@ def examine(
     )
     certificate = Certificate(jnp.where(wanted, found.decrease, jnp.inf), error, obstacle)
     spent = found.work + constants.PROBES * seen.lines * work(site.problem.values_per_gradient, 1)
-    return Examination(certificate, spent, found)
+    return Examination(certificate, spent)
 
 
 def examine_briefly(
@@ -83,7 +82,7 @@ def examine_briefly(
     if strictly:
         error = jnp.minimum(error, found.of_point / constants.MARGIN)
     remaining = jnp.where(wanted, found.decrease, jnp.inf)
-    return Examination(Certificate(remaining, error, jnp.int32(Obstacle.NONE)), found.work, found)
+    return Examination(Certificate(remaining, error, jnp.int32(Obstacle.NONE)), found.work)
 
 
 class _Survey(NamedTuple):
@@ -159,7 +158,10 @@ def examine_constrained(site: Site, wanted: Array) -> Examination:
         site = replace(site, problem=tilted, point=point._replace(grad=rest))
         found = decrement(site, None, wanted & (max_norm(rest) > 0))
         remaining, spent = jnp.where(wanted, found.decrease, jnp.inf), found.work
-        certificate = certificate._replace(remaining=remaining, error=found.rounding)
+        # These conditions are held to half of the digits, and so then is `x`.
+        moves = problem.eps**constants.STATIONARY * typical_sizes(problem, point.x)
+        error = dot(found.diagonal, moves**2) / constants.MARGIN
+        certificate = certificate._replace(remaining=remaining, error=error)
     obstacle = first_of(
         (kkt.is_hopeless(problem, point, flat=True), Obstacle.INFEASIBLE),
         (~jnp.asarray(met), Obstacle.CONSTRAINTS_UNMET),

@@ -40,6 +40,12 @@ class Decrement(NamedTuple):
     """The size of each diagonal entry of `H`, or an estimate."""
     work: Array
 
+    @classmethod
+    def blank(cls, point: Point) -> "Decrement":
+        """Before any has been taken."""
+        zero, zeros, no = jnp.zeros_like(point.value), jnp.zeros_like(point.x), jnp.array(False)
+        return cls(zero, zeros, zero, zero, no, no, zeros, work())
+
     @property
     def rounding(self) -> Array:
         """The error that may excuse the decrease.
@@ -220,7 +226,7 @@ def _by_products(
     if (box := site.problem.box(x)) is not None:
         signs = jnp.where(box.blocks(signs), -signs, signs)
     probe = jnp.where(site.free, signs * sizes, 0)
-    start = _Iterate(site.begun(zeros, work()), zeros + 1, zeros, zeros, probe, jnp.int32(0))
+    start = _Iterate(Decrement.blank(site.point), zeros + 1, zeros, zeros, probe, jnp.int32(0))
     return while_loop(is_undecided, iterate, start).found
 
 
@@ -257,5 +263,5 @@ def _by_differences(site: Site, wanted: Array) -> Decrement:
     def is_undecided(carry: tuple[Array, Decrement]) -> Array:
         return wanted & ((carry[0] == 0) | ((carry[0] == 1) & ~carry[1].is_rounding))
 
-    start = jnp.int32(0), site.begun(jnp.zeros_like(point.x), work())
+    start = jnp.int32(0), Decrement.blank(point)
     return while_loop(is_undecided, attempt, start)[1]

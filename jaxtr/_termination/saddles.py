@@ -20,11 +20,13 @@ def has_zero_slope(problem: Problem, point: Point) -> Array:
     return jnp.any(_is_level(problem, point))
 
 
-def is_held_on_a_ridge(problem: Problem, point: Point) -> Array:
+def is_on_a_ridge(problem: Problem, point: Point) -> Array:
     """The same, for a variable that has not left its start or its bound.
 
-    At the level of rounding, other entries vanish by chance.
+    At the level of rounding, other entries vanish by chance. Short of it, they all count.
     """
+    if problem.gtol is not None:
+        return has_zero_slope(problem, point)
     held = point.x == problem.start
     if (box := problem.box(point.x)) is not None:
         held |= ~box.inside(jnp.zeros_like(point.x))
