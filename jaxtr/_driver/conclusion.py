@@ -23,9 +23,9 @@ from jaxtr.parts.curvature import Curvature
 
 
 def conclude(stages: Stages, problem: Problem, state: State) -> tuple[Outcome, Array]:
-    """End the first of these stages. Also say whether its success may be at a saddle.
+    """End the first of these stages. Also say whether the next should go on from a success.
 
-    That is asked only if a later stage would see what this one cannot.
+    It should where that may be at a saddle, which it would see and this one cannot.
     """
     outcome, best, stage = state.outcome, state.progress.best, stages[0]
     last, reason = outcome.point, outcome.reason
@@ -48,7 +48,7 @@ def conclude(stages: Stages, problem: Problem, state: State) -> tuple[Outcome, A
         obstacle = jnp.where(success, evidence.obstacle, Obstacle.KINK.value)
         evidence = evidence._replace(obstacle=obstacle)
 
-    doubt, looking = jnp.array(False), work()
+    doubt, looking = success & stage.is_tentative, work()
     if any(later) and not own:
         doubt, looking = _may_be_saddle(problem, outcome, hessian, success)
     return outcome._replace(

@@ -27,6 +27,8 @@ class Stage(NamedTuple):
     """If it fails too, run it once more from `x0`, with no warm start."""
     curvature: Curvature | None = None
     """That of a later stage, with which to tell whether it would have anything left to do."""
+    is_tentative: bool = False
+    """Whether the next stage is to go on even from a success."""
     gives_way: Callable[[Array, Array, Any], Array] | None = None
     """Of the steps, the products and the model's state: whether to end before the budget does."""
 

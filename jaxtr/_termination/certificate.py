@@ -1,6 +1,5 @@
 """The certificate of a point: measurements of the objective there, whatever method found it."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,10 +11,11 @@ from jaxtr._records.findings import Obstacle
 from jaxtr._records.iteration import work
 from jaxtr._subproblems.quadratic import Quadratic
 from jaxtr._termination import constants, kkt
-from jaxtr._termination.decrement import Decrement, Site, decrement
+from jaxtr._termination.decrement import Decrement, Site, decrement, estimated_diagonal
 from jaxtr._termination.noise import Noise
 from jaxtr._termination.probes import probe_line
-from jaxtr._xla.control import first_of, while_loop
+from jaxtr._xla.control import cond, first_of, while_loop
+from jaxtr._xla.reductions import total
 
 
 class Certificate(NamedTuple):
@@ -146,22 +146,24 @@ def _survey(
 def examine_constrained(site: Site, wanted: Array) -> Examination:
     """Certify a point under `eq` or `ineq`, by what its multipliers leave of the gradient.
 
-    Only the objective's curvature may excuse that: huge multipliers would excuse all.
+    That may be no more than the objective's own curvature would make of half of the digits of `x`.
+    The Lagrangian's would excuse anything where the multipliers are huge.
     """
     problem, point = site.problem, site.point
     certificate, spent = Certificate.blank(point.value), work()
     met: Array | bool = True
     if problem.gtol is None:
         rest, met = kkt.unexplained_slope(problem, point)
-        tilted = replace(problem, value=lambda x: problem.value(x) - dot(point.grad - rest, x))
         wanted &= met
-        site = replace(site, problem=tilted, point=point._replace(grad=rest))
-        found = decrement(site, None, wanted & (max_norm(rest) > 0))
-        remaining, spent = jnp.where(wanted, found.decrease, jnp.inf), found.work
-        # These conditions are held to half of the digits, and so then is `x`.
+        needed = wanted & (max_norm(rest) > 0)
+        diagonal = cond(needed, lambda: estimated_diagonal(site, rest != 0), lambda: 0 * rest)
+        remaining = total(jnp.where(rest == 0, 0, rest**2 / diagonal)) / 2
         moves = problem.eps**constants.STATIONARY * typical_sizes(problem, point.x)
-        error = dot(found.diagonal, moves**2) / constants.MARGIN
-        certificate = certificate._replace(remaining=remaining, error=error)
+        error = dot(diagonal, moves**2) / constants.MARGIN
+        certificate = Certificate(
+            jnp.where(wanted, remaining, jnp.inf), error, certificate.obstacle
+        )
+        spent = needed * work(problem.values_per_gradient, 1)
     obstacle = first_of(
         (kkt.is_hopeless(problem, point, flat=True), Obstacle.INFEASIBLE),
         (~jnp.asarray(met), Obstacle.CONSTRAINTS_UNMET),

@@ -10,6 +10,9 @@ MARGIN = 8
 below 3 and the floors of valleys above 40."""
 ROUNDINGS = 4
 """The error of `x`, in its last digit: a step is a sum of several rounded terms."""
+GRADIENT_DIGITS = 0.6
+"""The share of the digits of `x` that is asked of a method that uses only gradients. Its steps are
+lost in rounding sooner than Newton's are, by up to the condition number."""
 UNRESOLVED_SHARE = 1 / 16
 """A step is unresolved if the shift is over this share of the curvature along it. Over CUTEst in
 float32, minima lie below 1/30 and the floors of valleys above 1/12."""

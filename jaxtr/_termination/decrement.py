@@ -7,6 +7,7 @@ where `H` is singular, and there it is only a lower bound.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -89,6 +90,11 @@ class Site:
         bounds = self.problem.bounds
         return (self.grad == self.point.grad) & (bounds is None or bounds[0] < bounds[1])
 
+    @property
+    def resolution(self) -> float:
+        """The relative error of `x` that counts as rounding."""
+        return max(constants.ROUNDINGS * self.problem.eps, self.problem.eps**self.digits)
+
     def begun(self, diagonal: Array, spent: Array) -> Decrement:
         """A decrement of zero, with the errors that this diagonal of `H` implies."""
         problem, x, value = self.problem, self.point.x, jnp.abs(self.point.value)
@@ -97,8 +103,7 @@ class Site:
         # it would change if `x` changed by its own size. A zero has no last digit to go by.
         variation = total(diagonal * typical_sizes(problem, x) ** 2)
         size = jnp.where(value == 0, jnp.abs(self.first_value), jnp.minimum(value, variation))
-        resolution = max(constants.ROUNDINGS * problem.eps, problem.eps**self.digits)
-        moves = resolution * jnp.maximum(jnp.abs(x), problem.eps * typical_sizes(problem, x))
+        moves = self.resolution * jnp.maximum(jnp.abs(x), problem.eps * typical_sizes(problem, x))
         errors, no = (problem.eps * size, total(diagonal * moves**2) / 2), jnp.array(False)
         return Decrement(0 * value, -self.grad, *errors, no, no, diagonal, spent)
 
@@ -164,7 +169,7 @@ def _with_step(site: Site, found: Decrement, step: Array, scale: Array, shift: A
         flat > site.problem.size * found.of_value
     )
     # A value that is itself all rounding, as that of an exact fit is, has no slope to hide.
-    unresolved &= jnp.abs(site.point.value) > constants.MARGIN * found.of_point
+    unresolved &= jnp.abs(site.point.value) > found.of_point
     return found._replace(decrease=twice / 2, direction=step / scale, unresolved=unresolved)
 
 
@@ -190,11 +195,11 @@ def _by_products(
     The first product estimates the diagonal (Bekas, Kokiopoulou and Saad 2007). It is made in the
     same loop as the others, so that the objective is compiled once.
     """
-    x = site.point.x
-    sizes, zeros = typical_sizes(site.problem, x), jnp.zeros_like(x)
+    x, probe = site.point.x, _probe(site, site.free)
+    zeros = jnp.zeros_like(x)
 
     def begin(old: _Iterate, image: Array) -> _Iterate:
-        found = site.begun(image / sizes, old.found.work)
+        found = site.begun(finite_or_zero(image / probe), old.found.work)
         scale = site.scale(found, shift)
         return _Iterate(found, scale, zeros, site.grad / scale, -site.grad / scale, old.products)
 
@@ -222,12 +227,35 @@ def _by_products(
         open_ = (most > constants.MARGIN * now.found.of_value) & (most > now.found.decrease)
         return wanted & ((now.products == 0) | (open_ & (now.products <= limit)))
 
-    signs = jnp.where(irregular(x) > 0, 1, -1).astype(x.dtype)
-    if (box := site.problem.box(x)) is not None:
-        signs = jnp.where(box.blocks(signs), -signs, signs)
-    probe = jnp.where(site.free, signs * sizes, 0)
     start = _Iterate(Decrement.blank(site.point), zeros + 1, zeros, zeros, probe, jnp.int32(0))
     return while_loop(is_undecided, iterate, start).found
+
+
+def _probe(site: Site, free: Array) -> Array:
+    """A move of each free variable by about its size. Unequal ones, lest their effects cancel."""
+    problem, x = site.problem, site.point.x
+    shares = irregular(x) / 2 + jnp.where(irregular(x) > 0, 0.5, -0.5)
+    if (box := problem.box(x)) is not None:
+        shares = jnp.where(box.blocks(shares), -shares, shares)
+    return jnp.where(free, shares * typical_sizes(problem, x), 0)
+
+
+def _difference(site: Site, reach: Array | float, vector: Array) -> Array:
+    """`H vector`, from the gradient at a move of relative length `reach`."""
+    problem, point = site.problem, site.point
+    length = reach / max_norm(vector / typical_sizes(problem, point.x))
+    grad = problem.value_and_grad(problem.move(point.x, length * vector))[1]
+    return finite_or_zero((grad - point.grad) / length)
+
+
+def _wide(problem: Problem) -> float:
+    return max(problem.eps ** (1 / 3), constants.WIDE)
+
+
+def estimated_diagonal(site: Site, moving: Array) -> Array:
+    """Roughly the size of the diagonal of `H`, for the `moving` variables, from one gradient."""
+    probe = _probe(site, moving)
+    return jnp.abs(finite_or_zero(_difference(site, _wide(site.problem), probe) / probe))
 
 
 def _by_differences(site: Site, wanted: Array) -> Decrement:
@@ -238,25 +266,24 @@ def _by_differences(site: Site, wanted: Array) -> Decrement:
     only the rounding of `x` is an excuse.
     """
     problem, point = site.problem, site.point
-    wide, sizes = max(problem.eps ** (1 / 3), constants.WIDE), typical_sizes(problem, point.x)
+    wide = _wide(problem)
     limit, price = (
         min(problem.size, constants.MAX_DIFFERENCES),
         work(problem.values_per_gradient, 1),
     )
 
+    easing = max(problem.eps**constants.GRADIENT_DIGITS / site.resolution, 1) ** 2
+
     def attempt(carry: tuple[Array, Decrement]) -> tuple[Array, Decrement]:
         count, before = carry
-        reach = jnp.where(count == 0, wide, problem.eps ** (2 / 3)).astype(sizes.dtype)
-
-        def product(vector: Array) -> Array:
-            length = reach / max_norm(vector / sizes)
-            grad = problem.value_and_grad(problem.move(point.x, length * vector))[1]
-            return finite_or_zero((grad - point.grad) / length)
-
-        found = _by_products(site, product, wide, limit, price, wanted)
+        reach = jnp.where(count == 0, wide, problem.eps ** (2 / 3)).astype(point.x.dtype)
+        found = _by_products(site, partial(_difference, site, reach), wide, limit, price, wanted)
         # Differences are too coarse to show either.
         found = found._replace(unresolved=jnp.array(False), concave=jnp.array(False))
-        found = found._replace(of_value=jnp.where(count == 0, found.of_value, 0))
+        of_value, of_point = select(
+            count == 0, (found.of_value, easing * found.of_point), (0, found.of_point)
+        )
+        found = found._replace(of_value=of_value, of_point=of_point)
         kept = select((count == 0) | found.is_rounding, found, before)
         return count + 1, kept._replace(work=before.work + found.work)
 

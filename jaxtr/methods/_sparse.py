@@ -14,6 +14,8 @@ from jaxtr.parts.subproblem import TruncatedCG
 
 # On one step conjugate gradients often spend the first of these many products, at most the second.
 AFFORDABLE, LONGEST = 300, TruncatedCG().max_products
+# In float32, products can lose a soft mode that the host's factor, in float64, does not.
+SINGLE = 1e-10
 
 
 def by_price(problem: Problem, sparse: Method, free: Method) -> Stages:
@@ -30,7 +32,9 @@ def by_price(problem: Problem, sparse: Method, free: Method) -> Stages:
     # In a second stage, a third derivative adds to the compile time and saves no run time.
     plain = replace(sparse.model, horizon=Horizon())
     return (
-        Stage.of(replace(free, model=brief)).at_pace(price),
+        Stage(
+            replace(free, model=brief), free.max_steps, is_tentative=problem.eps > SINGLE
+        ).at_pace(price),
         Stage(replace(sparse, model=plain, max_products=2 * free.max_products), steps=0),
     )
 

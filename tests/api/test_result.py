@@ -13,7 +13,7 @@ from jaxtr import Status
 
 def solve(x0, max_steps):
     def fun(x):
-        return jnp.sum(x["w"] - 2 * jnp.sqrt(x["w"]))
+        return jnp.sum((jnp.sqrt(x["w"]) + 1) * (x["w"] - 1) ** 2)
 
     return jaxtr.minimize(fun, {"w": x0}, method="conic_lbfgs", gtol=1e-7, max_steps=max_steps)
 
@@ -38,7 +38,7 @@ def test_a_message_gives_the_value_the_threshold_and_a_remedy(batch):
 def test_a_non_finite_start_names_the_culprit(batch):
     assert "x0 holds nan at ['w'][1]" in batch[2].message
     assert "value is nan" in batch[3].message and "gradient" not in batch[3].message
-    assert "gradient at x0 holds -inf at ['w'][1]" in batch[4].message
+    assert "gradient at x0 holds inf at ['w'][1]" in batch[4].message
     assert "value" not in batch[4].message
     constrained = replace(batch[0], status=batch.status[2], violation=jnp.array(np.nan))
     assert "constraint is nan" in constrained.message

@@ -10,6 +10,7 @@ import pytest
 import jaxtr
 from jaxtr._driver.stage import Stage
 from jaxtr.methods._newton import Choice
+from jaxtr.parts.curvature import Hessian
 
 # Members that take very different numbers of steps, and two that fail at once or run away.
 STARTS = np.array([[-1.2, 1], [1, 1], [np.nan, 0], [2, -2], [0.9, 0.8], [0, 3], [-2, 2]])
@@ -22,7 +23,7 @@ class TwoStages(Choice):
 
     def choose(self, problem):
         newton = jaxtr.methods.conic_newton(horizon=False, correction=False).choose(problem)
-        return Stage(jaxtr.methods.conic_lbfgs(memory=3), 25), *newton
+        return Stage(jaxtr.methods.conic_lbfgs(memory=3), 25, curvature=Hessian()), *newton
 
 
 def valley(x, weight):

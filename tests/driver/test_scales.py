@@ -80,9 +80,10 @@ def test_a_zero_dose(form):
 
 
 def test_differences_do_not_smooth_a_kink_over():
-    assert (
-        jaxtr.minimize(lambda x: -jnp.sqrt(x @ x) + x @ x, np.zeros(2)).status == Status.NON_FINITE
-    )
+    """They would find no slope at the tip of this cone, which is a maximum."""
+    result = jaxtr.minimize(lambda x: -jnp.sqrt(x @ x) + x @ x, np.zeros(2))
+    assert result.success
+    assert_allclose(result.fun, -0.25)
 
 
 def test_nor_do_they_open_a_plateau_of_overflow():

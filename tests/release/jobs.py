@@ -69,6 +69,11 @@ METHODS = {name: name for name in STORED_NAMES.split()} | {
 }
 
 
+def line(x, slope, offset):
+    """The model of a stored `Fit`."""
+    return slope * x + offset
+
+
 def job_of(method):
     """A job that any method can take."""
     job = {"fun": lambda x: jnp.sum(x**2), "starts": STARTS[:1], "method": method}

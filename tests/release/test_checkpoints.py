@@ -31,6 +31,7 @@ def arrays(results):
 def stored_arrays(results):
     """Without the fields that no stored folder has."""
     later = ("max_steps", "noise", "_barrier", "_algebra", "_backend", "_roles", "_f_scale")
+    later += ("_evidence",)
     return arrays(dataclasses.replace(results, **dict.fromkeys(later)))
 
 

@@ -72,7 +72,8 @@ def test_it_compiles_for_arm(monkeypatch):
     jax.jit(lambda *a: (jax.vmap(fit)(*a), fit(a[0][0], a[1][0]))).lower(
         np.ones((9, 2)), np.arange(9)
     )
-    assert len(texts) == 2
-    for text in (*texts, handler.module()):
+    # Each fit has a stage in reserve.
+    assert len(texts) == 4
+    for text in (*texts[::2], handler.module()):
         code = machine.object_code(text, arm)
         assert code[:4] == b"\x7fELF" and int.from_bytes(code[18:20], "little") == 183
