@@ -89,7 +89,7 @@ class HostFunction:
             if getattr(output, "dtype", None) == dtype:
                 return dtype
         here = self.value(start)
-        # A round start can give a round value in any precision, but a point nearby will not.
+        # A start such as 1.0 can give an exact value in any precision, but a point nearby will not.
         if _fits_float32(here):
             lower, upper = self._bounds
             sign = np.where(upper - start >= start - lower, 1, -1)

@@ -139,7 +139,7 @@ class _Job:
 
     @classmethod
     def of(cls, fixed: dict[str, Any], start: np.ndarray, **limits: Any) -> "_Job":
-        # What is traced cannot be checked.
+        # Traced values cannot be checked.
         call, _ = check(x0=start, **fixed, **limits)
         return cls(tuple(fixed.items()), start, {name: getattr(call, name) for name in limits})
 

@@ -10,7 +10,7 @@ Bounds = tuple[Vector, Vector]
 
 # A change of this many roundings in the value gives a slope of about two digits.
 RESOLVED = 100
-# A step that shows less grows by this factor, up to the size of `x`.
+# A step that changes the value by less is lengthened by this factor, up to the size of `x`.
 WIDENING = 4
 
 

@@ -28,9 +28,9 @@ from jaxtr.methods._newton import Choice
 
 # How many sets of indices are remembered for one form of function.
 REMEMBERED_FINDINGS = 4
-# Under `eq` or `ineq` every step needs a Hessian, so a look pays beyond fewer variables. An
-# accelerator factorises dense matrices quickly, and a batch of them at once. If it has no host to
-# turn to, the only other form is a band, which suits it badly.
+# Up to these sizes a constrained problem stays dense. The first is low because every step needs a
+# Hessian. An accelerator factorises dense matrices quickly; without the host, its only other choice
+# is a band, which suits it badly.
 MAX_DENSE_CONSTRAINED, MAX_ON_ACCELERATOR, MAX_WITHOUT_HOST = 64, 1000, 4000
 
 _found: weakref.WeakValueDictionary[bytes, Structure] = weakref.WeakValueDictionary()
@@ -122,7 +122,8 @@ def _recalled(reading: Reading, varying: Sequence[int]) -> Finding:
     with solver_settings():
         flat = _Flat(inputs, options.loss)
         finding = _look(flat, known, squares, options.sparsity is True, machine)
-    # Data that are dense now leave no mark, so a caller who insists is looked at afresh.
+    # A finding of "dense" does not record the data that it rests on, so with `sparsity=True` it is
+    # not remembered.
     if finding.structure is not None or options.sparsity is not True:
         memories[:] = _Memory(finding, _marks(finding, known)), *memories[: REMEMBERED_FINDINGS - 1]
     return finding

@@ -268,7 +268,8 @@ def _penalty(problem: Problem, state: _State, here: Interior, cost: Array, gain:
     needed = jnp.where(resolved, cost / ((1 - FEASIBILITY_SHARE) * gain), 0)
     floor = jnp.maximum(PENALTY_MARGIN * norm(here.signed_multipliers), norm(here.grad))
     penalty = jnp.maximum(jnp.maximum(state.penalty, needed), floor)
-    # With no pull from the objective at all, the merit must still see the constraints.
+    # If the objective is constant the penalty is zero so far, but the merit must see the
+    # constraints.
     penalty = jnp.where(penalty > 0, penalty, 1)
     return jnp.where(here.restoring, phases.restoration_penalty(problem), penalty)
 

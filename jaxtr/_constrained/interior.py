@@ -21,7 +21,7 @@ from jaxtr._xla.reductions import largest, total
 
 # A dual is at least this share of its value on the central path, if it is a least-squares estimate.
 LEAST_DUAL = 0.1
-# One that comes from a direct step may stray further, but a bound must not lose its curvature.
+# A dual from a direct step may fall to this share, but no lower, or its bound loses its curvature.
 FAINTEST_DUAL = 1e-6
 
 

@@ -12,8 +12,8 @@ from jaxtr._xla.reductions import total
 
 # After a direct step, a barrier problem counts as solved at an error of this many times `μ`.
 NEWTON_REACH = 10
-# Each bound adds `μ` to the distance from the answer. Among more than so many, `μ` falls more
-# slowly, or one step would have to cover too much of that and would run into them.
+# Each bound adds `μ` to the distance from the answer. With more bounds than this, `μ` falls more
+# slowly, or the next step would be so long that it ran into them.
 CROWD = 100
 # While `μ` is large its root would hardly lower it, so it falls to this share at least.
 LEAST_FALL = 0.2
@@ -23,10 +23,10 @@ SUITED_BARRIER = 1e-5
 JAMMED = 0.1
 # Restoration begins when the normal step can remove less than this share of the violation.
 LEAST_PROGRESS = 0.01
-# It is slow along curved constraints, so the radius is blamed only once it is below `COLLAPSED`.
-# Until then the step may be as long as `FAR`, which only a point pinned to its bounds outruns.
+# Restoration is slow along curved constraints, so a small radius starts it only below `COLLAPSED`.
+# Until then the normal step may be `FAR` long, and only a point pinned to its bounds is blocked.
 COLLAPSED, FAR = 0.03, 1e5
-# It ends when this share of the violation is left.
+# Restoration ends when this share of the violation is left.
 RESTORED = 0.5
 # A variable may land on a bound that is nearer than this many of its units,
 LANDING = 1e-5

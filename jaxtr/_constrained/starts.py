@@ -20,7 +20,7 @@ from jaxtr._xla.control import vary, varying_axes, while_loop, zeros_like
 
 # A cold start keeps this far from a bound, relative to the bound's size or the width of the box.
 MARGIN = 0.01
-# In the start's units. With less, the first steps would jam against the bounds.
+# The first `μ` and the least first slack, in `Units`. With less, steps would jam at the bounds.
 FIRST_BARRIER, LEAST_FIRST_SLACK = 0.1, 0.1
 # Each stride towards a distant constraint is this many times the last, so one ends within this
 # factor of it.

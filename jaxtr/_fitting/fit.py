@@ -148,7 +148,8 @@ class Fit:
         with solver_settings():
             if not is_traced(slopes) and not np.isfinite(slopes).all():
                 slopes = fill_by_differences(flat, p, slopes, True, p, None, layout.eps)
-            # The root does not cancel as the covariance does, but only that has derivatives.
+            # The covariance's root gives the value without cancellation. Derivatives come from the
+            # covariance itself, since the root has none.
             variance = jnp.sum((known._root @ stop_gradient(slopes)) ** 2, axis=0)
             if known._loss == "linear" and not known._absolute:
                 variance = times(variance, stop_gradient(noise_variance(self.chi_square, self.dof)))

@@ -56,7 +56,7 @@ def by_differences(
             size = lax.stop_gradient(max_norm(vector / typical))
             step = _reach(mode, eps) * vector / jnp.where(size > 0, size, 1)
             ahead, behind = (_room(point, side, box) for side in (step, -step))
-            # There is no room either way only if the bounds themselves move, and then they give.
+            # Both sides are blocked only if the bounds move with the parameter. Then ignore them.
             boxed = ahead + behind > 0
             ahead, behind = (jnp.where(boxed, share, 1) for share in (ahead, behind))
             ends = point + jnp.stack([ahead, -behind])[:, None] * step

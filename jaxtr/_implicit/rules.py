@@ -133,7 +133,7 @@ def auxiliary(program: Program, operands: Operands, outcome: Outcome) -> list[Ar
             (parameters, _), x = primals
             return jax.jvp(float_leaves, (parameters, x), moves)[1]
 
-        # The tangent of `x` is spoiled already, at every order.
+        # After a failed solve the tangent of `x` is NaN already, at every order.
         inputs = pick(operands.captured, moves[0]), jax.lax.stop_gradient(x)
         dense = moves[0], moves[1].get(0, jnp.zeros_like(x))
         return output, substitute(zeros, guarded(is_sound(status), change, (inputs, x), dense))

@@ -64,7 +64,7 @@ def guarded(sound: Array, push: Callable[[Any, Any], Any], primals: Any, tangent
 
     layout = Layout(tangents)
     flat = layout.flatten(primals[0])
-    # These ones have derivatives of every order, which therefore are spoiled as well.
+    # `ones` equals 1 but has derivatives of every order, so that higher ones become NaN too.
     ones = jnp.exp(finite_or_zero(flat - lax.stop_gradient(flat)))
     taint = jnp.sum(_spoil(jnp.where(sound, 0, ones * layout.flatten(tangents))))
 

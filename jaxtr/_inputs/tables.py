@@ -143,7 +143,8 @@ def _mixing_kinds() -> dict[type, type]:
             "_constructor_expanddim": property(lambda _: kinds[pandas.DataFrame]),
         }
         kinds[base] = type(base.__name__, (base,), members)
-        # Most of `jax.numpy` is under `jit`, which takes pytrees. This one arrives as its array.
+        # Most of `jax.numpy` is under `jit`, which takes pytrees. As one, a table unflattens to a
+        # plain array.
         jax.tree_util.register_pytree_node(
             kinds[base], lambda table: ([_numbers(table)], None), lambda _, arrays: arrays[0]
         )

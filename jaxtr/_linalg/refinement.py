@@ -16,9 +16,9 @@ from jax import Array
 from jaxtr._linalg.vectors import max_norm
 from jaxtr._xla.control import cond, in_pieces, while_loop
 
-# Each costs a solve, and a factor that needs more is too poor to mend.
+# Each correction costs a solve, and a factor that needs more of them is too inaccurate to use.
 MAX_CORRECTIONS = 12
-# A loop on the device pays for its whole memory at each iteration, so it keeps only so many.
+# The corrections that a loop on the device remembers. Each iteration pays for all of the slots.
 REMEMBERED = 4
 # The relative residual that is enough, as a power of epsilon.
 ACCURACY = 0.65

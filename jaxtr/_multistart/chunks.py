@@ -28,7 +28,7 @@ from jaxtr._xla.device import platform_in_use
 
 # To bound memory, a device by default takes members with this many entries between them.
 CHUNK_ENTRIES = {"cpu": 2**21, "accelerator": 2**23}
-# Beside its inputs, a member counts for the scalars of its result.
+# The entries that a member's result adds to those of its inputs.
 RESULT_SCALARS = 8
 # A run that is saved or shown is cut into this many chunks, where each still keeps a device busy.
 WATCHED_CHUNKS = 50

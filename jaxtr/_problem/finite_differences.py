@@ -15,7 +15,8 @@ from jaxtr._linalg.factor import on_diagonal
 from jaxtr._xla.control import optimisation_barrier, while_loop
 from jaxtr._xla.reductions import total
 
-# A variable may act over far less than its size, so the stencil shrinks so often, by this factor.
+# A variable may act over far less than its size, so the stencil shrinks up to `SHRINKS` times, by
+# the factor `SHRINK`.
 SHRINKS, SHRINK = 4, 8
 # The values of a fourth difference may be off by this many roundings in all.
 ROUNDINGS = 32
@@ -37,7 +38,7 @@ def fill_by_differences(
     """`slopes`, whose row `i` is the derivative in `x[i]`, with differences for its NaNs."""
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        # Tied to the carry, what follows stays in the loop, and its copies compile once.
+        # The barrier keeps XLA from hoisting what follows out of the loop, and compiling it twice.
         (rows, share), (here, origin, box) = optimisation_barrier((carry, (x, start, bounds)))
         sizes = jnp.maximum(jnp.abs(here), jnp.abs(origin))
         found, smooth = _differences(
@@ -75,6 +76,7 @@ def _differences(
     slopes = jnp.sum(weights[..., None] * changes, axis=1) / jnp.where(steps > 0, steps, 1)[:, None]
     smooth = jnp.max(fourth, axis=1) <= jnp.max(allowed, axis=(1, 2))
     if values.shape[-1] == 1:
-        # An objective that is flat behind an overflow is a plateau, which a NaN keeps a run off.
+        # Past an overflow the objective may be flat. Leaving the NaN keeps the run off that
+        # plateau.
         smooth &= jnp.any(changes != 0, axis=(1, 2)) | (steps == 0)
     return slopes, smooth

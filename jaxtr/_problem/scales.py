@@ -12,15 +12,16 @@ from jaxtr._linalg.vectors import halves, irregular, max_norm
 from jaxtr._problem.problem import Problem
 from jaxtr._xla.control import cond
 
-# Among more variables, some would pass the test by chance, and it would take long to compile.
+# Scales are found for at most this many variables. Among more, some would look tiny by chance, and
+# the search would take long to compile.
 MAX_SCALED = 100
-# A scale above this is left at 1, which the methods take in their stride.
+# A scale above this is left at 1, since the methods cope with so mild a difference.
 TINY = 1e-2
-# The relative move over which the bend is measured.
+# The relative move over which the curvature is measured.
 NUDGE = 1e-2
 # A move of one scale should change the objective by this share of what the strongest one does.
 SHARE = 0.1
-# If a constraint is more than so many times the size of `x` away, the start has shown nothing.
+# If a constraint is over this many times the size of `x` away, the start says nothing of scales.
 FAR = 1e3
 
 

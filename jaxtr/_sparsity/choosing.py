@@ -59,7 +59,7 @@ def choose(patterns: Patterns) -> tuple[Lifting, Colouring]:
 
 
 def _lifted(patterns: Patterns, chosen: tuple[int, ...]) -> Lifting:
-    # The Jacobian is the quicker to trace, and on a dense model it is as far as we get.
+    # The Jacobian is traced first: that is quicker, and is enough to show that a model is dense.
     output, gathers = patterns.jacobians(chosen)
     terms = output if patterns.squares else patterns.hessian(chosen)
     return Lifting(chosen, terms, gathers, np.zeros(0, int))

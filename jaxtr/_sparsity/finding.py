@@ -18,10 +18,12 @@ from jaxtr._tracing.dependence.context import Context
 from jaxtr._tracing.dependence.known import Consulted
 from jaxtr._tracing.dependence.rows import FULL_ROWS, Budget, NotSparse, Pattern
 
-# Unless the caller insists, terms may depend on an eighth of the variables, and on so many at most.
-# An array of wide terms, such as a layer of a network, may take about a tenth of a second.
+# Unless `sparsity=True`, a term may depend on an eighth of the variables, and on `MAX_WIDTH` at
+# most. An array of wide terms, such as a layer of a network, is followed for `WIDE_ENTRIES`
+# entries, which take about a tenth of a second.
 MAX_WIDTH, WIDE_ENTRIES = 256, 2**23
-# A Hessian is only held in reserve. Its look gets a third of a second, and this for each variable.
+# A sparse Hessian may never be used, so the search for its pattern is limited: to about a third of
+# a second, plus some work for each variable.
 HESSIAN_WORK, WORK_PER_VARIABLE = 2**25, 200
 
 

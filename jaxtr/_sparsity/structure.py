@@ -25,9 +25,9 @@ from jaxtr._tracing.dependence.rows import Pattern
 TERM_COST, CALLS_COST = 10, 2 * 10**6
 # A step seldom needs more factorisations than this. A row of low rank adds a tenth to each.
 FACTORISATIONS = 2
-# A product with a Hessian or with `JᵀJ` costs so many values, and one with a Jacobian half of that.
+# A product with a Hessian or with `JᵀJ` costs this many evaluations; one with a Jacobian, half.
 PRODUCT_COST = 4
-# An iteration of conjugate gradients has so many operations on vectors.
+# The operations on vectors in an iteration of conjugate gradients.
 VECTOR_COST = 10
 
 

@@ -10,8 +10,8 @@ from jaxtr._sparsity.low_rank import Solve
 from jaxtr._sparsity.structure import Structure
 from jaxtr._tracing.dependence.rows import Pattern
 
-# The diagonal is raised by the first share, so that rounding does not make a semidefinite matrix
-# fail. It is raised by the second if it is singular, or if it may be without its term of low rank.
+# The diagonal is raised by the share `ROUNDING`, so that a semidefinite matrix factorises. It is
+# raised by `LIFT` if the matrix is singular, or may be so without its term of low rank.
 ROUNDING, LIFT = 1e-15, 1e-11
 # A pivot below this share of its diagonal entry, for each variable, shows a singular matrix.
 SINGULAR = 1e-13

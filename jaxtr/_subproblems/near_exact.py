@@ -60,7 +60,7 @@ def near_exact(quadratic: Shiftable, radius: Array, tolerance: float = 0.01) -> 
         return cond(wanted, solve, lambda: otherwise) if quadratic.costly else solve()
 
     def refine(search: _Search) -> _Search:
-        # Tied to the carry, what follows stays in the loop and fuses, so it compiles sooner.
+        # The barrier keeps what follows inside the loop, where it fuses and so compiles sooner.
         shift, reach, scale = optimisation_barrier((search.shift, radius, size))
         # Below this shift, negative curvature cannot be told from rounding.
         rounding = 4 * eps ** (2 if quadratic.semidefinite else 1) * scale
@@ -83,7 +83,7 @@ def near_exact(quadratic: Shiftable, radius: Array, tolerance: float = 0.01) -> 
         close = (solution.decrease >= (1 - tolerance) * bound) | (lowest >= highest)
         done = (usable & close) | (short & (shift <= rounding))
 
-        # In the hard case Newton's shift falls below the pole, which `lowest` then hugs.
+        # In the hard case Newton's shift falls below the pole, so try just above `lowest` instead.
         newton = only_if(usable & ~done, partial(_newton_shift, found, factor, reach), shift)
         hugging = lowest + tolerance / 2 * jnp.minimum(lowest, highest - lowest)
         shift = jnp.where(short & ~(newton > lowest), hugging, newton)

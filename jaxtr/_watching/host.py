@@ -82,7 +82,7 @@ class Host:
     def __call__(self, news: News, tree: Split) -> np.bool_:
         """Whether to stop. `tree` is that of `x0`."""
         try:
-            # What is heard at the first step may date from before the run.
+            # A Ctrl-C that is seen at the first step may have been pressed before the run.
             if interrupt.was_pressed() and int(news.nit) > 1 and not interrupt.in_main_thread():
                 raise KeyboardInterrupt
             stop = self._error is not None or (bool(news.counts) and self._tell(news.report(tree)))

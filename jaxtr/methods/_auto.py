@@ -19,8 +19,8 @@ DENSE_HANDOVER, MATRIX_FREE_HANDOVER = 200, 600
 # A dense Newton step that gains less than this share of what it predicts is refused: it has most
 # often crossed into another valley.
 WARY = 0.1
-# The pairs of L-BFGS are held to so many entries, or each step would wait on main memory; but that
-# is no reason to keep fewer than so many pairs.
+# The pairs of L-BFGS may hold `PAIR_ENTRIES` entries, or each step would wait on main memory.
+# `USEFUL_PAIRS` pairs are kept even if they hold more.
 PAIR_ENTRIES, USEFUL_PAIRS = 2**19, 7
 
 
@@ -52,7 +52,7 @@ class _Auto(Choice):
         if _has_few_variables(problem) or (is_cheap(problem) and not _is_dense(problem)):
             return _newton(problem, third=True)
         newton, *reserve = _newton(problem)
-        # The first stage may have led it into a valley with no bottom.
+        # The first stage may end in a valley that leads to infinity, so Newton may restart at `x0`.
         restarts = problem.gtol is not None and _is_dense(problem)
         return _first_stage(problem, _check(problem)), newton._replace(restarts=restarts), *reserve
 

@@ -14,9 +14,10 @@ from jaxtr.parts.curvature._limited_memory import LongMemoryBFGS
 CHEAP = 30
 # Below this cost a whole Hessian takes about a millisecond, and Newton's method is the surer way.
 COSTLY = 10**6
-# How many entries the matrix may have for each that the objective computes. With the first, a step
-# costs about as much as its gradient. A run that wants every digit is long enough to repay the
-# second, or the third once the matrix has outgrown any cache, beyond the order `LARGE`.
+# The entries that a quasi-Newton matrix may have for each one that the objective computes. At
+# `THRIFTY`, a step costs about as much as its gradient. A run that wants every digit is long enough
+# to repay `PATIENT`, or `PATIENT_IF_LARGE` beyond the order `LARGE`, where no cache holds the
+# matrix.
 THRIFTY, PATIENT, PATIENT_IF_LARGE = 2, 32, 8
 LARGE = 2048
 # Fewer pairs than this do no better than Newton's method with conjugate gradients.
@@ -45,10 +46,10 @@ def limited_memory(problem: Problem, memory: int) -> Method:
 def for_long_runs(problem: Problem) -> Method | None:
     """A self-scaled matrix, or else a long memory; `None` if neither would pay."""
     size, cost = problem.size, problem.cost
-    # Neither could do more with a preconditioner than the other methods already do.
+    # Given a preconditioner, neither of these does better than the other methods.
     if size * cost < COSTLY or is_cheap(problem) or problem.precondition is not None:
         return None
-    # Along the kinks of a ReLU there are no more digits to be had.
+    # A ReLU network ends on kinks with few digits, so its run is too short to repay a large matrix.
     patient = problem.gtol is None and not problem.rectified
     allowance = THRIFTY if not patient else PATIENT if size <= LARGE else PATIENT_IF_LARGE
     memory = min(affordable_pairs(problem), longest_memory(size))

@@ -73,7 +73,7 @@ class BySize(Choice):
 
 
 def _second_order(model: Conic, reference: Reference, radius: Interpolated) -> Method:
-    # Exact steps converge in a few, so five idle ones are enough to tell, and few need rise.
+    # Newton's steps converge quickly, so five idle ones show a stall, and few need to go uphill.
     return Method(model, reference, radius, max_rise=0.25, patience=5, max_steps=5000)
 
 
@@ -86,7 +86,7 @@ DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON = (
 SPARSE_GAUSS_NEWTON = _second_order(
     Conic(SparseGaussNewton(), NearExact(ROUGH), scaling=True), Reference(), Interpolated(1e6)
 )
-# With no third derivative, it compiles soonest.
+# Newton's method with no third derivative, which is the form that compiles soonest.
 PLAIN_NEWTON = _second_order(
     Conic(Hessian(), NearExact(), scaling=True), Reference(), Interpolated(0.25)
 )

@@ -24,12 +24,11 @@ from jaxtr.parts.curvature import GaussNewton
 
 # The entries that all of a dense path's intermediate values may have, for all variables at once.
 MAX_DENSE_WORK = 2**30
-# A Jacobian of so many entries takes 1 GiB in float64.
+# A Jacobian of this many entries takes 1 GiB in float64.
 MAX_JACOBIAN_ENTRIES = 2**27
-# Beyond this size, factorisations take so long that they are no remedy.
+# Beyond this many variables, a dense factorisation is too slow to rescue a matrix-free run.
 MAX_FACTORISED_SIZE = 1000
-# A fit that suits Gauss–Newton ends in about the first of these many steps, and seldom needs more
-# than the second.
+# A fit that suits Gauss–Newton ends in about `FEW_STEPS`, and seldom needs over `MANY_STEPS`.
 FEW_STEPS, MANY_STEPS = 20, 100
 # A self-scaled run takes about as long as this many products.
 LONG_RUN = 2000

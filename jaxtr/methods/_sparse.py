@@ -12,9 +12,10 @@ from jaxtr.parts import Conic, Method
 from jaxtr.parts.horizon import Horizon
 from jaxtr.parts.subproblem import TruncatedCG
 
-# On one step conjugate gradients often spend the first of these many products, at most the second.
+# For one step, conjugate gradients often take `AFFORDABLE` products, and at most `LONGEST`.
 AFFORDABLE, LONGEST = 300, TruncatedCG().max_products
-# In float32, products can lose a soft mode that the host's factor, in float64, does not.
+# An epsilon above this means float32. Its products can miss a direction of low curvature that the
+# host's factor, in float64, resolves.
 SINGLE = 1e-10
 
 

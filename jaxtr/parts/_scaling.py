@@ -20,17 +20,18 @@ from jaxtr._xla.reductions import largest
 MEMORY = 0.8
 # In a region as large as `x`, a variable can change by at most its own size divided by this.
 RESTRAINT = 0.6
-# In a fit's first region, a variable may move by so many reaches, and change the residuals by so
+# In a fit's first region a variable may move by this many reaches, and change the residuals by this
 # many times their length. The results are much the same from a third to three.
 ROOM = 2.0
 # A fit's step is poor below this ratio, which is the radius rule's own.
 TRUSTED = 0.6
 # A step that took this many products suggests bad scaling, and dwarfs the cost of looking for it.
 STRUGGLE = 500
-# With colours, looking takes one product for each. It is worth a step of so many times as many.
+# With a colouring, the exact diagonal takes one product for each colour. It is computed once a step
+# has taken this many times as many.
 STRUGGLE_BY_COLOURS = 4
-# A run is looked at after this many steps, and after twice as many, and so on. If the sizes of the
-# rows then have this deviation in their logarithms, a ball is the wrong region for it.
+# The scaling is measured after `FIRST_LOOK` steps, after twice as many, and so on. If the
+# logarithms of the rows' sizes then have the deviation `LOPSIDED`, a ball is the wrong region.
 FIRST_LOOK, LOPSIDED = 32, 3.0
 
 
@@ -100,8 +101,8 @@ class ReachShape(NamedTuple):
         return self._replace(diagonal=diagonal, scale=jnp.where(scale > 0, scale, 1))
 
     def after(self, trial: Trial) -> "ReachShape":
-        # After a poor step the region must not widen for a variable that has lost its effect. Both
-        # factors of a product would keep their ratio, and slide to zero if its sign is wrong.
+        # After a poor step, the region must not widen for a variable that has lost its effect. In a
+        # model such as `a * b` with the wrong sign, both factors would then slide to zero.
         trusted = trial.accepted & (trial.ratio > TRUSTED)
         return self._replace(diagonal=jnp.where(trusted, MEMORY * self.diagonal, self.diagonal))
 

@@ -26,7 +26,7 @@ __all__ = [
     "TruncatedCG",
 ]
 
-# At a minimum the search for negative curvature finds none, so it must end after so many products.
+# At a minimum the search for negative curvature finds none, so it ends after this many products.
 EXPLORING = 30
 
 

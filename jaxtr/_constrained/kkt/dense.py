@@ -20,12 +20,12 @@ from jaxtr._linalg.factor import Factor, factorise
 from jaxtr._linalg.vectors import halves
 from jaxtr._problem.problem import Problem
 
-# The most for a Jacobian and a Hessian together. A step holds several copies of each.
+# The most memory for a Jacobian and a Hessian together. A step holds several copies of each.
 MAX_BYTES = 2**29
 # What is added to `D`, as a power of epsilon. With less, rounding would decide the multipliers of
 # dependent constraints.
 LEAST_DUAL_REGULARISATION = 0.8
-# So many are added to a diagonal, for a matrix that is semidefinite must still factorise.
+# The diagonal is raised by this many roundings, so that a semidefinite matrix factorises.
 ROUNDINGS = 16
 
 

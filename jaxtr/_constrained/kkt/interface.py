@@ -129,7 +129,8 @@ class KKTSolver:
 
     def linearise(self, problem: Problem, x: Array) -> tuple[Array, Matrix]:
         """The constraints and their Jacobian."""
-        # Fenced as the objective is. The seeds are tied to `x`, or a loop would hoist their part.
+        # The barriers make XLA's copies of the constraints equal, so that they compile once. The
+        # seeds depend on `x`, or XLA would hoist their part out of the loop.
         if problem.rows > problem.size and problem.order >= 2:
             values, linear = jax.linearize(problem.constraints, optimisation_barrier(x))
             return optimisation_barrier((values, Full(columns(linear, problem).T)))

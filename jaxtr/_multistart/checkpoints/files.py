@@ -60,5 +60,5 @@ def read_arrays(path: Path) -> dict[str, np.ndarray] | None:
             }
     except Exception:  # The headers have no checksum, and a damaged one may raise anything.
         return None
-    # It may also hide a member, but the archive's last record counts them.
+    # Damage may also hide a member, but the archive's last record counts them.
     return arrays if min(len(arrays), 0xFFFF) == int.from_bytes(data[-12:-10], "little") else None

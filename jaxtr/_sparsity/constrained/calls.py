@@ -13,7 +13,7 @@ from jaxtr._linalg.matrices import Bordered, Listed, picked
 from jaxtr._linalg.vectors import finite_or_zero
 from jaxtr._sparsity import pool
 from jaxtr._sparsity.constrained.structure import KKTPattern
-from jaxtr._sparsity.constrained.workspace import SaddleWorkspace
+from jaxtr._sparsity.constrained.workspace import KKTWorkspace
 from jaxtr._sparsity.host import NO_TICKET, on_host
 from jaxtr._sparsity.structure import Derivatives
 
@@ -49,11 +49,11 @@ def factorise(
 
     def factorised(entries: np.ndarray) -> tuple:
         ticket = os.urandom(16)
-        with pool.lent(SaddleWorkspace, structure, [entries], ticket, NO_TICKET.tobytes()) as own:
+        with pool.lent(KKTWorkspace, structure, [entries], ticket, NO_TICKET.tobytes()) as own:
             return np.frombuffer(ticket, np.uint32), own.positive
 
     def solved(refine: bool, ticket: np.ndarray, target: np.ndarray, *entries: np.ndarray) -> list:
-        with pool.lent(SaddleWorkspace, structure, entries, ticket.tobytes()) as own:
+        with pool.lent(KKTWorkspace, structure, entries, ticket.tobytes()) as own:
             return [own.solve(target, refine)]
 
     def solve(target: Array, refine: bool) -> Array:

@@ -11,13 +11,13 @@ from jaxtr._sparsity.libraries import Qdldl
 # How far a variable's and a constraint's diagonal are pushed from zero. The factor is stable
 # because their product exceeds epsilon (Gill, Saunders and Shinnerl 1996).
 PUSHES = 1e-5, -1e-10
-# They blur a long chain's weakest directions, so a solve that refinement cannot mend tries these.
+# Those blur the weakest directions of a long chain. If refinement fails, these are tried instead.
 FAINT_PUSHES = 1e-14, -1e-14
-# If constraints contradict each other no push helps, so the second must gain at least this much.
+# No push helps if constraints contradict each other, so the faint one must cut the error to this.
 GAIN = 0.01
 
 
-class SaddleWorkspace:
+class KKTWorkspace:
     """For a balanced matrix, whose entries are at most about 1."""
 
     def __init__(self, structure: KKTPattern) -> None:

@@ -28,10 +28,10 @@ from jaxtr.parts.curvature._base import Curvature, Secant, check_dense, first_ga
 
 # Where the function does not curve upwards, steps grow by this factor.
 BOLDNESS = 3.0
-# A step that raised the value by more than this many predicted decreases says nothing of its start.
+# A step that raised the value by over this many predicted decreases is too wild to learn from.
 WILD = 100
-# `Hy` is a difference of two products. It is trusted if the gradient changed by this share, and
-# if the older product still has this relative accuracy.
+# `Hy` is a difference of two products. It is trusted if the gradient changed by the share `SHORT`,
+# and if the older product still has the relative accuracy `DRIFT`.
 SHORT, DRIFT = 0.2, 1e-4
 
 

@@ -17,9 +17,11 @@ from jaxtr.parts.curvature._base import Curvature, Secant
 
 # An old matrix may serve again after a full step that gained less than this share of the value.
 SETTLED = 1e-3
-# Its next step must then be shorter by the first factor; or, once it has passed, by the second.
+# The step from a reused matrix must be shorter than the last by `ON_TRIAL` at first, and by
+# `PROVEN` once one such step has passed.
 ON_TRIAL, PROVEN = 0.05, 0.5
-# Below the first ratio a robust fit grows more cautious, and above the second, once settled, less.
+# A robust fit grows more cautious below the ratio `OVERSHOT` and, once settled, less so above
+# `TIMID`.
 OVERSHOT, TIMID, LEAST_CAUTION = 0.5, 1.1, 1e-3
 
 
