@@ -23,11 +23,11 @@ class Differentiable(Protocol):
     def derivative(self, x: np.ndarray, *directions: np.ndarray) -> np.ndarray: ...
 
 
-_lines: dict[int, "Line"] = {}
+_channels: dict[int, "Channel"] = {}
 _tickets = itertools.count()
 
 
-class Line:
+class Channel:
     """Offers functions for the length of a `with` block, and then raises what they first raised.
 
     It is no generator, which would turn their `StopIteration` into a `RuntimeError`.
@@ -39,17 +39,17 @@ class Line:
         self.error: BaseException | None = None
 
     def __enter__(self) -> Self:
-        _lines[int(self.ticket)] = self
+        _channels[int(self.ticket)] = self
         return self
 
     def __exit__(self, kind: type | None, *_: Any) -> None:
-        del _lines[int(self.ticket)]
+        del _channels[int(self.ticket)]
         if kind is None and self.error is not None:
             raise self.error
 
 
 @dataclass(frozen=True)
-class Remote:
+class BridgedFunction:
     """A host function as a JAX function of `(x, ticket)`, with `order` derivatives."""
 
     name: str
@@ -92,16 +92,16 @@ class Remote:
 
 def _answer(name: str, order: int, _: Any, out: Any, ticket: Any, vectors: Any) -> None:
     """Evaluate into `out`. After an exception every answer is NaN, which soon ends the solve."""
-    line = _lines[np.asarray(ticket).item()]
-    function = line.functions[name]
+    channel = _channels[np.asarray(ticket).item()]
+    function = channel.functions[name]
     evaluate = function.derivative if order else function.value
     # The buffers are XLA's, and the function may keep what it is given.
     requests, answers = np.asarray(vectors).copy(), np.asarray(out)
     answers[...] = np.nan
-    if line.error is None and np.isfinite(requests).all():
+    if channel.error is None and np.isfinite(requests).all():
         try:
             with jax.enable_x64(True):
                 for index in np.ndindex(requests.shape[:-2]):
                     answers[index] = evaluate(*requests[index]).reshape(answers[index].shape)
         except BaseException as error:
-            line.error = error
+            channel.error = error

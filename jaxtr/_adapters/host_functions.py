@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxtr._adapters.slopes import Bounds, Ray, Vector
+from jaxtr._adapters.slopes import Bounds, CrossSection, Vector
 
 # How far from the start to look for a value that shows all of its digits.
 GLANCE = np.pi / 1000
@@ -70,7 +70,7 @@ class HostFunction:
             matrix = self._product(x, *directions)
         else:
             *inner, last = directions
-            ray = Ray(lambda x: self.derivative(x, *inner), x, last, self._bounds)
+            ray = CrossSection(lambda x: self.derivative(x, *inner), x, last, self._bounds)
             # A longer step, since the Jacobian may itself come from differences.
             matrix = ray.slope(self._eps ** (1 / 4))
         transposed = min(self.size, x.size) > 1 and np.shape(matrix)[1:] not in ((), (x.size,))
@@ -120,7 +120,7 @@ class HostFunction:
 
     def _differences(self, x: Vector) -> np.ndarray:
         eps, axes = self._eps, (np.eye(1, x.size, index)[0] for index in range(x.size))
-        rays = (Ray(self.value, x, axis, self._bounds) for axis in axes)
+        rays = (CrossSection(self.value, x, axis, self._bounds) for axis in axes)
         if not self._widens:
             return np.stack([ray.slope(eps ** (1 / 3)) for ray in rays], axis=1)
         value = self.value(x)

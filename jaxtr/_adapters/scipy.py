@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import scipy  # Its submodules, which are slow to import, load on first use.
 
-from jaxtr._adapters.bridge import Differentiable, Line, Remote
+from jaxtr._adapters.bridge import BridgedFunction, Channel, Differentiable
 from jaxtr._adapters.host_functions import Counted, HostFunction
 from jaxtr._adapters.scipy_forms import given, read_bounds, read_constraints
 from jaxtr._api.minimize import minimize
@@ -89,10 +89,12 @@ class _ScipyMethod:
                 raise ValueError(f"fun must return a scalar, not {objective.size} numbers.")
             rows = read_constraints(() if constraints is None else constraints, start, box)
             order = self._order(start.size, hessian is not None, bool(rows))
-            remotes = {kind: Remote(kind, (each.size,), order) for kind, each in rows.items()}
-            remotes["fun"] = Remote("fun", (), order, objective.dtype)
+            bridged = {
+                kind: BridgedFunction(kind, (each.size,), order) for kind, each in rows.items()
+            }
+            bridged["fun"] = BridgedFunction("fun", (), order, objective.dtype)
             job = _Job.of(
-                {**remotes, "method": self.method},
+                {**bridged, "method": self.method},
                 start,
                 bounds=None if bounds is None else box,
                 gtol=tol if gtol is None else gtol,
@@ -100,8 +102,8 @@ class _ScipyMethod:
                 x_scale=self.x_scale,
             )
             functions: dict[str, Differentiable] = {"fun": objective, **rows}
-            with Line(functions) as line:
-                result = _solve(job, line, callback)
+            with Channel(functions) as channel:
+                result = _solve(job, channel, callback)
         result.update(nfev=objective.function.calls, njev=objective.jacobian.calls)
         result.update(nhev=0 if hessian is None else hessian.calls)
         if disp:
@@ -131,7 +133,7 @@ def _curvature(hess: Any, hessp: Any, args: tuple) -> tuple[Counted | None, Call
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Job:
-    """A solve of `Remote`s. They never change, so `jit` may spare them a reading at each call."""
+    """A solve of bridged functions. They never change, so `jit` need not read them again."""
 
     fixed: tuple[tuple[str, Any], ...] = field(metadata={"static": True})
     start: np.ndarray
@@ -154,14 +156,14 @@ class _Job:
         return state, solver.result(state)
 
 
-def _solve(job: _Job, line: Line, callback: Callable | None) -> "OptimizeResult":
+def _solve(job: _Job, channel: Channel, callback: Callable | None) -> "OptimizeResult":
     if callback is None:
-        return _final(job.solve(line.ticket))
+        return _final(job.solve(channel.ticket))
     # Stepping from Python keeps the callback in the caller's thread, and so in 64-bit mode.
-    (state, result), reported = job.advance(None, line.ticket), 0
-    while not state.done and line.error is None:
-        state, result = job.advance(state, line.ticket)
-        if result.nit > reported and line.error is None:
+    (state, result), reported = job.advance(None, channel.ticket), 0
+    while not state.done and channel.error is None:
+        state, result = job.advance(state, channel.ticket)
+        if result.nit > reported and channel.error is None:
             reported = int(result.nit)
             try:
                 _call_back(callback, _progress(result))

@@ -15,7 +15,7 @@ WIDENING = 4
 
 
 @dataclass(frozen=True)
-class Ray:
+class CrossSection:
     """A function along a direction from `x`."""
 
     function: Callable[[Vector], np.ndarray]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._constrained.kkt.interface import Jacobian, KKTSolver, System
-from jaxtr._linalg.factor import Remote
+from jaxtr._linalg.factor import OpaqueFactor
 from jaxtr._linalg.vectors import distance_to_sphere, dot, norm
 from jaxtr._records.iteration import Point, Tracked, Trial
 from jaxtr._subproblems.near_exact import near_exact
@@ -49,9 +49,9 @@ def composite_step(
     grad = quadratic.grad + quadratic.product(normal)
     grad = jnp.where(soft, grad, projector.tangent(grad))
 
-    def shifted(shift: Array) -> tuple[Remote, Array]:
+    def shifted(shift: Array) -> tuple[OpaqueFactor, Array]:
         factor = system.factorise(shift)
-        return Remote(factor.positive, factor.estimate), -factor.solve(grad)
+        return OpaqueFactor(factor.positive, factor.estimate), -factor.solve(grad)
 
     bounds = system.norm, system.diagonal
     solution = near_exact(Confined(grad, quadratic.product, shifted, *bounds, kkt.costly), radius)

@@ -59,7 +59,7 @@ class Cholesky(NamedTuple):
         return jnp.sum(solve_triangular(self.lower, vector, lower=True) ** 2)
 
 
-class Remote(NamedTuple):
+class OpaqueFactor(NamedTuple):
     """A factor that a library keeps, with the same methods. No loop can carry it."""
 
     positive: Array
@@ -69,7 +69,7 @@ class Remote(NamedTuple):
         return dot(vector, self.solve(vector))
 
 
-Factor = Elimination | Cholesky | Remote
+Factor = Elimination | Cholesky | OpaqueFactor
 
 
 def on_diagonal(order: int) -> Array | np.ndarray:

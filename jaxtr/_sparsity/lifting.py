@@ -37,7 +37,7 @@ class Lifted:
     closed: Any
     data: Sequence[Array]
     x: Array
-    sites: tuple[cuts.Site, ...]
+    sites: tuple[cuts.CutSite, ...]
     chosen: tuple[int, ...]
     """The places among `sites` of those that are variables, with the sums first."""
 
@@ -55,7 +55,7 @@ class Lifted:
         changes = dict(zip(self.chosen, pieces, strict=True))
         values: list[Array] = []
 
-        def replace(site: cuts.Site, array: Array) -> Array:
+        def replace(site: cuts.CutSite, array: Array) -> Array:
             assert site == self.sites[len(values)]
             change = changes.get(len(values))
             values.append(array.ravel().astype(z.dtype))

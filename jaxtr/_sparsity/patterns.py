@@ -31,7 +31,7 @@ class Patterns:
         return self.closed.in_avals[-1].size
 
     @cached_property
-    def sites(self) -> tuple[cuts.Site, ...]:
+    def sites(self) -> tuple[cuts.CutSite, ...]:
         return cuts.sites(self.closed)
 
     @cached_property

@@ -48,7 +48,7 @@ class Compressed:
 
     squares: bool
     size: int
-    sites: tuple[cuts.Site, ...]
+    sites: tuple[cuts.CutSite, ...]
     chosen: tuple[int, ...]
     full_residuals: np.ndarray
     terms: Colouring

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.factor import Factor, Remote
+from jaxtr._linalg.factor import Factor, OpaqueFactor
 from jaxtr._linalg.vectors import irregular, norm
 from jaxtr._subproblems.quadratic import Map, Operator, Quadratic
 from jaxtr._xla.control import while_loop
@@ -26,14 +26,14 @@ def definite_solve(quadratic: Quadratic) -> Map:
     def attempt(shift: Array) -> tuple[Array, Factor]:
         factor = quadratic.shifted(shift)[0]
         # A loop cannot carry a sparse factor, but its library keeps the latest.
-        return shift, factor._replace(solve=None) if isinstance(factor, Remote) else factor
+        return shift, factor._replace(solve=None) if isinstance(factor, OpaqueFactor) else factor
 
     shift, factor = while_loop(
         lambda carry: ~carry[1].positive & (carry[0] <= size) & (carry[0] < jnp.inf),
         lambda carry: attempt(jnp.maximum(4 * carry[0], least)),
         attempt(jnp.zeros_like(size)),
     )
-    return (quadratic.shifted(shift)[0] if isinstance(factor, Remote) else factor).solve
+    return (quadratic.shifted(shift)[0] if isinstance(factor, OpaqueFactor) else factor).solve
 
 
 def inverse_norm(quadratic: Quadratic) -> Array:

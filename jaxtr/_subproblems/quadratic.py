@@ -8,7 +8,14 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.factor import Factor, Remote, factorise, from_root, on_diagonal, triangularise
+from jaxtr._linalg.factor import (
+    Factor,
+    OpaqueFactor,
+    factorise,
+    from_root,
+    on_diagonal,
+    triangularise,
+)
 from jaxtr._linalg.matrices import Full
 from jaxtr._linalg.vectors import dot, matvec, max_norm, vecmat
 
@@ -203,7 +210,7 @@ class Sparse:
     def shifted(self, shift: Array) -> tuple[Factor, Array]:
         solve = partial(self.matrix.solve, self.weights, shift)
         step, positive = solve(-self.grad)
-        return Remote(positive, lambda vector: solve(vector)[0]), step
+        return OpaqueFactor(positive, lambda vector: solve(vector)[0]), step
 
     def scaled(self, scale: Array) -> "Sparse":
         inverse = 1 / scale

@@ -280,10 +280,10 @@ def _by_differences(site: Site, wanted: Array) -> Decrement:
         found = _by_products(site, partial(_difference, site, reach), wide, limit, price, wanted)
         # Differences are too coarse to show either.
         found = found._replace(unresolved=jnp.array(False), concave=jnp.array(False))
-        of_value, of_point = select(
-            count == 0, (found.of_value, easing * found.of_point), (0, found.of_point)
+        found = found._replace(
+            of_value=jnp.where(count == 0, found.of_value, 0),
+            of_point=jnp.where(count == 0, easing * found.of_point, found.of_point),
         )
-        found = found._replace(of_value=of_value, of_point=of_point)
         kept = select((count == 0) | found.is_rounding, found, before)
         return count + 1, kept._replace(work=before.work + found.work)
 

@@ -16,7 +16,7 @@ LONG = 64
 FEW = 16
 
 
-class Site(NamedTuple):
+class CutSite(NamedTuple):
     """An array inside a function that could be made a variable of its own."""
 
     is_sum: bool
@@ -24,7 +24,7 @@ class Site(NamedTuple):
 
 
 def intercepted(
-    closed: Any, inputs: Sequence[Array], replace: Callable[[Site, Array], Array]
+    closed: Any, inputs: Sequence[Array], replace: Callable[[CutSite, Array], Array]
 ) -> Array:
     """A traced function, whose last input is `x`. Each site's value passes through `replace`."""
 
@@ -56,11 +56,11 @@ def intercepted(
     )
 
 
-def sites(closed: Any) -> tuple[Site, ...]:
+def sites(closed: Any) -> tuple[CutSite, ...]:
     """Those of a traced function. They depend on its form alone."""
     found = []
 
-    def note(site: Site, array: Array) -> Array:
+    def note(site: CutSite, array: Array) -> Array:
         found.append(site)
         return array
 
@@ -68,7 +68,7 @@ def sites(closed: Any) -> tuple[Site, ...]:
     return tuple(found)
 
 
-def _site(equation: Any, varies: list[bool]) -> Site | None:
+def _site(equation: Any, varies: list[bool]) -> CutSite | None:
     name = equation.primitive.name
     is_sum = name in kinds.REDUCTIONS or name == "dot_general"
     if not (any(varies) if is_sum else name == "gather" and varies[0]):
@@ -77,7 +77,7 @@ def _site(equation: Any, varies: list[bool]) -> Site | None:
     if not size or not jnp.issubdtype(output.aval.dtype, jnp.floating):
         return None
     if not is_sum:
-        return Site(False, size) if size >= LONG else None
+        return CutSite(False, size) if size >= LONG else None
     axes = equation.params.get("axes") or equation.params.get("dimension_numbers", [[()]])[0][0]
     terms = survey.extent(equation.invars[0], axes)
-    return Site(True, size) if size <= FEW and terms >= LONG else None
+    return CutSite(True, size) if size <= FEW and terms >= LONG else None

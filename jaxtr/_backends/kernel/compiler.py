@@ -12,7 +12,7 @@ from jax import Array
 from jaxtr._backends.kernel.ir.graph import Graph
 from jaxtr._backends.kernel.ir.nodes import BOOL, DTYPES, Node
 from jaxtr._backends.kernel.ir.passes import ordered
-from jaxtr._backends.kernel.ir.statements import Buffer, Function
+from jaxtr._backends.kernel.ir.statements import Buffer, Procedure
 from jaxtr._backends.kernel.ir.storage import ALIGNMENT
 from jaxtr._backends.kernel.translation import walk
 from jaxtr._backends.kernel.translation.tensors import Tensor
@@ -27,7 +27,7 @@ Held = list[list[Buffer]]
 class Kernel:
     """A loop in the IR."""
 
-    functions: dict[str, Function]
+    functions: dict[str, Procedure]
     lanes: int
     inputs: list[Buffer]
     outputs: list[Buffer]
@@ -103,7 +103,7 @@ def _lay_out(buffers: list[Buffer], lanes: int) -> int:
 
 def _function(
     jaxpr: Any, given: Sequence, wanted: Sequence, lanes: int
-) -> tuple[Function, set[Buffer]]:
+) -> tuple[Procedure, set[Buffer]]:
     """In `given` and `wanted`, `None` stands for the flag, which is returned and never stored."""
     graph = Graph()
     arrays: dict[Node, Buffer] = {}

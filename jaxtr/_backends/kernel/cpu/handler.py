@@ -11,7 +11,7 @@ from ctypes import c_int32, c_int64
 from typing import Any
 
 from jaxtr._backends.kernel.cpu import queue
-from jaxtr._backends.kernel.cpu.queue import Job, Plan
+from jaxtr._backends.kernel.cpu.queue import Invocation, LaunchPlan
 from jaxtr._backends.kernel.cpu.words import Code, Word
 
 API_VERSION, METADATA_EXTENSION, ABORTED = (0, 3), 1, 10
@@ -111,7 +111,7 @@ def _error(code: Code, api: Word, failure: Any) -> Word:
 
 def assist(code: Code, address: Word) -> None:
     """Work on a job that several threads share."""
-    job = address.record(Job)
+    job = address.record(Invocation)
     code.call("work", job)
     with code.when(job.workers.add_atomically(-1).equals(1)):
         api, future, failure = job.api.read(), job.future.read(), job.failure.read()
@@ -143,11 +143,11 @@ def _compiled_plan(code: Code, frame: Any) -> Any:
         frame.attrs.attrs.at().record(_Scalar).value.at().read(),
         code.variable(_registry(code).newest),
     )
-    with code.repeat(lambda: cursor.record(Plan).key.differs(key)):
-        cursor.set(cursor.record(Plan).earlier)
+    with code.repeat(lambda: cursor.record(LaunchPlan).key.differs(key)):
+        cursor.set(cursor.record(LaunchPlan).earlier)
         with code.when(cursor.equals(0)):
             code.leave(_error(code, frame.api, queue.UNKNOWN))
-    plan = cursor.record(Plan)
+    plan = cursor.record(LaunchPlan)
     with code.when(plan.wanted >= 0):
         wanted = frame.args.args.at(plan.wanted).record(_Buffer).data
         with code.when(code.call("memchr", wanted, 1, plan.members).equals(0)):
@@ -161,14 +161,14 @@ def _compiled_plan(code: Code, frame: Any) -> Any:
 
 
 def _thread_count(code: Code, frame: Any, plan: Any) -> Word:
-    pool = code.local(Job, workers=1)
+    pool = code.local(Invocation, workers=1)
     with code.when(plan.threads > 1):
         error, _ = _ask(
             code,
             frame.api,
             "ThreadPool_NumThreads",
             ctx=frame.ctx,
-            num_threads=pool.address + Job.workers.offset,
+            num_threads=pool.address + Invocation.workers.offset,
         )
         with code.when(error):
             _ask(code, frame.api, "Error_Destroy", error=error)
@@ -180,9 +180,9 @@ def handle(code: Code, address: Word) -> Word:
     frame = address.record(_Frame)
     _describe(code, frame)
     plan, operands, results = _compiled_plan(code, frame), frame.args, frame.rets
-    job = code.call("calloc", (operands.size + results.size) * 8 + ctypes.sizeof(Job), 1).record(
-        Job
-    )
+    job = code.call(
+        "calloc", (operands.size + results.size) * 8 + ctypes.sizeof(Invocation), 1
+    ).record(Invocation)
     with code.when(job.address.equals(0)):
         code.leave(_error(code, frame.api, queue.NO_MEMORY))
     job.plan.set(plan)

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtr._backends import interrupt
 from jaxtr._backends.kernel.cpu import handler, machine
 from jaxtr._backends.kernel.cpu.handler import REGISTRY
-from jaxtr._backends.kernel.cpu.queue import Plan
+from jaxtr._backends.kernel.cpu.queue import LaunchPlan
 
 TARGET = "jaxtr_kernel"
 
@@ -34,7 +34,7 @@ class _Code:
 
 # A program that is running may need these at any time, so they last as long as the process.
 _codes: dict[str, _Code] = {}
-_plans: dict[int, tuple[Plan, str, list[np.ndarray]]] = {}
+_plans: dict[int, tuple[LaunchPlan, str, list[np.ndarray]]] = {}
 _never_pressed = ctypes.c_int64()
 _lock = threading.RLock()
 
@@ -43,7 +43,7 @@ _lock = threading.RLock()
 def _runtime() -> None:
     """Compile the handler and register it."""
     library = machine.load("runtime", handler.module(), ["handle"])
-    callback, last = ctypes.CFUNCTYPE(None, ctypes.c_int64)(make_ready), Plan()
+    callback, last = ctypes.CFUNCTYPE(None, ctypes.c_int64)(make_ready), LaunchPlan()
     REGISTRY.compile = ctypes.cast(callback, ctypes.c_void_p).value
     REGISTRY.newest = ctypes.addressof(last)
     function = ctypes.CFUNCTYPE(None)(library["handle"])
@@ -74,7 +74,7 @@ def register(text: str, names: list[str], moves: dict[str, np.ndarray], **number
         if key not in _plans:
             fields = numbers | {name: each.ctypes.data for name, each in moves.items()}
             fields["presses"] = ctypes.addressof(interrupt.PRESSES if heeds else _never_pressed)
-            plan = Plan(key, REGISTRY.newest, **fields)
+            plan = LaunchPlan(key, REGISTRY.newest, **fields)
             _plans[key] = plan, digest, list(moves.values())
             REGISTRY.newest = ctypes.addressof(plan)
     return key

@@ -4,7 +4,7 @@ A thread has three blocks of memory, each with room for one member in every lane
 together in `fresh`, step in `busy`, and wait in `done` until there are enough to finish together.
 A lane of `busy` takes the next member from `fresh` as soon as its own has ended.
 
-This code is the same for every kernel, and is compiled once. A `Plan` says the rest.
+This code is the same for every kernel, and is compiled once. A `LaunchPlan` says the rest.
 """
 
 import ctypes
@@ -23,7 +23,7 @@ def _words(names: str) -> list[tuple[str, Any]]:
     return [(name, c_int64) for name in names.split()]
 
 
-class Move(ctypes.Structure):
+class Transfer(ctypes.Structure):
     """A run of a member's entries: `count` of `itemsize` bytes, from `place` in a block.
 
     If it comes from a buffer of the call or goes to one, that is `buffer`. The operand `rows` gives
@@ -34,7 +34,7 @@ class Move(ctypes.Structure):
     _fields_ = _words("count itemsize place buffer rows blank")
 
 
-class Plan(ctypes.Structure):
+class LaunchPlan(ctypes.Structure):
     """A kernel, and the shape of one call to it.
 
     `start` is null until the kernel is compiled. `iterate` is null if `start` gives the results.
@@ -48,7 +48,7 @@ class Plan(ctypes.Structure):
     )
 
 
-class Job(ctypes.Structure):
+class Invocation(ctypes.Structure):
     """One call, which its threads share. `buffers` has the operands and then the results."""
 
     _fields_ = (
@@ -74,8 +74,8 @@ class _Worker(ctypes.Structure):
 
 def _parts(address: Word) -> tuple[Any, Any, Any]:
     worker = address.record(_Worker)
-    job = worker.job.record(Job)
-    return worker, job, job.plan.record(Plan)
+    job = worker.job.record(Invocation)
+    return worker, job, job.plan.record(LaunchPlan)
 
 
 def move(
@@ -93,8 +93,8 @@ def move(
     A null block stands for the buffers of the call. If both are null, those are given blanks.
     """
     (_, job, plan), cursor = _parts(address), code.variable(moves)
-    with code.repeat(lambda: cursor.record(Move).count):
-        each, own = cursor.record(Move), code.variable(0)
+    with code.repeat(lambda: cursor.record(Transfer).count):
+        each, own = cursor.record(Transfer), code.variable(0)
         count, itemsize = each.count.read(), each.itemsize.read()
         with code.when(to.equals(0) | source.equals(0)):
             row = code.variable(member)
@@ -109,7 +109,7 @@ def move(
             for block, lane in ((to, to_lane), (source, source_lane))
         )
         with code.when((to | source).equals(0)):
-            reading.set(each.address + Move.blank.offset)
+            reading.set(each.address + Transfer.blank.offset)
         left, onward = code.variable(count), code.select(to | source, onward, 0)
         for size, together in ((8, 4), (4, 4), (8, 1), (4, 1), (2, 1), (1, 1)):
             with code.when(itemsize.equals(size)), code.repeat(partial(left.__ge__, together)):
@@ -118,7 +118,7 @@ def move(
                     writing.set(writing + forward)
                     reading.set(reading + onward)
                 left.set(left - together)
-        cursor.set(cursor + ctypes.sizeof(Move))
+        cursor.set(cursor + ctypes.sizeof(Transfer))
 
 
 def _run(function: Word, worker: Any, job: Any, block: Any, active: Word) -> Word:
@@ -134,7 +134,7 @@ def _filled(code: Code, block: Any) -> Word:
 
 
 def _is_stopped(job: Any) -> Word:
-    return job.plan.record(Plan).presses.at().read_atomically().differs(job.presses)
+    return job.plan.record(LaunchPlan).presses.at().read_atomically().differs(job.presses)
 
 
 def begin(code: Code, address: Word) -> Word:
@@ -215,8 +215,8 @@ def iterate(code: Code, address: Word) -> None:
 
 def work(code: Code, address: Word) -> None:
     """One thread's share of a job. Its memory is on the heap, so no problem can fill its stack."""
-    job = address.record(Job)
-    plan = job.plan.record(Plan)
+    job = address.record(Invocation)
+    plan = job.plan.record(LaunchPlan)
     memory = code.call("calloc", plan.block_bytes * 3 + plan.scratch_bytes + ALIGNMENT, 1)
     with code.when(memory.equals(0)):
         job.failure.set(NO_MEMORY)

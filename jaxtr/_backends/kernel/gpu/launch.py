@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxtr._backends.kernel import compiler
 from jaxtr._backends.kernel.gpu.memory import WARP
-from jaxtr._backends.kernel.gpu.thread import NAME, Program, Stage, Thread
+from jaxtr._backends.kernel.gpu.thread import NAME, CompiledModule, CompiledStage, Thread
 from jaxtr._backends.kernel.printing import codegen
 from jaxtr._backends.kernel.translation.values import Unsupported
 from jaxtr._backends.loop import Batch, Stages
@@ -59,7 +59,7 @@ def launch(stages: Stages, batch: Batch) -> list[Array]:
     return [next(written) if each.size else jnp.zeros(each.shape, each.dtype) for each in results]
 
 
-def _compiled(stages: Stages, batch: Batch, operands: int) -> list[Stage]:
+def _compiled(stages: Stages, batch: Batch, operands: int) -> list[CompiledStage]:
     """A later stage reads what the one before has left in the results."""
     mapped = [bool(batch.levels(place)) for place in range(len(batch.inputs))]
     compiled = []
@@ -67,16 +67,18 @@ def _compiled(stages: Stages, batch: Batch, operands: int) -> list[Stage]:
         handed = len(loop.outputs) if order else 0
         kernel = compiler.compiled(loop, [True] * handed + mapped, lanes=1)
         sources = [*range(operands, operands + handed), *range(operands)]
-        compiled.append(Stage(kernel, sources, loop.status if loop.resumes else None))
+        compiled.append(CompiledStage(kernel, sources, loop.status if loop.resumes else None))
     return compiled
 
 
-def ptx(program: Program) -> str:
+def ptx(program: CompiledModule) -> str:
     """A program in NVIDIA's portable assembly."""
     return codegen.assembly(program.text, OLDEST_CARD)
 
 
-def call(program: Program, blocks: int, operands: Sequence, results: Sequence) -> Sequence[Array]:
+def call(
+    program: CompiledModule, blocks: int, operands: Sequence, results: Sequence
+) -> Sequence[Array]:
     """Launch so many blocks."""
     sizes = {"grid_x": blocks, "block_x": WARP, "shared_mem_bytes": 0}
     sizes |= dict.fromkeys(("grid_y", "grid_z", "block_y", "block_z"), 1)

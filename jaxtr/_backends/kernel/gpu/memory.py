@@ -8,7 +8,7 @@ read neighbouring addresses, and the stack holds nothing but spilled registers.
 from collections.abc import Callable, Iterable, Iterator
 
 from jaxtr._backends.kernel.ir.nodes import DTYPES, Node
-from jaxtr._backends.kernel.ir.statements import Buffer, Control, For, Function, Reload, Write
+from jaxtr._backends.kernel.ir.statements import Buffer, Control, For, Procedure, Reload, Write
 from jaxtr._backends.kernel.printing.addressing import Addressing, Offset, Place
 from jaxtr._backends.kernel.printing.instructions import Value, integer
 from jaxtr._backends.kernel.printing.writer import Writer
@@ -36,7 +36,7 @@ def _accesses(body: list) -> Iterator[tuple[Node, Node]]:
 class ThreadMemory(Addressing):
     """The accesses of a whole kernel. A shared buffer's `place` is its number in the call."""
 
-    def __init__(self, writer: Writer, functions: Iterable[Function]) -> None:
+    def __init__(self, writer: Writer, functions: Iterable[Procedure]) -> None:
         super().__init__(writer)
         self._indexed = {
             function.buffers.get(array)

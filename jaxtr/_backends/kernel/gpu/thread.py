@@ -22,7 +22,7 @@ NAME = "jaxtr_solve"
 ATTRIBUTES = 'nounwind "denormal-fp-math-f32"="preserve-sign,preserve-sign"'
 
 
-class Stage(NamedTuple):
+class CompiledStage(NamedTuple):
     """A compiled loop, and where its inputs come from."""
 
     kernel: Kernel
@@ -32,7 +32,7 @@ class Stage(NamedTuple):
     """The input that says whether it is to run, if it may be skipped."""
 
 
-class Program(NamedTuple):
+class CompiledModule(NamedTuple):
     """A module. Its kernel takes the buffers that it uses, in order, and then the workspace."""
 
     text: str
@@ -44,7 +44,9 @@ class Program(NamedTuple):
 class Thread:
     """Printing it. The buffers of the call are its operands, and then its results."""
 
-    def __init__(self, stages: Sequence[Stage], shape: Sequence[int], levels: Sequence) -> None:
+    def __init__(
+        self, stages: Sequence[CompiledStage], shape: Sequence[int], levels: Sequence
+    ) -> None:
         """`shape` is that of the batch, and `levels` has those of its axes that map each buffer."""
         self._stages, self._shape, self._levels = stages, shape, levels
         self._results = range(len(levels) - len(stages[0].kernel.outputs), len(levels))
@@ -52,7 +54,7 @@ class Thread:
         functions = (each for stage in stages for each in stage.kernel.functions.values())
         self._memory = ThreadMemory(self._out, functions)
 
-    def program(self) -> Program:
+    def program(self) -> CompiledModule:
         """It is right for any number of blocks."""
         out, memory, size = self._out, self._memory, integer(math.prod(self._shape))
         lane, block, blocks = map(self._special, ("tid", "ctaid", "nctaid"))
@@ -74,7 +76,7 @@ class Thread:
         out.lines[top:top] = memory.arenas(block, lane)
         lines = head, "entry:", *memory.preamble, *out.lines, "ret void", "}"
         text = "\n".join([*lines, *out.declarations.values(), ""])
-        return Program(text, used, memory.workspace_bytes)
+        return CompiledModule(text, used, memory.workspace_bytes)
 
     def _special(self, register: str) -> Value:
         value = self._out.call(f"llvm.nvvm.read.ptx.sreg.{register}.x", constant(0, "u32"))
@@ -92,7 +94,7 @@ class Thread:
             row = out.apply("add", out.apply("mul", row, length), position)
         return buffer, row
 
-    def _if_wanted(self, stage: Stage, member: Value) -> None:
+    def _if_wanted(self, stage: CompiledStage, member: Value) -> None:
         """A stage that is skipped leaves the results as the one before gave them."""
         if stage.status is None:
             self._run(stage, member)
@@ -109,7 +111,7 @@ class Thread:
         wanted = self._out.apply("eq", status, constant(Status.RUNNING, status.dtype))
         self._out.only_if(wanted, [], partial(self._run, stage, member))
 
-    def _run(self, stage: Stage, member: Value) -> list[Value]:
+    def _run(self, stage: CompiledStage, member: Value) -> list[Value]:
         out, memory, kernel = self._out, self._memory, stage.kernel
         needed = set().union(*kernel.read.values())
         for buffer, source in zip(kernel.inputs, stage.sources, strict=True):

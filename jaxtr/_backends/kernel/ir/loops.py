@@ -24,7 +24,7 @@ Path = tuple[Node, ...]
 """The indices of the loops that are open, outermost first."""
 
 
-class Schedule:
+class Ordering:
     """The statements of one region."""
 
     def __init__(self, region: Region, results: Sequence[Node], live: dict, varying: set) -> None:
@@ -60,7 +60,7 @@ class Schedule:
         else:
             regions, wanted = node.detail, results
         inner = [
-            Schedule(
+            Ordering(
                 region, [region.results[each.detail] for each in wanted], self._live, self._varying
             )
             for region in regions

@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 
 from jaxtr._backends.kernel.ir import analysis
-from jaxtr._backends.kernel.ir.loops import Schedule
+from jaxtr._backends.kernel.ir.loops import Ordering
 from jaxtr._backends.kernel.ir.nodes import Node
-from jaxtr._backends.kernel.ir.statements import Buffer, Function
+from jaxtr._backends.kernel.ir.statements import Buffer, Procedure
 from jaxtr._backends.kernel.ir.storage import Memory, Placement
 
 
 def ordered(
     inputs: dict[Node, Buffer], outputs: Sequence[tuple[Node, Buffer]], flag: Node, lanes: int
-) -> Function:
+) -> Procedure:
     """A graph as a function that reads some buffers and writes some, which may be the same."""
     results = [flag, *(array for array, _ in outputs)]
     analysis.fuse_products(analysis.live(results), results)
@@ -20,10 +20,10 @@ def ordered(
     seeds = [array for array, buffer in outputs if buffer.varying and array.op == "store"]
     seeds += [array for array, buffer in inputs.items() if buffer.varying]
     varying = analysis.varying(live, seeds)
-    body = Schedule(flag.graph.region, results, live, varying).body
+    body = Ordering(flag.graph.region, results, live, varying).body
     memory = Memory(lanes, live, varying)
     memory.buffers |= inputs
     held = {buffer: array for array, buffer in inputs.items()}
     lent = {buffer: held.get(buffer) for _, buffer in outputs}
     body = Placement(memory, body, [(array, buffer, False) for array, buffer in outputs], lent).body
-    return Function(body, flag, live, varying, memory.buffers, memory.peak)
+    return Procedure(body, flag, live, varying, memory.buffers, memory.peak)

@@ -75,7 +75,7 @@ class Copy:
 
 
 @dataclass(eq=False)
-class Function:
+class Procedure:
     """A whole function. It leaves its outputs in their buffers, and returns a flag."""
 
     body: list[Any]

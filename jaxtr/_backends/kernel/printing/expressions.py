@@ -3,7 +3,7 @@
 from functools import partial
 
 from jaxtr._backends.kernel.ir.nodes import INDEX, Node
-from jaxtr._backends.kernel.ir.statements import Function, Reload
+from jaxtr._backends.kernel.ir.statements import Procedure, Reload
 from jaxtr._backends.kernel.printing.addressing import Addressing, Offset, Place
 from jaxtr._backends.kernel.printing.instructions import TRUE, Value, constant
 
@@ -11,7 +11,7 @@ from jaxtr._backends.kernel.printing.instructions import TRUE, Value, constant
 class Expressions:
     """What each node of a function is called in LLVM's text, at the present line."""
 
-    def __init__(self, function: Function, memory: Addressing) -> None:
+    def __init__(self, function: Procedure, memory: Addressing) -> None:
         self.function, self.out, self.memory = function, memory.writer, memory
         self.values: dict[Node, Value] = {}
         self.along: Node | None = None

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtr._backends.kernel.translation.values import Call, Rule, Unsupported, Value
+from jaxtr._backends.kernel.translation.values import Application, Rule, Unsupported, Value
 
 # A Fourier transform is a product with a matrix, which the kernel holds as a table.
 MAX_FOURIER = 256
@@ -85,11 +85,11 @@ def _fourier(x: Array, *, fft_type: Any, fft_lengths: tuple[int, ...]) -> Array:
     )
 
 
-def _rule(function: Callable, call: Call, *operands: Value) -> list[Value]:
+def _rule(function: Callable, call: Application, *operands: Value) -> list[Value]:
     return call.expand(partial(function, **call.params), *operands)
 
 
-def _high_level(call: Call, *operands: Value) -> list[Value]:
+def _high_level(call: Application, *operands: Value) -> list[Value]:
     """An operation that JAX keeps as an object, which knows its own definition."""
     operation = call.params["_prim"]
     return call.expand(

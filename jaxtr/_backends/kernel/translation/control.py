@@ -12,7 +12,7 @@ from jaxtr._backends.kernel.ir.nodes import INDEX, Node, Store
 from jaxtr._backends.kernel.translation import movement
 from jaxtr._backends.kernel.translation.tensors import SHORT, Tensor, looped_axes
 from jaxtr._backends.kernel.translation.values import (
-    Call,
+    Application,
     Rule,
     Unsupported,
     Value,
@@ -37,7 +37,7 @@ def _flattened(values: Values) -> list[Node]:
     return [node for x in tensors for node in ([x.array()] if x.space.free else x.cells)]
 
 
-def _unflattened(call: Call, types: Sequence[Any], nodes: Iterator[Node]) -> list[Value]:
+def _unflattened(call: Application, types: Sequence[Any], nodes: Iterator[Node]) -> list[Value]:
     """The inverse of `_flattened`, for values of these shapes and dtypes."""
 
     def tensor(kind: Any, dtype: str) -> Tensor:
@@ -52,7 +52,7 @@ def _each_part(function: Callable[[Tensor], Tensor], values: Values) -> list[Val
     return [joined(list(map(function, parts(value)))) for value in values]
 
 
-def _cond(call: Call, which: Tensor, *operands: Value) -> list[Value]:
+def _cond(call: Application, which: Tensor, *operands: Value) -> list[Value]:
     branches, index = call.params["branches"], which.cells[0]
     last = len(branches) - 1
     if index.op == "const":
@@ -70,7 +70,7 @@ def _cond(call: Call, which: Tensor, *operands: Value) -> list[Value]:
 
 
 def _unrolled(
-    call: Call, body: Any, carry: Any, going: Callable[[Any], Node], step: Callable
+    call: Application, body: Any, carry: Any, going: Callable[[Any], Node], step: Callable
 ) -> Any:
     """The last carry of a short loop whose length is known while compiling; else `None`."""
     limit, is_short = call.graph.count + MAX_UNROLLED, None
@@ -85,7 +85,7 @@ def _unrolled(
     return None
 
 
-def _while(call: Call, *operands: Value) -> list[Value]:
+def _while(call: Application, *operands: Value) -> list[Value]:
     test, body = call.params["cond_jaxpr"], call.params["body_jaxpr"]
     first = call.params["cond_nconsts"]
     second = first + call.params["body_nconsts"]
@@ -126,7 +126,7 @@ def _mapped_while(test: Any, body: Any, first: int, second: int, *operands: Arra
 class _Scan:
     """Both ways to translate one give its last carry, and a tensor for each part that it stacks."""
 
-    def __init__(self, call: Call, operands: Values, first: int, carried: int) -> None:
+    def __init__(self, call: Application, operands: Values, first: int, carried: int) -> None:
         self.call, self.length, self.carried = call, call.params["length"], carried
         self.constants = _each_part(Tensor.kept, operands[:first])
         self.start, self.inputs = operands[first:][:carried], operands[first + carried :]
@@ -190,7 +190,7 @@ class _Scan:
         return carry_of(nodes), [Tensor.of_array(shape, array) for (shape, _), array in pairs]
 
 
-def _scan(call: Call, *operands: Value) -> list[Value]:
+def _scan(call: Application, *operands: Value) -> list[Value]:
     if (counts := bodies.scan_counts(call.params)) is None:
         raise Unsupported("scan in this version of JAX")
     scan = _Scan(call, operands, *counts)
@@ -199,19 +199,19 @@ def _scan(call: Call, *operands: Value) -> list[Value]:
     return [*carry, *(joined([next(rest) for _ in dtypes_of(each.dtype)]) for each in stacks)]
 
 
-def _platform_index(call: Call) -> Tensor:
+def _platform_index(call: Application) -> Tensor:
     platforms = call.params["platforms"]
     chosen = next(k for k, names in enumerate(platforms) if names is None or "cpu" in names)
     return Tensor.full((), call.graph.const(chosen, call.dtype))
 
 
-def _linear_solve(call: Call, *operands: Value) -> list[Value]:
+def _linear_solve(call: Application, *operands: Value) -> list[Value]:
     lengths = call.params["const_lengths"]
     own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
     return call.evaluate(call.params["jaxprs"].solve, *own, *operands[sum(lengths) :])
 
 
-def _inner_solve(call: Call, *operands: Value) -> list[Value]:
+def _inner_solve(call: Application, *operands: Value) -> list[Value]:
     solve = partial(routes.in_turn, routes.one_by_one, unpacked(call.params["stages"]))
     return call.expand(lambda *inputs: solve(Batch(call.params["axes"], inputs)), *operands)
 

@@ -13,7 +13,7 @@ from jaxtr._backends.kernel.translation import complexes, elementary, special
 from jaxtr._backends.kernel.translation.complexes import Complex
 from jaxtr._backends.kernel.translation.tensors import Tensor
 from jaxtr._backends.kernel.translation.values import (
-    Call,
+    Application,
     Pair,
     Rule,
     Unsupported,
@@ -23,7 +23,7 @@ from jaxtr._backends.kernel.translation.values import (
 )
 
 
-def mapped(function: Callable, call: Call, *operands: Value) -> list[Tensor]:
+def mapped(function: Callable, call: Application, *operands: Value) -> list[Tensor]:
     """A function of scalars at each position of the output. A complex one gives two tensors."""
     graph, shape = call.graph, call.shape
     columns = [
@@ -65,7 +65,7 @@ def _shift(op: Callable, kind: str, a: Node, by: Node) -> Node:
     return shifted if kind == "i" else (count < a.bits).select(shifted, 0)
 
 
-def _convert(call: Call, x: Any) -> Any:
+def _convert(call: Application, x: Any) -> Any:
     dtype, *other = dtypes_of(call.outputs[0].dtype)
     if other:
         z = x if isinstance(x, Complex) else Complex(x, x.like(0))
@@ -80,13 +80,13 @@ def _convert(call: Call, x: Any) -> Any:
     return beyond.select(limits.max, beyond.select(0, inside).to(dtype))
 
 
-def _bitcast(call: Call, x: Node) -> Node:
+def _bitcast(call: Application, x: Node) -> Node:
     if x.bits != int(call.dtype[1:]):
         raise Unsupported("bitcast_convert_type to another width")
     return x.view(call.dtype)
 
 
-def _reduce_precision(call: Call, x: Node) -> Node:
+def _reduce_precision(call: Application, x: Node) -> Node:
     """`jax.checkpoint` marks what it saves by reducing it to the precision that it has."""
     info = np.finfo(DTYPES[x.dtype])
     if call.params["exponent_bits"] < info.nexp or call.params["mantissa_bits"] < info.nmant:
@@ -124,7 +124,7 @@ def _sign(x: Node) -> Node:
     return (x > 0).select(1, (x < 0).select(-1, x))
 
 
-def _round(call: Call, x: Node) -> Node:
+def _round(call: Application, x: Node) -> Node:
     if call.params["rounding_method"].name == "TO_NEAREST_EVEN":
         return x.apply("rint")
     whole = abs(x).apply("floor")
@@ -165,7 +165,7 @@ def _cathetus(x: Node) -> Node:
     return ((1 + x) * (1 - x)).apply("sqrt")
 
 
-def _multiply(call: Call, a: Any, b: Any) -> Any:
+def _multiply(call: Application, a: Any, b: Any) -> Any:
     return a * b if call.params.get("out_dtype") is None else _convert(call, a) * _convert(call, b)
 
 
@@ -244,7 +244,7 @@ _REAL |= {
 }
 
 
-def _rule(name: str, call: Call, *operands: Value) -> Value:
+def _rule(name: str, call: Application, *operands: Value) -> Value:
     if name in _PARAMETRIC:
         function: Callable | None = partial(_PARAMETRIC[name], call)
     else:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr._backends.kernel.translation.values import Call, Rule, Unsupported, Value
+from jaxtr._backends.kernel.translation.values import Application, Rule, Unsupported, Value
 
 # Jacobi's method converges quadratically, so this limit is met only by a matrix that holds NaN.
 MAX_SWEEPS = 40
@@ -179,7 +179,7 @@ def svd(matrix: Array, *, full_matrices: bool, compute_uv: bool, **options: Any)
     return [values[chosen], left, signs * rows[chosen, height:] + 0 * unit]
 
 
-def _rule(function: Callable, real_only: bool, call: Call, *operands: Value) -> list[Value]:
+def _rule(function: Callable, real_only: bool, call: Application, *operands: Value) -> list[Value]:
     kind = call.inputs[0]
     if real_only and kind.dtype.kind == "c":
         raise Unsupported(f"{function.__name__} of complex numbers")

@@ -21,7 +21,7 @@ from jaxtr._backends.kernel.translation.tensors import (
     offset_of,
 )
 from jaxtr._backends.kernel.translation.values import (
-    Call,
+    Application,
     Pair,
     Rule,
     Unsupported,
@@ -63,11 +63,11 @@ def _written(x: Tensor, space: Space, writes: list[Write], combine: str | None =
     return Tensor(graph, x.shape, x.dtype, cells)
 
 
-def _dynamic_slice(call: Call, x: Tensor, *starts: Tensor) -> Tensor:
+def _dynamic_slice(call: Application, x: Tensor, *starts: Tensor) -> Tensor:
     return movement.window(x, _starts(x, call.shape, starts), call.shape)
 
 
-def _dynamic_update_slice(call: Call, x: Tensor, update: Tensor, *given: Tensor) -> Tensor:
+def _dynamic_update_slice(call: Application, x: Tensor, update: Tensor, *given: Tensor) -> Tensor:
     if update.size in (0, x.size):
         return update if update.size else x
     graph, starts = call.graph, _starts(x, update.shape, given)
@@ -110,7 +110,7 @@ class _Windows:
         return place, inside
 
 
-def _gather(call: Call, x: Value, indices: Tensor) -> Value:
+def _gather(call: Application, x: Value, indices: Tensor) -> Value:
     fills: Sequence[Any] = [None, None]
     if call.params["mode"].name == "FILL_OR_DROP":
         dtype, fill = call.outputs[0].dtype, call.params["fill_value"]
@@ -133,7 +133,7 @@ def _gather(call: Call, x: Value, indices: Tensor) -> Value:
 
 def _scatter(combine: str | None) -> Rule:
     @part_by_part
-    def scatter(call: Call, x: Tensor, indices: Tensor, updates: Tensor) -> Tensor:
+    def scatter(call: Application, x: Tensor, indices: Tensor, updates: Tensor) -> Tensor:
         if not (x.size and updates.size):
             return x
         graph, space, writes = call.graph, updates.space, []
@@ -150,7 +150,7 @@ def _scatter(combine: str | None) -> Rule:
             writes.append((offset_of(graph, x.shape, place), value, guard))
         return _written(x, space, writes, merge)
 
-    def checked(call: Call, x: Value, indices: Tensor, updates: Value) -> Value:
+    def checked(call: Application, x: Value, indices: Tensor, updates: Value) -> Value:
         if combine is None and call.params["update_jaxpr"] is not None:
             raise Unsupported("scatter with a function to apply")
         if isinstance(x, Pair) and combine not in (None, "add", "sub"):

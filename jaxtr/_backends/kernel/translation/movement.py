@@ -15,7 +15,7 @@ from jaxtr._backends.kernel.translation.tensors import (
     offset_of,
 )
 from jaxtr._backends.kernel.translation.values import (
-    Call,
+    Application,
     Rule,
     Value,
     dtypes_of,
@@ -134,17 +134,17 @@ def padded(x: Tensor, fill: Node, config: Sequence[Sequence[int]]) -> Tensor:
     return x.built(whole, entry)
 
 
-def _reshape(call: Call, x: Tensor) -> Tensor:
+def _reshape(call: Application, x: Tensor) -> Tensor:
     order = call.params["dimensions"]
     return reshaped(x if order is None else transposed(x, order), call.shape)
 
 
-def _slice(call: Call, x: Tensor) -> Tensor:
+def _slice(call: Application, x: Tensor) -> Tensor:
     starts, steps = call.params["start_indices"], call.params["strides"] or ()
     return window(x, list(map(int, starts)), call.shape, list(map(int, steps)))
 
 
-def _rev(call: Call, x: Tensor) -> Tensor:
+def _rev(call: Application, x: Tensor) -> Tensor:
     steps = [-1 if axis in call.params["dimensions"] else 1 for axis in range(len(x.shape))]
     starts = [(n - 1) * (step < 0) for n, step in zip(x.shape, steps, strict=True)]
     return window(x, starts, x.shape, steps)
@@ -157,21 +157,21 @@ def pieces_of(x: Tensor, axis: int, lengths: Sequence[int]) -> list[Tensor]:
     return [window(x, _with(corner, axis, start), _with(x.shape, axis, n)) for start, n in pairs]
 
 
-def _split(call: Call, x: Tensor) -> list[Tensor]:
+def _split(call: Application, x: Tensor) -> list[Tensor]:
     return pieces_of(x, call.params["axis"], list(map(int, call.params["sizes"])))
 
 
-def _unstack(call: Call, x: Tensor) -> list[Tensor]:
+def _unstack(call: Application, x: Tensor) -> list[Tensor]:
     pieces = pieces_of(x, call.params["axis"], [1] * len(call.outputs))
     return [reshaped(each, call.shape) for each in pieces]
 
 
-def _tile(call: Call, x: Tensor) -> Tensor:
+def _tile(call: Application, x: Tensor) -> Tensor:
     shape = tuple(int(n) for pair in zip(call.params["reps"], x.shape, strict=True) for n in pair)
     return reshaped(x.broadcast(shape, range(1, len(shape), 2)), call.shape)
 
 
-def _iota(call: Call) -> Value:
+def _iota(call: Application) -> Value:
     zeros = [
         Tensor.full(call.shape, call.graph.const(0, each))
         for each in dtypes_of(call.outputs[0].dtype)

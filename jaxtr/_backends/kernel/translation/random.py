@@ -11,7 +11,7 @@ from jaxtr._backends.kernel.ir.nodes import Node
 from jaxtr._backends.kernel.translation import elementwise, movement
 from jaxtr._backends.kernel.translation.complexes import Complex
 from jaxtr._backends.kernel.translation.tensors import Tensor, offset_of
-from jaxtr._backends.kernel.translation.values import Call, Pair, Rule, Unsupported, Value
+from jaxtr._backends.kernel.translation.values import Application, Pair, Rule, Unsupported, Value
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = 0x1BD11BDA
@@ -28,7 +28,7 @@ def _threefry(first_key: Node, second_key: Node, a: Node, b: Node) -> Complex:
     return Complex(a, b)
 
 
-def _counters(call: Call) -> list[Tensor]:
+def _counters(call: Application) -> list[Tensor]:
     """The high and the low word of each entry's place."""
     zeros = Tensor.full(call.shape, call.graph.const(0, "u32"))
     return [
@@ -37,12 +37,12 @@ def _counters(call: Call) -> list[Tensor]:
     ]
 
 
-def _wrap(call: Call, words: Tensor) -> Pair:
+def _wrap(call: Application, words: Tensor) -> Pair:
     halves = movement.pieces_of(words, len(call.shape), [1, 1])
     return Pair(*(movement.reshaped(each, call.shape) for each in halves))
 
 
-def _on_words(function: Callable, call: Call, *operands: Value) -> list[Value]:
+def _on_words(function: Callable, call: Application, *operands: Value) -> list[Value]:
     """Apply one of the generator's functions, which take one key's words, to every key."""
     if call.params.get("num_streams", 1) != 1 or call.params.get("order") is not None:
         raise Unsupported("random bits in several streams, or in another order")

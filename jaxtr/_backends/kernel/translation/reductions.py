@@ -19,7 +19,7 @@ from jaxtr._backends.kernel.translation.tensors import (
     space_of,
 )
 from jaxtr._backends.kernel.translation.values import (
-    Call,
+    Application,
     Pair,
     Rule,
     Unsupported,
@@ -76,13 +76,13 @@ def _along(x: Tensor, axes: Sequence[int], combine: str) -> Tensor:
     return reduced(x, x.shape, axes, combine, x.at, looped_axes(x.shape))
 
 
-def _reduce(combine: str, call: Call, x: Value) -> Tensor:
+def _reduce(combine: str, call: Application, x: Value) -> Tensor:
     if isinstance(x, Pair):
         raise Unsupported(f"reduce_{combine} of complex numbers")
     return _along(x, call.params["axes"], combine)
 
 
-def _arg_extreme(combine: str, call: Call, x: Tensor) -> Tensor:
+def _arg_extreme(combine: str, call: Application, x: Tensor) -> Tensor:
     """The first place of the extreme value, or of a NaN."""
     (axis,) = call.params["axes"]
     others = [each for each in range(len(x.shape)) if each != axis]
@@ -96,7 +96,7 @@ def _arg_extreme(combine: str, call: Call, x: Tensor) -> Tensor:
     return _along(Tensor(call.graph, x.shape, call.dtype, places), [axis], "min")
 
 
-def _product(call: Call, left: Tensor, right: Tensor) -> Tensor:
+def _product(call: Application, left: Tensor, right: Tensor) -> Tensor:
     (left_summed, right_summed), (left_batch, right_batch) = call.params["dimension_numbers"]
     # An axis of the space is named by its axes in the two operands.
     batch = list(zip(left_batch, right_batch, strict=True))
@@ -168,7 +168,7 @@ def _jammed(
     return replace(most, cells=list(cells))
 
 
-def _dot_general(call: Call, left: Value, right: Value) -> Value:
+def _dot_general(call: Application, left: Value, right: Value) -> Value:
     products = [[_product(call, a, b) for b in parts(right)] for a in parts(left)]
     if isinstance(left, Pair) and isinstance(right, Pair):
         (both_real, first), (second, both_imaginary) = products

@@ -36,7 +36,7 @@ class Pair(NamedTuple):
 Value = Tensor | Pair
 
 
-class Call(NamedTuple):
+class Application(NamedTuple):
     """What a rule knows of its equation, beside the operands."""
 
     graph: Graph
@@ -116,7 +116,7 @@ def constant(graph: Graph, value: Any, dtype: Any) -> Value:
 def part_by_part(rule: Rule) -> Rule:
     """Extend to pairs a rule that is linear in them, such as one that only moves entries."""
 
-    def extended(call: Call, *operands: Value) -> Any:
+    def extended(call: Application, *operands: Value) -> Any:
         if not any(isinstance(each, Pair) for each in operands):
             return rule(call, *operands)
         first, second = (

@@ -18,7 +18,13 @@ from jaxtr._backends.kernel.translation import (
     reductions,
 )
 from jaxtr._backends.kernel.translation.tensors import Tensor
-from jaxtr._backends.kernel.translation.values import Call, Rule, Unsupported, Value, constant
+from jaxtr._backends.kernel.translation.values import (
+    Application,
+    Rule,
+    Unsupported,
+    Value,
+    constant,
+)
 from jaxtr._tracing import bodies, kinds
 from jaxtr._xla import marks
 
@@ -61,7 +67,7 @@ def evaluate(graph: Graph, closed: Any, *inputs: Value) -> list[Value]:
 def _translated(graph: Graph, inner: Any, equation: Any, operands: list[Value]) -> list[Value]:
     if (rule := RULES.get(equation.primitive.name)) is not None:
         given, made = ([v.aval for v in atoms] for atoms in (equation.invars, equation.outvars))
-        outputs = rule(Call(graph, equation.params, given, made, inner), *operands)
+        outputs = rule(Application(graph, equation.params, given, made, inner), *operands)
         return outputs if isinstance(outputs, list) else [outputs]
     if (body := kinds.called(equation)) is None:
         raise Unsupported(f"the primitive {equation.primitive.name}")
