@@ -109,7 +109,12 @@ def _idleness(
     least = max(10 * problem.eps, CREEP if problem.rectified and problem.gtol is None else 0)
     change = jnp.abs(point.value - progress.best.value)
     visible = change > least * jnp.abs(point.value)
-    record = (better & visible) | (point.optimality < progress.least_optimality)
+    # A wrong gradient can lead uphill for ever, by steps so short that their slopes judge them.
+    climbing = (point.value > trial.old.value) & ~too_close_to_tell(problem, point.value, change)
+    flatter = (point.optimality < progress.least_optimality) & ~(
+        climbing & (point.violation is None)
+    )
+    record = (better & visible) | flatter
     blurred = too_close_to_tell(problem, point.value, jnp.abs(trial.decrease))
     blurred |= is_tiny(problem, point.x, trial.displacement)
     # After a restart the best point is still the first run's, so any real decrease is progress.

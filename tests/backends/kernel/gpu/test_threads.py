@@ -110,7 +110,8 @@ def test_a_random_program(as_card, seed):
 def test_what_stands_in_for_the_c_library(as_card, dtype):
     largest = float(np.finfo(dtype).max) / 2
     x = arguments(largest, dtype)
-    assert_close(lax.cbrt, np.cbrt, 2, x)
+    # The C library's own, in float64, can be further off than that.
+    assert_close(lax.cbrt, lambda x: np.cbrt(x.astype(np.longdouble)), 2, x)
     assert_close(lax.erf_inv, special.erfinv, 8, arguments(1, dtype))
     assert_close(lax.erf_inv, special.erfinv, 8, 1 - np.geomspace(1e-16, 0.1, 99).astype(dtype))
     for function, reference in ((lax.sin, np.sin), (lax.cos, np.cos)):
