@@ -8,7 +8,7 @@ from jax import Array
 from jaxtr._driver.stage import Stage, Stages
 from jaxtr._driver.state import Outcome, State
 from jaxtr._problem.problem import Problem
-from jaxtr._problem.rounding import is_inert
+from jaxtr._problem.rounding import is_inert, is_tiny
 from jaxtr._records.algebra import Algebra
 from jaxtr._records.findings import Obstacle, Reason
 from jaxtr._records.iteration import Point, work
@@ -16,6 +16,7 @@ from jaxtr._records.status import Status
 from jaxtr._subproblems.quadratic import Factorisable, Quadratic
 from jaxtr._termination import certificate, kkt, saddles
 from jaxtr._termination.certificate import Certificate, Examination
+from jaxtr._termination.constants import MARGIN
 from jaxtr._termination.decrement import Site
 from jaxtr._termination.verdict import verdict
 from jaxtr._xla.control import cond, select
@@ -28,6 +29,8 @@ def conclude(stages: Stages, problem: Problem, state: State) -> tuple[Outcome, A
     It should where that may be at a saddle, which it would see and this one cannot.
     """
     outcome, best, stage = state.outcome, state.progress.best, stages[0]
+    if problem.gtol is None and stage.method.model.algebra == Algebra.QUASI_NEWTON:
+        outcome = outcome._replace(point=_before_excursion(problem, outcome, best))
     last, reason = outcome.point, outcome.reason
     own, *later = (each.method.model.sees_saddles for each in stages)
     at_rest = (reason >= Reason.TOLERANCE.value) & (reason <= Reason.NO_PROGRESS.value)
@@ -57,6 +60,16 @@ def conclude(stages: Stages, problem: Problem, state: State) -> tuple[Outcome, A
         work=outcome.work + computing + found.work + looking,
         certificate=evidence,
     ), doubt
+
+
+def _before_excursion(problem: Problem, outcome: Outcome, best: Point) -> Point:
+    """The last point, or the best if a nonmonotone run has stopped just beside and above that."""
+    last, noise = outcome.point, 0 if outcome.noise is None else outcome.noise.level
+    if last.extra is not None:
+        return last
+    above = last.value - best.value > MARGIN * problem.eps * jnp.abs(last.value) + noise
+    beside = is_tiny(problem, last.x, best.x - last.x, 0.25)
+    return select(above & beside, best, last)
 
 
 def _examined(

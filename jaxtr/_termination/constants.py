@@ -10,7 +10,7 @@ MARGIN = 8
 below 3 and the floors of valleys above 40."""
 ROUNDINGS = 4
 """The error of `x`, in its last digit: a step is a sum of several rounded terms."""
-GRADIENT_DIGITS = 0.6
+GRADIENT_DIGITS = 0.55
 """The share of the digits of `x` that is asked of a method that uses only gradients. Its steps are
 lost in rounding sooner than Newton's are, by up to the condition number."""
 UNRESOLVED_SHARE = 1 / 16

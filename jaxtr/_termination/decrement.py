@@ -235,9 +235,10 @@ def _probe(site: Site, free: Array) -> Array:
     """A move of each free variable by about its size. Unequal ones, lest their effects cancel."""
     problem, x = site.problem, site.point.x
     shares = irregular(x) / 2 + jnp.where(irregular(x) > 0, 0.5, -0.5)
+    move = shares * typical_sizes(problem, x)
     if (box := problem.box(x)) is not None:
-        shares = jnp.where(box.blocks(shares), -shares, shares)
-    return jnp.where(free, shares * typical_sizes(problem, x), 0)
+        move = jnp.where(box.inside(_wide(problem) * move), move, -move)
+    return jnp.where(free, move, 0)
 
 
 def _difference(site: Site, reach: Array | float, vector: Array) -> Array:
