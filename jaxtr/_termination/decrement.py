@@ -281,9 +281,10 @@ def _by_differences(site: Site, wanted: Array) -> Decrement:
         found = _by_products(site, partial(_difference, site, reach), wide, limit, price, wanted)
         # Differences are too coarse to show either.
         found = found._replace(unresolved=jnp.array(False), concave=jnp.array(False))
+        eased = jnp.minimum(easing * found.of_point, problem.eps * jnp.abs(site.first_value))
         found = found._replace(
             of_value=jnp.where(count == 0, found.of_value, 0),
-            of_point=jnp.where(count == 0, easing * found.of_point, found.of_point),
+            of_point=jnp.maximum(found.of_point, jnp.where(count == 0, eased, 0)),
         )
         kept = select((count == 0) | found.is_rounding, found, before)
         return count + 1, kept._replace(work=before.work + found.work)
