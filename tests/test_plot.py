@@ -106,6 +106,7 @@ def test_a_fit_with_its_band_and_residuals():
     assert_allclose(ax.child_axes[-1].lines[0].get_ydata(), residuals)
 
 
+@pytest.mark.slow
 def test_a_model_that_ties_its_points_together_is_drawn_at_them():
     x = np.arange(8.0)
     fit = jaxtr.curve_fit(lambda x, a: a * jnp.cumsum(x), x, x**2)

@@ -11,8 +11,8 @@ below 3 and the floors of valleys above 40."""
 ROUNDINGS = 4
 """The error of `x`, in its last digit: a step is a sum of several rounded terms."""
 GRADIENT_DIGITS = 0.5
-"""The share of the digits of `x` that is asked of a method that uses only gradients, whose steps are
-lost in rounding sooner than Newton's. That excuses no more than the rounding of the first value."""
+"""The share of the digits of `x` that is asked of a method that uses only gradients, since rounding
+stops it sooner than Newton's. That excuses no more than the rounding of the first value."""
 UNRESOLVED_SHARE = 1 / 16
 """A step is unresolved if the shift is over this share of the curvature along it. Over CUTEst in
 float32, minima lie below 1/30 and the floors of valleys above 1/12."""

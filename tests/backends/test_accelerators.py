@@ -52,10 +52,12 @@ def lowered_fits(parameters, points, members):
     return absent_card.lowered(solve, np.ones((members, parameters), "f4"), np.ones(points, "f4"))
 
 
+@pytest.mark.slow
 def test_many_starts_on_many_shared_points_fit_in_memory():
     assert max(map(math.prod, shapes_in(lowered_fits(5, 50_000, 100_000)))) < 2**28
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("parameters", "lanes"), [(5, 50_000), (40, 4000)])
 def test_a_batch_of_fits_fills_the_card(parameters, lanes):
     text = lowered_fits(parameters, 81, 100_000)

@@ -55,6 +55,7 @@ def test_a_long_chain_with_a_full_row_and_a_term_of_low_rank():
     np.testing.assert_allclose(change.x, spsolve(system, moved)[:size], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_chain_whose_jacobian_is_nearly_singular():
     """Its second differences are given, so its Jacobian's condition is 10⁷."""
     t = np.linspace(0, 1, 8000)
@@ -87,6 +88,7 @@ def test_a_few_variables_with_many_inequalities_and_the_derivative():
     np.testing.assert_allclose(change.x[-1], expected.ineqlin.marginals @ direction, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_dense_factor_in_float32_resolves_the_weak_directions_of_a_jacobian():
     data = np.sin(6.3 * np.linspace(0, 1, 100, dtype=np.float32))
 

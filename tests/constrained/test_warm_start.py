@@ -43,6 +43,7 @@ def test_it_is_carried_through_a_scan_in_few_steps():
         np.testing.assert_allclose(result.x, cold.x, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [0, 1, 1e6, 1e100, np.inf, np.nan])
 @pytest.mark.parametrize("barrier", [0, 1e-30, 1e30, np.nan])
 def test_a_poor_one_costs_only_steps(size, barrier):

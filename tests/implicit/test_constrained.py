@@ -3,11 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxtr
 
 
+@pytest.mark.slow
 def test_an_equality_listed_three_times():
     def solve(b):
         result = jaxtr.minimize(

@@ -100,6 +100,7 @@ def test_a_solve_inside_a_solve():
     assert_allclose(jax.value_and_grad(tuned)(1.0), (np.e, np.e), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_large_problems_are_matrix_free_and_may_be_badly_scaled():
     size = 100_000
     units = jnp.logspace(-6, 6, size)

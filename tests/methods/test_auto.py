@@ -39,6 +39,7 @@ def test_the_reference_solution_meets_burgers_equation():
     np.testing.assert_allclose(exact(points * [0, 1]), np.sin(2 * np.pi * points[:, 1]), atol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_gaussian_process_takes_few_gradients_and_no_hessian():
     inputs = np.linspace(-3, 3, 200)
     targets = np.sin(2 * inputs) + np.random.default_rng(0).normal(0, 0.1, 200)

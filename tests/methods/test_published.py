@@ -139,6 +139,7 @@ def test_dense_methods_refuse_a_size_that_does_not_fit(method):
         trace(method, 100_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", LINEAR)
 def test_a_million_variables_take_a_few_vectors(method):
     memory = trace(method, 10**6).lower().compile().memory_analysis()

@@ -72,6 +72,7 @@ def test_a_pose_graph_with_nothing_to_hold_it_ends_promptly():
     np.testing.assert_allclose(result.fun, by_scipy().cost, rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gauss_newton", "conic_newton"])
 def test_bounds_and_a_scale(method):
     result = fit(DATA, 10.0, bounds=(-0.5, 0.7), method=method, x_scale=1 + 9 * GRID)
@@ -109,6 +110,7 @@ def test_the_diagonal_undoes_the_units_of_the_variables():
     np.testing.assert_allclose(units * result.x, 1, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_saddle_is_left_for_the_least_eigenvector():
     # The sum of squares couples every variable, and at the answer the sparse part is singular.
     def energy(x):
@@ -131,6 +133,7 @@ def test_float32_survives_a_condition_number_that_it_could_not_square():
     np.testing.assert_allclose(result.x, smoothed(DATA, 3000.0), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_vmap_scan_and_multistart():
     batch = np.stack([DATA, DATA[::-1], GRID])
 
@@ -153,6 +156,7 @@ def test_a_solver_steps_to_the_same_answer():
     np.testing.assert_allclose(solver.result(state).x, smoothed(DATA), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_threads_do_not_share_a_factor():
     stiffnesses = np.linspace(10, 200, 24)
     with ThreadPoolExecutor(4) as threads:

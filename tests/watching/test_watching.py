@@ -175,6 +175,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("mode", ["eager", "jit"])
 def test_ctrl_c_interrupts_a_run_that_shows_progress(mode):

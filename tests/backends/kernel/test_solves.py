@@ -148,6 +148,7 @@ def test_an_exported_solve_is_portable():
     np.testing.assert_allclose(exported.call(STARTS[:3]), solve(STARTS[:3]), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_code_does_not_grow_with_the_data(monkeypatch):
     lengths, printed = [], launch.printed
     monkeypatch.setattr(
