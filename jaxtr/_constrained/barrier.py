@@ -21,10 +21,11 @@ from jaxtr._constrained.lagrangian import damped_bfgs, linearise, measure
 from jaxtr._linalg.matrices import Symmetric
 from jaxtr._linalg.vectors import after, dot, finite_or_zero, halves, max_norm, norm
 from jaxtr._problem.problem import Problem
-from jaxtr._problem.rounding import is_negligible
+from jaxtr._problem.rounding import is_negligible, is_tiny
 from jaxtr._records.algebra import Algebra
 from jaxtr._records.iteration import Local, Point, Step, Trial, work
 from jaxtr._subproblems.quadratic import Operator
+from jaxtr._termination.constants import FEASIBLE
 from jaxtr._termination.kkt import is_infeasible, is_nearly_solved, meets_constraints
 from jaxtr._xla.control import cond, select
 from jaxtr._xla.reductions import total
@@ -213,8 +214,6 @@ class Barrier(Model):
         # A step of NaN counts as still, or the run would repeat it until `max_steps`.
         still = ~jnp.any(jnp.abs(trial.step.vector) > problem.eps * jnp.min(old.gaps, axis=0))
         still &= ~trial.accepted | (new.barrier == old.barrier)
-        # The multipliers may still move.
-        still &= ~(trial.accepted & (trial.new.optimality < trial.old.optimality / 2))
         negligible = is_negligible(problem, point.x, trial.step.vector[: problem.size])
         # A constraint that is merely far away is flat too, but then the region keeps growing.
         flat = ~trial.step.on_boundary | (trial.step.radius < 1)
@@ -241,7 +240,11 @@ def _is_creeping(problem: Problem, point: Point, trial: Trial) -> Array:
     if problem.gtol is not None:
         return jnp.array(False)
     slow = ~(trial.new.optimality < trial.old.optimality / 2) & ~trial.step.concave
-    return slow & is_nearly_solved(problem, point) & meets_constraints(problem, point)
+    # Where every multiplier is zero, no terms cancel, and only the start gives the error a scale.
+    here = point.extra
+    flat = (max_norm(here.stationarity) <= problem.eps**FEASIBLE) & (here.barrier <= problem.eps**2)
+    flat &= trial.accepted & is_tiny(problem, point.x, trial.displacement)
+    return slow & (flat | is_nearly_solved(problem, point)) & meets_constraints(problem, point)
 
 
 def _report(problem: Problem, here: Interior) -> Point:

@@ -48,8 +48,6 @@ def with_next_barrier(
     error = jnp.maximum(jnp.maximum(max_norm(here.stationarity - pull), centred), violation)
     solved = error <= jnp.where(direct.usable, NEWTON_REACH * barrier, barrier)
     within_reach = jnp.where(direct.usable, direct.fraction >= 0.5, max_norm(newton) <= 0.5)
-    # Constraints that leave no interior are never within reach, but they are met ever better.
-    within_reach |= violation <= 1e-4 * barrier + here.rounding(problem.eps)[1]
     share = jnp.minimum(LEAST_FALL, jnp.sqrt(barrier * jnp.maximum(here.walls / CROWD, 1)))
     lowered = jnp.maximum(share * barrier, problem.eps**2)
     lower = (solved | exhausted) & within_reach & (barrier > 0)

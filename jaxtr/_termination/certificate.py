@@ -108,7 +108,7 @@ def _survey(
     def narrow(seen: _Survey) -> _Survey:
         direction, spacing, checking = found.direction, seen.spacing, is_checking(seen)
         if known is not None:
-            anywhere = site.free * irregular(point.x, seen.lines) / site.scale(found, problem.eps)
+            anywhere = site.free * irregular(point.x, seen.lines) / found.scale
             direction = jnp.where(checking, anywhere, direction)
         direction = finite_or_zero(direction / max_norm(direction / sizes))
         if known is not None:

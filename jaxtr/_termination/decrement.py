@@ -59,6 +59,11 @@ class Decrement(NamedTuple):
         return jnp.where(self.unresolved, jnp.minimum(share * self.of_value, resolved), resolved)
 
     @property
+    def scale(self) -> Array:
+        """What scales `H` to a unit diagonal."""
+        return jnp.where(self.diagonal > 0, jnp.sqrt(self.diagonal), 1)
+
+    @property
     def is_rounding(self) -> Array:
         return self.decrease <= constants.MARGIN * self.rounding
 
@@ -76,14 +81,8 @@ class Site:
 
     @property
     def grad(self) -> Array:
-        """Without the entries that push against a bound, or against one too near to gain from."""
-        problem, (x, value, grad, *_) = self.problem, self.point
-        if (box := problem.box(x)) is None:
-            return grad
-        gaps = jnp.where(grad > 0, -box.lower, box.upper)
-        near = gaps <= problem.eps**0.5 * typical_sizes(problem, x)
-        gains = jnp.where(gaps > 0, jnp.abs(grad) * gaps, 0)
-        return jnp.where(near & (gains <= constants.MARGIN * problem.eps * jnp.abs(value)), 0, grad)
+        """Without the entries that push against a bound."""
+        return self.problem.projected(self.point.x, self.point.grad)
 
     @property
     def free(self) -> Array:
@@ -107,15 +106,6 @@ class Site:
         errors, no = (problem.eps * size, total(diagonal * moves**2) / 2), jnp.array(False)
         return Decrement(0 * value, -self.grad, *errors, no, no, diagonal, spent)
 
-    def scale(self, found: Decrement, shift: float) -> Array:
-        """The root of the diagonal, raised so that the shift keeps a step within the size of `x`.
-
-        A variable with hardly any effect on the value would otherwise promise a distant gain.
-        """
-        floor = jnp.sqrt((found.of_value + found.of_point) / shift)
-        scale = jnp.sqrt(found.diagonal) + floor / typical_sizes(self.problem, self.point.x)
-        return jnp.where(scale > 0, scale, 1)
-
 
 def decrement(site: Site, quadratic: Quadratic | None, wanted: Array) -> Decrement:
     """From the quadratic's factors or its products; with none, from differences of the gradient."""
@@ -137,7 +127,7 @@ def decrement(site: Site, quadratic: Quadratic | None, wanted: Array) -> Decreme
 def _by_factors(site: Site, quadratic: Factorisable, wanted: Array) -> Decrement:
     """Raise the shift until the matrix is positive definite."""
     eps, first = site.problem.eps, site.begun(quadratic.diagonal, work())
-    scale = site.scale(first, eps)
+    scale = first.scale
     grad, face = site.grad / scale, quadratic.scaled(scale)
     if site.problem.bounds is not None:
         face = face.restricted(site.free, jnp.zeros_like(grad))
@@ -200,7 +190,7 @@ def _by_products(
 
     def begin(old: _Iterate, image: Array) -> _Iterate:
         found = site.begun(finite_or_zero(image / probe), old.found.work)
-        scale = site.scale(found, shift)
+        scale = found.scale
         return _Iterate(found, scale, zeros, site.grad / scale, -site.grad / scale, old.products)
 
     def advance(old: _Iterate, image: Array) -> _Iterate:

@@ -116,18 +116,14 @@ def _idleness(
     )
     record = (better & visible) | flatter
     blurred = too_close_to_tell(problem, point.value, jnp.abs(trial.decrease))
-    blurred |= is_tiny(problem, point.x, trial.displacement)
     # After a restart the best point is still the first run's, so any real decrease is progress.
     record |= progress.restarted & trial.accepted & (trial.decrease > 0) & ~blurred
-    # Steps that the radius holds back are too short to show anything until it has grown.
-    growing = trial.step.on_boundary & (jnp.abs(trial.ratio - 1) < 0.01)
-    idle = trial.accepted * jnp.where(blurred & ~growing, 1, EXCURSION)
+    idle = trial.accepted * jnp.where(blurred, 1, EXCURSION)
     noisy = False if problem.noise is None else problem.noise > 0
     if problem.gtol is None:
         # A lower value may be luck if the objective is noisy, and a value near zero can fall for
         # ever by steps that rounding `x` would make. Then only a halved gradient is progress.
         faint = noisy | (change <= resolution(problem, point))
-        idle = jnp.where(record, EXCURSION, idle)
         record = jnp.where(faint, point.optimality < progress.least_optimality / 2, record)
     elif problem.noise is not None:
         record = jnp.where(noisy, point.optimality < progress.least_optimality, record)

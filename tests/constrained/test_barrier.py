@@ -85,7 +85,9 @@ FAILING = {
     "crossed bounds": Case(square, (3, 0), Status.INFEASIBLE, line, bounds=(1, 0)),
     "no floor": Case(jnp.add, (1, 0), Status.UNBOUNDED, lambda x, y: [x - y]),
     "NaN constraint": Case(square, (-1, 3), Status.NON_FINITE, lambda x, y: [jnp.log(x)]),
-    "infinite Jacobian": Case(square, (0, 3), Status.NON_FINITE, ineq=lambda x, y: [jnp.sqrt(x)]),
+    "infinite Jacobian": Case(
+        square, (0, 3), Status.NON_FINITE, ineq=lambda x, y: [jnp.sqrt(0 * x)]
+    ),
 }
 # Symmetry gives each of these two answers, of which the expected one is positive.
 SYMMETRIC = {
