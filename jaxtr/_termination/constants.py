@@ -6,8 +6,8 @@ Tolerances that are powers of the dtype's epsilon `ε` are given as their expone
 # Success with no `gtol`
 
 MARGIN = 8
-"""The decrease that remains may be this many times the error in the value. Over CUTEst, minima lie
-below 3 and the floors of valleys above 40."""
+"""The decrease that remains may be this many times the error in the value. Over CUTEst, most minima
+lie below 3 and most floors of valleys above 40."""
 ROUNDINGS = 4
 """The error of `x`, in its last digit: a step is a sum of several rounded terms."""
 GRADIENT_DIGITS = 0.5
@@ -15,7 +15,7 @@ GRADIENT_DIGITS = 0.5
 stops it sooner than Newton's. That excuses no more than the rounding of the first value."""
 UNRESOLVED_SHARE = 1 / 16
 """A step is unresolved if the shift is over this share of the curvature along it. Over CUTEst in
-float32, minima lie below 1/30 and the floors of valleys above 1/12."""
+float32, most minima lie below 1/30 and most floors of valleys above 1/12."""
 SHIFT_GROWTH = 8
 """The factor between shifts, so that float32 reaches `√ε` in four factorisations."""
 MAX_PRODUCTS = 50

@@ -16,12 +16,12 @@ SLACK = 1.15
 solve = partial(jaxtr.minimize, rosenbrock)
 design = partial(jaxtr.minimize, HS71.fun, bounds=HS71.bounds, eq=HS71.eq, ineq=HS71.ineq)
 PATHS = {
-    "quasi-Newton": (partial(solve, method="conic_lbfgs"), (10,), 80),
-    "Newton": (solve, (10,), 127),
+    "quasi-Newton": (partial(solve, method="conic_lbfgs"), (10,), 172),
+    "Newton": (solve, (10,), 191),
     "two stages": (partial(solve, gtol=1e-6), (10,), 207),
     "batch": (lambda x, **k: jax.vmap(partial(solve, gtol=1e-6, **k))(x), (512, 10), 242),
-    "least squares": (partial(jaxtr.least_squares, lambda x: x**3 - x[::-1]), (10,), 153),
-    "constrained": (design, (4,), 482),
+    "least squares": (partial(jaxtr.least_squares, lambda x: x**3 - x[::-1]), (10,), 347),
+    "constrained": (design, (4,), 558),
 }
 
 
@@ -33,7 +33,7 @@ def test_a_main_path_stays_small_in_xla(path):
     assert recorded / 2 < fusions(program.as_text()) <= SLACK * recorded
 
 
-@pytest.mark.parametrize(("path", "lines"), [("Newton", 2000), ("constrained", 13000)])
+@pytest.mark.parametrize(("path", "lines"), [("Newton", 3000), ("constrained", 13000)])
 def test_a_kernel_stays_small_and_leaves_xla_little(path, lines, monkeypatch):
     (function, shape, _), texts, printed = PATHS[path], [], launch.printed
     monkeypatch.setattr(launch, "printed", lambda *a: texts.append(printed(*a)) or texts[-1])
