@@ -217,11 +217,11 @@ def _status(schedule: Schedule, outcome: Outcome) -> Array:
 
 def _step_to(target: list[Array], plan: Plan) -> list[Array | None]:
     """The updates. Added to the parameters in their own dtypes, they stay within the bounds."""
-    layout, bounds, scale = plan.layout, plan.operands.bounds, plan.operands.scale
+    layout, bounds = plan.layout, plan.operands.bounds
     step = layout.unflatten(layout.flatten(target) - layout.flatten(layout.template), others=False)
     if bounds is None:
         return step
-    sides = (layout.unflatten(side if scale is None else side * scale) for side in bounds)
+    sides = map(layout.unflatten, bounds)
     leaves = zip(step, layout.template, *sides, strict=True)
     return [None if change is None else _rounded_inwards(change, *rest) for change, *rest in leaves]
 
@@ -244,7 +244,7 @@ def _first(plan: Plan, schedule: Schedule, value: ArrayLike, grad: Any) -> Outco
     # Bounds may move the start, and a complex gradient may or may not come conjugated.
     if problem.bounds is not None or any(map(jnp.iscomplexobj, jax.tree.leaves(grad))):
         return schedule.first()
-    slope = plan.layout.flatten(grad) * problem.units
+    slope = plan.layout.flatten(grad) * problem.units.x
     level = jnp.asarray(value, slope.dtype)
     tangent_plane = replace(problem, value=lambda x: level + dot(slope, x - problem.start))
     return replace(schedule, problem=tangent_plane).first()

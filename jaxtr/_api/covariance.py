@@ -64,8 +64,9 @@ def covariance(
 
 
 def _estimate(plan: Plan, free: Array, loss: str, f_scale: Array | None) -> Estimate:
-    x, zero = plan.operands.start, jnp.zeros((), plan.operands.start.dtype)
-    answer = Answer(plan.operands, Point(x, zero, x, zero), free, f_scale, jnp.array(True))
+    operands = plan.in_found_units()
+    x, zero = operands.start / operands.units.x, jnp.zeros((), operands.start.dtype)
+    answer = Answer(operands, Point(x, zero, x, zero), free, f_scale, jnp.array(True))
     return Estimator(plan.program, loss, False, partial(compiled_apart, plan.options))(answer)
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -15,7 +16,9 @@ from jaxtr._api.solve import Plan, run
 from jaxtr._calls.call import read
 from jaxtr._calls.sparsity import with_structure
 from jaxtr._driver.state import Outcome
+from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import is_traced
+from jaxtr._linalg.factor import on_diagonal
 from jaxtr._records.roles import Role
 from jaxtr._uncertainty import profile
 from jaxtr._uncertainty.formulas import noise_variance
@@ -85,24 +88,29 @@ def ends(fun: Callable, result: Result, args: Any, width: Any, options: dict) ->
     options["bounds"] = (None, None) if options.get("bounds") is None else options["bounds"]
     reading = with_structure(read(*check(fun, result.x, args, **options)))
     dof = None if result._absolute else result._dof
-    found = run(_ends, reading, result.covariance, result._roles, result.success, dof, width)
+    errors = result.covariance, jax.tree.leaves(result.stderr)
+    found = run(_ends, reading, errors, result._roles, result.success, dof, width)
     lower, upper = (reading.trees["x"].filled(side, others=False) for side in found)
     return lower, upper
 
 
 def _ends(
-    plan: Plan, covariance: Array, roles: Array, success: Array, dof: Array | None, width: Array
+    plan: Plan, errors: tuple, roles: Array, success: Array, dof: Array | None, width: Array
 ) -> list:
-    operands, x = plan.operands, plan.operands.start
+    operands, x = plan.in_found_units(), plan.operands.start
     assert operands.bounds is not None
     lower, upper = (jnp.where(roles == Role.FIXED.value, x, side) for side in operands.bounds)
     problem = plan.program.problem(operands._replace(bounds=(lower, upper)))
+    unit, root = problem.units.x * jnp.ones_like(x), problem.units.root
 
     def refit(start: Array, bounds: tuple[Array, Array]) -> Outcome:
-        return plan.solution(operands._replace(start=start, bounds=bounds))
+        box = bounds[0] * unit, bounds[1] * unit
+        return plan.solution(operands._replace(start=start * unit, bounds=box))
 
-    scale = jnp.ones_like(x) if operands.scale is None else operands.scale
-    rise = width**2 / 2 * (1 if dof is None else noise_variance(2 * problem.value(x), dof))
-    covariance = (width**2 * covariance / scale / scale[:, None]).astype(x.dtype)
-    found = profile.ends(refit, problem, covariance, jnp.where(success, rise, 0)) * scale
+    variance = 1 / root / root if dof is None else noise_variance(2 * problem.value(x / unit), dof)
+    # The covariance may have overflowed, where the standard errors have not.
+    covariance, deviations = errors[0] / unit / unit[:, None], Layout(errors[1]).flatten(errors[1])
+    covariance = jnp.where(on_diagonal(x.size), (deviations / unit) ** 2, covariance)
+    rise = jnp.where(success, width**2 / 2 * variance, 0)
+    found = profile.ends(refit, problem, (width**2 * covariance).astype(x.dtype), rise) * unit
     return [plan.layout.unflatten(side, False) for side in jnp.where(success, found, jnp.nan)]

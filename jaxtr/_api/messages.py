@@ -115,7 +115,8 @@ def _stall(result: Fields, evidence: _Evidence, noisy: bool) -> str:
         case Obstacle.WRONG_GRADIENT:
             return (
                 "The values do not change as the gradient says. Check any custom derivative with "
-                "jax.test_util.check_grads, and tighten any tolerance inside the objective."
+                "jax.test_util.check_grads, and tighten any tolerance inside the objective. The "
+                f"derivative in a huge variable may underflow: change its units{wider}."
             )
         case Obstacle.NOT_FINITE:
             return "The objective is not finite just downhill of x. Keep to its domain with bounds."
@@ -145,7 +146,7 @@ def _blame(result: Fields) -> str:
     if not np.isfinite(result.fun):
         return (
             f"The objective's value is {result.fun} at x0. Start inside its domain, keep to it "
-            "with bounds, and check args for NaN."
+            "with bounds, and check args for NaN and for masked entries."
         )
     if fault := _non_finite_entry(result.grad):
         return (

@@ -12,6 +12,7 @@ from jaxtr import methods
 from jaxtr._api.fields import Fields
 from jaxtr._calls.call import Call
 from jaxtr._calls.options import Options
+from jaxtr._inputs.arrays import admitted
 from jaxtr._inputs.bounds import check_bounds
 from jaxtr._inputs.leaves import is_traced
 from jaxtr._inputs.starts import as_start, held_integers, numbers_as_arrays
@@ -63,8 +64,12 @@ def check(
     loss: str | None = None,
     f_scale: Any = 1.0,
     kernel: bool | str = "auto",
+    **unknown: Any,
 ) -> tuple[Call, Options]:
     """Sort the inputs of a solve into arrays and options, and raise on any misuse."""
+    if unknown:
+        known = ", ".join(sorted(check.__kwdefaults__ or ()))
+        raise TypeError(f"{min(unknown)} is not an option of this call. The options are {known}.")
     functions = {"eq": eq, "ineq": ineq, "callback": callback, "preconditioner": preconditioner}
     for name, function in {"fun": fun, **functions}.items():
         if not callable(function) and (function is not None or name == "fun"):
@@ -86,14 +91,12 @@ def check(
             "max_steps must be a Python integer with history=True: it sizes the record."
         )
     max_steps = check_count("max_steps", max_steps, least=0)
-    x0 = as_start(x0)
+    x0, args = as_start(x0), tuple(args) if type(args) in (tuple, list) else (args,)
     _warn_of_held_integers(x0)
     call = Call(
         fun,
         x0,
-        numbers_as_arrays(
-            tuple(args) if type(args) in (tuple, list) else (args,), (float, complex)
-        ),
+        numbers_as_arrays(admitted("args", args), (float, complex)),
         None if bounds is None else check_bounds(bounds, x0),
         eq,
         ineq,

@@ -20,23 +20,23 @@ from jaxtr._calls.options import Options
 from jaxtr._calls.program import Operands, Program, prepare
 from jaxtr._calls.sparsity import with_structure
 from jaxtr._driver.schedule import Schedule
-from jaxtr._driver.stage import Stages, default_steps
+from jaxtr._driver.sizing import find_units
+from jaxtr._driver.stage import Stages, default_steps, latitude_of
 from jaxtr._driver.state import Outcome
 from jaxtr._implicit.rules import auxiliary, differentiable
 from jaxtr._inputs.interleaving import Interleaving
 from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import Split
 from jaxtr._inputs.meshes import with_automatic_axes
+from jaxtr._problem.units import Units
 from jaxtr._records.backend import Backend
 from jaxtr._records.iteration import Multipliers
 from jaxtr._records.status import Status
-from jaxtr._termination.certificate import Certificate
 from jaxtr._tracing.cache import compiled
 from jaxtr._uncertainty.findings import findings
 from jaxtr._watching.observer import watched, with_host, with_template
 from jaxtr._xla.settings import is_transformed
 from jaxtr.methods._auto import settle
-from jaxtr.parts import Point
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class Plan:
     @classmethod
     def of(cls, inputs: Inputs, options: Options) -> "Plan":
         """Pose a call, and check that its method can take it."""
-        program, operands, layout = prepare(inputs, options.loss, partial(compiled_apart, options))
+        program, operands, layout = prepare(inputs, options.loss)
         stages = settle(options.method, program.problem(operands))
         operands = with_template(operands, layout, options)
         return cls(program, operands, layout, inputs, options, stages)
@@ -68,23 +68,34 @@ class Plan:
         """Every stage in turn, for one member. Like `schedule`, it holds no array."""
         return partial(run_stages, self.schedule, range(len(self.stages)), Wishes.of(self.options))
 
+    def in_found_units(self) -> Operands:
+        """The operands, in units that suit their start. A solve from them finds no others."""
+        program, latitude = self.program, latitude_of(self.stages)
+
+        def find(operands: Operands) -> Units:
+            return find_units(program.problem(operands), latitude)[0]
+
+        if latitude == jnp.inf:
+            return self.operands
+        constants = jax.lax.stop_gradient(self.operands)
+        return self.operands.in_units(compiled_apart(self.options, find, constants))
+
     def result(self, outcome: Outcome) -> Result:
-        """An outcome, in the caller's variables, with a list of arrays for each pytree."""
-        point, operands, layout = outcome.point, self.operands, self.layout
+        """An outcome, in the caller's units, with a list of arrays for each pytree."""
+        operands, layout = self.operands.in_units(outcome.units), self.layout
+        report = outcome.report or outcome.reported(self.program.problem(self.operands))
+        point, (nfev, njev, nhev), evidence, noise = report
         aux = auxiliary(self.program, operands, outcome) if self.options.has_aux else None
-
-        def like_gradient(vector: Array) -> Any:
-            return layout.unflatten(vector / operands.units, others=False)
-
-        multipliers = point.multipliers or self._bound_multipliers(point)
+        like_gradient = partial(layout.unflatten, others=False)
+        multipliers = point.multipliers or _bound_multipliers(operands, outcome.point.x, point.grad)
         return Result(
-            x=layout.unflatten(point.x * operands.units),
+            x=layout.unflatten(point.x),
             fun=point.value,
             # `jax.grad` conjugates the gradient in a complex variable.
             grad=jax.tree.map(jnp.conj, like_gradient(point.grad)),
             aux=aux,
             optimality=point.optimality,
-            violation=self._bound_violation(point) if point.violation is None else point.violation,
+            violation=_bound_violation(operands) if point.violation is None else point.violation,
             multipliers=Multipliers(
                 self._like_constraint("eq", multipliers.eq),
                 self._like_constraint("ineq", multipliers.ineq),
@@ -94,37 +105,19 @@ class Plan:
             status=outcome.status,
             nit=outcome.nit,
             naccept=outcome.naccept,
-            nfev=outcome.work[0] + self.options.has_aux,
-            njev=outcome.work[1],
-            nhev=outcome.work[2],
+            nfev=nfev + 1 if self.options.has_aux else nfev,
+            njev=njev,
+            nhev=nhev,
             history=outcome.log,
             gtol=operands.gtol,
             max_steps=_max_steps(self.stages, operands),
-            noise=outcome.noise and outcome.noise.level,
-            _evidence=_evidence(outcome),
+            noise=noise,
+            _evidence=evidence,
             _barrier=point.barrier,
             _algebra=outcome.algebra,
             _backend=jnp.int32(Backend.XLA) if outcome.backend is None else outcome.backend,
             **findings(self.program, operands, layout, self.inputs, self.options, outcome),
         )
-
-    def _bound_multipliers(self, point: Point) -> Multipliers:
-        none, zeros = jnp.zeros(0, point.x.dtype), jnp.zeros_like(point.x)
-        if self.operands.bounds is None:
-            return Multipliers(none, none, zeros, zeros)
-        lower, upper = self.operands.bounds
-        return Multipliers(
-            none,
-            none,
-            jnp.where((point.x <= lower) & (point.grad > 0), point.grad, 0),
-            jnp.where((point.x >= upper) & (point.grad < 0), -point.grad, 0),
-        )
-
-    def _bound_violation(self, point: Point) -> Array:
-        if self.operands.bounds is None:
-            return jnp.zeros_like(point.value)
-        lower, upper = jax.lax.stop_gradient(self.operands.bounds)
-        return jnp.max(jnp.where(lower > upper, (lower - upper) * self.operands.units, 0))
 
     def _like_constraint(self, name: str, vector: Array) -> Any:
         if name not in self.program.functions:
@@ -141,15 +134,26 @@ def _schedule(
     interleaving: Interleaving | None,
     operands: Operands,
 ) -> Schedule:
-    schedule = Schedule(stages, program.problem(operands), _max_steps(stages, operands))
+    problem, max_steps = program.problem(operands), _max_steps(stages, operands)
+    latitude = latitude_of(stages) if operands.found is None else jnp.inf
+    schedule = Schedule(stages, problem, max_steps, latitude=latitude)
     return watched(schedule, operands, interleaving, options)
 
 
-def _evidence(outcome: Outcome) -> Array:
-    """The reason and the certificate, for the message, as one array."""
-    certificate = outcome.certificate or Certificate.blank(outcome.point.value)
-    dtype = jnp.promote_types(outcome.point.value.dtype, jnp.float32)
-    return jnp.stack([each.astype(dtype) for each in (outcome.reason, *certificate)])
+def _bound_multipliers(operands: Operands, x: Array, grad: Array) -> Multipliers:
+    """`x` is in the driver's units, and `grad` in the caller's."""
+    none, zeros = jnp.zeros(0, x.dtype), jnp.zeros_like(x)
+    if (box := operands.box) is None:
+        return Multipliers(none, none, zeros, zeros)
+    lower, upper = (x <= box[0]) & (grad > 0), (x >= box[1]) & (grad < 0)
+    return Multipliers(none, none, jnp.where(lower, grad, 0), jnp.where(upper, -grad, 0))
+
+
+def _bound_violation(operands: Operands) -> Array:
+    if operands.bounds is None:
+        return jnp.zeros_like(operands.start, shape=())
+    lower, upper = jax.lax.stop_gradient(operands.bounds)
+    return jnp.max(jnp.where(lower > upper, lower - upper, 0))
 
 
 def _max_steps(stages: Stages, operands: Operands) -> Array:

@@ -55,7 +55,7 @@ def _traced(
 
     def start(inputs: _Inputs) -> tuple[Array, State]:
         handed, whole = inputs[0], schedule(inputs[1])
-        earlier = whole.first() if handed is None else handed._replace(backend=None)
+        earlier = whole.first() if handed is None else handed._replace(backend=None, report=None)
         return flagged(inputs, whole.start(index, earlier))
 
     def iterate(inputs: _Inputs, _: Array, state: State) -> tuple[Array, State]:
@@ -63,7 +63,9 @@ def _traced(
 
     def finish(inputs: _Inputs, _: Array, state: State) -> Outcome:
         backend = jnp.where(is_in_kernel(), jnp.int32(Backend.KERNEL), jnp.int32(Backend.XLA))
-        return typed(inputs, schedule(inputs[1]).finish(index, state)._replace(backend=backend))
+        outcome = (whole := schedule(inputs[1])).finish(index, state)
+        report = outcome.reported(whole.problem)
+        return typed(inputs, outcome._replace(backend=backend, report=report))
 
     first, shapes = flattened(start, (inputs,))
     # Unlike the shapes, these types say which mesh an array is on.

@@ -17,6 +17,7 @@ from jax import Array
 from jaxtr._calls import outputs
 from jaxtr._calls.options import Options
 from jaxtr._inputs import prefixes, tables
+from jaxtr._inputs.arrays import copied
 from jaxtr._inputs.interleaving import Interleaving
 from jaxtr._inputs.leaves import Split, is_variable, split
 from jaxtr._inputs.meshes import joining_the_mesh_of
@@ -149,7 +150,8 @@ def read(call: Call, options: Options) -> Reading:
     if axes := _further_axes(functions, x, args.arrays):
         x = _as_iterates(x, axes)
         functions = trace_all(x)
-    return Reading(call, options, Inputs(functions, x, args.arrays, *limits), trees)
+    inputs = jax.tree.map(copied, Inputs(functions, x, args.arrays, *limits))
+    return Reading(call, options, inputs, trees)
 
 
 def _as_iterates(arrays: list[Array], axes: frozenset) -> list[Array]:
@@ -176,7 +178,7 @@ def _has_integers(args: Split) -> bool:
 
 def _trace(name: str, evaluate: Callable, points: list, args: Split) -> Function:
     """`evaluate` is first told whether to pass the integers in `args` as Python's own."""
-    with outputs.explaining_failures(name):
+    with outputs.explaining_failures(name, args=args.merge()):
         try:
             function = read_function(partial(evaluate, True), points, args.arrays)
         except (AttributeError, TypeError) as error:

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._calls.options import Options
+from jaxtr._inputs.arrays import FOR_DATES, is_dates
 from jaxtr._inputs.leaves import is_array
+from jaxtr._inputs.tables import is_table
 
 
 class NotTraceableError(TypeError):
@@ -18,8 +20,8 @@ class NotTraceableError(TypeError):
 
 
 @contextlib.contextmanager
-def explaining_failures(name: str) -> Iterator[None]:
-    """Say how to mend a function that JAX cannot trace."""
+def explaining_failures(name: str, **data: Any) -> Iterator[None]:
+    """Say how to mend a function that JAX cannot trace, or the `data` that it was given."""
     try:
         yield
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
@@ -34,6 +36,17 @@ def explaining_failures(name: str) -> Iterator[None]:
             "math, and with jnp.where or lax.cond rather than a Python `if` on its inputs. For a "
             "NumPy objective, use scipy.optimize.minimize(..., method=jaxtr.as_scipy())."
         ) from error
+    except TypeError as error:
+        # A function may turn dates into numbers itself, so they are blamed only once it has failed.
+        for argument, tree in data.items():
+            for path, leaf in jax.tree.leaves_with_path(tree):
+                if is_dates(leaf) and not is_table(leaf):
+                    place = argument + jax.tree_util.keystr(path)
+                    raise TypeError(
+                        f"{name} failed, and {place} holds dates or durations, which JAX does not "
+                        f"take. {FOR_DATES} The failure was: {error}"
+                    ) from error
+        raise
 
 
 def as_arrays(tree: Any) -> Any:

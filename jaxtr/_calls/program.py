@@ -1,8 +1,6 @@
 """A call, taken apart into a static program and the arrays that it runs on."""
 
 import functools
-import operator
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -17,7 +15,7 @@ from jaxtr._inputs.meshes import mesh_of
 from jaxtr._problem import differentiability
 from jaxtr._problem.losses import LOSSES, reweighted, robust
 from jaxtr._problem.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Function, Problem, WarmStart
-from jaxtr._problem.scales import MAX_SCALED, natural_scale
+from jaxtr._problem.units import Units, power_of_two
 from jaxtr._sparsity.finding import refusal
 from jaxtr._sparsity.structure import Structure
 from jaxtr._tracing import costs, kinds, survey
@@ -29,21 +27,39 @@ GRADIENT_COST = 3
 
 
 class Operands(NamedTuple):
-    """Every array that a solve depends on. `start` and `bounds` are divided by `scale`."""
+    """Every array that a solve depends on, in the caller's units."""
 
     start: Array
     bounds: tuple[Array, Array] | None
-    scale: Array | None
+    x_scale: Array | None
+    """Rounded to powers of two."""
     gtol: Array | None
     max_steps: Array | None
     captured: dict[str, list[Array]]
     """For each of the program's functions, the `args` and closed-over values that it uses."""
     warm_start: WarmStart | None = None
+    found: Units | None = None
+    """The units to pose it in, once they have been found."""
 
     @property
-    def units(self) -> Array | int:
-        """`scale`, or 1 if there is none."""
-        return 1 if self.scale is None else self.scale
+    def units(self) -> Units:
+        """Those that were found, or else those that the caller gave."""
+        return self.found or (Units() if self.x_scale is None else Units(self.x_scale))
+
+    @property
+    def box(self) -> tuple[Array, Array] | None:
+        """The bounds, in `units`. One that keeps a variable off zero must not underflow."""
+        if self.bounds is None or (self.found is None and self.x_scale is None):
+            return self.bounds
+        (lower, upper), unit, tiny = self.bounds, self.units.x, jnp.finfo(self.start.dtype).tiny
+        return (
+            jnp.maximum(lower / unit, jnp.where(lower > 0, tiny, -jnp.inf)),
+            jnp.minimum(upper / unit, jnp.where(upper < 0, -tiny, jnp.inf)),
+        )
+
+    def in_units(self, units: Units | None) -> "Operands":
+        """With those units, unless they are `None`."""
+        return self if units is None else self._replace(found=units)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,32 +79,42 @@ class Program:
 
     def evaluate(self, name: str, operands: Operands, x: Array, *others: Array) -> Any:
         """Call one of the functions at a point in the driver's variables."""
-        x = x if operands.scale is None else x * operands.scale
-        return self.functions[name](operands.captured[name], x, *others)
+        return self.functions[name](operands.captured[name], x * operands.units.x, *others)
 
     def problem(self, operands: Operands) -> Problem:
-        """Bind the operands."""
-        bounds, dtype = operands.bounds, operands.start.dtype
+        """Bind the operands. This is the one place where the caller's units are removed."""
+        units, bounds, dtype = operands.units, operands.box, operands.start.dtype
+        # A start that was far away makes a unit large, and must not loosen any test.
+        is_found = operands.found is not None and operands.x_scale is None
+        floor = jnp.clip(1 / units.x, self.eps, 1) if is_found else 1.0
+        per_root = 1 / units.root
+        weight = per_root if self.least_squares else per_root * per_root
 
-        def constraint(name: str) -> Function | None:
+        def derivable(function: Function, mode: differentiability.Mode) -> Function:
+            return differentiability.with_gradient(function, mode, self.eps, bounds, floor)
+
+        def constraint(name: str, unit: Array | float) -> Function | None:
             if name not in self.functions:
                 return None
             mode = self.constraint_modes.get(name, "reverse")
-            return differentiability.with_gradient(
-                lambda x: ravel(self.evaluate(name, operands, x), dtype), mode, self.eps, bounds
-            )
+            return derivable(lambda x: ravel(self.evaluate(name, operands, x), dtype) / unit, mode)
 
         def precondition(vector: Array, x: Array) -> Array:
-            captured, units = operands.captured["preconditioner"], operands.units
-            return self.functions["preconditioner"](captured, vector / units, x * units) / units
+            apply = functools.partial(self.functions["preconditioner"], captured["preconditioner"])
+            return units.gradient(apply(vector / units.x, x * units.x))
 
-        output = differentiability.with_gradient(
-            lambda x: self.evaluate("fun", operands, x)[0], self.mode, self.eps, bounds
-        )
-        weighted = functools.partial(self.evaluate, "reweighted", operands)
-        start = operands.start
+        def weighted(x: Array, caution: Array) -> Array:
+            return self.evaluate("reweighted", operands, x, caution) * weight
+
+        output = derivable(lambda x: self.evaluate("fun", operands, x)[0] * weight, self.mode)
+        start, captured, warm = operands.start / units.x, operands.captured, operands.warm_start
         if bounds is not None:
             start = jnp.clip(start, *bounds)
+        if warm is not None:
+            rows = 1 if units.rows is None else jnp.concatenate(units.rows)
+            warm = WarmStart(
+                warm.multipliers * (rows * per_root) * per_root, warm.barrier * per_root * per_root
+            )
         return Problem(
             value=(lambda x: half_squares(output(x))) if self.least_squares else output,
             start=start,
@@ -96,17 +122,20 @@ class Program:
             gtol=operands.gtol,
             residuals=output if self.least_squares else None,
             bounds=bounds,
-            eq=constraint("eq"),
-            ineq=constraint("ineq"),
+            eq=constraint("eq", units.eq),
+            ineq=constraint("ineq", units.ineq),
             precondition=precondition if "preconditioner" in self.functions else None,
-            scale=operands.scale,
+            units=units,
+            has_x_scale=operands.x_scale is not None,
+            floor=floor,
+            rebind=lambda units: self.problem(operands.in_units(units)),
             order=self.order,
             cost=self.cost,
             operations=self.functions["fun"].operations,
             sharded=mesh_of(jax.tree.leaves(operands)) is not None,
             structure=self.structure,
             reweighted=weighted if "reweighted" in self.functions else None,
-            warm_start=operands.warm_start,
+            warm_start=warm,
             fragile=self.fragile and self.mode == "reverse",
             takes_modulus=self.functions["fun"].takes_modulus,
             rough=self.functions["fun"].rough,
@@ -115,13 +144,8 @@ class Program:
         )
 
 
-def prepare(
-    inputs: Inputs, loss: str | None, run: Callable = operator.call
-) -> tuple[Program, Operands, Layout]:
-    """Pose the call on a flat vector. `loss` is `None` except for least squares.
-
-    `run(function, *arrays)` is how work that comes before the solve is done.
-    """
+def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout]:
+    """Pose the call on a flat vector. `loss` is `None` except for least squares."""
     layout = Layout(inputs.x0, inputs.interleaving)
     start = layout.flatten(inputs.x0)
     precisions = [layout.eps]
@@ -160,7 +184,7 @@ def prepare(
     if inputs.warm_start is not None:
         operands = operands._replace(warm_start=_flat_warm_start(inputs, start))
     if inputs.x_scale is not None:
-        operands = _scaled(operands, layout.spread(inputs.x_scale))
+        operands = operands._replace(x_scale=power_of_two(layout.spread(inputs.x_scale)))
     functions = {name: function for name, (function, _) in traced.items()}
     cost = costs.cost(functions["fun"].body)
     # The roots in a robust loss are of positive numbers, so only the caller's own part counts.
@@ -171,12 +195,7 @@ def prepare(
     )
     fragile = _can_use_differences(own, start.size)
     program = Program(functions, loss is not None, max(precisions), cost, inputs.structure, fragile)
-    program = _with_known_derivatives(program, operands)
-    if inputs.constraints and inputs.x_scale is None and start.size <= MAX_SCALED:
-        constants = jax.lax.stop_gradient(operands)
-        scale = run(lambda given: natural_scale(program.problem(given)), constants)
-        operands = _scaled(operands, scale)
-    return program, operands, layout
+    return _with_known_derivatives(program, operands), operands, layout
 
 
 def _can_use_differences(fun: Traced, size: int) -> bool:
@@ -234,14 +253,6 @@ def _with_known_derivatives(program: Program, operands: Operands) -> Program:
             raise refusal("JAX cannot take the derivatives that it would need in reverse mode")
         program = replace(program, structure=None)
     return replace(program, cost=cost, mode=mode, order=order, constraint_modes=modes)
-
-
-def _scaled(operands: Operands, x_scale: Array) -> Operands:
-    # Powers of two scale without rounding, so a bound is still met exactly.
-    _, exponent = jnp.frexp(jax.lax.stop_gradient(x_scale))
-    scale = jnp.ldexp(jnp.ones_like(x_scale), exponent - 1)
-    bounds = operands.bounds and (operands.bounds[0] / scale, operands.bounds[1] / scale)
-    return operands._replace(start=operands.start / scale, bounds=bounds, scale=scale)
 
 
 def ravel(tree: Any, dtype: Any) -> Array:

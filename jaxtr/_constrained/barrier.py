@@ -84,7 +84,7 @@ class Barrier(Model):
 
     def init(self, problem: Problem, point: Point) -> _State:
         here, zero = point.extra, jnp.zeros_like(point.value)
-        diagonal = here.units.value / jnp.where(here.units.x > 0, here.units.x, 1) ** 2
+        diagonal = here.sizes.value / jnp.where(here.sizes.x > 0, here.sizes.x, 1) ** 2
         direct = Direct(jnp.array(False), zero, here.multipliers, here.duals)
         return _State(self.kkt.diagonal_matrix(diagonal), zero, jnp.array(True), direct, zero)
 
@@ -126,7 +126,7 @@ class Barrier(Model):
         gain = finite_or_zero(-dot(change, 2 * residual + change) / lengths)
         cost = slope + jnp.maximum(bending, 0) / 2 + direct.usable * _excess(here, vector)
         penalty = _penalty(problem, state, here, cost, gain)
-        predicted = (penalty * gain - slope - bending / 2) * here.units.value
+        predicted = (penalty * gain - slope - bending / 2) * here.sizes.value
         step = Step(vector * here.scale, predicted, length, size, on_boundary, concave)
         return step, state._replace(hessian=hessian, penalty=penalty, direct=direct), spent
 
@@ -155,7 +155,7 @@ class Barrier(Model):
             curvature = state.hessian.diagonal
             x, gaps, offset = phases.land(problem, here, x, gaps, curvature, allowed=state.moved)
         linear, spent = linearise(self.kkt, problem, x)
-        there = interior.build(self.kkt, linear, here.units, gaps, slacks, offset, here.barrier)
+        there = interior.build(self.kkt, linear, here.sizes, gaps, slacks, offset, here.barrier)
         carried = there.with_duals(direct.multipliers, direct.duals * there.gaps / here.gaps)
         # Where an equality's gradient vanishes its multiplier has no limit, and Newton's lags.
         runaway = max_norm(halves(direct.multipliers, problem.equalities)[0]) > problem.eps**-0.5
@@ -184,7 +184,7 @@ class Barrier(Model):
         # Added to both sides, this brings the ratio to 1 once neither can be resolved.
         blur = _blur(problem, state, here)
         step = step._replace(predicted_decrease=jnp.maximum(step.predicted_decrease, 0) + blur)
-        return fall * here.units.value + blur, step
+        return fall * here.sizes.value + blur, step
 
     def merit(self, point: Point) -> Array:
         """Its three terms. The reference averages them apart, because `μ` and `ν` change."""
@@ -195,7 +195,7 @@ class Barrier(Model):
     def allowance(self, state: _State, point: Point, reference: Array) -> Array:
         """The safeguard gets none, so that it can be relied on to descend."""
         here, (value, logs, violation) = point.extra, reference - self.merit(point)
-        rise = (value - here.barrier * logs + state.penalty * violation) * here.units.value
+        rise = (value - here.barrier * logs + state.penalty * violation) * here.sizes.value
         return jnp.where(state.direct.usable, rise, 0)
 
     def update(self, state: _State, problem: Problem, trial: Trial) -> _State:
@@ -255,7 +255,7 @@ def _report(problem: Problem, here: Interior) -> Point:
     idle = (jnp.abs(multipliers) < slacks) | (max_norm(here.linear.grad) == 0)
     multipliers = jnp.where(idle, 0, multipliers)
     point = measure(problem, here.linear, here.unscaled(multipliers))
-    return point._replace(barrier=here.barrier * here.units.value)
+    return point._replace(barrier=here.barrier * here.sizes.value)
 
 
 def _excess(here: Interior, vector: Array) -> Array:
@@ -281,4 +281,4 @@ def _blur(problem: Problem, state: _State, here: Interior) -> Array:
     """A change in the merit that is too small to resolve, or to matter."""
     value, residual = here.rounding(problem.eps)
     blur = value + state.penalty * residual + INDIFFERENCE * here.barrier
-    return blur * here.units.value + jnp.finfo(blur.dtype).tiny
+    return blur * here.sizes.value + jnp.finfo(blur.dtype).tiny

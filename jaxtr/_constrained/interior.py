@@ -25,8 +25,8 @@ LEAST_DUAL = 0.1
 FAINTEST_DUAL = 1e-6
 
 
-class Units(NamedTuple):
-    """Sizes found at the start, which make the method indifferent to the problem's scale."""
+class Sizes(NamedTuple):
+    """Those at the first point, by which the method weighs each variable and function."""
 
     x: Array
     value: Array
@@ -34,10 +34,10 @@ class Units(NamedTuple):
 
 
 class Interior(NamedTuple):
-    """The point, in `Units`. Derivatives are per unit of `scale`."""
+    """The point, in `Sizes`. Derivatives are per unit of `scale`."""
 
     linear: Linearisation
-    units: Units
+    sizes: Sizes
     gaps: Array
     """The distances to the bounds, in the problem's units; infinite where there is no bound."""
     offset: Array
@@ -67,15 +67,15 @@ class Interior(NamedTuple):
 
     @property
     def first_sizes(self) -> Array:
-        return self.units.constraints
+        return self.sizes.constraints
 
     @property
     def weights(self) -> Array:
-        return 1 / self.units.constraints
+        return 1 / self.sizes.constraints
 
     @property
     def value_unit(self) -> Array:
-        return self.units.value
+        return self.sizes.value
 
     @property
     def restoring(self) -> Array:
@@ -83,12 +83,12 @@ class Interior(NamedTuple):
 
     @property
     def value(self) -> Array:
-        return (self.linear.value + dot(self.linear.grad, self.offset)) / self.units.value
+        return (self.linear.value + dot(self.linear.grad, self.offset)) / self.sizes.value
 
     @property
     def residual(self) -> Array:
         """The equalities, and the inequalities less their slacks."""
-        values = scaled_constraints(self.linear, self.units, self.offset)
+        values = scaled_constraints(self.linear, self.sizes, self.offset)
         return values - jnp.pad(self.slacks, (self.linear.eq.size, 0))
 
     @property
@@ -99,7 +99,7 @@ class Interior(NamedTuple):
     @property
     def grad(self) -> Array:
         """The gradient of the barrier function `f − μ Σ log(gap)`."""
-        grad = jnp.pad(self.linear.grad / self.units.value, (0, self.linear.ineq.size))
+        grad = jnp.pad(self.linear.grad / self.sizes.value, (0, self.linear.ineq.size))
         return self.scale * grad - self.barrier * jnp.sum(self.rates, axis=0)
 
     @property
@@ -123,7 +123,7 @@ class Interior(NamedTuple):
 
     def unscaled(self, multipliers: Array) -> Array:
         """Multipliers in the problem's own units."""
-        return multipliers * self.units.value / self.units.constraints
+        return multipliers * self.sizes.value / self.sizes.constraints
 
     def with_duals(self, multipliers: Array, duals: Array) -> "Interior":
         """Set both. The multiplier of an inequality is that of its slack's bound."""
@@ -137,10 +137,10 @@ class Interior(NamedTuple):
     def hessian(self, lagrangian: Symmetric, divisor: Array, shift: Array) -> BarrierHessian:
         """The barrier problem's primal-dual Hessian over `divisor`, given the Lagrangian's.
 
-        `shift` is added to the curvature of each entry of `x`, in its units.
+        `shift` is added to the curvature of each entry of `x`, in its sizes.
         """
-        root = lax.rsqrt(self.units.value) * lax.rsqrt(divisor)
-        typical = _reach(self.units, self.linear.x)
+        root = lax.rsqrt(self.sizes.value) * lax.rsqrt(divisor)
+        typical = _reach(self.sizes, self.linear.x)
         shares = finite_or_zero(self.scale / jnp.pad(typical, (0, self.linear.ineq.size)))
         diagonal = (jnp.sum(self.duals * self.rates**2, axis=0) + shift * shares**2) / divisor
         return BarrierHessian(
@@ -148,8 +148,8 @@ class Interior(NamedTuple):
         )
 
     def distance(self, step: Array) -> Array:
-        """How far a scaled step moves `x`, in its units, however near the bounds are."""
-        reach = _reach(self.units, self.linear.x)
+        """How far a scaled step moves `x`, relative to its sizes, however near the bounds are."""
+        reach = _reach(self.sizes, self.linear.x)
         return norm((self.scale * step)[: reach.size] / jnp.where(reach > 0, reach, 1))
 
     def fraction_inside(self, step: Array) -> Array:
@@ -164,9 +164,9 @@ class Interior(NamedTuple):
     def rounding(self, eps: float) -> tuple[Array, Array]:
         """The errors to expect in `value` and in the norm of `residual`."""
         linear, size = self.linear, jnp.abs(self.linear.x)
-        value = (jnp.abs(linear.value) + dot(jnp.abs(linear.grad), size)) / self.units.value
+        value = (jnp.abs(linear.value) + dot(jnp.abs(linear.grad), size)) / self.sizes.value
         terms = jnp.abs(linear.constraints) + linear.jacobian.sizes.times(size)
-        return 10 * eps * value, 10 * eps * norm(terms / self.units.constraints)
+        return 10 * eps * value, 10 * eps * norm(terms / self.sizes.constraints)
 
 
 def sides(lower: Array, upper: Array | float) -> Array:
@@ -184,26 +184,26 @@ def limits(problem: Problem) -> Array:
     return sides(*problem.bounds or (jnp.full_like(problem.start, -jnp.inf), jnp.inf))
 
 
-def scaled_constraints(linear: Linearisation, units: Units, offset: Array) -> Array:
+def scaled_constraints(linear: Linearisation, sizes: Sizes, offset: Array) -> Array:
     """The constraints at `linear.x + offset`, to first order."""
-    return (linear.constraints + linear.jacobian.times(offset)) / units.constraints
+    return (linear.constraints + linear.jacobian.times(offset)) / sizes.constraints
 
 
-def distances(problem: Problem, units: Units, x: Array) -> Array:
+def distances(problem: Problem, sizes: Sizes, x: Array) -> Array:
     """The gaps between `x` and its bounds. A fixed variable needs no barrier, so it has none."""
     lower, upper = limits(problem)
-    return jnp.where(units.x > 0, sides(x - lower, upper - x), jnp.inf)
+    return jnp.where(sizes.x > 0, sides(x - lower, upper - x), jnp.inf)
 
 
-def _reach(units: Units, x: Array) -> Array:
+def _reach(sizes: Sizes, x: Array) -> Array:
     """A variable that has far outgrown its unit takes a larger one."""
-    return jnp.where(units.x > 0, jnp.maximum(units.x, 0.01 * jnp.abs(x)), 0)
+    return jnp.where(sizes.x > 0, jnp.maximum(sizes.x, 0.01 * jnp.abs(x)), 0)
 
 
 def build(
     kkt: KKTSolver,
     linear: Linearisation,
-    units: Units,
+    sizes: Sizes,
     gaps: Array,
     slacks: Array,
     offset: Array,
@@ -211,12 +211,12 @@ def build(
 ) -> Interior:
     """Complete a point, but for its multipliers, from the gaps of `x` and the slacks."""
     # A slack that rises to meet its inequality lowers both the barrier and the residual.
-    slacks = jnp.maximum(slacks, after(scaled_constraints(linear, units, offset), linear.eq.size))
-    scale = jnp.concatenate([jnp.minimum(_reach(units, linear.x), jnp.min(gaps, axis=0)), slacks])
+    slacks = jnp.maximum(slacks, after(scaled_constraints(linear, sizes, offset), linear.eq.size))
+    scale = jnp.concatenate([jnp.minimum(_reach(sizes, linear.x), jnp.min(gaps, axis=0)), slacks])
     gaps = jnp.concatenate([gaps, sides(slacks, jnp.inf)], axis=1)
-    jacobian = kkt.prepared(Jacobian(linear.jacobian, 1 / units.constraints, scale))
+    jacobian = kkt.prepared(Jacobian(linear.jacobian, 1 / sizes.constraints, scale))
     multipliers, duals, zero = zeros_like((linear.constraints, gaps, barrier))
-    return Interior(linear, units, gaps, offset, barrier, jacobian, multipliers, duals, zero)
+    return Interior(linear, sizes, gaps, offset, barrier, jacobian, multipliers, duals, zero)
 
 
 def estimated(kkt: KKTSolver, here: Interior) -> tuple[Array, Array, Array]:

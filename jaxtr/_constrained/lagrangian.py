@@ -9,7 +9,9 @@ from jaxtr._constrained.kkt.interface import KKTSolver
 from jaxtr._linalg.matrices import Full, Matrix
 from jaxtr._linalg.vectors import dot, halves, matvec, max_norm
 from jaxtr._problem.problem import Problem, violations
+from jaxtr._problem.units import Units
 from jaxtr._records.iteration import Multipliers, Point, work
+from jaxtr._termination.kkt import errors
 
 # Powell's (1978) damping keeps at least this share of the curvature along a step.
 LEAST_CURVATURE = 0.2
@@ -60,15 +62,13 @@ def measure(problem: Problem, linear: Linearisation, multipliers: Array) -> Poin
     stationarity = problem.projected(x, grad)
     held = grad - stationarity
     doubt = jnp.finfo(x.dtype).eps * (linear.term_sizes(multipliers) - 2 * jnp.abs(linear.grad))
-    optimality = jnp.maximum(
-        problem.measure(jnp.maximum(jnp.abs(stationarity), doubt)), max_norm(ineq * linear.ineq)
+    slopes, slackness = jnp.maximum(jnp.abs(stationarity), doubt), max_norm(ineq * linear.ineq)
+    own, reported = (
+        errors(problem, units, slopes, slackness, linear.eq, linear.ineq)
+        for units in (Units(), problem.units)
     )
-    violation = max_norm(linear.violations)
-    if problem.bounds is not None:
-        crossing = jnp.maximum(problem.bounds[0] - problem.bounds[1], 0)
-        violation = jnp.maximum(violation, max_norm(crossing * problem.units))
     signed = Multipliers(eq, ineq, jnp.maximum(held, 0), jnp.maximum(-held, 0))
-    return Point(x, linear.value, linear.grad, optimality, violation, signed)
+    return Point(x, linear.value, linear.grad, *own, signed, reported=reported)
 
 
 def damped_bfgs(estimate: Any, old: Linearisation, new: Linearisation, multipliers: Array) -> Full:

@@ -28,7 +28,7 @@ LEAST_PROGRESS = 0.01
 COLLAPSED, FAR = 0.03, 1e5
 # Restoration ends when this share of the violation is left.
 RESTORED = 0.5
-# A variable may land on a bound that is nearer than this many of its units,
+# A variable may land on a bound that is nearer than this share of its size,
 LANDING = 1e-5
 # if the barrier holds it this many times as stiffly as the Hessian does.
 STIFFNESS = 1e3
@@ -108,20 +108,20 @@ def land(
     A variable is evaluated exactly on a bound once that is plainly active, for then first-order
     terms are enough to carry the functions back to the interior point.
     """
-    bounds, units = limits(problem), here.units
+    bounds, sizes = limits(problem), here.sizes
     x = jnp.clip(x, *bounds)
     # Only a gap that `x` cannot resolve is carried by itself, so that the two never drift apart.
-    measured = distances(problem, units, x)
+    measured = distances(problem, sizes, x)
     gaps = jnp.where(measured > problem.eps**0.5 * jnp.abs(bounds), measured, gaps)
     force = (here.duals / here.gaps)[:, : problem.size]
     # How much the slope changes across the gap. Both factors are of the old point: near the bound
     # of a logarithm, the curvature grows as the gap shrinks.
-    curvature = jnp.abs(curvature) / units.value
+    curvature = jnp.abs(curvature) / sizes.value
     bend = jnp.maximum(gaps, here.gaps[:, : problem.size]) * curvature
-    active = (gaps < LANDING * units.x) & (force > STIFFNESS * bend) & (force * units.x**2 > gaps)
+    active = (gaps < LANDING * sizes.x) & (force > STIFFNESS * bend) & (force * sizes.x**2 > gaps)
     # A bound with no multiplier is never stiffer than the Hessian, so it lands only at the end.
-    weakly_active = (gaps < problem.eps**0.75 * units.x) & (force > 0.1 * gaps * curvature)
-    weakly_active &= bend * units.x < problem.eps**0.25
+    weakly_active = (gaps < problem.eps**0.75 * sizes.x) & (force > 0.1 * gaps * curvature)
+    weakly_active &= bend * sizes.x < problem.eps**0.25
     lower, upper = allowed & (active | weakly_active)
     x = jnp.where(lower, bounds[0], jnp.where(upper, bounds[1], x))
     return x, gaps, jnp.where(lower, gaps[0], jnp.where(upper, -gaps[1], 0))

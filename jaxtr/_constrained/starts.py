@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._constrained import interior
-from jaxtr._constrained.interior import Interior, Units, limits, signed
+from jaxtr._constrained.interior import Interior, Sizes, limits, signed
 from jaxtr._constrained.kkt.interface import KKTSolver
 from jaxtr._constrained.lagrangian import Linearisation, linearise
 from jaxtr._constrained.phases import SUITED_BARRIER
@@ -20,7 +20,7 @@ from jaxtr._xla.control import vary, varying_axes, while_loop, zeros_like
 
 # A cold start keeps this far from a bound, relative to the bound's size or the width of the box.
 MARGIN = 0.01
-# The first `μ` and the least first slack, in `Units`. With less, steps would jam at the bounds.
+# The first `μ` and the least first slack, in `Sizes`. With less, steps would jam at the bounds.
 FIRST_BARRIER, LEAST_FIRST_SLACK = 0.1, 0.1
 # Each stride towards a distant constraint is this many times the last, so one ends within this
 # factor of it.
@@ -42,14 +42,14 @@ def first_point(kkt: KKTSolver, problem: Problem, x: Array, exact: bool) -> tupl
         move = _typical_move(problem, x) * irregular(x)
         bending = finite_or_zero(jax.jvp(jax.grad(problem.value), (x,), (move,))[1])
         spent += work(1, 1, 1)
-    units = _find_units(problem, linear, bending)
-    gaps = interior.distances(problem, units, x)
+    sizes = _find_sizes(problem, linear, bending)
+    gaps = interior.distances(problem, sizes, x)
     limited = jnp.any(jnp.isfinite(gaps)) | (linear.ineq.size > 0)
     barrier = jnp.where(limited, FIRST_BARRIER, jnp.zeros_like(linear.value))
     if warm is not None:
-        return _warm(kkt, problem, linear, units, gaps, barrier), spent
+        return _warm(kkt, problem, linear, sizes, gaps, barrier), spent
     slacks = jnp.full_like(linear.ineq, LEAST_FIRST_SLACK)
-    return interior.build(kkt, linear, units, gaps, slacks, jnp.zeros_like(x), barrier), spent
+    return interior.build(kkt, linear, sizes, gaps, slacks, jnp.zeros_like(x), barrier), spent
 
 
 def _beside_bounds(kkt: KKTSolver, problem: Problem, x: Array) -> tuple[Linearisation, Array]:
@@ -59,7 +59,7 @@ def _beside_bounds(kkt: KKTSolver, problem: Problem, x: Array) -> tuple[Linearis
 
 
 def _within_reach(kkt: KKTSolver, problem: Problem, x: Array) -> tuple[Linearisation, Array]:
-    """Evaluate inside the bounds, and near enough to the constraints for the units to hold."""
+    """Evaluate inside the bounds, and near enough to the constraints for the sizes to hold."""
     inside = _pushed_inside(problem, x, MARGIN)
     return _settled(kkt, problem, x, inside, partial(_approach, problem))
 
@@ -89,7 +89,7 @@ def _settled(
 def _approach(problem: Problem, linear: Linearisation) -> Array:
     """The same point, unless the violation keeps falling for over `1/√eps` of its own size.
 
-    Units taken that far from the constraints would lose them in the rounding of the objective.
+    Sizes taken that far from the constraints would lose them in the rounding of the objective.
     """
     x, typical = linear.x, _typical_move(problem, linear.x)
     weights = finite_or_zero(1 / linear.jacobian.row_maxima(typical))
@@ -117,31 +117,31 @@ def _approach(problem: Problem, linear: Linearisation) -> Array:
 
 
 def _warm(
-    kkt: KKTSolver, problem: Problem, linear: Linearisation, units: Units, gaps: Array, cold: Array
+    kkt: KKTSolver, problem: Problem, linear: Linearisation, sizes: Sizes, gaps: Array, cold: Array
 ) -> Interior:
     """Put the point on the central path of a barrier that suits its error, up to `cold`."""
     assert problem.warm_start is not None
     multipliers, last = problem.warm_start
-    eq, ineq = halves(finite_or_zero(multipliers * units.constraints / units.value), linear.eq.size)
+    eq, ineq = halves(finite_or_zero(multipliers * sizes.constraints / sizes.value), linear.eq.size)
     multipliers = jnp.concatenate([eq, ineq := jnp.maximum(ineq, 0)])
-    grad = linear.lagrangian_grad(multipliers * units.value / units.constraints)
-    grad *= units.x / units.value
+    grad = linear.lagrangian_grad(multipliers * sizes.value / sizes.constraints)
+    grad *= sizes.x / sizes.value
     # A bound's multiplier is read from the gradient, so it stays right when `x` has been shifted.
-    forces = jnp.where(gaps / units.x < signed(grad), signed(grad), 0)
+    forces = jnp.where(gaps / sizes.x < signed(grad), signed(grad), 0)
     unexplained = max_norm(grad - forces[0] + forces[1])
-    error = jnp.maximum(max_norm(linear.violations / units.constraints), 0.1 * unexplained)
-    barrier = jnp.maximum(finite_or_zero(last / units.value), SUITED_BARRIER * error**2)
+    error = jnp.maximum(max_norm(linear.violations / sizes.constraints), 0.1 * unexplained)
+    barrier = jnp.maximum(finite_or_zero(last / sizes.value), SUITED_BARRIER * error**2)
     barrier = jnp.minimum(jnp.maximum(barrier, problem.eps**2), cold)
 
     def central_gap(force: Array) -> Array:
         return barrier / jnp.maximum(force, jnp.sqrt(barrier))
 
-    room = jnp.minimum(central_gap(forces), MARGIN) * units.x
+    room = jnp.minimum(central_gap(forces), MARGIN) * sizes.x
     wider = jnp.where(jnp.isinf(gaps), 0, jnp.maximum(room - gaps, 0))
     offset = wider[0] - wider[1]
     gaps, slacks = gaps + signed(offset), central_gap(ineq)
-    here = interior.build(kkt, linear, units, gaps, slacks, offset, barrier)
-    forces = jnp.concatenate([finite_or_zero(forces / units.x), interior.sides(ineq, 0)], axis=1)
+    here = interior.build(kkt, linear, sizes, gaps, slacks, offset, barrier)
+    forces = jnp.concatenate([finite_or_zero(forces / sizes.x), interior.sides(ineq, 0)], axis=1)
     return here.with_duals(multipliers, jnp.maximum(forces * here.gaps, barrier))
 
 
@@ -156,14 +156,14 @@ def _pushed_inside(problem: Problem, x: Array, share: Array | float) -> Array:
     return jnp.clip(x, lower + margin[0], upper - margin[1])
 
 
-def _find_units(problem: Problem, linear: Linearisation, bending: Array) -> Units:
+def _find_sizes(problem: Problem, linear: Linearisation, bending: Array) -> Sizes:
     """Measure each function by its change over a typical move. `bending` is the gradient's."""
     x = _typical_move(problem, linear.x)
     # At a stationary start the slope would give no unit.
     value = jnp.maximum(max_norm(linear.grad * x), 0.1 * max_norm(bending * x))
     changes = linear.jacobian.row_maxima(x)
     sizes = (value, jnp.maximum(changes, jnp.abs(linear.constraints)))
-    return Units(x, *(jnp.where(size > 0, size, 1) for size in sizes))
+    return Sizes(x, *(jnp.where(size > 0, size, 1) for size in sizes))
 
 
 def _typical_move(problem: Problem, x: Array) -> Array:

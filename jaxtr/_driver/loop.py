@@ -21,7 +21,7 @@ from jaxtr._termination import noise, progress, saddles
 from jaxtr._xla.control import cond, first_of, optimisation_barrier, select
 from jaxtr.parts._method import Method
 
-Observer = Callable[[Outcome, Trial, Array, Any], Outcome]
+Observer = Callable[[Problem, Outcome, Trial, Array, Any], Outcome]
 """Sees each outcome, its trial, whether that counted and the region's shape. It may log or stop."""
 
 
@@ -38,10 +38,10 @@ class Driver:
     def method(self) -> Method:
         return self.stage.method
 
-    def first(self, log: Any = None) -> Outcome:
-        """Evaluate the start."""
+    def first(self, log: Any = None, latitude: float = jnp.inf) -> Outcome:
+        """Evaluate the start. With a finite `latitude`, that is in units that suit it."""
         problem = self.problem
-        point, spent = first_point(self.method.model, problem)
+        point, spent, units = first_point(self.method.model, problem, latitude)
         empty = problem.bounds is not None and ~jnp.all(problem.bounds[0] <= problem.bounds[1])
         status = first_of(
             (empty, Status.INFEASIBLE),
@@ -51,7 +51,7 @@ class Driver:
         # A constrained method judges a merit function, whose noise is not the objective's.
         known = noise.unknown(point) if problem.rough and point.violation is None else None
         reason, none = jnp.int32(Reason.NOT_BEGUN), jnp.int32(0)
-        return Outcome(point, status, reason, none, none, spent, log, known)
+        return Outcome(point, status, reason, none, none, spent, log, known, units=units)
 
     def init(self, outcome: Outcome) -> State:
         """Set the parts up at a point that has been evaluated."""
@@ -101,7 +101,7 @@ class Driver:
             point=point, reason=reason, nit=nit, naccept=naccept, work=spent, noise=known
         )
         if self.observe is not None:
-            outcome = self.observe(outcome, trial, counts, method.model.region(model))
+            outcome = self.observe(problem, outcome, trial, counts, method.model.region(model))
         return State(outcome, made, model, reference, radius, rescue)
 
     @property

@@ -16,6 +16,7 @@ from jaxtr._driver.loop import Driver, Observer
 from jaxtr._driver.stage import Stages, default_steps
 from jaxtr._driver.state import Outcome, State
 from jaxtr._problem.problem import MAX_DENSE_SIZE, Problem
+from jaxtr._problem.units import Units
 from jaxtr._records.findings import Reason
 from jaxtr._records.status import Status
 from jaxtr._xla.control import cond, first_of
@@ -34,17 +35,19 @@ class Schedule:
     observe: Observer | None = None
     log: Any = None
     """What the observer starts with."""
+    latitude: float = jnp.inf
+    """How far from 1 a size must be for the problem to be rescaled."""
 
-    def _driver(self, index: int) -> Driver:
+    def _driver(self, index: int, units: Units | None) -> Driver:
         """The last stage that has steps of its own gets all that are left."""
         limit = self.max_steps
         if default_steps(self.stages[index + 1 :]):
             limit = jnp.minimum(limit, default_steps(self.stages[: index + 1]))
-        return Driver(self.stages[index], self.problem, limit, self.observe)
+        return Driver(self.stages[index], self.problem.in_units(units), limit, self.observe)
 
     def first(self) -> Outcome:
         """Evaluate the start."""
-        outcome = self._driver(0).first(self.log)
+        outcome = self._driver(0, None).first(self.log, self.latitude)
         if self.problem.size <= MAX_DENSE_SIZE and self.problem.structure is None:
             inert = jnp.zeros(self.problem.size, bool)
             return outcome if self.problem.residuals is None else outcome._replace(inert=inert)
@@ -55,20 +58,21 @@ class Schedule:
         if outcome.algebra is not None:
             own = jnp.int32(self.stages[index].method.model.algebra)
             outcome = outcome._replace(algebra=jnp.where(outcome.running, own, outcome.algebra))
-        return self._driver(index).init(outcome._replace(certificate=None))
+        return self._driver(index, outcome.units).init(outcome._replace(certificate=None))
 
     def iterate(self, index: int, state: State) -> State:
         """Try one step. A restart shares its stage's loop, or the method would compile twice."""
-        driver = self._driver(index)
+        driver = self._driver(index, state.outcome.units)
         state = driver.iterate(state)
         if not driver.stage.restarts:
             return state
-        due = self._has_failed(index, state) & ~state.progress.restarted
+        due = self._has_failed(index, driver.problem, state) & ~state.progress.restarted
         return cond(due, lambda: _restarted(driver, state), lambda: state)
 
     def finish(self, index: int, state: State) -> Outcome:
         """End a stage. The outcome is `running` if the next one should go on from it."""
-        outcome, doubt = conclude(self.stages[index:], self.problem, state)
+        problem = self.problem.in_units(state.outcome.units)
+        outcome, doubt = conclude(self.stages[index:], problem, state)
         if index == len(self.stages) - 1:
             return outcome
         unfinished = _is_one_of(outcome.status, Status.STALLED, Status.MAX_STEPS) | doubt
@@ -79,15 +83,15 @@ class Schedule:
         )
         return outcome._replace(status=status)
 
-    def _has_failed(self, index: int, state: State) -> Array:
+    def _has_failed(self, index: int, problem: Problem, state: State) -> Array:
         """Any end but success may be the fault of a warm start, and a stall that of any start."""
-        outcome, warm = state.outcome, self.problem.warm_start is not None
+        outcome, warm = state.outcome, problem.warm_start is not None
         fair = jnp.maximum(self.max_steps // 2, FAIR_WARM_TRY if warm else FAIR_TRY)
         stuck = _is_one_of(outcome.reason, Reason.SMALL_STEP, Reason.NO_PROGRESS)
-        if self.problem.gtol is None:
+        if problem.gtol is None:
 
             def is_refused() -> Array:
-                status = conclude(self.stages[index:], self.problem, state)[0].status
+                status = conclude(self.stages[index:], problem, state)[0].status
                 return status != Status.CONVERGED.value
 
             stuck = cond(stuck, is_refused, lambda: jnp.array(False))

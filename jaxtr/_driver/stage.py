@@ -60,6 +60,11 @@ class Stage(NamedTuple):
 Stages = tuple[Stage, ...]
 
 
+def latitude_of(stages: Stages) -> float:
+    """The units must suit every stage."""
+    return min(stage.method.latitude for stage in stages)
+
+
 def default_steps(stages: Stages) -> int:
     """The step limit when the caller gives none."""
     return sum(stage.steps for stage in stages)

@@ -1,17 +1,19 @@
 """The first point of a solve: `x0`, or one beside it if only a derivative is not finite there."""
 
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr._driver import sizing
 from jaxtr._linalg.vectors import irregular
 from jaxtr._problem.problem import Problem
 from jaxtr._problem.rounding import typical_sizes
-from jaxtr._records.iteration import Point
-from jaxtr._xla.control import while_loop, zeros_like
+from jaxtr._problem.units import Units
+from jaxtr._records.iteration import Point, work
+from jaxtr._xla.control import cond, while_loop, zeros_like
 from jaxtr.parts._model import Model
 
 # How far beside it, as a share of each variable's size. Nearer to the tip of a cone, the curvature
@@ -19,20 +21,45 @@ from jaxtr.parts._model import Model
 BESIDE = 1e-3
 
 
-def first_point(model: Model, problem: Problem) -> tuple[Point, Array]:
-    """Return it and the `work` done. If neither is finite, it is `x0`."""
-    evaluate, start = jax.jit(partial(model.evaluate, problem)), problem.start
+class Start(NamedTuple):
+    """The first point, the `Units` that it is in if they were looked for, and the `work` done."""
 
-    def attempt(carry: tuple[Array, Array, Point, Array]) -> tuple[Array, Array, Point, Array]:
-        left, x, _, spent = carry
-        point, more = evaluate(x)
+    point: Point
+    work: Array
+    units: Units | None
+
+
+def first_point(model: Model, problem: Problem, latitude: float) -> Start:
+    """If neither is finite, it is `x0`. With an infinite `latitude`, no units are looked for.
+
+    The attempts count down from 4: in the caller's units, in those found, beside `x0`, and at it.
+    """
+
+    @jax.jit
+    def evaluate(units: Units | None, x: Array) -> tuple[Point, Array]:
+        return model.evaluate(problem.in_units(units), x)
+
+    def attempt(carry: tuple[Array, Start]) -> tuple[Array, Start]:
+        left, (point, spent, units) = carry
+        here = problem.in_units(units)
+        point, more = evaluate(units, jnp.where(left == 2, _beside(here, point), here.start))
         hopeful = ~point.finite & ((left < 3) | jnp.isfinite(point.value))
-        onward = jnp.where(left == 3, _beside(problem, point), start)
-        return jnp.where(hopeful, left - 1, 0), onward, point, spent + more
+        onward = jnp.where(hopeful, jnp.minimum(left, 3) - 1, 0)
+        if on_trial:
+            odd = (left == 4) & ~sizing.are_suitable(problem, point, latitude)
+            units, looking = cond(odd, find_units, lambda: (units, work()))
+            onward, more = jnp.where(odd, 3, onward), more + looking
+        return onward, Start(point, spent + more, units)
 
-    # One loop makes all three attempts, so that the objective is compiled once.
-    first: Any = jnp.int32(3), start, *zeros_like(evaluate.eval_shape(start))
-    return while_loop(lambda carry: carry[0] > 0, attempt, first)[2:]
+    find_units = partial(sizing.find_units, problem, latitude)
+    # A barrier's first point has been moved from `x0`, and so cannot vouch for the units.
+    on_trial = latitude < jnp.inf and not problem.has_constraints
+    units, spent = sizing.own_units(problem) if on_trial else None, work()
+    if latitude < jnp.inf and not on_trial:
+        units, spent = find_units()
+    # One loop makes every attempt, so that the objective is compiled once.
+    blank = Start(zeros_like(evaluate.eval_shape(units, problem.start)[0]), spent, units)
+    return while_loop(lambda carry: carry[0] > 0, attempt, (jnp.int32(3 + on_trial), blank))[1]
 
 
 def _beside(problem: Problem, point: Point) -> Array:

@@ -2,14 +2,27 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from jaxtr._problem.problem import Problem
+from jaxtr._problem.units import Units
 from jaxtr._records.findings import Reason
 from jaxtr._records.iteration import Point, Tracked
 from jaxtr._records.status import Status
 from jaxtr._termination.certificate import Certificate
 from jaxtr._termination.noise import Noise
 from jaxtr._termination.progress import Progress
+
+
+class Report(NamedTuple):
+    """What a `Result` needs of an outcome, in the caller's units."""
+
+    point: Point
+    counts: tuple[Array, ...]
+    evidence: Array
+    """The reason for stopping and the certificate, for the message."""
+    noise: Array | None
 
 
 class Outcome(NamedTuple):
@@ -36,6 +49,19 @@ class Outcome(NamedTuple):
     """The variables that were seen to have no effect at the end. Kept only for a small fit."""
     backend: Array | None = None
     """The `Backend` of the latest stage, once that has ended."""
+    units: Units | None = None
+    """Those that were found, if they were looked for. The other fields are in them."""
+    report: Report | None = None
+    """A back end makes it with the stage. Outside a kernel, XLA would compile each field."""
+
+    def reported(self, problem: Problem) -> Report:
+        """Its report, given the problem in any units."""
+        problem, point = problem.in_units(self.units), self.point
+        remaining, error, obstacle = self.certificate or Certificate.blank(point.value)
+        value, dtype = problem.units.value, point.value.dtype
+        evidence = self.reason.astype(dtype), value(remaining), value(error), obstacle.astype(dtype)
+        noise = None if self.noise is None else value(self.noise.level)
+        return Report(problem.posed(point), jnp.unstack(self.work), jnp.stack(evidence), noise)
 
     @property
     def running(self) -> Array:

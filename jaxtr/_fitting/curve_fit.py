@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial, wraps
 from typing import Any
 
@@ -14,17 +14,22 @@ from jax import Array
 from jaxtr._api.least_squares import least_squares
 from jaxtr._api.result import Result
 from jaxtr._fitting import scipy_habits
-from jaxtr._fitting.data import Data, as_numbers, as_points, gathered
+from jaxtr._fitting.data import Data, gathered
 from jaxtr._fitting.fit import Fit, Setup
+from jaxtr._fitting.forms import as_points
+from jaxtr._fitting.gaps import without_unread_gaps
+from jaxtr._fitting.joint import Joint
 from jaxtr._fitting.model import Shape, find_batch, packed, read_start
 from jaxtr._inputs import prefixes
 from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import is_array, is_traced, is_variable
+from jaxtr._multistart.checkpoints.folder import stored_errors
 from jaxtr._multistart.multistart import multistart
-from jaxtr._uncertainty.formulas import deviations, noise_variance, times
+from jaxtr._uncertainty.formulas import noise_variance, times
 from jaxtr._xla.settings import solver_settings
 
 
+@scipy_habits.called_as_scipys
 def curve_fit(
     model: Callable[..., Any],
     xdata: Any,
@@ -46,21 +51,23 @@ def curve_fit(
             `model(x, **p)` if it is a dict, and as `model(x, p)` for any other pytree.
         xdata: The points: an array, a row for each independent variable, a DataFrame or a pytree.
         ydata: What was measured there, real or complex. With leading axes beyond those of the
-            model's curve, it is a batch, and each curve is fitted by itself.
+            model's curve, it is a batch, and each curve is fitted by itself. A dict of curves, or
+            a list of unequal ones, is one joint fit, for a model that returns the like.
         p0: The start, in which every number is a variable. For a batch, any part of it may have
             the batch axes too. By default, ones.
         sigma: A scalar, the deviation of each point, or the covariance matrix of a curve's points.
+            For a joint fit, it may be like `ydata`.
         absolute_sigma: Take `sigma` at its word, and do not scale the errors by the scatter.
         bounds: `(lower, upper)`, as for `minimize`. A side may be a dict of the model's names.
         fixed: The names or indices of the parameters to hold at `p0`, or booleans like `p0`.
-        nan_policy: `"raise"`, or `"omit"` to leave out each point that has a NaN.
+        nan_policy: `"raise"`, or `"omit"` to leave out each point that is masked or NaN.
         loss: As for `least_squares`. A robust one gives the sandwich estimate of the errors.
         **options: Any other option of `least_squares` or, for a batch, of `multistart`. The
             constraints `eq` and `ineq` are functions of the parameters alone, like `fit.x`.
 
     Returns:
-        The fit, which unpacks as `values, covariance`. One that fails does not raise: see
-        `fit.success`.
+        The fit, which unpacks as `values, covariance`. One that fails does not raise, but warns
+        if it is unpacked: see `fit.success`.
 
     Example:
         >>> import jaxtr
@@ -76,15 +83,17 @@ def curve_fit(
         model, scipy_habits.default_start(model, bounds) if p0 is None else p0
     )
     dtype = Layout(start).dtype
-    x, y = as_points(xdata, dtype), as_numbers("ydata", ydata, dtype)
+    x, (joint, y) = as_points(xdata, dtype), Joint.of(ydata, dtype)
+    curves, omit = replace(curves, joint=joint), nan_policy == "omit"
     if not y.ndim or not y.shape[-1]:
         raise ValueError(f"ydata has shape {y.shape}, so there are no points to fit.")
     batch, own = find_batch(curves, x, start, y.shape)
-    data = gathered(x, y, sigma, y.shape[len(batch) :], omit=nan_policy == "omit")
-
     start = _for_each_curve(start, own, batch)
     start = packed(start, len(batch)) if curves.style == "sequence" else start
     one = jax.tree.map(lambda leaf: _blank(leaf, len(batch)), start)
+    x = without_unread_gaps(x, partial(curves.trace, one), omit)
+    data = gathered(x, y, sigma, y.shape[len(batch) :], joint, omit)
+
     names = curves.names(one)
     options = scipy_habits.translated(options) | {
         "bounds": scipy_habits.limits(bounds, names),
@@ -95,17 +104,20 @@ def curve_fit(
     if options.get("eq") is None:
         _check_enough_points(data, batch, one, options["fixed"])
     setup = Setup.of(curves, data, options, len(batch))
-    # Solved with absolute errors, since the solve would count omitted points in the scatter.
-    result = _solve(setup, start, batch)
+    scatter = loss == "linear" and not absolute_sigma
+    errors = stored_errors(options.get("checkpoint")) if scatter else "absolute"
+    result = _solve(setup, start, batch, errors)
 
     omitted = 0 if data.kept is None else (~data.kept).sum(tuple(range(len(batch), y.ndim)))
-    lost, scatter = omitted * (1 + (y.dtype.kind == "c")), loss == "linear" and not absolute_sigma
-    chi_square, found = _finished(
-        result.fun, result.covariance, result.stderr, result._dof, lost, scatter
-    )
+    lost = omitted * (1 + (y.dtype.kind == "c"))
+    # The solve has counted the omitted points among its degrees of freedom.
+    is_final = not scatter or (errors is True and data.kept is None)
+    spread = None if is_final else (result.covariance, result.stderr, result._root)
+    dof = None if is_final and data.kept is None else result._dof
+    chi_square, found = _finished(result.fun, dof, lost, spread, errors == "absolute")
     known = {field.name: getattr(result, field.name) for field in fields(Result)}
     known |= found | {"_names": names, "_absolute": bool(absolute_sigma)}
-    return Fit(Result(**known), chi_square, setup)
+    return Fit(Result(**known), chi_square, replace(setup, scatter_is_in_root=True))
 
 
 def _without_data(constraint: Callable) -> Callable:
@@ -147,10 +159,10 @@ def _check_enough_points(data: Data, batch: Shape, start: Any, fixed: Any) -> No
         )
 
 
-def _solve(setup: Setup, start: Any, batch: Shape) -> Result:
+def _solve(setup: Setup, start: Any, batch: Shape, errors: bool | str) -> Result:
     residuals, (data, options) = setup.model.residuals, setup.inputs.merge()
     if not batch:
-        return least_squares(residuals, start, (data,), errors="absolute", **options)
+        return least_squares(residuals, start, (data,), errors=errors, **options)
 
     def reshaped(tree: Any, axes: int, shape: Shape) -> Any:
         if len(batch) == 1:
@@ -162,24 +174,36 @@ def _solve(setup: Setup, start: Any, batch: Shape) -> Result:
     in_a_row = partial(reshaped, axes=len(batch), shape=(math.prod(batch),))
     axes = Data(*(0 if has else None for has in setup.batched))
     data = Data(*(in_a_row(v) if has else v for v, has in zip(data, setup.batched, strict=True)))
-    options = options | {"least_squares": True, "errors": "absolute"}
+    options = options | {"least_squares": True, "errors": errors}
     return reshaped(multistart(residuals, in_a_row(start), (data,), (axes,), **options), 1, batch)
 
 
-@partial(jax.jit, static_argnums=5)
+@partial(jax.jit, static_argnums=4)
 @solver_settings()
 def _finished(
-    fun: Array, covariance: Array, stderr: Any, dof: Array, lost: Array, scatter: bool
+    fun: Array, dof: Array | None, lost: Array, spread: tuple | None, absolute: bool
 ) -> tuple[Array, dict[str, Any]]:
-    """Chi-square, and the fields that change once the `lost` residuals are not counted."""
+    """Chi-square, and those of the other fields that are given, without the `lost` residuals."""
 
-    def scaled(covariance: Array, stderr: Any, variance: Array) -> tuple[Array, Any]:
-        covariance = times(covariance, variance)
-        return covariance, Layout(stderr).unflatten(deviations(covariance))
+    def scaled(covariance: Array, stderr: Any, root: Array, factor: Array) -> dict[str, Any]:
+        return {
+            "covariance": times(covariance, factor),
+            "stderr": jax.tree.map(partial(_each_part, factor=jnp.sqrt(factor)), stderr),
+            "_root": times(root, jnp.sqrt(factor)),
+        }
 
-    dof -= lost.astype(dof.dtype)
-    if scatter:
+    if dof is None:
+        return 2 * fun, {}
+    found = {"_dof": dof - lost.astype(dof.dtype)}
+    if spread is not None:
         for _ in range(fun.ndim):
             scaled = jax.vmap(scaled)
-        covariance, stderr = scaled(covariance, stderr, noise_variance(2 * fun, dof))
-    return 2 * fun, {"covariance": covariance, "stderr": stderr, "_dof": dof}
+        squares = 2 * fun if absolute else dof.astype(fun.dtype)
+        found |= scaled(*spread, noise_variance(squares, found["_dof"]))
+    return 2 * fun, found
+
+
+def _each_part(errors: Array, factor: Array) -> Array:
+    if jnp.iscomplexobj(errors):
+        return jax.lax.complex(_each_part(errors.real, factor), _each_part(errors.imag, factor))
+    return times(errors, factor).astype(errors.dtype)

@@ -1,6 +1,6 @@
 """What `curve_fit` returns."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,12 +14,17 @@ from jaxtr._api import report
 from jaxtr._api.intervals import ONE_SIGMA, ends, quantile
 from jaxtr._api.result import Result
 from jaxtr._calls.program import ravel
-from jaxtr._fitting.data import Data, as_points
+from jaxtr._fitting.data import Data
+from jaxtr._fitting.forms import as_points
 from jaxtr._fitting.model import CurveModel
 from jaxtr._inputs import tables
 from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import Split, is_traced, split
+from jaxtr._inputs.warn import warn
+from jaxtr._linalg.vectors import finite_or_zero, max_norm, size_or_one
 from jaxtr._problem.finite_differences import fill_by_differences
+from jaxtr._problem.units import power_of_two
+from jaxtr._records.status import Status
 from jaxtr._uncertainty.formulas import noise_variance, times
 from jaxtr._xla.settings import solver_settings
 
@@ -39,6 +44,8 @@ class Setup:
     """For each of the arrays, how many axes it has for one curve. Any others come first."""
     batched: tuple[bool, ...] = field(metadata={"static": True})
     """For each field of the data, whether it came with the batch axes."""
+    scatter_is_in_root: bool = field(default=False, metadata={"static": True})
+    """Whether the result's root has been scaled by the scatter. In a released pickle it has not."""
 
     @classmethod
     def of(cls, model: CurveModel, data: Data, options: dict, batch_axes: int) -> "Setup":
@@ -94,6 +101,9 @@ class Fit:
     success, status, message, dof = map(_from_result, ("success", "status", "message", "_dof"))
 
     def __iter__(self) -> Iterator[Any]:
+        # Whoever takes only the pair, as from SciPy, expects to be told of a failure.
+        if not is_traced(self.status) and np.any(np.asarray(self.status) != Status.CONVERGED):
+            warn(f"curve_fit did not converge. {self.message}")
         return iter((self.x, self.covariance))
 
     def __len__(self) -> int:
@@ -115,11 +125,11 @@ class Fit:
             result = result[place]
         return Fit(result, self.chi_square[index], self._setup.member(index))
 
-    def predict(self, xdata: Any = None) -> tuple[Array, Array]:
+    def predict(self, xdata: Any = None) -> tuple[Any, Any]:
         """The model at some points, by default the fitted ones, and its standard error there.
 
         That is carried through the model's Jacobian. If a parameter is not determined, it holds
-        only at points where the curve is.
+        only at points where the curve is. For a joint fit, both are like the model's output.
         """
         return self._for_each(lambda fit: fit._predict(xdata))
 
@@ -132,31 +142,42 @@ class Fit:
         options = {name: value for name, value in options.items() if name not in _ONLY_FOR_THE_FIT}
         return ends(self._setup.model.residuals, self.result, (data,), width, options)
 
-    def _predict(self, xdata: Any) -> tuple[Array, Array]:
-        layout = Layout(self.x)
+    def _predict(self, xdata: Any) -> tuple[Any, Any]:
+        layout, model = Layout(self.x), self._setup.model
         x = self._setup.inputs.merge()[0].x if xdata is None else as_points(xdata, layout.dtype)
-        x = jax.tree.map(tables.as_data, x)
-        p, known = layout.flatten(self.x), self.result
+        x, p = jax.tree.map(tables.as_data, x), layout.flatten(self.x)
 
-        def model(p: Array) -> Array:
-            return jnp.asarray(self._setup.model(x, layout.unflatten(p)))
+        def curves(p: Array) -> Any:
+            output = model.curves(x, layout.unflatten(p))
+            return output if model.joint else jnp.asarray(output)
 
-        def flat(p: Array) -> Array:
-            return ravel(model(p), p.dtype)
+        leaves, structure = jax.tree.flatten(found := curves(p))
+        errors = (
+            self._band(lambda p, i=i: ravel(jax.tree.leaves(curves(p))[i], p.dtype), p, leaf.shape)
+            for i, leaf in enumerate(leaves)
+        )
+        return found, structure.unflatten(errors)
 
-        curve, slopes = model(p), jax.jacfwd(flat)(p).T
+    def _band(self, curve: Callable[[Array], Array], p: Array, shape: tuple[int, ...]) -> Array:
+        """The standard error of a flattened curve. That of a complex one has both of its parts."""
+        slopes, known = jax.jacfwd(curve)(p).T, self.result
         with solver_settings():
             if not is_traced(slopes) and not np.isfinite(slopes).all():
-                slopes = fill_by_differences(flat, p, slopes, True, p, None, layout.eps)
+                slopes = fill_by_differences(curve, p, slopes, True, p, None, Layout(self.x).eps)
             # The covariance's root gives the value without cancellation. Derivatives come from the
             # covariance itself, since the root has none.
-            variance = jnp.sum((known._root @ stop_gradient(slopes)) ** 2, axis=0)
-            if known._loss == "linear" and not known._absolute:
-                variance = times(variance, stop_gradient(noise_variance(self.chi_square, self.dof)))
-            finite = jnp.where(jnp.isinf(self.covariance), 0, self.covariance)
-            plain = jnp.sum(slopes * (finite @ slopes), axis=0)
+            root = stop_gradient(known._root)
+            if known._loss == "linear" and not (known._absolute or self._setup.scatter_is_in_root):
+                root = times(root, stop_gradient(noise_variance(self.chi_square, self.dof)) ** 0.5)
+            images = finite_or_zero(root) @ stop_gradient(slopes)
+            unit = power_of_two(size_or_one(max_norm(finite_or_zero(images))))
+            variance = jnp.sum((images / unit) ** 2, axis=0)
+            # With no residual to spare, the scatter is not known. After a failure, nothing is.
+            variance += jnp.sum(jnp.where(jnp.isfinite(root), 0, jnp.abs(root)))
+            finite, slopes = finite_or_zero(self.covariance), slopes / unit
+            plain = finite_or_zero(jnp.sum(slopes * (finite @ slopes), axis=0))
             variance += plain - stop_gradient(plain)
-            return curve, jnp.sqrt(jnp.sum(variance.reshape(-1, *curve.shape), axis=0))
+            return unit * jnp.sqrt(jnp.sum(variance.reshape(-1, *shape), axis=0))
 
     def _for_each(self, action: Any, *extras: Any) -> Any:
         """`action(fit, *extras)` for each member, where the extras have the batch axes."""

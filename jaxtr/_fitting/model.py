@@ -11,9 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtr._calls.outputs import explaining_failures
-from jaxtr._fitting.data import Data, array_module
+from jaxtr._calls.outputs import as_arrays, explaining_failures
+from jaxtr._fitting.data import Data
+from jaxtr._fitting.forms import array_module
+from jaxtr._fitting.joint import Joint
 from jaxtr._inputs import tables
+from jaxtr._inputs.arrays import unmasked
 from jaxtr._inputs.leaves import Split, is_array, is_traced, is_variable, split
 from jaxtr._inputs.starts import as_start, is_module
 
@@ -28,11 +31,24 @@ class CurveModel:
 
     function: Callable
     style: Style
+    joint: Joint | None = None
 
     def __call__(self, x: Any, p: Any) -> Any:
+        """Its curve as one array, like that of the data."""
+        curves = self.curves(x, p)
+        return curves if self.joint is None else self.joint.joined("The model's output", curves)
+
+    def curves(self, x: Any, p: Any) -> Any:
+        """Its output, which for a joint fit is a pytree."""
         if self.style == "pytree":
-            return self.function(x, p)
-        return self.function(x, *p) if self.style == "sequence" else self.function(x, **p)
+            output = self.function(x, p)
+        else:
+            output = self.function(x, *p) if self.style == "sequence" else self.function(x, **p)
+        if self.joint is not None:
+            return as_arrays(output)
+        if isinstance(output, Mapping):
+            raise TypeError("The model returns a dict, so ydata must be one, with the same keys.")
+        return jnp.asarray(output) if isinstance(output, list | tuple) else output
 
     @property
     def residuals(self) -> Callable[[Any, Data], Any]:
@@ -53,8 +69,13 @@ class CurveModel:
             x, p = parts.merge()
             return jnp.asarray(self(jax.tree.map(tables.as_data, x), p))
 
-        with explaining_failures("model"):
+        with explaining_failures("model", xdata=x):
             return jax.eval_shape(curve, split((x, p))).shape
+
+    def trace(self, p: Any, x: Any) -> Any:
+        """Its jaxpr, which holds all that it reads of `x`."""
+        points = jax.tree.map(tables.as_data, x)
+        return jax.make_jaxpr(lambda parts: self(points, parts.merge()))(split(p))
 
 
 def positional_names(function: Callable) -> tuple[list[str], str]:
@@ -94,7 +115,7 @@ def _as_array(node: Any) -> Any:
 def _floating(leaf: Any) -> Any:
     if type(leaf) in (int, float, complex, list) or tables.is_table(leaf):
         leaf = np.asarray(leaf)
-    if not is_array(leaf) or leaf.dtype.kind not in "iufc":
+    if not is_array(leaf := unmasked(leaf)) or leaf.dtype.kind not in "iufc":
         return leaf
     dtype = jax.dtypes.canonicalize_dtype(leaf.dtype if is_variable(leaf) else float)
     return leaf.astype(dtype) if is_traced(leaf) else np.asarray(leaf, dtype)

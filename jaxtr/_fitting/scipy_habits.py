@@ -1,7 +1,8 @@
 """What SciPy's `curve_fit` takes, in the terms of `least_squares`."""
 
+import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -12,7 +13,46 @@ from jaxtr._inputs.bounds import as_sides
 from jaxtr._inputs.leaves import is_traced
 
 # Derivatives are JAX's, the data are always checked, and a fit runs to the dtype's precision.
-NEEDLESS = ("jac", "check_finite", "ftol", "xtol")
+NEEDLESS = (
+    *("jac", "Dfun", "col_deriv", "epsfcn", "diff_step", "jac_sparsity", "workers"),
+    *("check_finite", "ftol", "xtol", "factor", "diag", "tr_solver", "tr_options", "verbose"),
+)
+# Where SciPy's signature goes on from the positional parameters that ours has too.
+SHARED, FURTHER = 6, ("check_finite", "bounds", "method", "jac")
+INSTEAD = {
+    "weights": "Give sigma=1 / weights.",
+    "scale_covar": "Give absolute_sigma=True to leave the errors unscaled.",
+    "args": "Let the model close over them, or put them in xdata.",
+    "errors": "It always finds them. See absolute_sigma.",
+    "has_aux": "Use least_squares.",
+}
+
+F = TypeVar("F", bound=Callable)
+
+
+def called_as_scipys(curve_fit: F) -> F:
+    """Also take SciPy's name for the model, its further positional arguments and `full_output`."""
+
+    @functools.wraps(curve_fit)
+    def call(*args: Any, full_output: bool = False, **options: Any) -> Any:
+        if len(args) > SHARED + len(FURTHER):
+            raise TypeError(
+                f"curve_fit takes at most {SHARED + len(FURTHER)} positional arguments."
+            )
+        model = {"model": options.pop("f")} if "f" in options else {}
+        further = dict(zip(FURTHER, args[SHARED:], strict=False))
+        fit = curve_fit(*args[:SHARED], **model, **further, **options)
+        if not full_output:
+            return fit
+        details = {"nfev": fit.result.nfev, "fvec": fit._for_each(_residuals)}
+        return *fit, details, fit.message, np.where(fit.success, 1, 5)[()]
+
+    return cast(F, call)
+
+
+def _residuals(fit: Any) -> Any:
+    data = jax.tree.map(tables.as_data, fit._setup.inputs.merge()[0])
+    return fit._setup.model.residuals(fit.x, data)
 
 
 def translated(options: dict[str, Any]) -> dict[str, Any]:
@@ -24,9 +64,10 @@ def translated(options: dict[str, Any]) -> dict[str, Any]:
     for name, theirs in {"method": (None, "lm", "trf", "dogbox"), "x_scale": ("jac",)}.items():
         if isinstance(options.get(name), str | None) and options.get(name) in theirs:
             options.pop(name, None)
-    for name in {"args", "errors", "full_output", "has_aux"} & options.keys():
-        if options.pop(name):
-            raise TypeError(f"curve_fit takes no {name}. Use least_squares, or read fit.result.")
+    for name in INSTEAD.keys() & options.keys():
+        given = options.pop(name)
+        if given is not None and (name in ("weights", "scale_covar") or given):
+            raise TypeError(f"curve_fit takes no {name}. {INSTEAD[name]}")
     return options
 
 

@@ -57,7 +57,7 @@ def differentiable_in(
         point = layout.flatten((z, parameters))
         lower, upper = (
             jnp.full_like(point, side * jnp.inf).at[: limit.size].set(limit)
-            for side, limit in zip((-1, 1), operands.bounds or (z[:0], z[:0]), strict=True)
+            for side, limit in zip((-1, 1), operands.box or (z[:0], z[:0]), strict=True)
         )
         captured = substitute(operands.captured, lax.stop_gradient(parameters))
         constants = lax.stop_gradient(operands._replace(captured={}))._replace(captured=captured)

@@ -34,8 +34,11 @@ def differentiable(
         # Calling the differentiable solve, not the plain one, gives the higher derivatives.
         outcome = solution(*primals)
         zeros = zero_from_primal(outcome, symbolic_zeros=True)
-        changes = _changes(program, *primals, *tangents, outcome)
-        return outcome, zeros._replace(point=zeros.point._replace(**changes))
+        operands = primals[0].in_units(outcome.units)
+        changes = _changes(program, operands, *tangents, outcome)
+        posed = zeros.report.point._replace(**operands.units.converted(changes))
+        point, report = zeros.point._replace(**changes), zeros.report._replace(point=posed)
+        return outcome, zeros._replace(point=point, report=report)
 
     return solution
 
@@ -60,7 +63,7 @@ def _changes(
     def forced(z: Array, bounds: dict[int, Array]) -> Array:
         """How far the active bounds carry their variables."""
         carried = jnp.where(at_lower, bounds.get(0, 0), jnp.where(at_upper, bounds.get(1, 0), 0))
-        return jnp.zeros_like(z).at[:size].add(carried.astype(z.dtype))
+        return jnp.zeros_like(z).at[:size].add(carried.astype(z.dtype) / operands.units.x)
 
     def value_change(primals: tuple, moves: tuple) -> Array:
         # The envelope theorem: the free unknowns do not move the Lagrangian, so there is no solve.

@@ -31,12 +31,12 @@ class Layout:
     def dtype(self) -> np.dtype:
         """The widest real dtype among the leaves. Half precision is too coarse to iterate in."""
         wide = any(jnp.finfo(leaf.dtype).bits == 64 for leaf in self._variables)
-        return np.dtype(np.float64 if wide else np.float32)
+        return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
 
     @property
     def eps(self) -> float:
         """The epsilon of the coarsest leaf."""
-        return max(float(jnp.finfo(leaf.dtype).eps) for leaf in self._variables)
+        return max(float(jnp.finfo(each.dtype).eps) for each in (self, *self._variables))
 
     @property
     def _stretches(self) -> list[Array]:

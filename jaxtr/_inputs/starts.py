@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtr._inputs import tables
+from jaxtr._inputs.arrays import unmasked
 from jaxtr._inputs.leaves import is_array, is_variable
 
 
@@ -52,7 +53,7 @@ def numbers_as_arrays(tree: Any, kinds: tuple[type, ...]) -> Any:
 
 def as_start(x0: Any) -> Any:
     """Make floating-point arrays of the numbers in `x0` that are meant as variables."""
-    x0 = jax.tree.map(tables.as_variables, x0)
+    x0 = jax.tree.map(lambda leaf: unmasked(tables.as_variables(leaf)), x0)
     # An integer is a variable in a list of numbers, or when nothing else is one.
     if all(type(leaf) is int for leaf in jax.tree.leaves(x0)):
         x0 = _as_floats(x0)

@@ -11,6 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtr._inputs.arrays import FOR_DATES, check_rounding, is_dates, plain
+
+# The entry of a table's `attrs` that names the argument that it came from.
+_ARGUMENT = "jaxtr.argument"
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul")
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 _BINARY = (
@@ -80,9 +84,8 @@ def as_arrays(leaf: Any, labelled: bool = True) -> Any:
     """A table's numbers, with the names along its last axis if they are words."""
     if not is_table(leaf):
         return leaf
-    if leaf.ndim == 2:
-        leaf = leaf.select_dtypes(["number", "bool"])
-    values, names = _numbers(leaf), tuple(leaf.axes[-1])
+    leaf = _numeric_part(leaf)
+    values, names = _for_jax(leaf), tuple(leaf.axes[-1])
     named = labelled and all(isinstance(name, str) for name in names)
     return Labelled(values, names) if named else values
 
@@ -113,13 +116,55 @@ def as_data(leaf: Any) -> Any:
     """The same table, with all of its methods, which JAX's operations also take as an array."""
     if not is_table(leaf) or (kind := _mixing_kinds().get(type(leaf))) is None:
         return leaf
-    return kind(leaf).__finalize__(leaf)
+    table = kind(leaf).__finalize__(leaf)
+    table.attrs.setdefault(_ARGUMENT, "args")
+    return table
+
+
+def named_copy(table: Any, name: str) -> Any:
+    """A copy that knows which argument it is, as do its columns."""
+    table = table.copy()
+    table.attrs[_ARGUMENT] = name
+    return table
+
+
+def numbers_of(table: Any) -> np.ndarray:
+    """Those of a Series, or of the columns that have any, with NaN in the gaps."""
+    return _numbers(_numeric_part(table))
+
+
+def _numeric_part(table: Any) -> Any:
+    return table if table.ndim == 1 else table.select_dtypes(["number", "bool"], "timedelta")
 
 
 def _numbers(table: Any) -> np.ndarray:
-    values = table.to_numpy()
+    values = _plain_kind(table).to_numpy(table)
     # Nullable and mixed dtypes come as objects.
-    return table.to_numpy(float, na_value=np.nan) if values.dtype == object else values
+    if values.dtype == object:
+        return _plain_kind(table).to_numpy(table, float, na_value=np.nan)
+    return values
+
+
+def _plain_kind(table: Any) -> Any:
+    pandas = sys.modules["pandas"]
+    return pandas.Series if table.ndim == 1 else pandas.DataFrame
+
+
+def _for_jax(table: Any) -> np.ndarray:
+    """A table comes through the door as it is read, so a column that is not does no harm."""
+    if is_dates(table):
+        raise TypeError(f"{_name(table)} holds dates or durations. {FOR_DATES}")
+    return _admitted(table, _numbers(table))
+
+
+def _admitted(table: Any, values: Any) -> Any:
+    check_rounding(_name(table), values := plain(values), axis=0)
+    return values
+
+
+def _name(table: Any) -> str:
+    name = table.attrs.get(_ARGUMENT, "a table")
+    return name if table.ndim == 2 or table.name is None else f"The column {table.name!r} of {name}"
 
 
 @functools.cache
@@ -135,9 +180,14 @@ def _mixing_kinds() -> dict[type, type]:
 
         return apply
 
+    def reading(method: Callable) -> Callable:
+        return lambda self, *a, **k: _admitted(self, method(self, *a, **k))
+
     for base in (pandas.Series, pandas.DataFrame):
         members = {name: operation(base, name) for name in _BINARY} | {
-            "__jax_array__": lambda self: jnp.asarray(_numbers(self)),
+            "__jax_array__": lambda self: jnp.asarray(_for_jax(self)),
+            "to_numpy": reading(base.to_numpy),
+            "values": property(reading(base.values.fget)),
             "_constructor": property(type),
             "_constructor_sliced": property(lambda _: kinds[pandas.Series]),
             "_constructor_expanddim": property(lambda _: kinds[pandas.DataFrame]),
@@ -146,6 +196,6 @@ def _mixing_kinds() -> dict[type, type]:
         # Most of `jax.numpy` is under `jit`, which takes pytrees. As one, a table unflattens to a
         # plain array.
         jax.tree_util.register_pytree_node(
-            kinds[base], lambda table: ([_numbers(table)], None), lambda _, arrays: arrays[0]
+            kinds[base], lambda table: ([_for_jax(table)], None), lambda _, arrays: arrays[0]
         )
     return kinds

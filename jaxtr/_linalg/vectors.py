@@ -80,6 +80,12 @@ def irregular(like: Array, seed: Array | int = 0) -> Array:
     return jnp.asarray((mixed >> 8).astype(like.dtype) / 2**23 - 1, like.dtype)
 
 
+def uneven(like: Array) -> Array:
+    """The same, with no entry below a half in size."""
+    shares = irregular(like)
+    return shares / 2 + jnp.where(shares > 0, 0.5, -0.5)
+
+
 def distance_to_sphere(start: Array, direction: Array, radius: Array | float) -> Array:
     """The `t ≥ 0` with `‖start + t direction‖ = radius`, for `start` inside the sphere."""
     return boundary_root(

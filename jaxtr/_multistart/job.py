@@ -19,6 +19,7 @@ from jaxtr._calls.options import Options
 from jaxtr._calls.sparsity import with_structure
 from jaxtr._driver.state import Outcome
 from jaxtr._inputs import tables
+from jaxtr._inputs.arrays import admitted, unmasked
 from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import Split, is_array, split
 from jaxtr._inputs.starts import numbers_as_arrays
@@ -48,7 +49,8 @@ class Job:
             args, in_axes = (args,), in_axes if type(in_axes) is tuple else (in_axes,)
         args, in_axes = tuple(args), tuple(in_axes) if type(in_axes) is list else in_axes
         starts = jax.tree.map(partial(tables.as_batch, axis=start_axis, variables=True), starts)
-        args = _with_batched_tables_as_arrays(args, in_axes)
+        starts = jax.tree.map(unmasked, starts)
+        args = admitted("args", _with_batched_tables_as_arrays(args, in_axes))
         leaves, structure = jax.tree.flatten(numbers_as_arrays((starts, args), (float, complex)))
         axes = [("starts", start_axis)] * len(jax.tree.leaves(starts))
         axes += [("args", axis) for axis in _axis_of_each_leaf(in_axes, args)]
@@ -81,7 +83,7 @@ class Job:
     @property
     def dtype(self) -> np.dtype:
         """What the solver computes in."""
-        return jax.dtypes.canonicalize_dtype(Layout(self.reading.inputs.x0).dtype)
+        return Layout(self.reading.inputs.x0).dtype
 
     def released(self) -> "Job":
         """The same job, with its members on the host, and its other arrays tied to no device."""

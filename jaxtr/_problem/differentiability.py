@@ -48,14 +48,18 @@ def differentiable_order(function: Function, x: Array) -> int:
 
 
 def with_gradient(
-    function: Function, mode: Mode, eps: float, bounds: tuple[Array, Array] | None
+    function: Function,
+    mode: Mode,
+    eps: float,
+    bounds: tuple[Array, Array] | None,
+    floor: Array | float = 1.0,
 ) -> Function:
     """The same function, made fit for reverse mode by way of its whole Jacobian."""
     if mode == "reverse":
         return function
 
     def differences(x: Array) -> Array:
-        reach = eps ** (1 / 3) * jnp.maximum(jnp.abs(x), 1)
+        reach = eps ** (1 / 3) * jnp.maximum(jnp.abs(x), floor)
         ahead, behind = x + reach, x - reach
         if bounds is not None:
             ahead, behind = jnp.minimum(ahead, bounds[1]), jnp.maximum(behind, bounds[0])

@@ -11,6 +11,8 @@ from jax import Array
 
 from jaxtr._linalg.vectors import dot, max_norm
 from jaxtr._problem.finite_differences import fill_by_differences
+from jaxtr._problem.units import Units
+from jaxtr._records.iteration import Point
 from jaxtr._subproblems.box import Box
 from jaxtr._xla.control import optimisation_barrier
 
@@ -42,7 +44,7 @@ def violations(eq: Array, ineq: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """What is to be minimised. It exists only while a solve is being traced."""
+    """What is to be minimised, in `units`. It exists only while a solve is being traced."""
 
     value: Function
     start: Array
@@ -50,6 +52,7 @@ class Problem:
     eps: float
     """The epsilon of the coarsest dtype involved."""
     gtol: Array | None = None
+    """In the caller's units."""
     residuals: Function | None = None
     """For least squares: `value` is half the sum of their squares."""
     bounds: tuple[Array, Array] | None = None
@@ -57,8 +60,13 @@ class Problem:
     ineq: Function | None = None
     precondition: Callable[[Array, Array], Array] | None = None
     """`(vector, x) ↦` roughly the inverse Hessian at `x` times `vector`."""
-    scale: Array | None = None
-    """The user's variables are `scale * x`; `gtol` applies to the gradient in those."""
+    units: Units = Units()
+    has_x_scale: bool = False
+    """Whether the caller gave the variables' units."""
+    floor: Array | float = 1.0
+    """The size of a variable near zero, for tolerances and for differences."""
+    rebind: Callable[[Units], "Problem"] | None = None
+    """What `in_units` calls."""
     order: int = 3
     """How many times `value` can be differentiated, up to three."""
     cost: float = 0.0
@@ -90,10 +98,14 @@ class Problem:
         """The number of variables."""
         return self.start.size
 
+    def in_units(self, units: Units | None) -> "Problem":
+        """The same problem in other units; for `None`, in its own."""
+        return self if units is None or self.rebind is None else self.rebind(units)
+
     @property
-    def units(self) -> Array | int:
-        """What `x` is multiplied by to give the user's variables."""
-        return 1 if self.scale is None else self.scale
+    def has_constraints(self) -> bool:
+        """Whether it has more than bounds."""
+        return self.eq is not None or self.ineq is not None
 
     @cached_property
     def equalities(self) -> int:
@@ -159,5 +171,13 @@ class Problem:
         return grad if box is None else jnp.where(box.blocks(-grad), 0, grad)
 
     def measure(self, grad: Array) -> Array:
-        """The largest entry of a gradient, in the user's variables."""
-        return max_norm(grad if self.scale is None else grad / self.scale)
+        """The largest entry of a gradient; in the caller's units, if there is a `gtol` to meet."""
+        return max_norm(grad if self.gtol is None else self.units.gradient(grad))
+
+    def posed(self, point: Point) -> Point:
+        """A point in the caller's units."""
+        optimality, violation = point.reported or (None, point.violation)
+        if optimality is None:
+            optimality = max_norm(self.units.gradient(self.projected(point.x, point.grad)))
+        fields = self.units.converted(point._asdict())
+        return Point(**fields, optimality=optimality, violation=violation)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtr._subproblems.quadratic import Quadratic
@@ -31,6 +32,8 @@ class Point(NamedTuple):
     """Anything else that the model wants to keep of this point."""
     barrier: Array | None = None
     """The parameter `μ` of a barrier method, in the units of `value`."""
+    reported: tuple[Array, Array] | None = None
+    """Under general constraints, the optimality and the violation in the caller's units."""
 
     @property
     def finite(self) -> Array:
@@ -95,4 +98,7 @@ class Tracked(NamedTuple):
 
 def work(values: Any = 0, gradients: Any = 0, products: Any = 0) -> Array:
     """Counts of evaluations, as one array that can be added to others."""
-    return jnp.stack([jnp.asarray(count, jnp.int32) for count in (values, gradients, products)])
+    counts = values, gradients, products
+    if all(isinstance(count, int) for count in counts):
+        return jnp.asarray(np.array(counts, np.int32))
+    return jnp.stack([jnp.asarray(count, jnp.int32) for count in counts])

@@ -37,7 +37,8 @@ class Qdldl:
     """`LDLᵀ` with no pivoting, one column at a time (Stellato et al. 2020). Any signs will do."""
 
     def __init__(self, lower: Pattern) -> None:
-        parts = np.zeros(lower.nnz), lower.indices, lower.indptr
+        identity = np.equal(*coordinates(lower)).astype(np.float64)
+        parts = identity, lower.indices, lower.indptr
         self._upper = sparse.csc_matrix(parts, shape=lower.shape)
         self._solver: Any = None
 
@@ -48,14 +49,11 @@ class Qdldl:
     def factorise(self, entries: np.ndarray) -> np.ndarray | None:
         import qdldl
 
+        if self._solver is None:
+            # At a zero pivot the constructor raises and leaks, where `update` leaves it to be seen.
+            self._solver = qdldl.Solver(self._upper, upper=True)
         self._upper.data = entries
-        if self._solver is not None:
-            self._solver.update(self._upper, upper=True)
-        else:
-            try:
-                self._solver = qdldl.Solver(self._upper, upper=True)
-            except RuntimeError:  # It met a zero pivot, which `update` leaves for us to see.
-                return None
+        self._solver.update(self._upper, upper=True)
         _, pivots, order = self._solver.factors()
         placed = np.empty_like(pivots)
         placed[order] = pivots

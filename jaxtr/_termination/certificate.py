@@ -97,19 +97,25 @@ def _survey(
 ) -> _Survey:
     """Probe along the Newton step, ever more narrowly, until noise explains its decrease.
 
-    A gradient that the run has doubted is first compared with the values, however small it is.
+    A gradient that the run has doubted is first compared with the values, however small it is. So
+    is that of a huge variable with no slope, since JAX's derivative of `1 / x` underflows.
     """
     problem, point = site.problem, site.point
     sizes, zero = typical_sizes(problem, point.x), jnp.zeros_like(point.value)
+    huge = jnp.abs(point.x * problem.units.x) > float(jnp.finfo(zero.dtype).max) ** constants.HUGE
+    numb = jnp.where(huge & site.free & (point.grad == 0), point.x, 0)
+    is_numb = max_norm(numb) > 0
 
-    def is_checking(seen: _Survey) -> Array | bool:
-        return known is not None and known.doubted & (seen.lines < constants.CHECKS)
+    def is_checking(seen: _Survey) -> Array:
+        doubted = known is not None and known.doubted & (seen.lines < constants.CHECKS)
+        return doubted | (is_numb & (seen.lines == 0))
 
     def narrow(seen: _Survey) -> _Survey:
         direction, spacing, checking = found.direction, seen.spacing, is_checking(seen)
         if known is not None:
             anywhere = site.free * irregular(point.x, seen.lines) / found.scale
             direction = jnp.where(checking, anywhere, direction)
+        direction = jnp.where(is_numb & (seen.lines == 0), numb, direction)
         direction = finite_or_zero(direction / max_norm(direction / sizes))
         if known is not None:
             # The slopes must stand out from the noise that is known.
@@ -118,7 +124,7 @@ def _survey(
         line = probe_line(problem, point, spacing * direction, True)
         noise = jnp.maximum(seen.noise, line.deviation)
         allowed = jnp.maximum(constants.MARGIN * noise, constants.FAINT * jnp.abs(point.value))
-        wrong = known is not None and checking & (line.hidden_decrease(noise) > allowed)
+        wrong = checking & (line.hidden_decrease(noise) > allowed)
         # For each unit of spacing, rounding may change a slope along the line by about this much.
         rounding = problem.eps ** (2 / 3) * dot(found.diagonal * sizes, jnp.abs(direction))
         obstacle = first_of(

@@ -46,6 +46,8 @@ WIDEST, NARROWING = 0.003, 16
 Noise may be smooth from close by, and faint noise is hidden by curvature from afar."""
 CHECKS = 2
 """The lines on which a doubted gradient is checked. Its error may be nearly normal to one."""
+HUGE = 0.2
+"""Beyond this power of the dtype's largest number, a variable's derivative may underflow."""
 DEVIATIONS = 5
 """Two noisy values differ by at most about this many standard deviations."""
 SHORT = 0.03

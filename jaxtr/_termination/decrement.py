@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.vectors import dot, finite_or_zero, irregular, max_norm
+from jaxtr._linalg.vectors import dot, finite_or_zero, max_norm, uneven
 from jaxtr._problem.problem import Problem
 from jaxtr._problem.rounding import typical_sizes
 from jaxtr._records.iteration import Point, work
@@ -224,8 +224,7 @@ def _by_products(
 def _probe(site: Site, free: Array) -> Array:
     """A move of each free variable by about its size. Unequal ones, lest their effects cancel."""
     problem, x = site.problem, site.point.x
-    shares = irregular(x) / 2 + jnp.where(irregular(x) > 0, 0.5, -0.5)
-    move = shares * typical_sizes(problem, x)
+    move = uneven(x) * typical_sizes(problem, x)
     if (box := problem.box(x)) is not None:
         move = jnp.where(box.inside(_wide(problem) * move), move, -move)
     return jnp.where(free, move, 0)

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtr._linalg.vectors import dot, halves, max_norm, norm
 from jaxtr._problem.problem import Problem, violations
 from jaxtr._problem.rounding import too_close_to_tell
+from jaxtr._problem.units import Units
 from jaxtr._records.iteration import Multipliers, Point, Trial
 from jaxtr._termination.constants import (
     FEASIBLE,
@@ -20,6 +21,17 @@ from jaxtr._termination.constants import (
     TIGHT,
 )
 from jaxtr._xla.reductions import total
+
+
+def errors(
+    problem: Problem, units: Units, slopes: Array, slackness: Array, eq: Array, ineq: Array
+) -> tuple[Array, Array]:
+    """The optimality and the violation, times `units`, given the Lagrangian's gradient."""
+    violation = max_norm(violations(eq * units.eq, ineq * units.ineq))
+    if problem.bounds is not None:
+        crossing = jnp.maximum(problem.bounds[0] - problem.bounds[1], 0)
+        violation = jnp.maximum(violation, max_norm(crossing * units.x))
+    return jnp.maximum(max_norm(units.gradient(slopes)), units.value(slackness)), violation
 
 
 def is_better(problem: Problem, point: Point, best: Point) -> Array:
@@ -65,14 +77,14 @@ def is_hopeless(problem: Problem, point: Point, flat: Array | bool) -> Array:
 
     That is so where the constraints' pulls cancel or, if `flat`, where they fade away.
     """
-    jacobian, errors = point.extra.linear.jacobian, _violations(point)
-    pulls, typical = point.extra.weights * errors, _typical(point.x)
+    jacobian, misses = point.extra.linear.jacobian, _violations(point)
+    pulls, typical = point.extra.weights * misses, _typical(point.x)
     grad = jacobian.rmatvec(pulls)
     room, box = typical, problem.box(point.x)
     if box is not None:
         room = jnp.minimum(typical, jnp.where(grad > 0, -box.lower, box.upper))
     cancelling = problem.eps**STATIONARY * typical * jacobian.sizes.rmatvec(jnp.abs(pulls))
-    fading = problem.eps**HOPELESS * flat * dot(errors, errors)
+    fading = problem.eps**HOPELESS * flat * dot(misses, misses)
     return ~_is_feasible(problem, point) & jnp.all(jnp.abs(grad) * room <= cancelling + fading)
 
 
@@ -83,13 +95,15 @@ def against_start(problem: Problem, last: Point, best: Point) -> tuple[Point, Ar
     """
     start = _start_as_it_is(problem)._replace(barrier=best.barrier)
     assert last.violation is not None and best.violation is not None
-    assert start.violation is not None
-    strictly = 4 * problem.eps * max_norm(start.x) if problem.gtol is None else problem.gtol
-    usable = jnp.isfinite(start.value) & (start.violation <= strictly)
+    assert start.violation is not None and start.reported is not None
+    usable = jnp.isfinite(start.value) & (
+        start.violation <= 4 * problem.eps * max_norm(start.x)
+        if problem.gtol is None
+        else start.reported[1] <= problem.gtol
+    )
 
     # A solution may lie above another by what its tolerances leave open.
-    moved = (last.x - start.x) * problem.units
-    slack = last.optimality * (total(jnp.abs(moved)) + problem.rows)
+    slack = last.optimality * (total(jnp.abs(last.x - start.x)) + problem.rows)
     slack += total(jnp.abs(_multipliers(last))) * (start.violation + last.violation)
     lower = ~too_close_to_tell(problem, start.value, last.value - start.value - slack)
     # The best point keeps no Jacobian, so it is held to the last point's tolerance.
@@ -106,19 +120,21 @@ def _start_as_it_is(problem: Problem) -> Point:
     x = problem.start
     value, grad = problem.value_and_grad(x)
     eq, ineq = halves(problem.constraints(x), problem.equalities)
-    violation = max_norm(violations(eq, ineq))
     free = problem.projected(x, grad)
     forces = Multipliers(0 * eq, 0 * ineq, jnp.maximum(grad - free, 0), jnp.maximum(free - grad, 0))
-    return Point(x, value, grad, problem.measure(free), violation, forces)
+    own, reported = (
+        errors(problem, units, free, 0 * value, eq, ineq) for units in (Units(), problem.units)
+    )
+    return Point(x, value, grad, *own, forces, reported=reported)
 
 
 def _typical(x: Array) -> Array:
     return jnp.maximum(jnp.abs(x), 1)
 
 
-def _magnitude(x: Array) -> Array:
+def _magnitude(problem: Problem, x: Array) -> Array:
     """The size of each entry, for tolerances. A low floor keeps them strict for tiny variables."""
-    return jnp.maximum(jnp.abs(x), 0.01)
+    return jnp.maximum(jnp.abs(x), 0.01 * problem.floor)
 
 
 def _multipliers(point: Point) -> Array:
@@ -126,7 +142,7 @@ def _multipliers(point: Point) -> Array:
     return jnp.concatenate([point.multipliers.eq, point.multipliers.ineq])
 
 
-def _sensitivity(point: Point) -> Array:
+def _sensitivity(problem: Problem, point: Point) -> Array:
     """How much each constraint changes when `x` changes by its own size.
 
     The floor of `_magnitude` counts for no more than the constraint's size at the start. Or else a
@@ -134,13 +150,16 @@ def _sensitivity(point: Point) -> Array:
     """
     sizes = point.extra.linear.jacobian.sizes
     own = sizes.times(jnp.abs(point.x))
-    return jnp.minimum(sizes.times(_magnitude(point.x)), own + point.extra.first_sizes)
+    return jnp.minimum(sizes.times(_magnitude(problem, point.x)), own + point.extra.first_sizes)
 
 
 def _allowed(problem: Problem, point: Point) -> Array:
     """The violation of each constraint that is within `gtol`, or that rounding explains."""
-    rounding = problem.eps**FEASIBLE * _sensitivity(point)
-    return rounding if problem.gtol is None else jnp.maximum(rounding, problem.gtol)
+    rounding = problem.eps**FEASIBLE * _sensitivity(problem, point)
+    if problem.gtol is None:
+        return rounding
+    rows = problem.units.rows
+    return jnp.maximum(rounding, problem.gtol / (1 if rows is None else jnp.concatenate(rows)))
 
 
 def _is_feasible(problem: Problem, point: Point) -> Array:
@@ -150,8 +169,8 @@ def _is_feasible(problem: Problem, point: Point) -> Array:
 def meets_constraints(problem: Problem, point: Point, power: float = FEASIBLE) -> Array:
     """Whether every constraint holds, and each one that has a multiplier holds as an equation."""
     linear = point.extra.linear
-    errors = jnp.where(_multipliers(point) == 0, linear.violations, linear.constraints)
-    return jnp.all(jnp.abs(errors) <= problem.eps**power * _sensitivity(point))
+    misses = jnp.where(_multipliers(point) == 0, linear.violations, linear.constraints)
+    return jnp.all(jnp.abs(misses) <= problem.eps**power * _sensitivity(problem, point))
 
 
 def is_nearly_solved(problem: Problem, point: Point) -> Array:
@@ -168,6 +187,6 @@ def _unexplained(problem: Problem, point: Point, own: float, shared: float) -> A
     """
     linear, multipliers = point.extra.linear, _multipliers(point)
     grad = problem.projected(point.x, linear.lagrangian_grad(multipliers))
-    slope = max_norm(linear.grad * _magnitude(point.x)) / _typical(point.x)
+    slope = max_norm(linear.grad * _magnitude(problem, point.x)) / _typical(point.x)
     terms = jnp.minimum(linear.term_sizes(multipliers), MAX_CANCELLATION * max_norm(linear.grad))
     return jnp.where(jnp.abs(grad) <= own * terms + shared * slope, 0, grad)

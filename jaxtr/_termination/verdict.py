@@ -13,8 +13,8 @@ from jaxtr._xla.control import first_of
 
 def meets_gtol(point: Point, gtol: Array | float) -> Array:
     """The first-order conditions, to a tolerance."""
-    small = point.optimality <= gtol
-    return small if point.violation is None else small & (point.violation <= gtol)
+    optimality, violation = point.reported or (point.optimality, point.violation)
+    return optimality <= gtol if violation is None else (optimality <= gtol) & (violation <= gtol)
 
 
 def verdict(point: Point, gtol: Array | None, certificate: Certificate, reason: Array) -> Array:

@@ -39,11 +39,13 @@ class Answer(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """The errors, in the caller's variables."""
+    """The errors, in the caller's units."""
 
     covariance: Array
+    deviations: Array
+    """They fit the dtype even where their squares do not."""
     root: Array
-    """Of the covariance, before it is scaled by the scatter. It has no derivative."""
+    """Of the covariance. It has no derivative."""
     undetermined: Array
     dof: Array | None
     """For residuals, how many are left over."""
@@ -75,7 +77,7 @@ class Estimator:
 
     def _if_wanted(self, answer: Answer) -> Estimate:
         blank = zeros_like(jax.eval_shape(self._estimate, answer))
-        blank = blank._replace(covariance=blank.covariance + jnp.nan, root=blank.root + jnp.nan)
+        blank = Estimate(*(each + jnp.nan for each in blank[:3]), *blank[3:])
         return cond(answer.wanted, partial(self._estimate, answer), lambda: blank)
 
     def _estimate(self, answer: Answer, differentiable: bool = False) -> Estimate:
@@ -93,12 +95,19 @@ class Estimator:
             errors, dof = self._of_likelihood(problem, answer, freedom), None
         else:
             errors, dof = self._of_fit(*jacobian(problem, x), answer, freedom)
-        covariance, root = errors.covariance, errors.root
-        if problem.scale is not None:
-            covariance = problem.scale[:, None] * covariance * problem.scale
-            root *= problem.scale
-        covariance = jnp.where(on_diagonal(x.size) & errors.undetermined, jnp.inf, covariance)
-        return Estimate(covariance, root, errors.undetermined, dof)
+        # Errors that rest on the residuals' own scatter do not depend on their unit.
+        by_scatter = self.loss is not None and (LOSSES[self.loss] or not self.absolute)
+        unit = jnp.ones_like(x) * problem.units.x / (1 if by_scatter else problem.units.root)
+        covariance = jnp.where(
+            on_diagonal(x.size) & errors.undetermined, jnp.inf, errors.covariance
+        )
+        return Estimate(
+            unit[:, None] * covariance * unit,
+            unit * formulas.deviations(covariance),
+            unit * errors.root,
+            errors.undetermined,
+            dof,
+        )
 
     def _of_likelihood(self, problem: Problem, answer: Answer, freedom: Freedom) -> Errors:
         program, (x, _, grad, *_), multipliers = self.program, answer.point, None
@@ -117,7 +126,9 @@ class Estimator:
         self, residuals: Array, transposed: Array, answer: Answer, freedom: Freedom
     ) -> tuple[Errors, Array]:
         assert self.loss is not None
-        slopes = influence(residuals, self.loss, answer.f_scale) if LOSSES[self.loss] else None
+        slopes = None
+        if LOSSES[self.loss] and answer.f_scale is not None:
+            slopes = influence(residuals, self.loss, answer.f_scale / answer.operands.units.root)
         errors = formulas.of_squares(transposed, freedom, slopes)
         dof = residuals.size - errors.rank
         if slopes is not None:
@@ -126,4 +137,5 @@ class Estimator:
             return errors, dof
         else:
             factor = formulas.noise_variance(dot(residuals, residuals), dof)
-        return errors._replace(covariance=formulas.times(errors.covariance, factor)), dof
+        root = formulas.times(errors.root, jax.lax.stop_gradient(jnp.sqrt(factor)))
+        return errors._replace(covariance=formulas.times(errors.covariance, factor), root=root), dof

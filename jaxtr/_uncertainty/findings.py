@@ -17,7 +17,6 @@ from jaxtr._inputs.layout import Layout
 from jaxtr._problem.losses import LOSSES
 from jaxtr._records.roles import Role
 from jaxtr._uncertainty.estimate import Answer, Estimator
-from jaxtr._uncertainty.formulas import deviations
 
 
 def findings(
@@ -32,20 +31,22 @@ def findings(
     loss, x = options.loss, outcome.point.x
     robust = loss is not None and LOSSES[loss] is not None
     found: dict[str, Any] = {"_loss": loss, "_f_scale": inputs.f_scale if robust else None}
-    lower, upper = operands.bounds or (-jnp.inf, jnp.inf)
+    lower, upper = operands.box or (-jnp.inf, jnp.inf)
     held, undetermined = (x <= lower) | (x >= upper), outcome.inert
     if options.errors:
         run = partial(compiled_apart, options)
         free = Conditions(program, operands, outcome.point, {}).free
         held = ~free[: x.size] | (lower == upper)
         if robust:
-            program, operands, _ = prepare(inputs, "linear", run)
+            program, plain, _ = prepare(inputs, "linear")
+            operands = plain.in_units(operands.found)
         point, wanted = outcome.point._replace(extra=None), is_sound(outcome.status)
         free = jnp.concatenate([~held, free[x.size :]]) if free.size > x.size else ~held
         answer = Answer(operands, point, free, inputs.f_scale, wanted & ~outcome.running)
         absolute = options.errors == "absolute"
-        covariance, root, undetermined, dof = Estimator(program, loss, absolute, run)(answer)
-        stderr = layout.unflatten(deviations(covariance), others=False)
+        estimate = Estimator(program, loss, absolute, run)(answer)
+        covariance, deviations, root, undetermined, dof = estimate
+        stderr = layout.unflatten(deviations, others=False)
         found |= {"stderr": stderr, "covariance": covariance, "_dof": dof, "_absolute": absolute}
         found["_root"] = root
     elif inputs.fixed is None and (loss is None or (undetermined is None and not operands.bounds)):

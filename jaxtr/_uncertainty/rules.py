@@ -5,16 +5,16 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
 from jaxtr._implicit.tangents import guarded, perturbed, pick, substitute
+from jaxtr._xla.control import zeros_like
 from jaxtr._xla.settings import solver_settings
 
 
 def with_derivatives(estimate: Callable, exact: Callable | None) -> Callable:
-    """`estimate`, whose covariance has the derivatives of `exact`'s, or else NaN."""
+    """`estimate`, with the derivatives of the covariance and deviations of `exact`, or NaN."""
     function = jax.custom_jvp(estimate)
 
     @partial(function.defjvp, symbolic_zeros=True)
@@ -23,16 +23,15 @@ def with_derivatives(estimate: Callable, exact: Callable | None) -> Callable:
         (answer,), output = primals, function(*primals)
         zeros, moves = zero_from_primal(output, symbolic_zeros=True), perturbed(tangents)
 
-        def change(points: tuple, moves: dict[int, Array]) -> Array:
+        def change(points: tuple, moves: dict[int, Array]) -> tuple[Array, Array]:
             if exact is None:
-                return jnp.zeros_like(output.covariance)
-            return jax.jvp(lambda p: exact(substitute(answer, p)).covariance, points, (moves,))[1]
+                return zeros_like(output[:2])
+            return jax.jvp(lambda p: exact(substitute(answer, p))[:2], points, (moves,))[1]
 
         if not moves:
             return output, zeros
         sound = answer.wanted & (exact is not None)
-        return output, zeros._replace(
-            covariance=guarded(sound, change, (pick(answer, moves),), moves)
-        )
+        covariance, deviations = guarded(sound, change, (pick(answer, moves),), moves)
+        return output, zeros._replace(covariance=covariance, deviations=deviations)
 
     return function

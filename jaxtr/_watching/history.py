@@ -80,11 +80,11 @@ class History:
         return jax.tree.map(lambda column: column[used], history)
 
 
-def describe(trial: Trial, point: Point) -> History:
-    """The row of a trial that left the run at `point`, without the points."""
+def describe(problem: Problem, trial: Trial, point: Point) -> History:
+    """A trial's row, without the points. It left the run at `point`, in the caller's units."""
     taken = jnp.where(trial.rescued, StepOutcome.RESCUED.value, StepOutcome.ACCEPTED.value)
     outcome = jnp.where(trial.accepted, taken, StepOutcome.REJECTED.value).astype(jnp.int32)
-    reference = trial.old.value + trial.allowance
+    reference = problem.units.value(trial.old.value + trial.allowance)
     return History(
         point.value, reference, point.optimality, trial.step.radius, trial.ratio, outcome
     )
@@ -118,15 +118,10 @@ def record(
     history: History, index: Array, problem: Problem, trial: Trial, point: Point, region: Any
 ) -> History:
     """Write a row; a negative `index` writes nothing. `region` is the shape of the unit region."""
-    row = describe(trial, point)
+    row, unit = describe(problem, trial, problem.posed(point)), problem.units.x
     if history.origin is not None:
-        semi_axes = jnp.broadcast_to(trial.step.radius * region * problem.units, point.x.shape)
-        row = replace(
-            row,
-            origin=trial.old.x * problem.units,
-            trial=trial.new.x * problem.units,
-            semi_axes=semi_axes,
-        )
+        semi_axes = jnp.broadcast_to(trial.step.radius * region * unit, point.x.shape)
+        row = replace(row, origin=trial.old.x * unit, trial=trial.new.x * unit, semi_axes=semi_axes)
     index = jnp.where(index < 0, len(history.value), index)
     return jax.tree.map(
         lambda column, entry: column.at[index].set(entry, mode="drop"), history, row

@@ -68,6 +68,42 @@ class News(NamedTuple):
         )
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Wide:
+    """An array with 64-bit entries, in 32-bit words.
+
+    A callback may run in another thread, which knows nothing of a `with jax.enable_x64`, and where
+    JAX would narrow the array.
+    """
+
+    words: Array
+    dtype: np.dtype = field(metadata={"static": True})
+
+    @staticmethod
+    def holds(node: Any) -> bool:
+        return isinstance(node, _Wide)
+
+    @staticmethod
+    def unpacked(node: Any) -> Any:
+        if not isinstance(node, _Wide):
+            return node
+        return np.array(node.words).view(node.dtype)[..., 0]
+
+
+def packed(news: News) -> Any:
+    """As a `Port` takes it."""
+
+    def pack(leaf: Array) -> Any:
+        if leaf.dtype not in (np.float64, np.int64, np.uint64, np.complex128):
+            return leaf
+        parts = (leaf.real, leaf.imag) if leaf.dtype.kind == "c" else (leaf,)
+        words = [jax.lax.bitcast_convert_type(part, np.uint32) for part in parts]
+        return _Wide(jax.numpy.concatenate(words, axis=-1), leaf.dtype)
+
+    return jax.tree.map(pack, news)
+
+
 class Host:
     """Who is told of each step."""
 
@@ -154,4 +190,4 @@ class Port:
 
     def __call__(self, news: News) -> np.bool_:
         assert self.listener is not None
-        return self.listener(news)
+        return self.listener(jax.tree.map(_Wide.unpacked, news, is_leaf=_Wide.holds))

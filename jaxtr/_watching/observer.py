@@ -18,10 +18,11 @@ from jaxtr._driver.state import Outcome
 from jaxtr._inputs.interleaving import Interleaving
 from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import Split, Static
+from jaxtr._problem.problem import Problem
 from jaxtr._records.findings import Reason
 from jaxtr._records.iteration import Trial
 from jaxtr._watching.history import describe, empty_history, record
-from jaxtr._watching.host import Host, News, Port
+from jaxtr._watching.host import Host, News, Port, packed
 from jaxtr._xla.device import NO_HOST, has_host
 from jaxtr._xla.settings import is_transformed
 
@@ -75,35 +76,36 @@ def watched(
     schedule: Schedule, operands: Operands, interleaving: Interleaving | None, options: Options
 ) -> Schedule:
     """The schedule, with the observer that the options ask for."""
-    problem, port = schedule.problem, options.callback
+    port = options.callback
     if port is None and not options.history:
         return schedule
 
-    def ask(port: Port, outcome: Outcome, trial: Trial, counts: Array) -> Array:
-        point, x = outcome.point, None
+    def ask(port: Port, problem: Problem, outcome: Outcome, trial: Trial, counts: Array) -> Array:
+        point, x = problem.posed(outcome.point), None
         if port.sends_x:
-            layout = Layout(operands.captured["callback"], interleaving)
-            x = layout.unflatten(point.x * operands.units)
-        news = News(
-            outcome.nit, counts, outcome.iterating, describe(trial, point), point.violation, x
-        )
+            x = Layout(operands.captured["callback"], interleaving).unflatten(point.x)
+        row = describe(problem, trial, point)
+        news = News(outcome.nit, counts, outcome.iterating, row, point.violation, x)
         # Derivative and batching rules admit no effects. The loop needs the answer, and that
         # alone keeps the calls, and keeps them in order.
         answer = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(port, answer, news, vmap_method="sequential")
+        return jax.pure_callback(port, answer, packed(news), vmap_method="sequential")
 
-    def observe(outcome: Outcome, trial: Trial, counts: Array, region: Any) -> Outcome:
+    def observe(
+        problem: Problem, outcome: Outcome, trial: Trial, counts: Array, region: Any
+    ) -> Outcome:
         if options.history:
             row = jnp.where(counts, outcome.nit - 1, -1)
             log = record(outcome.log, row, problem, trial, outcome.point, region)
             outcome = outcome._replace(log=log)
         if not isinstance(port, Port):
             return outcome
-        stop = ask(port, outcome, trial, counts) & (outcome.reason != Reason.TOLERANCE.value)
+        stop = ask(port, problem, outcome, trial, counts)
+        stop &= outcome.reason != Reason.TOLERANCE.value
         return outcome._replace(reason=jnp.where(stop, Reason.CALLBACK.value, outcome.reason))
 
     if not options.history:
         return replace(schedule, observe=observe)
     default = default_steps(schedule.stages)
     rows = default if options.max_steps is None else max(options.max_steps, 1)
-    return replace(schedule, observe=observe, log=empty_history(problem, rows))
+    return replace(schedule, observe=observe, log=empty_history(schedule.problem, rows))

@@ -39,7 +39,7 @@ class _Auto(Choice):
         return True
 
     def choose(self, problem: Problem) -> Stages:
-        if problem.eq is not None or problem.ineq is not None:
+        if problem.has_constraints:
             return (Stage.of(interior_point(problem)),)
         if problem.residuals is not None and (stages := for_residuals(problem)):
             return stages

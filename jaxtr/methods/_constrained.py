@@ -6,6 +6,7 @@ from jaxtr._constrained.correction import SecondOrderCorrection
 from jaxtr._constrained.fletcher import Fletcher
 from jaxtr._constrained.kkt.choice import kkt_solver
 from jaxtr._problem.problem import MAX_DENSE_SIZE, Problem
+from jaxtr.methods._newton import NARROW
 from jaxtr.parts import Method
 from jaxtr.parts.reference import ZhangHager
 
@@ -26,6 +27,7 @@ def interior_point(problem: Problem) -> Method:
         patience=30,
         max_steps=3000,
         starts_over=problem.warm_start is not None,
+        latitude=NARROW,
     )
 
 

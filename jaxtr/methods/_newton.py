@@ -21,6 +21,8 @@ from jaxtr.parts.subproblem import NearExact, QuasiNewton, TruncatedCG
 
 # A sparse factorisation is dear, so a step may miss this share of the best decrease.
 ROUGH = 0.2
+# The `latitude` of a method whose region is a ball, and of one that shapes it by a matrix.
+NARROW, WIDE = 2.0**5, 2.0**10
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,8 @@ class BySize(Choice):
 
 def _second_order(model: Conic, reference: Reference, radius: Interpolated) -> Method:
     # Newton's steps converge quickly, so five idle ones show a stall, and few need to go uphill.
-    return Method(model, reference, radius, max_rise=0.25, patience=5, max_steps=5000)
+    method = Method(model, reference, radius, max_rise=0.25, patience=5, max_steps=5000)
+    return replace(method, latitude=WIDE if "factor" in model.provides else NARROW)
 
 
 # Monotone: a fit that is allowed to get worse is more easily lost to a plateau.
@@ -128,7 +131,8 @@ def conic_lbfgs(*, memory: int = 10) -> Method:
         memory: How many steps to remember. Each takes two vectors.
     """
     model = Conic(LimitedMemoryBFGS(memory), QuasiNewton(), TaylorHorizon())
-    return Method(model, Mo(), Interpolated(initial=0.25, poor=0.0), max_rise=1.0, patience=30)
+    radius = Interpolated(initial=0.25, poor=0.0)
+    return Method(model, Mo(), radius, max_rise=1.0, patience=30, latitude=NARROW)
 
 
 def gauss_newton(*, dense: bool | None = None) -> Method | Choice:

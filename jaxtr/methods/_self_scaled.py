@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from jaxtr._driver.stage import Stage, Stages
 from jaxtr._problem.problem import Problem
-from jaxtr.methods._newton import Choice, conic_lbfgs
+from jaxtr.methods._newton import NARROW, Choice, conic_lbfgs
 from jaxtr.parts import Conic, Method
 from jaxtr.parts.curvature import SelfScaled
 from jaxtr.parts.horizon import TaylorHorizon
@@ -50,5 +50,5 @@ def self_scaled(*, broyden: bool = True, dense: bool | None = None) -> Method | 
     # Scaling only ever lengthens the steps, so the region is kept tight, and the run monotone.
     radius = Interpolated(initial=0.25, poor=0.25, good=0.75)
     model = Conic(SelfScaled(broyden), QuasiNewton(), TaylorHorizon())
-    method = Method(model, radius=radius, patience=30)
+    method = Method(model, radius=radius, patience=30, latitude=NARROW)
     return method if dense else _MatrixOrMemory(method)

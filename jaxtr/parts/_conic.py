@@ -92,7 +92,7 @@ class Conic(ReleasedMembers):
         return Algebra.SPARSE if "sparse" in self.provides else Algebra.DENSE
 
     def check(self, problem: Problem) -> None:
-        if problem.eq is not None or problem.ineq is not None:
+        if problem.has_constraints:
             raise ValueError("method: this method cannot take eq or ineq. Use method='auto'.")
         if problem.bounds is not None and not self.subproblem.takes_bounds:
             raise ValueError(

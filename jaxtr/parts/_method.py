@@ -1,6 +1,6 @@
 """A method: a choice of parts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from jaxtr.parts._conic import require
 from jaxtr.parts._model import Model
@@ -33,6 +33,8 @@ class Method:
             full step that changes none of them ends the run.
         pace: End a matrix-free method once its steps have taken more products than this, on
             average, or once a factorisation would plainly do better.
+        latitude: The variables are rescaled if their sizes are not within this factor of 1, and so
+            is an objective or a constraint of extreme size. By default nothing is.
     """
 
     model: Model
@@ -48,6 +50,8 @@ class Method:
     max_products: int = 100_000
     digits: float = 1.0
     pace: float = float("inf")
+    # With no `repr`, it is no part of what a checkpoint records.
+    latitude: float = field(default=float("inf"), repr=False)
 
     def __post_init__(self) -> None:
         roles = {"model": Model, "reference": Reference, "radius": Radius, "rescue": Rescue}
@@ -57,4 +61,5 @@ class Method:
         check_ranges(
             self, threshold="[0, 1)", max_rise="[0, inf]", digits="(0, 1]", pace="(0, inf]"
         )
+        check_ranges(self, latitude="[1, inf]")
         require(self.radius, self.model)

@@ -20,8 +20,8 @@ DOTS: dict[str, Any] = {"marker": "o", "markersize": 3, "linestyle": "none"}
 def fit(fit: Fit, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
     """Draw the data, the fitted curve with its confidence band, and the residuals beneath.
 
-    With several independent variables, the points are drawn in their order. Of complex data, the
-    real and the imaginary parts are both drawn.
+    With several curves or independent variables, the points are drawn in their order. Of complex
+    data, the real and the imaginary parts are both drawn.
 
     Args:
         fit: What `curve_fit` returned; for a batch, one `member` of it.
@@ -40,7 +40,10 @@ def fit(fit: Fit, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
         is_array(data.x) and data.x.shape == data.y.shape == y.shape and data.x.dtype.kind == "f"
     )
     x = np.asarray(data.x) if along_x else np.arange(y.size)
-    fitted, errors = (np.broadcast_to(part, data.y.shape).ravel() for part in fit.predict())
+    joint, predicted = fit._setup.model.joint, fit.predict()
+    if joint is not None:
+        predicted = joint.joined("fit", predicted[0]), joint.joined("fit", predicted[1])
+    fitted, errors = (np.broadcast_to(part, data.y.shape).ravel() for part in predicted)
     grid, curve = x, fitted
     if along_x and (fine := _on_fine_grid(fit, x[kept], fitted[kept])) is not None:
         grid, curve, errors = fine

@@ -1,6 +1,7 @@
 """`curve_fit`, against SciPy's."""
 
 import pickle
+import sys
 from typing import NamedTuple
 
 import jax
@@ -197,6 +198,8 @@ def spoiled(array, value):
         ({"xdata": [], "ydata": []}, "no points"),
         ({"ydata": ["a"] * 20}, "must hold numbers"),
         ({"fixed": ["tau"]}, "no parameter 'tau', only height, rate, floor"),
+        ({"weights": SIGMA}, "sigma=1 / weights"),
+        ({"tolerance": 1}, "tolerance is not an option.*max_steps"),
         ({"nan_policy": "drop"}, "nan_policy must be"),
         ({"model": lambda x, a: np.exp(a * x)}, "jax.numpy"),
     ],
@@ -213,7 +216,34 @@ def test_data_that_float32_cannot_hold():
             jaxtr.curve_fit(lambda x, a: a * x, 1.7e9 + 100 * X, Y)
         with pytest.warns(UserWarning, match="ydata loses"):
             jaxtr.curve_fit(lambda x, a: a * x, X, 1e7 + Y)
-        with pytest.raises(ValueError, match="Change its units"):
-            jaxtr.curve_fit(decay, X, 1e-17 * Y)
-        start = np.array([1e-18, 1, 1e-18])
-        assert not jaxtr.least_squares(lambda p: (decay(X, *p) - 1e-18 * Y) / 2e-20, start).success
+
+
+def test_scipys_keywords_and_positions():
+    expected = scipy.optimize.curve_fit(decay, X, Y, full_output=True)
+    habits = {"epsfcn": 1e-8, "diff_step": 1e-6, "verbose": 1, "full_output": True}
+    values, _, details, message, code = jaxtr.curve_fit(f=decay, xdata=X, ydata=Y, **habits)
+    assert code == 1 and "Converged" in message and details["nfev"] > 0
+    assert_allclose(values, expected[0], rtol=1e-5)
+    assert_allclose(details["fvec"], expected[2]["fvec"], atol=1e-6)
+    fit = jaxtr.curve_fit(decay, X, Y, None, None, False, True, (0, [2, 9, 9]), "trf")
+    assert fit.x[0] == 2
+
+
+def test_a_failed_fit_warns_when_it_is_unpacked():
+    fit = jaxtr.curve_fit(decay, X, Y, maxfev=1)
+    with pytest.warns(UserWarning, match="did not converge.*max_steps") as caught:
+        _, _ = fit
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.slow
+def test_a_folder_that_holds_absolute_errors_resumes(tmp_path, monkeypatch):
+    with monkeypatch.context() as released:
+        released.setattr(
+            sys.modules["jaxtr._fitting.curve_fit"], "stored_errors", lambda _: "absolute"
+        )
+        jaxtr.curve_fit(decay, X, CURVES[0], checkpoint=tmp_path, chunk_size=2)
+    min(tmp_path.glob("chunk*")).unlink()
+    fit = jaxtr.curve_fit(decay, X, CURVES[0], checkpoint=tmp_path)
+    for index in (0, 2):
+        assert_as_scipy(fit.member(index), X, CURVES[0, index])

@@ -189,3 +189,17 @@ def test_ctrl_c_interrupts_a_run_that_shows_progress(mode):
             process.kill()
     assert output.strip() == "interrupted"
     assert mode == "jit" or "Traceback" not in errors
+
+
+def test_a_callback_gets_float64_from_a_thread_that_knows_nothing_of_it():
+    steps, start = [], {"z": np.full(3000, 1j), "count": np.array(2**40)}
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            result = jaxtr.minimize(
+                lambda p: jnp.sum((p["z"].real - 0.1) ** 2), start, callback=steps.append
+            )
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert steps[-1].x["z"].dtype == np.complex128 and steps[-1].x["count"] == 2**40
+    np.testing.assert_allclose(steps[-1].x["z"], result.x["z"], rtol=1e-12)

@@ -116,7 +116,7 @@ def _at_each_member(options: Options, inputs: Inputs, members: Members, points: 
 
 def _at_member(options: Options, inputs: Inputs, point: Any) -> tuple[dict, dict]:
     program, operands, layout = prepare(inputs, options.loss)
-    problem, units = program.problem(operands), operands.units
+    problem, units = program.problem(operands), operands.units.x
 
     def quantities(x: Array) -> dict[str, Array]:
         value, grad = jax.value_and_grad(problem.value)(x)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxtr._calls.digests import digest
-from jaxtr._multistart.checkpoints.files import read_arrays, write_whole
+from jaxtr._multistart.checkpoints.files import as_folder, read_arrays, write_whole
 
 FORMAT = "jaxtr.multistart"
 VERSION = 2
@@ -114,3 +114,11 @@ class Folder:
     def _stamp(self, index: int) -> str:
         run = self.manifest["fingerprint" if self.version == 1 else "run"]
         return digest((run, self.chunk_size, index))
+
+
+def stored_errors(checkpoint: Any) -> bool | str:
+    """`"absolute"` if that is the `errors` of a folder's job, as it was of every released fit's."""
+    if checkpoint is None or not Folder.is_claimed(path := as_folder(checkpoint)):
+        return True
+    settings = Folder.open(path).manifest.get("job", {}).get("settings", {})
+    return "absolute" if settings.get("errors") == repr("absolute") else True

@@ -21,7 +21,7 @@ from jaxtr._watching.history import History
 from jaxtr.parts import Method
 
 # The fields of a `Method` that this version's digest does not have.
-_LATER_FIELDS = ("conclusive", "max_products", "digits", "pace")
+_LATER_FIELDS = ("conclusive", "max_products", "digits", "pace", "latitude")
 _COUNTS = ("status", "nit", "naccept", "nfev", "njev", "nhev")
 _SIDES = ("eq", "ineq", "lower", "upper")
 _COLUMNS = ("value", "reference", "optimality", "radius", "ratio", "outcome")

@@ -1,0 +1,117 @@
+"""Finding a problem's units, from its start and its derivatives there.
+
+A start does not show a variable's size, since it may be near zero by chance. It gives a least
+size. A greatest one is the move that would change the objective as much as any variable does.
+Each unit lies between the two, and as near to the others as that allows, since variables that
+share a unit usually belong in one ball.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._constrained.kkt.choice import kkt_solver
+from jaxtr._driver.nudges import Nudged, largest_finite, nudged, room, share
+from jaxtr._linalg.matrices import Matrix
+from jaxtr._linalg.vectors import finite_or_zero, halves, max_norm, size_or_one
+from jaxtr._problem.problem import Problem, violations
+from jaxtr._problem.units import Units, power_of_two
+from jaxtr._records.iteration import Point, work
+
+# The range of sizes in which residuals, or an objective's root, are left as they are. A run has far
+# to fall, so large ones are brought only to the top of it.
+LEAST_ROOT, GREATEST_ROOT = 2.0**-8, 2.0**15
+# A constraint within this factor of 1 is left as it is. The barrier method weighs each one anyway.
+ROW_LATITUDE = 2.0**12
+
+Range = tuple[Array, Array]
+"""The least and the greatest size of each variable. Each is zero where nothing is known of it."""
+
+
+def are_suitable(problem: Problem, point: Point, latitude: float) -> Array:
+    """Whether the first point shows, at no cost, that the caller's own units will do."""
+    x, value, slopes = jnp.abs(point.x), jnp.abs(point.value), jnp.abs(point.grad)
+    size = jnp.maximum(value, part := share(problem, value, slopes))
+    suitable = (size >= LEAST_ROOT**2) & (size <= GREATEST_ROOT**2)
+    if problem.has_x_scale:
+        return suitable
+    sizes = jnp.where(x > 0, x, jnp.where(slopes > 0, part / slopes, 1))
+    return suitable & (max_norm(jnp.maximum(sizes, 1 / sizes)) <= _widened(problem, latitude))
+
+
+def own_units(problem: Problem) -> Units:
+    """The units that the problem has, as arrays."""
+    ones = jnp.ones_like(problem.start)
+    return Units(problem.units.x * ones, jnp.ones_like(ones, shape=()))
+
+
+def find_units(problem: Problem, latitude: float) -> tuple[Units, Array]:
+    """Return them and the `work` done. Variables within `latitude` of 1 are left as they are."""
+    seen, linear, units = nudged(problem), None, own_units(problem)
+    if problem.has_constraints:
+        linear = kkt_solver(problem).linearise(problem, problem.start)
+    sizes = jnp.ones_like(problem.start)
+    if not problem.has_x_scale:
+        known = _by_objective(problem, seen, latitude)
+        known = known if linear is None else _by_constraints(problem, known, *linear)
+        sizes = power_of_two(_agreed(problem, known, latitude))
+    moves = jnp.where(problem.start == 0, sizes, jnp.abs(problem.start))
+    rows = linear and halves(_row_units(moves, *linear), problem.equalities)
+    spent = seen.gradients * work(problem.values_per_gradient, 1)
+    return Units(units.x * sizes, _root(problem, seen, moves), rows), spent
+
+
+def _by_objective(problem: Problem, seen: Nudged, latitude: float) -> Range:
+    x, value = jnp.abs(problem.start), seen.start.value
+    slopes = jnp.maximum(seen.slopes, seen.bends)
+    part = share(problem, value, slopes)
+    most = jnp.where(jnp.isnan(slopes), x, finite_or_zero(jnp.fmax(part, seen.decrease) / slopes))
+    # From zero, a variable goes as far as Newton's step. If it is linear, a unit must show.
+    linear = latitude * problem.eps * part / slopes
+    newton = seen.move * jnp.minimum(size_or_one(seen.slopes / seen.bends), 1)
+    return finite_or_zero(jnp.where(seen.bends > 0, newton, linear)), most
+
+
+def _by_constraints(problem: Problem, known: Range, rows: Array, jacobian: Matrix) -> Range:
+    """A variable is large enough to matter in some constraint, and may be so in any."""
+    x, sizes, (least, most) = jnp.abs(problem.start), jacobian.sizes, known
+    spans, misses = sizes.row_maxima(x), jnp.abs(violations(*halves(rows, problem.equalities)))
+    needed = sizes.rmatvec(finite_or_zero(1 / jnp.maximum(spans, misses / x.size)))
+    needed = jnp.minimum(finite_or_zero(1 / needed), jnp.where(most > 0, most, jnp.inf))
+    reciprocals = jax.tree.map(lambda entries: finite_or_zero(1 / entries), sizes)
+    most = jnp.maximum(most, finite_or_zero(reciprocals.rmatvec(jnp.abs(rows) + spans)))
+    # A start that is many of its own sizes from a constraint says that much less.
+    return jnp.maximum(least, needed), most * jnp.maximum(largest_finite(misses / spans), 1)
+
+
+def _agreed(problem: Problem, known: Range, latitude: float) -> Array:
+    """A size within each variable's range, or else 1 if that is near enough for all."""
+    x, (least, most), width = jnp.abs(problem.start), known, room(problem)
+    least = jnp.where(x > 0, x, jnp.minimum(least, width))
+    # Along a chain, n variables can go n² times as far together as any one would alone.
+    most *= jnp.clip(1 / max_norm(most), 1, float(problem.size) ** 2)
+    most = jnp.maximum(jnp.minimum(jnp.where(most > 0, most, jnp.inf), width), least)
+    highest, lowest = largest_finite(least), 1 / max_norm(1 / most)
+    common = jnp.clip(1, jnp.minimum(highest, lowest), jnp.maximum(highest, lowest))
+    near = jnp.maximum(highest, 1 / lowest) <= _widened(problem, latitude)
+    return jnp.where(near, 1, size_or_one(finite_or_zero(jnp.clip(common, least, most))))
+
+
+def _widened(problem: Problem, latitude: float) -> float:
+    """Among many variables, some look odd by chance."""
+    return float(max(latitude, problem.size))
+
+
+def _root(problem: Problem, seen: Nudged, moves: Array) -> Array:
+    """The curvature can only show that the objective is not small, since a wall inflates it."""
+    plain = jnp.maximum(seen.start.value, largest_finite(seen.slopes * moves))
+    curved = jnp.maximum(plain, largest_finite(problem.start * seen.bends))
+    plain, curved = (seen.start.root * jnp.sqrt(size) for size in (plain, curved))
+    large = jnp.maximum(jnp.where(plain > 0, plain, curved) / GREATEST_ROOT, 1)
+    return power_of_two(size_or_one(finite_or_zero(jnp.where(curved < LEAST_ROOT, curved, large))))
+
+
+def _row_units(moves: Array, rows: Array, jacobian: Matrix) -> Array:
+    spans = jnp.maximum(jnp.abs(rows), jacobian.row_maxima(moves))
+    odd = finite_or_zero(jnp.maximum(spans, 1 / spans)) > ROW_LATITUDE
+    return jnp.where(odd, power_of_two(spans), 1)

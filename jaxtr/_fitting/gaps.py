@@ -1,0 +1,93 @@
+"""Gaps in `xdata`: which of them matter, and what stands in their places."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtr._fitting.forms import array_module
+from jaxtr._fitting.joint import Joint
+from jaxtr._inputs import tables
+from jaxtr._inputs.arrays import is_dates
+from jaxtr._inputs.leaves import is_traced, is_variable
+from jaxtr._tracing.forms import form_of
+
+Shape = tuple[int, ...]
+
+
+def without_unread_gaps(x: Any, trace: Callable[[Any], Any], omit: bool) -> Any:
+    """Drop each array or column that has gaps, if the model's `trace` is the same without it."""
+    leaves, structure = jax.tree.flatten(x)
+
+    def reading(leaves: list) -> tuple:
+        form = form_of(trace(structure.unflatten(leaves)))
+        pairs = zip(form.values, form.contents(), strict=True)
+        return form.key, [mark for value, mark in pairs if not is_traced(value)]
+
+    def drop(place: int, rest: Any) -> None:
+        # The model may fail in any way without a column that it needs.
+        with contextlib.suppress(Exception):
+            if reading([*leaves[:place], rest, *leaves[place + 1 :]]) == reading(leaves):
+                leaves[place] = rest
+
+    for place, leaf in enumerate(leaves):
+        gaps = _gaps(leaf)
+        if tables.is_table(leaf) and leaf.ndim == 2:
+            for column in leaf.columns[gaps.any(axis=0)].unique():
+                drop(place, leaves[place].drop(columns=column))
+        elif leaf is not x and (omit if is_traced(gaps) else np.any(gaps)):
+            drop(place, None)
+    return structure.unflatten(leaves)
+
+
+def without_gaps(x: Any, curve: Shape, joint: Joint | None = None) -> tuple[Any, Any]:
+    """Put a point that is whole in the place of each that is not, and say which ones were."""
+    if joint is not None:
+        return _for_each_curve(x, joint)
+    leaves, structure = jax.tree.flatten(x)
+    own = [_gaps_of_points(leaf, curve) for leaf in leaves]
+    xp = array_module(own)
+    whole = xp.ones(curve, bool)
+    for gaps in own:
+        whole = whole if gaps is None else whole & ~gaps
+
+    def filled(leaf: Any) -> Any:
+        if tables.is_table(leaf):
+            return leaf.iloc[np.where(whole, np.arange(len(leaf)), np.argmax(whole))]
+        model = leaf.reshape(*leaf.shape[: -len(curve)], -1)[..., xp.argmax(whole)]
+        return xp.where(whole, leaf, xp.reshape(model, np.shape(model) + (1,) * len(curve)))
+
+    pairs = zip(leaves, own, strict=True)
+    return structure.unflatten(
+        leaf if gaps is None else filled(leaf) for leaf, gaps in pairs
+    ), whole
+
+
+def _for_each_curve(x: Any, joint: Joint) -> tuple[Any, Any]:
+    """Points belong to the curve with their key or, failing that, to every curve of their shape."""
+    if (parts := joint.parts(x)) is not None:
+        points, wholes = zip(*map(without_gaps, parts, joint.shapes), strict=True)
+        x = dict(zip(joint.keys, points, strict=True)) if joint.by_key else points
+        return x, joint.in_a_row(list(wholes))
+    by_shape = {}
+    for shape in dict.fromkeys(joint.shapes):
+        x, by_shape[shape] = without_gaps(x, shape)
+    return x, joint.in_a_row([by_shape[shape] for shape in joint.shapes])
+
+
+def _gaps(leaf: Any) -> Any:
+    """Which entries are missing; `False` for a leaf that can have none."""
+    if tables.is_table(leaf):
+        return leaf.isna().to_numpy()
+    return array_module(leaf).isnan(leaf) if is_variable(leaf) or is_dates(leaf) else False
+
+
+def _gaps_of_points(leaf: Any, curve: Shape) -> Any:
+    """Which points of a curve a leaf lacks; `None` if it is not an array over them."""
+    gaps = _gaps(leaf)
+    gaps = gaps.T if tables.is_table(leaf) else gaps
+    if gaps is False or not curve or gaps.shape[-len(curve) :] != curve:
+        return None
+    return gaps.reshape(-1, *curve).any(axis=0)
