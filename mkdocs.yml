@@ -44,6 +44,7 @@ nav:
   - Using it:
       - Recipes: recipes.md
       - What a call reads: calls.md
+      - Units and data: units.md
       - Choosing a method: choosing.md
       - Stopping and failures: stopping.md
       - Watching a run: watching.md

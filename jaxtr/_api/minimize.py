@@ -60,7 +60,8 @@ def minimize(
         callback: A Python function that is given a `StepReport` after each step. If it returns
             `True` or raises `StopIteration`, the run ends as `STOPPED`.
         progress: Show live progress.
-        x_scale: The typical size of each variable, in the form of one side of `bounds`.
+        x_scale: The typical size of each variable, in the form of one side of `bounds`. By default
+            it is found from the start and the derivatives there.
         preconditioner: `preconditioner(v, x, *args)`, a positive definite estimate of the inverse
             Hessian times the pytree `v`, for the matrix-free and limited-memory paths.
         lanes: Under `vmap`, how many members step together. By default it suits the platform. The

@@ -57,6 +57,13 @@ class Operands(NamedTuple):
             jnp.minimum(upper / unit, jnp.where(upper < 0, -tiny, jnp.inf)),
         )
 
+    @property
+    def floor(self) -> Array | float:
+        """The size of a variable near zero. A far start's large unit must not loosen any test."""
+        if self.found is None or self.x_scale is not None:
+            return 1.0
+        return jnp.clip(1 / self.found.x, jnp.finfo(self.start.dtype).eps, 1)
+
     def in_units(self, units: Units | None) -> "Operands":
         """With those units, unless they are `None`."""
         return self if units is None else self._replace(found=units)
@@ -84,10 +91,7 @@ class Program:
     def problem(self, operands: Operands) -> Problem:
         """Bind the operands. This is the one place where the caller's units are removed."""
         units, bounds, dtype = operands.units, operands.box, operands.start.dtype
-        # A start that was far away makes a unit large, and must not loosen any test.
-        is_found = operands.found is not None and operands.x_scale is None
-        floor = jnp.clip(1 / units.x, self.eps, 1) if is_found else 1.0
-        per_root = 1 / units.root
+        floor, per_root = operands.floor, 1 / units.root
         weight = per_root if self.least_squares else per_root * per_root
 
         def derivable(function: Function, mode: differentiability.Mode) -> Function:

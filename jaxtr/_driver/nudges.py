@@ -3,8 +3,12 @@
 Each variable is nudged by a share of its size. One that starts at zero has none, so its size is
 corrected until it changes the objective as much as the others do: a stochastic equilibration of the
 Hessian (Bradley and Murray 2011), by differences.
+
+Near the zero of a root, a logarithm or a power, every size looks like the natural one. So a minute
+variable that the slope leads away from zero first takes a leap, to see whether it still does there.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -20,11 +24,11 @@ NUDGE = 1e-2
 # A correction changes a size by at most `GROWTH`, so that no point is far beyond those that were
 # seen to be harmless. One by less than the share `SETTLED` of their sum is not worth a gradient.
 GROWTH, SETTLED = 1e3, 0.5
-MAX_GRADIENTS = 14
+MAX_GRADIENTS = 15
 
 
 class Look(NamedTuple):
-    """The size of the objective and its gradient, each over the square of `root`."""
+    """The objective's value and its gradient, each over the square of `root`."""
 
     root: Array
     value: Array
@@ -38,7 +42,13 @@ class Nudged(NamedTuple):
     bends: Array
     """How much each slope would change over the whole `move`, over the square of `start.root`."""
     move: Array
+    falling: Array
+    """The variables along which the objective was still falling after a leap."""
     gradients: Array
+
+    @property
+    def value(self) -> Array:
+        return jnp.abs(self.start.value)
 
     @property
     def slopes(self) -> Array:
@@ -55,29 +65,48 @@ class Nudged(NamedTuple):
         return (pull := self.pull) * (pull / largest_finite(self.bends * self.move))
 
 
+class _Search(NamedTuple):
+    seen: Nudged
+    first: Look
+    """The look at the start, over its own root."""
+    move: Array
+    leapers: Array
+    """The variables that are to leap in the next turn, in place of a nudge."""
+    unsettled: Array
+
+
 def nudged(problem: Problem) -> Nudged:
     """One loop takes every gradient, so that the objective is compiled once."""
-    x = problem.start
-
-    def turn(carry: tuple[Nudged, Look, Array, Array]) -> tuple[Nudged, Look, Array, Array]:
-        last, first, move, _ = carry
-        is_first = last.gradients == 0
-        step = jnp.where(is_first, 0, NUDGE * uneven(x) * move)
-        if (box := problem.box(x)) is not None:
-            step = jnp.where(box.inside(step), step, -step)
-        look = _look(problem, problem.move(x, step), jnp.where(first.value > 0, first.root, 0))
-        first = select(is_first, look, first)
-        ratio = first.root / look.root
-        start = Look(look.root, first.value * ratio * ratio, first.grad * ratio * ratio)
-        seen = Nudged(start, jnp.abs(look.grad - start.grad) / NUDGE, move, last.gradients + 1)
-        onward = jnp.minimum(jnp.where(x == 0, _corrected(problem, seen), move), room(problem))
-        unsettled = max_norm(jnp.abs(onward - move) / size_or_one(onward + move)) > SETTLED
-        return seen, first, onward, is_first | (unsettled & (seen.gradients < MAX_GRADIENTS))
-
-    zero, zeros = jnp.zeros_like(x, shape=()), jnp.zeros_like(x)
+    x, zero = problem.start, jnp.zeros_like(problem.start, shape=())
+    zeros, none = jnp.zeros_like(x), jnp.zeros_like(x, bool)
     blank, move = Look(zero, zero, zeros), jnp.where(x == 0, 1 / GROWTH, jnp.abs(x))
-    carry = Nudged(blank, zeros, zeros, jnp.int32(0)), blank, move, jnp.array(True)
-    return while_loop(lambda carry: carry[3], turn, carry)[0]
+    seen = Nudged(blank, zeros, zeros, none, jnp.int32(0))
+    search = _Search(seen, blank, move, none, jnp.array(True))
+    return while_loop(lambda search: search.unsettled, partial(_turn, problem), search).seen
+
+
+def _turn(problem: Problem, search: _Search) -> _Search:
+    x, (last, first, move, leapers, _) = problem.start, search
+    is_first, is_leap = last.gradients == 0, jnp.any(leapers)
+    step = NUDGE * uneven(x) * move
+    if (box := problem.box(x)) is not None:
+        step = jnp.where(box.inside(step), step, -step)
+    step = jnp.where(is_first | is_leap, jnp.where(leapers, GROWTH * x, 0), step)
+    look = _look(problem, problem.move(x, step), jnp.where(first.value == 0, 0, first.root))
+    first = select(is_first, look, first)
+
+    ratio = first.root / look.root
+    start = Look(look.root, first.value * ratio * ratio, first.grad * ratio * ratio)
+    falling = leapers & (look.value < start.value) & (look.grad / start.grad > 0.5 / GROWTH)
+    bends = jnp.abs(look.grad - start.grad) / NUDGE
+    seen = Nudged(start, bends, move, last.falling | falling, last.gradients + 1)
+
+    onward = jnp.where((x == 0) & ~is_leap, _corrected(problem, seen), move)
+    onward = jnp.minimum(onward, room(problem))
+    changed = max_norm(jnp.abs(onward - move) / size_or_one(onward + move)) > SETTLED
+    unsettled = is_first | is_leap | (changed & (seen.gradients < MAX_GRADIENTS))
+    leapers = is_first & (jnp.abs(x) < problem.eps) & (jnp.sign(x) * look.grad < 0)
+    return _Search(seen, first, onward, leapers, unsettled)
 
 
 def _look(problem: Problem, x: Array, least_root: Array) -> Look:
@@ -88,7 +117,7 @@ def _look(problem: Problem, x: Array, least_root: Array) -> Look:
     size = max_norm(output) if problem.residuals else jnp.minimum(jnp.sqrt(jnp.abs(output)), most)
     root = power_of_two(size_or_one(jnp.maximum(finite_or_zero(size), least_root)))
     if problem.residuals is None:
-        return Look(root, jnp.abs(output) / root / root, pull_back(1 / root / root)[0])
+        return Look(root, output / root / root, pull_back(1 / root / root)[0])
     output /= root
     return Look(root, dot(output, output) / 2, pull_back(output / root)[0])
 
@@ -96,7 +125,7 @@ def _look(problem: Problem, x: Array, least_root: Array) -> Look:
 def _corrected(problem: Problem, seen: Nudged) -> Array:
     """The sizes of the variables at zero. One with no slope waits for the others to give it one."""
     move, slopes = seen.move, seen.slopes
-    level = share(problem, seen.start.value, slopes)
+    level = share(problem, seen.value, slopes)
     level = jnp.where(level > 0, level, jnp.fmin(seen.decrease, GROWTH * seen.pull))
     curved = jnp.sqrt(move * (level / seen.bends))
     curved = jnp.where(curved > move / GROWTH, jnp.minimum(curved, GROWTH * move), move / GROWTH)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._constrained.kkt.choice import kkt_solver
-from jaxtr._driver.nudges import Nudged, largest_finite, nudged, room, share
+from jaxtr._driver.nudges import GROWTH, Nudged, largest_finite, nudged, room, share
 from jaxtr._linalg.matrices import Matrix
 from jaxtr._linalg.vectors import finite_or_zero, halves, max_norm, size_or_one
 from jaxtr._problem.problem import Problem, violations
@@ -56,41 +56,48 @@ def find_units(problem: Problem, latitude: float) -> tuple[Units, Array]:
         known = known if linear is None else _by_constraints(problem, known, *linear)
         sizes = power_of_two(_agreed(problem, known, latitude))
     moves = jnp.where(problem.start == 0, sizes, jnp.abs(problem.start))
+    # An objective is not small by nature if a variable has far to grow.
+    is_young = jnp.any(seen.falling & (sizes > GROWTH * moves))
     rows = linear and halves(_row_units(moves, *linear), problem.equalities)
     spent = seen.gradients * work(problem.values_per_gradient, 1)
-    return Units(units.x * sizes, _root(problem, seen, moves), rows), spent
+    return Units(units.x * sizes, _root(problem, seen, moves, is_young), rows), spent
 
 
 def _by_objective(problem: Problem, seen: Nudged, latitude: float) -> Range:
-    x, value = jnp.abs(problem.start), seen.start.value
+    x, value = jnp.abs(problem.start), seen.value
     slopes = jnp.maximum(seen.slopes, seen.bends)
     part = share(problem, value, slopes)
     most = jnp.where(jnp.isnan(slopes), x, finite_or_zero(jnp.fmax(part, seen.decrease) / slopes))
+    # Along a chain, n variables go up to n² times as far as any would alone. A value would show it.
+    chain = jnp.clip(1 / max_norm(most), 1, float(x.size) ** 2)
+    most = jnp.where(seen.falling, 0, jnp.where(part > 0, most, chain * most))
     # From zero, a variable goes as far as Newton's step. If it is linear, a unit must show.
     linear = latitude * problem.eps * part / slopes
     newton = seen.move * jnp.minimum(size_or_one(seen.slopes / seen.bends), 1)
-    return finite_or_zero(jnp.where(seen.bends > 0, newton, linear)), most
+    least = jnp.minimum(finite_or_zero(jnp.where(seen.bends > 0, newton, linear)), room(problem))
+    return jnp.where(x > 0, x, least), most
 
 
 def _by_constraints(problem: Problem, known: Range, rows: Array, jacobian: Matrix) -> Range:
     """A variable is large enough to matter in some constraint, and may be so in any."""
     x, sizes, (least, most) = jnp.abs(problem.start), jacobian.sizes, known
-    spans, misses = sizes.row_maxima(x), jnp.abs(violations(*halves(rows, problem.equalities)))
-    needed = sizes.rmatvec(finite_or_zero(1 / jnp.maximum(spans, misses / x.size)))
-    needed = jnp.minimum(finite_or_zero(1 / needed), jnp.where(most > 0, most, jnp.inf))
-    reciprocals = jax.tree.map(lambda entries: finite_or_zero(1 / entries), sizes)
-    most = jnp.maximum(most, finite_or_zero(reciprocals.rmatvec(jnp.abs(rows) + spans)))
+    spans, misses = sizes.times(x), jnp.abs(violations(*halves(rows, problem.equalities)))
     # A start that is many of its own sizes from a constraint says that much less.
-    return jnp.maximum(least, needed), most * jnp.maximum(largest_finite(misses / spans), 1)
+    far = jnp.maximum(largest_finite(misses / spans), 1)
+    needed = 1 / sizes.rmatvec(
+        finite_or_zero(1 / jnp.maximum(sizes.row_maxima(x), misses / x.size))
+    )
+    limit = jnp.where(x > 0, far * x, jnp.where(most > 0, far * most, jnp.inf))
+    needed = jnp.minimum(jnp.minimum(finite_or_zero(needed), limit), room(problem))
+    reciprocals = jax.tree.map(lambda entries: finite_or_zero(1 / entries), sizes)
+    allowed = finite_or_zero(reciprocals.rmatvec(jnp.abs(rows) + spans))
+    return jnp.maximum(least, needed), far * jnp.maximum(most, allowed)
 
 
 def _agreed(problem: Problem, known: Range, latitude: float) -> Array:
     """A size within each variable's range, or else 1 if that is near enough for all."""
-    x, (least, most), width = jnp.abs(problem.start), known, room(problem)
-    least = jnp.where(x > 0, x, jnp.minimum(least, width))
-    # Along a chain, n variables can go n² times as far together as any one would alone.
-    most *= jnp.clip(1 / max_norm(most), 1, float(problem.size) ** 2)
-    most = jnp.maximum(jnp.minimum(jnp.where(most > 0, most, jnp.inf), width), least)
+    least, most = known
+    most = jnp.maximum(jnp.minimum(jnp.where(most > 0, most, jnp.inf), room(problem)), least)
     highest, lowest = largest_finite(least), 1 / max_norm(1 / most)
     common = jnp.clip(1, jnp.minimum(highest, lowest), jnp.maximum(highest, lowest))
     near = jnp.maximum(highest, 1 / lowest) <= _widened(problem, latitude)
@@ -102,13 +109,14 @@ def _widened(problem: Problem, latitude: float) -> float:
     return float(max(latitude, problem.size))
 
 
-def _root(problem: Problem, seen: Nudged, moves: Array) -> Array:
+def _root(problem: Problem, seen: Nudged, moves: Array, is_young: Array) -> Array:
     """The curvature can only show that the objective is not small, since a wall inflates it."""
-    plain = jnp.maximum(seen.start.value, largest_finite(seen.slopes * moves))
+    plain = jnp.maximum(seen.value, largest_finite(seen.slopes * moves))
     curved = jnp.maximum(plain, largest_finite(problem.start * seen.bends))
     plain, curved = (seen.start.root * jnp.sqrt(size) for size in (plain, curved))
     large = jnp.maximum(jnp.where(plain > 0, plain, curved) / GREATEST_ROOT, 1)
-    return power_of_two(size_or_one(finite_or_zero(jnp.where(curved < LEAST_ROOT, curved, large))))
+    root = jnp.where((curved < LEAST_ROOT) & ~is_young, curved, large)
+    return power_of_two(size_or_one(finite_or_zero(root)))
 
 
 def _row_units(moves: Array, rows: Array, jacobian: Matrix) -> Array:

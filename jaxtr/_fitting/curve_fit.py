@@ -198,8 +198,9 @@ def _finished(
     if spread is not None:
         for _ in range(fun.ndim):
             scaled = jax.vmap(scaled)
+        covariance, stderr, root = spread
         squares = 2 * fun if absolute else dof.astype(fun.dtype)
-        found |= scaled(*spread, noise_variance(squares, found["_dof"]))
+        found |= scaled(covariance, stderr, root, noise_variance(squares, found["_dof"]))
     return 2 * fun, found
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -151,16 +152,17 @@ class Fit:
             output = model.curves(x, layout.unflatten(p))
             return output if model.joint else jnp.asarray(output)
 
+        def flat(place: int, p: Array) -> Array:
+            return ravel(jax.tree.leaves(curves(p))[place], p.dtype)
+
         leaves, structure = jax.tree.flatten(found := curves(p))
-        errors = (
-            self._band(lambda p, i=i: ravel(jax.tree.leaves(curves(p))[i], p.dtype), p, leaf.shape)
-            for i, leaf in enumerate(leaves)
-        )
-        return found, structure.unflatten(errors)
+        errors = [self._band(partial(flat, i), p, leaf.shape) for i, leaf in enumerate(leaves)]
+        return found, jax.tree.unflatten(structure, errors)
 
     def _band(self, curve: Callable[[Array], Array], p: Array, shape: tuple[int, ...]) -> Array:
         """The standard error of a flattened curve. That of a complex one has both of its parts."""
         slopes, known = jax.jacfwd(curve)(p).T, self.result
+        assert known._root is not None
         with solver_settings():
             if not is_traced(slopes) and not np.isfinite(slopes).all():
                 slopes = fill_by_differences(curve, p, slopes, True, p, None, Layout(self.x).eps)

@@ -22,7 +22,7 @@ def without_unread_gaps(x: Any, trace: Callable[[Any], Any], omit: bool) -> Any:
     leaves, structure = jax.tree.flatten(x)
 
     def reading(leaves: list) -> tuple:
-        form = form_of(trace(structure.unflatten(leaves)))
+        form = form_of(trace(jax.tree.unflatten(structure, leaves)))
         pairs = zip(form.values, form.contents(), strict=True)
         return form.key, [mark for value, mark in pairs if not is_traced(value)]
 
@@ -39,7 +39,7 @@ def without_unread_gaps(x: Any, trace: Callable[[Any], Any], omit: bool) -> Any:
                 drop(place, leaves[place].drop(columns=column))
         elif leaf is not x and (omit if is_traced(gaps) else np.any(gaps)):
             drop(place, None)
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def without_gaps(x: Any, curve: Shape, joint: Joint | None = None) -> tuple[Any, Any]:
@@ -60,9 +60,8 @@ def without_gaps(x: Any, curve: Shape, joint: Joint | None = None) -> tuple[Any,
         return xp.where(whole, leaf, xp.reshape(model, np.shape(model) + (1,) * len(curve)))
 
     pairs = zip(leaves, own, strict=True)
-    return structure.unflatten(
-        leaf if gaps is None else filled(leaf) for leaf, gaps in pairs
-    ), whole
+    leaves = [leaf if gaps is None else filled(leaf) for leaf, gaps in pairs]
+    return jax.tree.unflatten(structure, leaves), whole
 
 
 def _for_each_curve(x: Any, joint: Joint) -> tuple[Any, Any]:

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxtr._calls.program import Operands, Program
 from jaxtr._constrained.kkt.choice import kkt_solver
 from jaxtr._implicit import squares
-from jaxtr._implicit.differences import by_differences, product_noise
+from jaxtr._implicit.differences import Limits, by_differences, product_noise
 from jaxtr._implicit.primal_dual import primal_dual_solver
 from jaxtr._implicit.tangents import substitute
 from jaxtr._inputs.layout import Layout
@@ -66,7 +66,9 @@ def differentiable_in(
             z, parameters = layout.unflatten(point)
             return bound(z, parameters, constants).astype(point.dtype)
 
-        return by_differences(flat, point, constants, (lower, upper), program.eps).astype(z.dtype)
+        floor = jnp.ones_like(point).at[: operands.start.size].set(operands.floor)
+        limits = Limits((lower, upper), floor)
+        return by_differences(flat, point, constants, limits, program.eps).astype(z.dtype)
 
     return differenced if program.order < 2 else lambda z, values: bound(z, values, operands)
 
@@ -112,7 +114,12 @@ class Conditions:
         if multipliers is None:
             force, at_lower, at_upper = point.grad, x <= lower, x >= upper
         else:
-            force, binds = multipliers.lower - multipliers.upper, self._activity_test(point)
+            # A bound that the run stopped just short of has no multiplier, but it has a force.
+            pull_back = jax.vjp(self._problem.constraints, x)[1]
+            force = point.grad - pull_back(jnp.concatenate(multipliers[:2]))[0]
+            held = multipliers.lower - multipliers.upper
+            force = jnp.where((x <= lower) | (x >= upper), held, force)
+            binds = self._activity_test(point)
             at_lower, at_upper = binds(x - lower, force), binds(upper - x, -force)
             if (problem := self._problem).ineq is not None:
                 values, jacobian = kkt_solver(problem).linearise(problem, x)

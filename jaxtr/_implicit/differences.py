@@ -1,7 +1,7 @@
 """Second derivatives, by differences of gradients, for a function that has none."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,12 @@ from jaxtr._linalg.vectors import dot, max_norm
 from jaxtr._problem.differentiability import Mode, first_derivative, with_gradient
 from jaxtr._xla.settings import solver_settings
 
-Bounds = tuple[Array, Array]
+
+class Limits(NamedTuple):
+    """For each entry of a point: its bounds, and its size if it is near zero."""
+
+    box: tuple[Array, Array]
+    floor: Array
 
 
 def _reach(mode: Mode, eps: float) -> float:
@@ -26,7 +31,11 @@ def product_noise(mode: Mode, eps: float) -> float:
 
 
 def by_differences(
-    function: Callable[[Array, Any], Array], point: Array, constants: Any, box: Bounds, eps: float
+    function: Callable[[Array, Any], Array],
+    point: Array,
+    constants: Any,
+    limits: Limits,
+    eps: float,
 ) -> Array:
     """The scalar `function(point, constants)`, with derivatives of any order in `point`.
 
@@ -35,12 +44,12 @@ def by_differences(
     mode = first_derivative(lambda point: function(point, constants), point)[0]
 
     @jax.custom_jvp
-    def value(point: Array, constants: Any, box: Bounds) -> Array:
+    def value(point: Array, constants: Any, limits: Limits) -> Array:
         return function(point, constants)
 
     @jax.custom_jvp
-    def gradient(point: Array, constants: Any, box: Bounds) -> Array:
-        return jax.grad(with_gradient(lambda p: function(p, constants), mode, eps, box))(point)
+    def gradient(point: Array, constants: Any, limits: Limits) -> Array:
+        return jax.grad(with_gradient(lambda p: function(p, constants), mode, eps, *limits))(point)
 
     @solver_settings()
     def value_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
@@ -48,11 +57,12 @@ def by_differences(
 
     @solver_settings()
     def gradient_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        point, constants, box = primals
+        point, constants, limits = primals
+        box, floor = limits
 
         def product(vector: Array) -> Array:
             # A variable at or near zero must not shrink the whole step into rounding.
-            typical = jnp.maximum(jnp.abs(point), eps ** (1 / 8))
+            typical = jnp.maximum(jnp.abs(point), eps ** (1 / 8) * floor)
             size = lax.stop_gradient(max_norm(vector / typical))
             step = _reach(mode, eps) * vector / jnp.where(size > 0, size, 1)
             ahead, behind = (_room(point, side, box) for side in (step, -step))
@@ -62,14 +72,14 @@ def by_differences(
             ends = point + jnp.stack([ahead, -behind])[:, None] * step
             # Rounding may overshoot a bound.
             ends += lax.stop_gradient(jnp.where(boxed, jnp.clip(ends, *box) - ends, 0))
-            front, back = lax.map(lambda end: gradient(end, constants, box), ends)
+            front, back = lax.map(lambda end: gradient(end, constants, limits), ends)
             return (front - back) * size / (_reach(mode, eps) * (ahead + behind))
 
         return gradient(*primals), symmetric_map(product, _direction(tangents))
 
     value.defjvp(value_rule, symbolic_zeros=True)
     gradient.defjvp(gradient_rule, symbolic_zeros=True)
-    return value(point, constants, lax.stop_gradient(box))
+    return value(point, constants, lax.stop_gradient(limits))
 
 
 def _direction(tangents: tuple) -> Array:
@@ -81,7 +91,7 @@ def _direction(tangents: tuple) -> Array:
     return tangents[0]
 
 
-def _room(point: Array, step: Array, box: Bounds) -> Array:
+def _room(point: Array, step: Array, box: tuple[Array, Array]) -> Array:
     """The share of a step that stays in the box."""
     point, step = lax.stop_gradient((point, step))
     shares = (jnp.where(step > 0, box[1], box[0]) - point) / step

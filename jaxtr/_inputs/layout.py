@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.dtypes import canonicalize_dtype
 
 from jaxtr._inputs.interleaving import Interleaving
 from jaxtr._inputs.leaves import is_variable
@@ -31,12 +32,12 @@ class Layout:
     def dtype(self) -> np.dtype:
         """The widest real dtype among the leaves. Half precision is too coarse to iterate in."""
         wide = any(jnp.finfo(leaf.dtype).bits == 64 for leaf in self._variables)
-        return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
+        return np.dtype(canonicalize_dtype(np.float64 if wide else np.float32))
 
     @property
     def eps(self) -> float:
         """The epsilon of the coarsest leaf."""
-        return max(float(jnp.finfo(each.dtype).eps) for each in (self, *self._variables))
+        return max(float(jnp.finfo(canonicalize_dtype(leaf.dtype)).eps) for leaf in self._variables)
 
     @property
     def _stretches(self) -> list[Array]:

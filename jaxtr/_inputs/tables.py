@@ -153,16 +153,16 @@ def _plain_kind(table: Any) -> Any:
 def _for_jax(table: Any) -> np.ndarray:
     """A table comes through the door as it is read, so a column that is not does no harm."""
     if is_dates(table):
-        raise TypeError(f"{_name(table)} holds dates or durations. {FOR_DATES}")
+        raise TypeError(f"{_described(table)} holds dates or durations. {FOR_DATES}")
     return _admitted(table, _numbers(table))
 
 
 def _admitted(table: Any, values: Any) -> Any:
-    check_rounding(_name(table), values := plain(values), axis=0)
+    check_rounding(_described(table), values := plain(values), axis=0)
     return values
 
 
-def _name(table: Any) -> str:
+def _described(table: Any) -> str:
     name = table.attrs.get(_ARGUMENT, "a table")
     return name if table.ndim == 2 or table.name is None else f"The column {table.name!r} of {name}"
 

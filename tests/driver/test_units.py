@@ -118,18 +118,24 @@ def test_powers_of_ten_change_nothing(name, dtype):
 
 
 @pytest.mark.usefixtures("float32")
-@pytest.mark.parametrize("budget", [1.0, 1e4, 1e-9])
+@pytest.mark.parametrize("x_scale", [None, 1.0])
 @pytest.mark.slow
-def test_a_portfolio_of_any_budget(budget):
+def test_a_portfolio_of_any_budget(x_scale):
     s = np.linspace(1, 1.8, 5)
     risk = np.float32(1e-4 * (0.95 * np.outer(s, s) + 0.05 * np.diag(s**2)))
 
-    def weights(b):
-        options = {"bounds": (0, None), "eq": lambda w: w.sum() - b}
-        return jaxtr.minimize(lambda w: w @ risk @ w, jnp.full(5, budget / 5), **options).x
+    def shares(budget, start):
+        def weights(b):
+            options = {"bounds": (0, None), "eq": lambda w: w.sum() - b, "x_scale": x_scale}
+            return jaxtr.minimize(lambda w: w @ risk @ w, jnp.full(5, start), **options).x
 
-    found, slopes = jax.jvp(weights, (budget,), (1.0,))
-    assert_allclose([found / budget, slopes], [[1, 0, 0, 0, 0]] * 2, atol=1e-4)
+        found, slopes = jax.jvp(weights, (budget,), (1.0,))
+        return found / budget, slopes
+
+    # In the caller's own units, the barrier stops before the variables have landed.
+    cases = [(1, 0.2), (1e4, 2000), (1e4, 1)] + [(1e-9, 2e-10), (1e6, 0)] * (x_scale is None)
+    found = jax.jit(jax.vmap(shares))(*np.float32(cases).T)
+    assert_allclose(found, np.broadcast_to([1, 0, 0, 0, 0], (2, len(cases), 5)), atol=1e-4)
 
 
 def ohm(volts, resistance, leak):
@@ -243,3 +249,20 @@ def test_a_bound_that_keeps_a_huge_variable_positive_does_not_underflow():
     with jax.enable_x64(False):
         found = jaxtr.minimize(lambda x: x + 1e-30 * jnp.log(x), 1e15, bounds=(1e-30, None))
     assert found.success and found.x > 0 and np.isfinite(found.fun)
+
+
+NEAR_ZERO = {
+    "power": (lambda x: x**4 - x**2, 0.5**0.5),
+    "root": (lambda x: x - 2 * jnp.sqrt(x), 1),
+    "entropy": (lambda x: x * jnp.log(x), 1 / np.e),
+    "logarithm": (lambda x: x - jnp.log(x), 1),
+}
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("name", NEAR_ZERO)
+def test_a_start_that_only_avoids_zero_is_no_unit(name):
+    fun, answer = NEAR_ZERO[name]
+    found = jaxtr.multistart(fun, np.float32([1e-18, 1e-15, 1e-9, 1e-6]))
+    assert found.success.all()
+    assert_allclose(found.x, answer, rtol=1e-3)
