@@ -25,7 +25,7 @@ from jaxtr._problem.rounding import is_negligible, is_tiny
 from jaxtr._records.algebra import Algebra
 from jaxtr._records.iteration import Local, Point, Step, Trial, work
 from jaxtr._subproblems.quadratic import Operator
-from jaxtr._termination.constants import FEASIBLE
+from jaxtr._termination.constants import FEASIBLE, STATIONARY
 from jaxtr._termination.kkt import is_infeasible, is_nearly_solved, meets_constraints
 from jaxtr._xla.control import cond, select
 from jaxtr._xla.reductions import total
@@ -243,6 +243,8 @@ def _is_creeping(problem: Problem, point: Point, trial: Trial) -> Array:
     # Where every multiplier is zero, no terms cancel, and only the start gives the error a scale.
     here = point.extra
     flat = (max_norm(here.stationarity) <= problem.eps**FEASIBLE) & (here.barrier <= problem.eps**2)
+    # That error is weighed by the gaps, and so hides the force on a variable that is about to land.
+    flat &= point.optimality * max_norm(here.sizes.x) <= problem.eps**STATIONARY * here.sizes.value
     flat &= trial.accepted & is_tiny(problem, point.x, trial.displacement)
     return slow & (flat | is_nearly_solved(problem, point)) & meets_constraints(problem, point)
 

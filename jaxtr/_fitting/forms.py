@@ -53,7 +53,7 @@ def as_points(xdata: Any, dtype: Any, name: str = "xdata") -> Any:
         return tuple(as_points(row, dtype, f"{name}[{i}]") for i, row in enumerate(xdata))
     if is_list or isinstance(xdata, list | range) or (_is_like_array(xdata) and np.ndim(xdata)):
         return as_numbers(name, xdata, dtype)
-    if isinstance(xdata, Mapping):
+    if isinstance(xdata, dict):
         xdata = {key: _as_column(column) for key, column in xdata.items()}
     return admitted(name, jax.tree.map(lambda leaf: _copy(leaf, name), xdata))
 
@@ -86,7 +86,9 @@ def _as_column(column: Any) -> Any:
     """In a dict an integer stays one, so that it can serve as an index."""
     if isinstance(column, list) and all(map(_is_entry, column)):
         return np.asarray([np.nan if v is None or v is np.ma.masked else v for v in column])
-    return np.asarray(column) if tables.is_table(column) and is_dates(column) else _bare(column)
+    if not tables.is_table(column):
+        return column
+    return np.asarray(column) if is_dates(column) else tables.numbers_of(column)
 
 
 def _is_entry(value: Any) -> bool:

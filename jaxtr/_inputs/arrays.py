@@ -22,7 +22,7 @@ def admitted(name: str, tree: Any) -> Any:
     """A pytree as JAX can take it. A node whose type `is_admitted` has come this way before."""
 
     def admit(path: tuple, leaf: Any) -> Any:
-        if not isinstance(leaf, np.ndarray):
+        if not isinstance(leaf, np.ndarray | np.generic):
             return leaf
         check_rounding(name + jax.tree_util.keystr(path), leaf := plain(leaf))
         return leaf
@@ -32,7 +32,7 @@ def admitted(name: str, tree: Any) -> Any:
 
 def plain(leaf: Any) -> Any:
     """A NumPy array with no mask, and with floats for integers that JAX would wrap."""
-    if not isinstance(leaf, np.ndarray) or not is_array(leaf):
+    if not isinstance(leaf, np.ndarray | np.generic) or not is_array(leaf):
         return leaf
     leaf = unmasked(leaf)
     if leaf.dtype.kind in "iu" and leaf.size and _is_narrowed(leaf.dtype):

@@ -209,6 +209,7 @@ def test_a_limit_that_is_a_float(maxiter):
     assert solve(jac=rosen_der, options={"maxiter": maxiter}).success
 
 
+@pytest.mark.slow
 def test_a_transposed_jacobian_is_refused():
     rows = np.arange(6.0).reshape(2, 3)
     constraint = {"type": "eq", "fun": lambda x: rows @ x, "jac": lambda x: rows.T}

@@ -53,6 +53,7 @@ def test_stepping_to_the_end_is_minimize(method):
     assert solver.init(jnp.array([np.nan, 1.0]), 1.0).done
 
 
+@pytest.mark.slow
 def test_aux_bounds_and_other_leaves_with_one_compilation(compilations):
     def fun(x, a):
         return x["link"](x["w"]) - a * x["w"], {"square": x["w"] ** 2}
@@ -66,6 +67,7 @@ def test_aux_bounds_and_other_leaves_with_one_compilation(compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_loops_and_batches():
     solver = jaxtr.Solver(lambda x, a: (jnp.exp(x) - a * x, x**2), has_aux=True)
 

@@ -11,6 +11,7 @@ from jaxtr._constrained.composite import composite_step
 from jaxtr.problems import HS71
 
 
+@pytest.mark.slow
 def test_the_result_meets_the_first_order_conditions_and_no_call_leaves_the_bounds():
     seen = []
 

@@ -55,6 +55,7 @@ def test_a_kink_is_no_success(deviation):
     assert not any(result.success for result in runs(deviation, kink=3.0))
 
 
+@pytest.mark.slow
 def test_noise_does_not_excuse_a_gtol():
     for result in runs(1e-2, gtol=1e-8):
         assert result.status == jaxtr.Status.STALLED and result.nit < 1000

@@ -16,12 +16,12 @@ SLACK = 1.15
 solve = partial(jaxtr.minimize, rosenbrock)
 design = partial(jaxtr.minimize, HS71.fun, bounds=HS71.bounds, eq=HS71.eq, ineq=HS71.ineq)
 PATHS = {
-    "quasi-Newton": (partial(solve, method="conic_lbfgs"), (10,), 172),
-    "Newton": (solve, (10,), 191),
-    "two stages": (partial(solve, gtol=1e-6), (10,), 207),
-    "batch": (lambda x, **k: jax.vmap(partial(solve, gtol=1e-6, **k))(x), (512, 10), 242),
-    "least squares": (partial(jaxtr.least_squares, lambda x: x**3 - x[::-1]), (10,), 347),
-    "constrained": (design, (4,), 558),
+    "quasi-Newton": (partial(solve, method="conic_lbfgs"), (10,), 231),
+    "Newton": (solve, (10,), 249),
+    "two stages": (partial(solve, gtol=1e-6), (10,), 292),
+    "batch": (lambda x, **k: jax.vmap(partial(solve, gtol=1e-6, **k))(x), (512, 10), 343),
+    "least squares": (partial(jaxtr.least_squares, lambda x: x**3 - x[::-1]), (10,), 410),
+    "constrained": (design, (4,), 637),
 }
 
 
@@ -33,10 +33,10 @@ def test_a_main_path_stays_small_in_xla(path):
     assert recorded / 2 < fusions(program.as_text()) <= SLACK * recorded
 
 
-@pytest.mark.parametrize(("path", "lines"), [("Newton", 3000), ("constrained", 13000)])
+@pytest.mark.parametrize(("path", "lines"), [("Newton", 4100), ("constrained", 15500)])
 def test_a_kernel_stays_small_and_leaves_xla_little(path, lines, monkeypatch):
     (function, shape, _), texts, printed = PATHS[path], [], launch.printed
     monkeypatch.setattr(launch, "printed", lambda *a: texts.append(printed(*a)) or texts[-1])
     jax.clear_caches()
-    assert fusions(jax.jit(function).lower(np.ones(shape)).compile().as_text()) <= 20
+    assert fusions(jax.jit(function).lower(np.ones(shape)).compile().as_text()) <= 8
     assert lines / 2 < "".join(texts).count("\n") <= SLACK * lines

@@ -58,7 +58,7 @@ PROBLEMS = {
         "ineq": lambda x, a: jnp.stack([x[0] - 0.5, x[1] + 9]),
     },
 }
-QUICK = ("fit", "quasi-Newton")
+QUICK = ("quasi-Newton",)
 
 
 def solved(problem, a, x, root, eq, ineq):
@@ -181,6 +181,7 @@ def test_a_derivative_that_underflows_in_jax_brings_no_success():
 
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize(("sigma", "unit"), [(1e25, 1), (1e-15, 1), (1, 1e-25), (1, 1e25)])
+@pytest.mark.slow
 def test_the_scale_of_sigma_or_of_the_data_changes_no_fit(sigma, unit):
     def findings(sigma, unit):
         start, sizes = np.array([unit, 1, 0]), np.array([unit, 1, unit])
@@ -238,6 +239,7 @@ def test_gtol_and_the_optimality_are_in_the_callers_units():
 
 
 @pytest.mark.parametrize("method", ["auto", "conic_lbfgs"])
+@pytest.mark.slow
 def test_a_start_that_is_tiny_or_far_by_chance_is_no_unit(method, dtype):
     starts = np.array([[1e-12, 1e-12], [1e-20, 3], [1e5, 0], [1e5, -1e5]], dtype)
     found = jaxtr.multistart(lambda x: jnp.sum((x - 1) ** 2) + x[0] * x[1], starts, method=method)
@@ -261,8 +263,28 @@ NEAR_ZERO = {
 
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("name", NEAR_ZERO)
+@pytest.mark.slow
 def test_a_start_that_only_avoids_zero_is_no_unit(name):
     fun, answer = NEAR_ZERO[name]
     found = jaxtr.multistart(fun, np.float32([1e-18, 1e-15, 1e-9, 1e-6]))
     assert found.success.all()
     assert_allclose(found.x, answer, rtol=1e-3)
+
+
+@pytest.mark.usefixtures("float32", "standard_promotion")
+@pytest.mark.slow
+def test_the_status_does_not_turn_on_how_near_a_variable_is_to_landing():
+    random = np.random.default_rng(0)
+    target = np.float32(random.uniform(0.5, 2, 40))
+
+    def solve(unit):
+        def fun(x):
+            z = x / unit
+            return jnp.sum((z - target) ** 2 + 0.1 * z**4) + jnp.sum(jnp.diff(z) ** 2)
+
+        def products(x):
+            return (x / unit)[::4] * ((x / unit)[1::4] + 0.1) - 1
+
+        return jaxtr.minimize(fun, unit, eq=products, bounds=(-unit, 1.2 * unit)).success
+
+    assert jax.jit(jax.vmap(solve))(np.float32(10 ** random.uniform(-0.3, 0, (20, 40)))).all()

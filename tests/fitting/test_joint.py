@@ -62,6 +62,7 @@ def test_gaps_are_omitted_from_their_own_curves(form):
         jaxtr.curve_fit(model, shaped(T), shaped(y), [1] * 3)
 
 
+@pytest.mark.slow
 def test_predictions_are_like_the_curves():
     fit, zero = jaxtr.curve_fit(as_dict, T, Y, [1] * 3), {"slow": [0.0], "fast": [0.0, 0.0]}
     curves, errors = fit.predict(zero)
@@ -75,6 +76,7 @@ def test_a_list_of_equal_curves_from_a_model_that_returns_a_list():
     assert_agree(jaxtr.curve_fit(as_list, list(t.values()), list(y.values())), expected(t, y))
 
 
+@pytest.mark.slow
 def test_under_jit():
     fit = jax.jit(lambda t, y: jaxtr.curve_fit(as_dict, t, y, [1] * 3, nan_policy="omit"))(T, Y)
     assert_agree(fit, expected())

@@ -43,7 +43,7 @@ CONTAINERS = {
     "dict of series": (lambda t: {"t": column(t)}, lambda x: x["t"]),
     "nested": (lambda t: {"run": Record(ONES, t)}, lambda x: x["run"].t),
     "frame": (lambda t: pd.DataFrame({"site": "a", "t": column(t)}), lambda x: x["t"]),
-    "frame's values": (lambda t: pd.DataFrame({"t": column(t)}), lambda x: x.t.values),
+    "to_numpy": (lambda t: pd.DataFrame({"t": column(t)}), lambda x: x.t.to_numpy()),
 }
 each_container = pytest.mark.parametrize("container", CONTAINERS)
 # The points, the slope's size, and which points count.
@@ -81,6 +81,7 @@ def test_xdata(container, kind):
 
 @each_container
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_args(container, kind):
     (t, slope, kept), model = KINDS[kind], line(container)
     args = (CONTAINERS[container][0](t),)
@@ -93,6 +94,7 @@ def test_args(container, kind):
 
 @each_container
 @pytest.mark.parametrize("kind", [np.int32, np.int64, float])
+@pytest.mark.slow
 def test_unix_times_are_blurred_with_a_warning(container, kind):
     t = (1_700_000_000 + 10 * STEPS).astype(kind)
     with pytest.warns(UserWarning, match="xdata.* loses up to.*Subtract an offset"):
@@ -198,6 +200,7 @@ def test_each_call_solves_the_data_that_its_buffer_held(route):
 
 
 @pytest.mark.parametrize("container", ["alone", "dict", "frame"])
+@pytest.mark.slow
 def test_a_fit_keeps_the_data_that_it_was_made_from(container):
     t, y, sigma = STEPS.astype(np.float32), Y.copy(), np.ones(20, np.float32)
     x = CONTAINERS[container][0](t)
@@ -224,3 +227,8 @@ def test_a_numpy_start_of_a_sparse_fit_brings_no_warning():
     with warnings.catch_warnings(action="error"):
         found = jaxtr.least_squares(lambda x: jnp.append(jnp.diff(x) - 1, x[0]), np.zeros(300))
     assert_allclose(found.x, np.arange(300), atol=1e-2)
+
+
+def test_a_wide_numpy_scalar_is_not_wrapped():
+    found = jaxtr.minimize(lambda x, t: (x - t / 1e9) ** 2, 1.0, (np.int64(3_900_000_000),))
+    assert_allclose(found.x, 3.9, rtol=1e-6)

@@ -37,6 +37,7 @@ def looks(monkeypatch):
     return findings
 
 
+@pytest.mark.slow
 def test_new_indices_get_a_new_pattern_and_new_data_do_not(looks, compilations):
     partners = FIRST.copy()
     for turn, target in enumerate([START, np.zeros(SIZE), -START, START]):

@@ -172,6 +172,18 @@ def test_a_library_solves_and_reports_a_failure(library):
     np.testing.assert_allclose(matrix @ (scales * own.solve(scales * X[:60])), X[:60])
 
 
+def test_qdldl_is_constructed_once_and_never_on_a_zero_pivot(monkeypatch):
+    """Its constructor leaks the whole factor when it raises."""
+    import qdldl
+
+    lower, made, solver = sparse.tril(random_symmetric(3), format="csr"), [], qdldl.Solver
+    lower.sort_indices()
+    monkeypatch.setattr(qdldl, "Solver", lambda m, **k: made.append(m.diagonal()) or solver(m, **k))
+    own = libraries.Qdldl(lower.astype(bool))
+    assert own.factorise(0 * lower.data) is None and own.factorise(0 * lower.data) is None
+    assert len(made) == 1 and made[0].all()
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_colours_recover_every_entry(seed):
     matrix = random_symmetric(seed).tolil()

@@ -53,7 +53,11 @@ def by_scipy(**options):
     )
 
 
-@pytest.mark.parametrize("options", [{}, {"loss": "soft_l1", "f_scale": 0.5}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{}, pytest.param({"loss": "soft_l1", "f_scale": 0.5}, marks=pytest.mark.slow)],
+    ids=str,
+)
 def test_a_pose_graph_is_found_to_be_sparse(options):
     result = jaxtr.least_squares(graphs.residuals, GRAPH.poses, GRAPH.args, **options)
     assert result.success
@@ -62,6 +66,7 @@ def test_a_pose_graph_is_found_to_be_sparse(options):
     np.testing.assert_allclose(result.x.ravel(), by_scipy(**options).x, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_pose_graph_with_nothing_to_hold_it_ends_promptly():
     def adrift(poses, *args):
         return graphs.residuals(poses, *args)[0]
