@@ -2,7 +2,7 @@
 
 Each variable is nudged by a share of its size. One that starts at zero has none, so its size is
 corrected until it changes the objective as much as the others do: a stochastic equilibration of the
-Hessian (Bradley and Murray 2011), by differences.
+Hessian, by differences.
 
 Near the zero of a root, a logarithm or a power, every size looks like the natural one. So a minute
 variable that the slope leads away from zero first takes a leap, to see whether it still does there.
@@ -105,7 +105,8 @@ def _turn(problem: Problem, search: _Search) -> _Search:
     onward = jnp.minimum(onward, room(problem))
     changed = max_norm(jnp.abs(onward - move) / size_or_one(onward + move)) > SETTLED
     unsettled = is_first | is_leap | (changed & (seen.gradients < MAX_GRADIENTS))
-    leapers = is_first & (jnp.abs(x) < problem.eps) & (jnp.sign(x) * look.grad < 0)
+    outwards = jnp.sign(x) * problem.projected(x, look.grad) < 0
+    leapers = is_first & outwards & (jnp.abs(x) < problem.eps)
     return _Search(seen, first, onward, leapers, unsettled)
 
 

@@ -50,27 +50,31 @@ def find_units(problem: Problem, latitude: float) -> tuple[Units, Array]:
     seen, linear, units = nudged(problem), None, own_units(problem)
     if problem.has_constraints:
         linear = kkt_solver(problem).linearise(problem, problem.start)
-    sizes = jnp.ones_like(problem.start)
+    x, sizes = jnp.abs(problem.start), jnp.ones_like(problem.start)
+    may_be_small: Array | bool = True
     if not problem.has_x_scale:
-        known = _by_objective(problem, seen, latitude)
+        least, most = _by_objective(problem, seen, latitude)
+        # A leap may have shown that a variable, and with it the objective, has far to grow.
+        refuted = seen.falling & (most < GROWTH * x)
+        known = least, jnp.where(refuted, 0, most)
         known = known if linear is None else _by_constraints(problem, known, *linear)
         sizes = power_of_two(_agreed(problem, known, latitude))
-    moves = jnp.where(problem.start == 0, sizes, jnp.abs(problem.start))
-    # An objective is not small by nature if a variable has far to grow.
-    is_young = jnp.any(seen.falling & (sizes > GROWTH * moves))
+        may_be_small = ~jnp.any(refuted & (sizes > GROWTH * x))
+    moves = jnp.where(x == 0, sizes, x)
     rows = linear and halves(_row_units(moves, *linear), problem.equalities)
     spent = seen.gradients * work(problem.values_per_gradient, 1)
-    return Units(units.x * sizes, _root(problem, seen, moves, is_young), rows), spent
+    return Units(units.x * sizes, _root(problem, seen, moves, may_be_small), rows), spent
 
 
 def _by_objective(problem: Problem, seen: Nudged, latitude: float) -> Range:
+    """A bend counts as a slope, so that a variable that starts at its best still shows its size."""
     x, value = jnp.abs(problem.start), seen.value
     slopes = jnp.maximum(seen.slopes, seen.bends)
     part = share(problem, value, slopes)
     most = jnp.where(jnp.isnan(slopes), x, finite_or_zero(jnp.fmax(part, seen.decrease) / slopes))
     # Along a chain, n variables go up to n² times as far as any would alone. A value would show it.
     chain = jnp.clip(1 / max_norm(most), 1, float(x.size) ** 2)
-    most = jnp.where(seen.falling, 0, jnp.where(part > 0, most, chain * most))
+    most = jnp.where(part > 0, most, chain * most)
     # From zero, a variable goes as far as Newton's step. If it is linear, a unit must show.
     linear = latitude * problem.eps * part / slopes
     newton = seen.move * jnp.minimum(size_or_one(seen.slopes / seen.bends), 1)
@@ -84,11 +88,10 @@ def _by_constraints(problem: Problem, known: Range, rows: Array, jacobian: Matri
     spans, misses = sizes.times(x), jnp.abs(violations(*halves(rows, problem.equalities)))
     # A start that is many of its own sizes from a constraint says that much less.
     far = jnp.maximum(largest_finite(misses / spans), 1)
-    needed = 1 / sizes.rmatvec(
-        finite_or_zero(1 / jnp.maximum(sizes.row_maxima(x), misses / x.size))
-    )
+    terms = jnp.maximum(sizes.row_maxima(x), misses / x.size)
+    needed = finite_or_zero(1 / sizes.rmatvec(finite_or_zero(1 / terms)))
     limit = jnp.where(x > 0, far * x, jnp.where(most > 0, far * most, jnp.inf))
-    needed = jnp.minimum(jnp.minimum(finite_or_zero(needed), limit), room(problem))
+    needed = jnp.minimum(jnp.minimum(needed, limit), room(problem))
     reciprocals = jax.tree.map(lambda entries: finite_or_zero(1 / entries), sizes)
     allowed = finite_or_zero(reciprocals.rmatvec(jnp.abs(rows) + spans))
     return jnp.maximum(least, needed), far * jnp.maximum(most, allowed)
@@ -109,13 +112,13 @@ def _widened(problem: Problem, latitude: float) -> float:
     return float(max(latitude, problem.size))
 
 
-def _root(problem: Problem, seen: Nudged, moves: Array, is_young: Array) -> Array:
+def _root(problem: Problem, seen: Nudged, moves: Array, may_be_small: Array | bool) -> Array:
     """The curvature can only show that the objective is not small, since a wall inflates it."""
     plain = jnp.maximum(seen.value, largest_finite(seen.slopes * moves))
     curved = jnp.maximum(plain, largest_finite(problem.start * seen.bends))
     plain, curved = (seen.start.root * jnp.sqrt(size) for size in (plain, curved))
     large = jnp.maximum(jnp.where(plain > 0, plain, curved) / GREATEST_ROOT, 1)
-    root = jnp.where((curved < LEAST_ROOT) & ~is_young, curved, large)
+    root = jnp.where((curved < LEAST_ROOT) & may_be_small, curved, large)
     return power_of_two(size_or_one(finite_or_zero(root)))
 
 

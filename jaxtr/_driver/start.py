@@ -1,4 +1,4 @@
-"""The first point of a solve: `x0`, or one beside it if only a derivative is not finite there."""
+"""The first point of a solve, and its units. It lies beside `x0` if a derivative fails there."""
 
 from functools import partial
 from typing import NamedTuple
@@ -30,9 +30,10 @@ class Start(NamedTuple):
 
 
 def first_point(model: Model, problem: Problem, latitude: float) -> Start:
-    """If neither is finite, it is `x0`. With an infinite `latitude`, no units are looked for.
+    """With an infinite `latitude`, no units are looked for.
 
-    The attempts count down from 4: in the caller's units, in those found, beside `x0`, and at it.
+    The attempts count down, and end with the first that will do: `x0` in the caller's units (4) and
+    in those found (3), a point beside it (2), and `x0` again, to report what is not finite (1).
     """
 
     @jax.jit

@@ -288,3 +288,18 @@ def test_the_status_does_not_turn_on_how_near_a_variable_is_to_landing():
         return jaxtr.minimize(fun, unit, eq=products, bounds=(-unit, 1.2 * unit)).success
 
     assert jax.jit(jax.vmap(solve))(np.float32(10 ** random.uniform(-0.3, 0, (20, 40)))).all()
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.slow
+def test_a_tiny_amplitude_that_starts_far_too_low_and_a_tiny_constant_that_is_fixed():
+    def model(t, height, rate, floor):
+        return height * jnp.exp(-rate * t) + floor
+
+    plain = jaxtr.curve_fit(model, T, Y, [1e-5, 1, 0.4], fixed=["floor"])
+    tiny = jaxtr.curve_fit(model, T, 1e-22 * Y, [1e-27, 1, 0.4e-22], fixed=["floor"])
+    assert tiny.success
+    for name in ("x", "stderr"):
+        assert_allclose(
+            getattr(tiny, name) / np.array([1e-22, 1, 1e-22]), getattr(plain, name), 1e-3
+        )
