@@ -42,7 +42,8 @@ def are_suitable(problem: Problem, point: Point, latitude: float) -> Array:
 def own_units(problem: Problem) -> Units:
     """The units that the problem has, as arrays."""
     ones = jnp.ones_like(problem.start)
-    return Units(problem.units.x * ones, jnp.ones_like(ones, shape=()))
+    # A new scalar would be on no mesh, and so could not be mapped over an explicit axis.
+    return Units(problem.units.x * ones, ones[0])
 
 
 def find_units(problem: Problem, latitude: float) -> tuple[Units, Array]:
