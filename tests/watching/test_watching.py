@@ -192,7 +192,7 @@ def test_ctrl_c_interrupts_a_run_that_shows_progress(mode):
 
 
 def test_a_callback_gets_float64_from_a_thread_that_knows_nothing_of_it():
-    steps, start = [], {"z": np.full(3000, 1j), "count": np.array(2**40)}
+    steps, start = [], {"z": np.full(3000, 1j), "count": np.array([2**40])}
     jax.config.update("jax_enable_x64", False)
     try:
         with jax.enable_x64(True):
