@@ -15,7 +15,7 @@ from jaxtr._inputs.meshes import mesh_of
 from jaxtr._problem import differentiability
 from jaxtr._problem.losses import LOSSES, reweighted, robust
 from jaxtr._problem.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Function, Problem, WarmStart
-from jaxtr._problem.units import Units, power_of_two
+from jaxtr._problem.units import Units, power_of_two, reciprocal
 from jaxtr._sparsity.finding import refusal
 from jaxtr._sparsity.structure import Structure
 from jaxtr._tracing import costs, kinds, survey
@@ -51,10 +51,11 @@ class Operands(NamedTuple):
         """The bounds, in `units`. One that keeps a variable off zero must not underflow."""
         if self.bounds is None or (self.found is None and self.x_scale is None):
             return self.bounds
-        (lower, upper), unit, tiny = self.bounds, self.units.x, jnp.finfo(self.start.dtype).tiny
+        lower, upper = self.bounds
+        per_unit, tiny = reciprocal(self.units.x), jnp.finfo(self.start.dtype).tiny
         return (
-            jnp.maximum(lower / unit, jnp.where(lower > 0, tiny, -jnp.inf)),
-            jnp.minimum(upper / unit, jnp.where(upper < 0, -tiny, jnp.inf)),
+            jnp.maximum(lower * per_unit, jnp.where(lower > 0, tiny, -jnp.inf)),
+            jnp.minimum(upper * per_unit, jnp.where(upper < 0, -tiny, jnp.inf)),
         )
 
     @property
@@ -91,7 +92,7 @@ class Program:
     def problem(self, operands: Operands) -> Problem:
         """Bind the operands. This is the one place where the caller's units are removed."""
         units, bounds, dtype = operands.units, operands.box, operands.start.dtype
-        floor, per_root = operands.floor, 1 / units.root
+        floor, per_root = operands.floor, reciprocal(units.root)
         weight = per_root if self.least_squares else per_root * per_root
 
         def derivable(function: Function, mode: differentiability.Mode) -> Function:
@@ -111,7 +112,11 @@ class Program:
             return self.evaluate("reweighted", operands, x, caution) * weight
 
         output = derivable(lambda x: self.evaluate("fun", operands, x)[0] * weight, self.mode)
-        start, captured, warm = operands.start / units.x, operands.captured, operands.warm_start
+        start, captured, warm = (
+            operands.start * reciprocal(units.x),
+            operands.captured,
+            operands.warm_start,
+        )
         if bounds is not None:
             start = jnp.clip(start, *bounds)
         if warm is not None:

@@ -31,7 +31,7 @@ class Units(NamedTuple):
 
     def gradient(self, grad: Array) -> Array:
         """A gradient, in the caller's units."""
-        return grad * (self.root / self.x) * self.root
+        return grad * (self.root * reciprocal(self.x)) * self.root
 
     def multipliers(self, multipliers: Multipliers) -> Multipliers:
         """Lagrange multipliers, in the caller's units."""
@@ -51,3 +51,13 @@ def power_of_two(size: Array) -> Array:
     size = jnp.clip(lax.stop_gradient(size), precision.tiny, 1 / precision.tiny)
     bits = lax.bitcast_convert_type(size, f"int{precision.bits}")
     return lax.bitcast_convert_type(bits & -(2**precision.nmant), size.dtype)
+
+
+def reciprocal(unit: Any) -> Any:
+    """Of a power of two, by negating its exponent. A division in every step would show."""
+    if isinstance(unit, float):
+        return 1 / unit
+    precision = jnp.finfo(unit.dtype)
+    bits = lax.bitcast_convert_type(unit, f"int{precision.bits}")
+    twice_bias = 2 * (precision.maxexp - 1)
+    return lax.bitcast_convert_type(twice_bias * 2**precision.nmant - bits, unit.dtype)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxtr
 from jaxtr import Status
+from jaxtr._problem.units import power_of_two, reciprocal
 from jaxtr.problems import HS71, rosenbrock
 
 RNG = np.random.default_rng(0)
@@ -303,3 +304,11 @@ def test_a_tiny_amplitude_that_starts_far_too_low_and_a_tiny_constant_that_is_fi
         assert_allclose(
             getattr(tiny, name) / np.array([1e-22, 1, 1e-22]), getattr(plain, name), 1e-3
         )
+
+
+def test_the_reciprocal_of_every_unit_is_exact(dtype):
+    limit = -np.finfo(dtype).minexp
+    sizes = np.ldexp(dtype(1.5), np.arange(-limit, limit + 1))
+    units = power_of_two(jnp.asarray(sizes))
+    np.testing.assert_array_equal(units, sizes / dtype(1.5))
+    np.testing.assert_array_equal(reciprocal(units), 1 / np.asarray(units))

@@ -62,8 +62,7 @@ def test_ptxas_accepts_it_for_each_card(name, dtype):
 @pytest.mark.parametrize("name", BATCHES)
 def test_xla_compiles_the_whole_call_for_an_a100(name):
     text = absent_card.compiled(*batch(name, kernel=True))
-    # A launch before a constrained solve measures its scales.
-    assert len(absent_card.kernels(text)) == 1 + (name == "constraints")
+    assert len(absent_card.kernels(text)) == 1
     assert hlo.whole(text).waits == 0
 
 
