@@ -9,7 +9,6 @@ from jaxtr._constrained.kkt.interface import KKTSolver
 from jaxtr._linalg.matrices import Full, Matrix
 from jaxtr._linalg.vectors import dot, halves, matvec, max_norm
 from jaxtr._problem.problem import Problem, violations
-from jaxtr._problem.units import Units
 from jaxtr._records.iteration import Multipliers, Point, work
 from jaxtr._termination.kkt import errors
 
@@ -63,10 +62,7 @@ def measure(problem: Problem, linear: Linearisation, multipliers: Array) -> Poin
     held = grad - stationarity
     doubt = jnp.finfo(x.dtype).eps * (linear.term_sizes(multipliers) - 2 * jnp.abs(linear.grad))
     slopes, slackness = jnp.maximum(jnp.abs(stationarity), doubt), max_norm(ineq * linear.ineq)
-    own, reported = (
-        errors(problem, units, slopes, slackness, linear.eq, linear.ineq)
-        for units in (Units(), problem.units)
-    )
+    own, reported = errors(problem, slopes, slackness, linear.eq, linear.ineq)
     signed = Multipliers(eq, ineq, jnp.maximum(held, 0), jnp.maximum(-held, 0))
     return Point(x, linear.value, linear.grad, *own, signed, reported=reported)
 

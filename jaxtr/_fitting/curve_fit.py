@@ -117,7 +117,7 @@ def curve_fit(
     chi_square, found = _finished(result.fun, dof, lost, spread, errors == "absolute")
     known = {field.name: getattr(result, field.name) for field in fields(Result)}
     known |= found | {"_names": names, "_absolute": bool(absolute_sigma)}
-    return Fit(Result(**known), chi_square, replace(setup, scatter_is_in_root=True))
+    return Fit(Result(**known), chi_square, setup)
 
 
 def _without_data(constraint: Callable) -> Callable:

@@ -62,7 +62,7 @@ class Setup:
             for part, has in zip((*data, options), (*batched, False), strict=True)
             for leaf in split(part).arrays
         ]
-        return cls(split((data, options)), model, tuple(ranks), batched)
+        return cls(split((data, options)), model, tuple(ranks), batched, scatter_is_in_root=True)
 
     def member(self, index: tuple) -> "Setup":
         """That of one curve."""

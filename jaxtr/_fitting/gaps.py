@@ -1,6 +1,7 @@
 """Gaps in `xdata`: which of them matter, and what stands in their places."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -26,10 +27,12 @@ def without_unread_gaps(x: Any, trace: Callable[[Any], Any], omit: bool) -> Any:
         pairs = zip(form.values, form.contents(), strict=True)
         return form.key, [mark for value, mark in pairs if not is_traced(value)]
 
+    whole = functools.cache(lambda: reading(jax.tree.leaves(x)))
+
     def drop(place: int, rest: Any) -> None:
         # The model may fail in any way without a column that it needs.
         with contextlib.suppress(Exception):
-            if reading([*leaves[:place], rest, *leaves[place + 1 :]]) == reading(leaves):
+            if reading([*leaves[:place], rest, *leaves[place + 1 :]]) == whole():
                 leaves[place] = rest
 
     for place, leaf in enumerate(leaves):

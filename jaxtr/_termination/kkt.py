@@ -24,14 +24,18 @@ from jaxtr._xla.reductions import total
 
 
 def errors(
-    problem: Problem, units: Units, slopes: Array, slackness: Array, eq: Array, ineq: Array
-) -> tuple[Array, Array]:
-    """The optimality and the violation, times `units`, given the Lagrangian's gradient."""
-    violation = max_norm(violations(eq * units.eq, ineq * units.ineq))
-    if problem.bounds is not None:
-        crossing = jnp.maximum(problem.bounds[0] - problem.bounds[1], 0)
-        violation = jnp.maximum(violation, max_norm(crossing * units.x))
-    return jnp.maximum(max_norm(units.gradient(slopes)), units.value(slackness)), violation
+    problem: Problem, slopes: Array, slackness: Array, eq: Array, ineq: Array
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """The optimality and the violation, in the problem's units and then in the caller's."""
+
+    def times(units: Units) -> tuple[Array, Array]:
+        violation = max_norm(violations(eq * units.eq, ineq * units.ineq))
+        if problem.bounds is not None:
+            crossing = jnp.maximum(problem.bounds[0] - problem.bounds[1], 0)
+            violation = jnp.maximum(violation, max_norm(crossing * units.x))
+        return jnp.maximum(max_norm(units.gradient(slopes)), units.value(slackness)), violation
+
+    return times(Units()), times(problem.units)
 
 
 def is_better(problem: Problem, point: Point, best: Point) -> Array:
@@ -122,9 +126,7 @@ def _start_as_it_is(problem: Problem) -> Point:
     eq, ineq = halves(problem.constraints(x), problem.equalities)
     free = problem.projected(x, grad)
     forces = Multipliers(0 * eq, 0 * ineq, jnp.maximum(grad - free, 0), jnp.maximum(free - grad, 0))
-    own, reported = (
-        errors(problem, units, free, 0 * value, eq, ineq) for units in (Units(), problem.units)
-    )
+    own, reported = errors(problem, free, 0 * value, eq, ineq)
     return Point(x, value, grad, *own, forces, reported=reported)
 
 
