@@ -18,7 +18,7 @@ from jaxtr._backends.loop import Axis, Batch, Loop, Stages
 from jaxtr._backends.sharding import names, on_shards
 from jaxtr._calls.options import Options
 from jaxtr._inputs.meshes import device_count, mesh_of, sharding_of
-from jaxtr._xla.settings import solver_settings
+from jaxtr._xla.settings import collecting_later, solver_settings
 
 
 def scheduled(
@@ -56,6 +56,7 @@ def compiled_apart(options: Options, function: Callable, *inputs: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(like), outputs)
 
 
+@collecting_later()
 def flattened(function: Callable, inputs: tuple) -> tuple[Any, Any]:
     """The jaxpr of a function as one call, which is quick to evaluate; and its output's shapes."""
     return jax.make_jaxpr(jax.jit(function), return_shape=True)(*inputs)

@@ -15,7 +15,7 @@ from jaxtr._backends.choice import Wishes
 from jaxtr._backends.loop import Axis, Batch, Stages, packed, unpacked
 from jaxtr._backends.xla import routes
 from jaxtr._tracing.kinds import LOOP
-from jaxtr._xla.settings import solver_settings
+from jaxtr._xla.settings import collecting_later, solver_settings
 
 _loop = core.Primitive(LOOP)
 _loop.multiple_results = True
@@ -50,6 +50,7 @@ def _on(platform: str | None, stages: Stages, wishes: Wishes, batch: Batch) -> l
     return (choice.on_cpu if platform == "cpu" else choice.on_accelerator)(stages[0], wishes, batch)
 
 
+@collecting_later()
 def _lowered(
     platform: str | None, ctx: Any, *values: Any, stages: tuple, wishes: Wishes, axes: tuple
 ) -> Any:

@@ -49,7 +49,8 @@ def first_point(model: Model, problem: Problem, latitude: float) -> Start:
         if on_trial:
             odd = (left == 4) & ~sizing.are_suitable(problem, point, latitude)
             units, looking = cond(odd, find_units, lambda: (units, work()))
-            onward, more = jnp.where(odd, 3, onward), more + looking
+            rescaled = jnp.any(units.x != problem.units.x) | (units.root != 1)
+            onward, more = jnp.where(odd & rescaled, 3, onward), more + looking
         return onward, Start(point, spent + more, units)
 
     find_units = partial(sizing.find_units, problem, latitude)

@@ -1,6 +1,7 @@
 """The state of JAX around a call."""
 
 import contextlib
+import gc
 import traceback
 from collections.abc import Iterator
 
@@ -38,3 +39,15 @@ def solver_settings() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
     ):
         yield
+
+
+@contextlib.contextmanager
+def collecting_later() -> Iterator[None]:
+    """Pause Python's cycle collector, which would search a graph many times over as it grew."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

@@ -8,6 +8,7 @@ This code is the same for every kernel, and is compiled once. A `LaunchPlan` say
 """
 
 import ctypes
+from collections.abc import Callable
 from ctypes import c_int64
 from functools import partial
 from typing import Any
@@ -78,47 +79,63 @@ def _parts(address: Word) -> tuple[Any, Any, Any]:
     return worker, job, job.plan.record(LaunchPlan)
 
 
-def move(
-    code: Code,
-    address: Word,
-    moves: Word,
-    member: Word,
-    to: Word,
-    to_lane: Word,
-    source: Word,
-    source_lane: Word,
-) -> None:
-    """Make a list of moves for one member.
-
-    A null block stands for the buffers of the call. If both are null, those are given blanks.
-    """
-    (_, job, plan), cursor = _parts(address), code.variable(moves)
+def _each_transfer(code: Code, moves: Word, body: Callable[[Any, Word, int], None]) -> None:
+    """`body(transfer, count, itemsize)` for each of a list, with code of its own for each size."""
+    cursor = code.variable(moves)
     with code.repeat(lambda: cursor.record(Transfer).count):
-        each, own = cursor.record(Transfer), code.variable(0)
-        count, itemsize = each.count.read(), each.itemsize.read()
-        with code.when(to.equals(0) | source.equals(0)):
-            row = code.variable(member)
-            with code.when(each.rows >= 0):
-                row.set(job.buffers.at(each.rows).at(member, 4))
-            own.set(job.buffers.at(each.buffer) + row * count * itemsize)
-        (writing, forward), (reading, onward) = (
-            (
-                code.variable(code.select(block, block + each.place + lane * itemsize, own)),
-                code.select(block, itemsize * plan.lanes, itemsize),
-            )
-            for block, lane in ((to, to_lane), (source, source_lane))
-        )
-        with code.when((to | source).equals(0)):
-            reading.set(each.address + Transfer.blank.offset)
-        left, onward = code.variable(count), code.select(to | source, onward, 0)
-        for size, together in ((8, 4), (4, 4), (8, 1), (4, 1), (2, 1), (1, 1)):
-            with code.when(itemsize.equals(size)), code.repeat(partial(left.__ge__, together)):
-                for _ in range(together):
-                    writing.at(0, size).set(reading.at(0, size))
-                    writing.set(writing + forward)
-                    reading.set(reading + onward)
-                left.set(left - together)
+        each = cursor.record(Transfer)
+        for size in (8, 4, 2, 1):
+            with code.when(each.itemsize.equals(size)):
+                body(each, each.count.read(), size)
         cursor.set(cursor + ctypes.sizeof(Transfer))
+
+
+def _copy(count: Word, size: int, to: Word, forward: Word, source: Word, onward: Word) -> None:
+    """Copy entries that lie `onward` bytes apart to places that lie `forward` apart."""
+    code = count.code
+    left, writing, reading = map(code.variable, (count, to, source))
+    for together in (4, 1) if size >= 4 else (1,):
+        with code.repeat(partial(left.__ge__, together)):
+            for _ in range(together):
+                writing.at(0, size).set(reading.at(0, size))
+                writing.set(writing + forward)
+                reading.set(reading + onward)
+            left.set(left - together)
+
+
+def move(
+    code: Code, address: Word, moves: Word, to: Word, to_lane: Word, source: Word, lane: Word
+) -> None:
+    """Take one member from a lane of one block's memory to a lane of another's."""
+    lanes = _parts(address)[2].lanes.read()
+
+    def transfer(each: Any, count: Word, size: int) -> None:
+        writing, reading = to + each.place + to_lane * size, source + each.place + lane * size
+        _copy(count, size, writing, lanes * size, reading, lanes * size)
+
+    _each_transfer(code, moves, transfer)
+
+
+def exchange(code: Code, address: Word, where: Word, writes: Word) -> None:
+    """Read all of a block's members from the buffers of the call, or write their results."""
+    (_, job, plan), block = _parts(address), where.record(_Block)
+    memory, filled, lanes = block.memory.read(), block.filled.read(), plan.lanes.read()
+    blanks = writes & _is_stopped(job)
+
+    def transfer(each: Any, count: Word, size: int) -> None:
+        buffer, rows = job.buffers.at(each.buffer).read(), each.rows.read()
+        first = code.select(blanks, each.address + Transfer.blank.offset, memory + each.place)
+        across = code.select(blanks, 0, size)
+        with code.each(filled) as lane:
+            row = code.variable(block.members.at(lane))
+            with code.when(rows >= 0):
+                row.set(job.buffers.at(rows).at(row, 4))
+            outer = buffer + row * (count * size), size
+            inner = first + lane * across, lanes * across
+            ends = zip(outer + inner, inner + outer, strict=True)
+            _copy(count, size, *(code.select(writes, *pair) for pair in ends))
+
+    _each_transfer(code, code.select(writes, plan.writing, plan.reading), transfer)
 
 
 def _run(function: Word, worker: Any, job: Any, block: Any, active: Word) -> Word:
@@ -151,12 +168,12 @@ def begin(code: Code, address: Word) -> Word:
         with code.when(wanted & (plan.wanted >= 0)):
             wanted.set(job.buffers.at(plan.wanted).at(member, 1))
         with code.when(wanted):
-            code.call("move", address, plan.reading, member, fresh.memory, fresh.filled, 0, 0)
             fresh.members.at(fresh.filled).set(member)
             fresh.filled.set(fresh.filled + 1)
         worker.next.set(member + 1)
     with code.when(fresh.filled.equals(0)):
         code.leave()
+    code.call("exchange", address, fresh, 0)
     return _run(plan.start, worker, job, fresh, _filled(code, fresh))
 
 
@@ -165,9 +182,7 @@ def report(code: Code, address: Word, where: Word) -> None:
     (worker, job, plan), block = _parts(address), where.record(_Block)
     with code.when(block.filled.differs(0) & plan.iterate.differs(0)):
         _run(plan.finish, worker, job, block, _filled(code, block))
-    source = code.select(_is_stopped(job), 0, block.memory)
-    with code.each(block.filled) as lane:
-        code.call("move", address, plan.writing, block.members.at(lane), 0, 0, source, lane)
+    code.call("exchange", address, block, 1)
     block.filled.set(0)
 
 
@@ -175,7 +190,7 @@ def retire(code: Code, address: Word, where: Word, lane: Word) -> None:
     """Move a member that has ended to `done`."""
     (worker, _, plan), block = _parts(address), where.record(_Block)
     done = worker.done
-    code.call("move", address, plan.ending, 0, done.memory, done.filled, block.memory, lane)
+    code.call("move", address, plan.ending, done.memory, done.filled, block.memory, lane)
     done.members.at(done.filled).set(block.members.at(lane))
     done.filled.set(done.filled + 1)
     with code.when(done.filled.equals(plan.lanes)):
@@ -193,9 +208,7 @@ def iterate(code: Code, address: Word) -> None:
         with code.repeat(lambda: occupied.differs(everyone) & fresh.filled.differs(0)):
             runs, lane = (started >> taken) & 1, code.lowest_bit(occupied ^ -1)
             with code.when(runs):
-                code.call(
-                    "move", address, plan.beginning, 0, busy.memory, lane, fresh.memory, taken
-                )
+                code.call("move", address, plan.beginning, busy.memory, lane, fresh.memory, taken)
                 busy.members.at(lane).set(fresh.members.at(taken))
                 occupied.set(occupied | (code.word(1) << lane))
             with code.when(runs.equals(0)):
@@ -234,4 +247,4 @@ def work(code: Code, address: Word) -> None:
     code.call("free", memory)
 
 
-ROUTINES = move, begin, report, retire, iterate, work
+ROUTINES = move, exchange, begin, report, retire, iterate, work
