@@ -46,7 +46,7 @@ def first_point(model: Model, problem: Problem, latitude: float) -> Start:
         point, more = evaluate(units, jnp.where(left == 2, _beside(here, point), here.start))
         hopeful = ~point.finite & ((left < 3) | jnp.isfinite(point.value))
         onward = jnp.where(hopeful, jnp.minimum(left, 3) - 1, 0)
-        if on_trial:
+        if on_trial and units is not None:
             odd = (left == 4) & ~sizing.are_suitable(problem, point, latitude)
             units, looking = cond(odd, find_units, lambda: (units, work()))
             rescaled = jnp.any(units.x != problem.units.x) | (units.root != 1)

@@ -312,3 +312,11 @@ def test_the_reciprocal_of_every_unit_is_exact(dtype):
     units = power_of_two(jnp.asarray(sizes))
     np.testing.assert_array_equal(units, sizes / dtype(1.5))
     np.testing.assert_array_equal(reciprocal(units), 1 / np.asarray(units))
+
+
+def test_a_start_that_only_looks_odd_costs_two_more_gradients():
+    def spent(**options):
+        x0 = jnp.array([1e-5, 1.0, 2.0])
+        return jaxtr.minimize(rosenbrock, x0, method="conic_lbfgs", max_steps=1, **options).njev
+
+    assert spent() == spent(x_scale=1) + 2
