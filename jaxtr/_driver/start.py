@@ -46,11 +46,11 @@ def first_point(model: Model, problem: Problem, latitude: float) -> Start:
         point, more = evaluate(units, jnp.where(left == 2, _beside(here, point), here.start))
         hopeful = ~point.finite & ((left < 3) | jnp.isfinite(point.value))
         onward = jnp.where(hopeful, jnp.minimum(left, 3) - 1, 0)
-        if on_trial and units is not None:
+        if on_trial:
             odd = (left == 4) & ~sizing.are_suitable(problem, point, latitude)
-            units, looking = cond(odd, find_units, lambda: (units, work()))
-            rescaled = jnp.any(units.x != problem.units.x) | (units.root != 1)
-            onward, more = jnp.where(odd & rescaled, 3, onward), more + looking
+            found, looking = cond(odd, find_units, lambda: (here.units, work()))
+            rescaled = jnp.any(found.x != problem.units.x) | (found.root != 1)
+            onward, more, units = jnp.where(odd & rescaled, 3, onward), more + looking, found
         return onward, Start(point, spent + more, units)
 
     find_units = partial(sizing.find_units, problem, latitude)

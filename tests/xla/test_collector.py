@@ -11,7 +11,7 @@ import jaxtr
 @pytest.mark.parametrize("on", [True, False])
 def test_the_cycle_collector_is_restored_even_if_compiling_fails(on):
     def fun(x):
-        return jnp.sum(jnp.fft.rfft(x**2).real)
+        return jnp.sum(jnp.linalg.eigvals(jnp.outer(x, x)).real)
 
     (gc.enable if on else gc.disable)()
     try:
