@@ -130,9 +130,10 @@ def exchange(code: Code, address: Word, where: Word, writes: Word) -> None:
             row = code.variable(block.members.at(lane))
             with code.when(rows >= 0):
                 row.set(job.buffers.at(rows).at(row, 4))
-            outer = buffer + row * (count * size), size
-            inner = first + lane * across, lanes * across
-            ends = zip(outer + inner, inner + outer, strict=True)
+            # Each end is an address and a stride. Writing and reading swap the two.
+            in_buffer = buffer + row * (count * size), size
+            in_block = first + lane * across, lanes * across
+            ends = zip(in_buffer + in_block, in_block + in_buffer, strict=True)
             _copy(count, size, *(code.select(writes, *pair) for pair in ends))
 
     _each_transfer(code, code.select(writes, plan.writing, plan.reading), transfer)
