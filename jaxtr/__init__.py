@@ -14,6 +14,7 @@ from jaxtr._api.result import Result
 from jaxtr._api.solver import Solver
 from jaxtr._fitting.curve_fit import curve_fit
 from jaxtr._fitting.fit import Fit
+from jaxtr._hopping.basin_hopping import basin_hopping
 from jaxtr._multistart.checkpoints.load import load
 from jaxtr._multistart.multistart import multistart
 from jaxtr._multistart.results import Results
@@ -33,6 +34,7 @@ __all__ = [
     "StepReport",
     "as_optax",
     "as_scipy",
+    "basin_hopping",
     "covariance",
     "curve_fit",
     "intervals",

@@ -24,7 +24,7 @@ LAYERS = [
     {"_uncertainty"},
     {"_api"},
     {"_adapters", "_multistart"},
-    {"_fitting"},
+    {"_fitting", "_hopping"},
     {"plot"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}

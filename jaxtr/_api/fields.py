@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxtr._inputs.leaves import is_array
 from jaxtr._records.iteration import Multipliers
+from jaxtr._records.walk import Walk
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +36,7 @@ class Fields:
     noise: Array | None = field(default=None, kw_only=True)
     stderr: Any = field(default=None, kw_only=True)
     covariance: Array | None = field(default=None, kw_only=True)
+    walk: Walk | None = field(default=None, kw_only=True)
     _evidence: Array | None = field(default=None, kw_only=True)
     _barrier: Array | None = field(default=None, kw_only=True)
     _algebra: Array | None = field(default=None, kw_only=True)

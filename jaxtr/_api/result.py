@@ -43,6 +43,8 @@ class Result(Fields):
             it is fixed or on a bound, and infinite if it is not determined.
         covariance: With `errors`, a matrix over the floating-point entries of `x`, in the order of
             `ravel_pytree`. A complex leaf gives its real parts and then its imaginary parts.
+        walk: From `basin_hopping`: the counts `hops`, `accepted` and `failed`, and the walker's
+            lowest value `fun` after each of `nfev` evaluations, where that is not zero.
     """
 
     @property

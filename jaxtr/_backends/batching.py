@@ -18,6 +18,7 @@ from jaxtr._backends.loop import Axis, Batch, Loop, Stages
 from jaxtr._backends.sharding import names, on_shards
 from jaxtr._calls.options import Options
 from jaxtr._inputs.meshes import device_count, mesh_of, sharding_of
+from jaxtr._xla.control import vary, varying_axes
 from jaxtr._xla.settings import collecting_later, solver_settings
 
 
@@ -54,6 +55,34 @@ def compiled_apart(options: Options, function: Callable, *inputs: Any) -> Any:
     start, like = flattened(function, inputs)
     outputs = scheduled([Loop(start)], Wishes(options.kernel))(*jax.tree.leaves(inputs))
     return jax.tree.unflatten(jax.tree.structure(like), outputs)
+
+
+def traced_loop(
+    start: Callable, iterate: Callable, finish: Callable, inputs: Any, leading: Callable
+) -> tuple[Loop, Any]:
+    """Trace a loop on pytrees, and also return the structure of its outputs.
+
+    `start(inputs)` and `iterate(inputs, state)` give a flag and a state, and `finish` gives the
+    outputs. Inside `shard_map`, all vary over the axes that `leading(inputs)` does.
+    """
+
+    def typed(inputs: Any, tree: Any) -> Any:
+        return vary(tree, varying_axes(leading(inputs)))
+
+    def carried(inputs: Any, tree: Any) -> Any:
+        # Every iteration must be given the types that it was traced for.
+        return typed(inputs, jax.tree.map(_strong, tree))
+
+    first, shapes = flattened(lambda each: carried(each, start(each)), (inputs,))
+    # Unlike the shapes, these types say which mesh an array is on.
+    whole = inputs, *jax.tree.unflatten(jax.tree.structure(shapes), first.out_avals)
+    step, _ = flattened(lambda each, _, state: carried(each, iterate(each, state)), whole)
+    last, outputs = flattened(lambda each, _, state: typed(each, finish(each, state)), whole)
+    return Loop(first, step, last), jax.tree.structure(outputs)
+
+
+def _strong(leaf: Array) -> Array:
+    return jnp.asarray(leaf, jnp.result_type(leaf)) if jax.typeof(leaf).weak_type else leaf
 
 
 @collecting_later()

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from jaxtr._multistart import cores
 from jaxtr._multistart.checkpoints.checkpoint import Checkpoint, claim
 from jaxtr._multistart.checkpoints.fingerprint import fingerprint
 from jaxtr._multistart.devices import Hosts, flat_mesh, to_devices, to_host
-from jaxtr._multistart.job import Job
+from jaxtr._multistart.job import Job, Members
 from jaxtr._records.backend import Backend
 from jaxtr._watching.history import check_memory
 from jaxtr._xla.device import platform_in_use
@@ -39,7 +40,8 @@ def default_chunk_size(job: Job, mesh: Mesh | None, watched: bool) -> int:
     """Equal chunks, small enough to bound memory and the work that a kill can lose."""
     platform = platform_in_use() if mesh is None else mesh.devices.flat[0].platform
     kind = "cpu" if platform == "cpu" else "accelerator"
-    entries = RESULT_SCALARS + sum(math.prod(leaf.shape[1:]) for leaf in job.members.values())
+    arrays = jax.tree.leaves(job.members)
+    entries = RESULT_SCALARS + sum(math.prod(leaf.shape[1:]) for leaf in arrays)
     devices = _device_count(mesh)
     most = devices * max(CHUNK_ENTRIES[kind] // entries, BUSY_MEMBERS["cpu"])
     if watched:
@@ -47,22 +49,22 @@ def default_chunk_size(job: Job, mesh: Mesh | None, watched: bool) -> int:
     return math.ceil(job.size / math.ceil(job.size / most))
 
 
-def solve_traced(job: Job, mesh: Mesh | None, chunk_size: int) -> Result:
-    """Solve inside `jit`, `grad` or the like, where the loop over chunks must be JAX's."""
+def solve_traced(job: Job, work: Callable, mesh: Mesh | None, chunk_size: int) -> Any:
+    """`work(job, members, mesh)` inside `jit` or the like, where the loop over chunks is JAX's."""
     mesh = mesh if job.size else None
     inputs = jax.tree.leaves((job.members, split(job.reading.inputs).arrays))
     if mesh is not None and mesh_of(inputs) is None:
         # Explicit axes would oblige the caller to set the mesh, though nothing else is on it.
         mesh = flat_mesh(mesh.devices)
 
-    def solve(members: Any, size: int) -> Result:
+    def solve(members: Any, size: int) -> Any:
         spare = -size % _device_count(mesh)
         if spare:
-            members = jax.tree.map(lambda leaf: leaf[_padded(0, size, size + spare)], members)
+            members = jax.tree.map(lambda leaf: leaf[_repeated(0, size, size + spare)], members)
         if mesh is None or AxisType.Explicit not in mesh.axis_types:
-            results = job.solve(members, mesh)
+            results = work(job, members, mesh)
         else:
-            results = job.solve(_reshard(members, mesh, mesh.explicit_axes), mesh)
+            results = work(job, _reshard(members, mesh, mesh.explicit_axes), mesh)
             # Along an explicit axis, a sharded result could be neither cut nor indexed.
             results = _reshard(results, mesh, None)
         return jax.tree.map(lambda leaf: leaf[:size], results) if spare else results
@@ -70,7 +72,7 @@ def solve_traced(job: Job, mesh: Mesh | None, chunk_size: int) -> Result:
     if chunk_size >= job.size:
         return solve(job.members, job.size)
     count = math.ceil(job.size / chunk_size)
-    rows = _padded(0, job.size, count * chunk_size).reshape(count, chunk_size)
+    rows = _repeated(0, job.size, count * chunk_size).reshape(count, chunk_size)
     chunks = jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], job.members)
     results = jax.lax.map(lambda members: solve(members, chunk_size), chunks)
     return jax.tree.map(
@@ -78,36 +80,8 @@ def solve_traced(job: Job, mesh: Mesh | None, chunk_size: int) -> Result:
     )
 
 
-def solve_on_host(
-    job: Job, mesh: Mesh | None, chunk_size: int, folder: Path | None, progress: bool
-) -> Result:
-    """Solve chunk after chunk of a released job, and collect the results on the host."""
-    hosts = Hosts(mesh)
-    if hosts.many:
-        ours = np.frombuffer(digest((fingerprint(job), chunk_size)).encode(), np.uint8)
-        if np.any(hosts.compare(ours) != ours):
-            raise ValueError("Every process must give multistart the same inputs and options.")
-    chunks = _Chunks(job, hosts, chunk_size)
-    if job.reading.options.history:
-        history = jax.tree.leaves(chunks.shapes.history)
-        check_memory([leaf.update(shape=(job.size, *leaf.shape[1:])) for leaf in history])
-    if folder is not None:
-        chunks = chunks.kept_in(folder)
-    results = None
-    with _bar(job.size) if progress and hosts.leading else contextlib.nullcontext() as bar:
-        for start in range(0, job.size, chunks.size):
-            stop = min(start + chunks.size, job.size)
-            chunk = chunks.get(start, stop)
-            results = results or _blank(chunk, job.size)
-            for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(chunk), strict=True):
-                whole[start:stop] = part
-            if bar is not None:
-                bar.update(stop - start)
-    return to_devices(results, None)
-
-
 @dataclass(frozen=True, eq=False)
-class _Chunks:
+class Chunks:
     """The results of a job, chunk by chunk: from the checkpoint, or else from the devices."""
 
     job: Job
@@ -115,13 +89,43 @@ class _Chunks:
     size: int
     checkpoint: Checkpoint | None = None
 
+    @classmethod
+    def of(cls, job: Job, mesh: Mesh | None, size: int, folder: Path | None) -> "Chunks":
+        """Those of a released job. Raise if it cannot be run so."""
+        hosts, size = Hosts(mesh), min(size, job.size)
+        if hosts.many:
+            ours = np.frombuffer(digest((fingerprint(job), size)).encode(), np.uint8)
+            if np.any(hosts.compare(ours) != ours):
+                raise ValueError(
+                    "Every process must make the call with the same inputs and options."
+                )
+        chunks = cls(job, hosts, size)
+        if job.reading.options.history:
+            history = jax.tree.leaves(chunks.shapes.history)
+            check_memory([leaf.update(shape=(job.size, *leaf.shape[1:])) for leaf in history])
+        return chunks if folder is None else chunks.kept_in(folder)
+
+    def collected(self, progress: bool) -> Result:
+        """Get chunk after chunk, and collect the results on the host."""
+        members, results = self.job.size, None
+        with progress_bar(progress and self.hosts.leading, members, "multistart", "solves") as bar:
+            for start in range(0, members, self.size):
+                stop = min(start + self.size, members)
+                chunk = self.get(start, stop)
+                results = results or _blank(chunk, members)
+                for whole, part in zip(*map(jax.tree.leaves, (results, chunk)), strict=True):
+                    whole[start:stop] = part
+                if bar is not None:
+                    bar.update(stop - start)
+        return to_devices(results, None)
+
     @functools.cached_property
     def shapes(self) -> Result:
         """The shapes of a chunk's results."""
         solve = functools.partial(self.job.solve, mesh=self.hosts.mesh)
         return jax.eval_shape(solve, self._members(0, self.size))
 
-    def kept_in(self, folder: Path) -> "_Chunks":
+    def kept_in(self, folder: Path) -> "Chunks":
         """The chunks of a folder that is new, or else this job's own."""
         job, hosts, like = self.job, self.hosts, _blank(self.shapes, 0)
         hosts.together(lambda: claim(folder, job, like, self.size) if hosts.leading else None)
@@ -158,9 +162,14 @@ class _Chunks:
         return results
 
     def _members(self, start: int, stop: int) -> Any:
-        length = self.size + -self.size % _device_count(self.hosts.mesh)
-        rows = slice(start, stop) if stop - start == length else _padded(start, stop, length)
-        return to_devices(jax.tree.map(lambda leaf: leaf[rows], self.job.members), self.hosts.mesh)
+        return padded(self.job.members, start, stop, self.size, self.hosts.mesh)
+
+
+def padded(members: Members, start: int, stop: int, size: int, mesh: Mesh | None) -> Members:
+    """Some members on the devices, repeated to fill `size` places and to share out evenly."""
+    length = size + -size % _device_count(mesh)
+    rows = slice(start, stop) if stop - start == length else _repeated(start, stop, length)
+    return to_devices(jax.tree.map(lambda leaf: leaf[rows], members), mesh)
 
 
 def _blank(like: Any, members: int) -> Any:
@@ -175,7 +184,7 @@ def _blank(like: Any, members: int) -> Any:
     return jax.tree.map(room, like)
 
 
-def _padded(start: int, stop: int, length: int) -> np.ndarray:
+def _repeated(start: int, stop: int, length: int) -> np.ndarray:
     """The indices from `start` to `stop`, repeated to fill `length`."""
     return start + np.arange(length) % (stop - start)
 
@@ -188,7 +197,10 @@ def _reshard(tree: Any, mesh: Mesh, axes: tuple | None) -> Any:
     return jax.sharding.reshard(tree, NamedSharding(mesh, PartitionSpec(axes)))
 
 
-def _bar(total: int) -> Any:
+def progress_bar(wanted: bool, total: int, name: str, unit: str) -> Any:
+    """A context that gives a bar, or else `None`."""
+    if not wanted:
+        return contextlib.nullcontext()
     from tqdm.auto import tqdm  # Importing it probes the notebook, and may warn.
 
-    return tqdm(total=total, desc="multistart", unit=" solves")
+    return tqdm(total=total, desc=name, unit=f" {unit}")

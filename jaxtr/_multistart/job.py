@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -78,17 +78,22 @@ class Job:
     @property
     def size(self) -> int:
         """How many members there are."""
-        return len(next(iter(self.members.values())))
+        return len(jax.tree.leaves(self.members)[0])
 
     @property
     def dtype(self) -> np.dtype:
         """What the solver computes in."""
         return Layout(self.reading.inputs.x0).dtype
 
-    def released(self) -> "Job":
+    @property
+    def further_inputs(self) -> dict[str, Any]:
+        """Any arrays beside the call's on which its results depend."""
+        return {}
+
+    def released(self) -> Self:
         """The same job, with its members on the host, and its other arrays tied to no device."""
         reading = replace(self.reading, inputs=released(self.reading.inputs))
-        return Job(reading, to_host(self.members))
+        return replace(self, reading=reading, members=to_host(self.members))
 
     def solve(self, members: Members, mesh: Mesh | None, fetch: Callable = to_host) -> Result:
         """The results of some members, whose number the mesh's size divides, in lists."""
@@ -109,17 +114,24 @@ def _solve(
     stage: int | None,
     handed: Outcome | None,
 ) -> tuple[Result, Outcome | None]:
-    def solve_one(shared: Split, member: Members, handed: Outcome | None) -> Any:
-        return solve(options, with_member(shared.merge(), member), stage, handed)
+    def one(inputs: Inputs, member: Members, handed: Outcome | None) -> Any:
+        return solve(options, with_member(inputs, member), stage, handed)
 
-    solve_all = jax.vmap(solve_one, (None, 0, 0))
-    if mesh is not None:
-        # Unchecked, so that an objective need not be written with `shard_map` in mind.
-        whole, parts = PartitionSpec(), PartitionSpec(mesh.axis_names)
-        solve_all = jax.shard_map(
-            solve_all, mesh=mesh, in_specs=(whole, parts, parts), out_specs=parts, check_vma=False
-        )
-    return solve_all(split(inputs), members, handed)
+    return for_each_member(one, mesh, inputs, members, handed)
+
+
+def for_each_member(function: Callable, mesh: Mesh | None, shared: Any, *batches: Any) -> Any:
+    """`function(shared, *own)` under `vmap`, with the batch split over the mesh."""
+
+    def for_all(shared: Split, batches: tuple) -> Any:
+        return jax.vmap(lambda own: function(shared.merge(), *own))(batches)
+
+    if mesh is None:
+        return for_all(split(shared), batches)
+    # Unchecked, so that an objective need not be written with `shard_map` in mind.
+    specs = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    on_mesh = jax.shard_map(for_all, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
+    return on_mesh(split(shared), batches)
 
 
 def _as_kind(batch: Any, dtype: Any) -> Any:

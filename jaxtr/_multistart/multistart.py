@@ -4,17 +4,12 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax.sharding import Mesh
 
-from jaxtr._api.options import check_count
-from jaxtr._api.solve import in_pytrees
-from jaxtr._multistart.checkpoints.files import as_folder
-from jaxtr._multistart.chunks import default_chunk_size, solve_on_host, solve_traced
-from jaxtr._multistart.devices import check_mesh, to_devices, working_mesh
+from jaxtr._multistart.chunks import Chunks, default_chunk_size, solve_traced
+from jaxtr._multistart.execution import Execution, with_loss
 from jaxtr._multistart.job import Job
-from jaxtr._multistart.results import Results
-from jaxtr._xla.settings import is_transformed
+from jaxtr._multistart.results import Results, as_results
 
 
 def multistart(
@@ -63,31 +58,14 @@ def multistart(
         >>> round(float(results.best().x), 2), len(results.distinct())
         (-1.03, 2)
     """
-    if least_squares:
-        options = {"loss": "linear"} | options
-    elif "loss" in options or "f_scale" in options:
-        raise TypeError("loss and f_scale are for residuals. Give least_squares=True with them.")
-    chunk_size = check_count("chunk_size", chunk_size, least=1)
-    if mesh is not None:
-        check_mesh(mesh)
-    folder = None if checkpoint is None else as_folder(checkpoint)
-    traced, watched = is_transformed(), folder is not None or progress
-    if traced and watched:
-        raise ValueError(
-            "checkpoint and progress need Python between chunks, so they cannot be used under "
-            "jit, vmap or grad. Call multistart outside: it compiles its own work."
-        )
-    if traced:
+    options = with_loss(options, least_squares)
+    execution = Execution.of(mesh, checkpoint, chunk_size, progress)
+    mesh, size = execution.mesh, execution.chunk_size
+    with execution.own_mesh():
         job = Job.of(fun, starts, args, start_axis, in_axes, options)
-        results = solve_traced(job, mesh, chunk_size or job.size)
-        return Results(**vars(in_pytrees(results, job.reading.trees)))
-    mesh = working_mesh(mesh)
-    # The chunks bring their own mesh, which must not clash with one that the caller has set.
-    with jax.set_mesh(None):
-        job = Job.of(fun, starts, args, start_axis, in_axes, options).released()
-        if job.size == 0:
-            results = job.solve(to_devices(job.members, None), None)
+        if execution.traced or not job.size:
+            results = solve_traced(job, Job.solve, mesh, size or job.size)
         else:
-            chunk_size = min(chunk_size or default_chunk_size(job, mesh, watched), job.size)
-            results = solve_on_host(job, mesh, chunk_size, folder, progress)
-    return Results(**vars(in_pytrees(results, job.reading.trees)))
+            size = size or default_chunk_size(job, mesh, execution.watched)
+            results = Chunks.of(job.released(), mesh, size, execution.folder).collected(progress)
+    return as_results(results, job.reading.trees)

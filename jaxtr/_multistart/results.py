@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxtr._api.result import Result
+from jaxtr._api.solve import in_pytrees
 from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import Split, is_traced, split
 from jaxtr._inputs.meshes import cast, mesh_of
@@ -109,6 +110,11 @@ class Results(Result):
             return Layout(x).flatten(x)
 
         return np.asarray(jax.vmap(key)(split(self.x)))
+
+
+def as_results(results: Result, trees: dict[str, Split]) -> Results:
+    """A job's results, with the caller's pytrees in the places of their lists."""
+    return Results(**vars(in_pytrees(results, trees)))
 
 
 def _members(results: Results, index: Array | np.ndarray) -> Results:

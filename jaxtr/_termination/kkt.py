@@ -41,7 +41,7 @@ def errors(
 def is_better(problem: Problem, point: Point, best: Point) -> Array:
     """The lower of two feasible points, or else the one that is nearer to feasible."""
     assert point.violation is not None and best.violation is not None
-    feasible = _is_feasible(problem, point)
+    feasible = is_feasible(problem, point)
     # The best point keeps no Jacobian, so it is held to this point's tolerance.
     rival = best.violation <= jnp.maximum(point.violation, max_norm(_allowed(problem, point)))
     return jnp.where(
@@ -65,7 +65,7 @@ def unexplained_slope(problem: Problem, point: Point) -> tuple[Array, Array]:
     # Multipliers that explain little are rounding, which they spread to every variable.
     plain = problem.projected(point.x, point.grad)
     idle = max_norm(plain) <= IDLE * max_norm(rest)
-    met = jnp.where(idle, _is_feasible(problem, point), meets_constraints(problem, point))
+    met = jnp.where(idle, is_feasible(problem, point), meets_constraints(problem, point))
     return jnp.where(idle, plain, rest), met
 
 
@@ -89,7 +89,7 @@ def is_hopeless(problem: Problem, point: Point, flat: Array | bool) -> Array:
         room = jnp.minimum(typical, jnp.where(grad > 0, -box.lower, box.upper))
     cancelling = problem.eps**STATIONARY * typical * jacobian.sizes.rmatvec(jnp.abs(pulls))
     fading = problem.eps**HOPELESS * flat * dot(misses, misses)
-    return ~_is_feasible(problem, point) & jnp.all(jnp.abs(grad) * room <= cancelling + fading)
+    return ~is_feasible(problem, point) & jnp.all(jnp.abs(grad) * room <= cancelling + fading)
 
 
 def against_start(problem: Problem, last: Point, best: Point) -> tuple[Point, Array, Array]:
@@ -164,7 +164,7 @@ def _allowed(problem: Problem, point: Point) -> Array:
     return jnp.maximum(rounding, problem.gtol / (1 if rows is None else jnp.concatenate(rows)))
 
 
-def _is_feasible(problem: Problem, point: Point) -> Array:
+def is_feasible(problem: Problem, point: Point) -> Array:
     return jnp.all(jnp.abs(point.extra.linear.violations) <= _allowed(problem, point))
 
 

@@ -7,7 +7,7 @@ from jaxtr._linalg.factor import TINY
 from jaxtr._problem.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Problem
 from jaxtr.methods._constrained import interior_point
 from jaxtr.methods._long_runs import affordable_pairs, for_long_runs, is_cheap, limited_memory
-from jaxtr.methods._newton import Choice, conic_newton
+from jaxtr.methods._newton import Choice, conic_lbfgs, conic_newton
 from jaxtr.methods._residuals import MAX_DENSE_WORK, for_residuals
 from jaxtr.methods._self_scaled import MAX_MEMORY, MIN_MEMORY
 from jaxtr.methods._sparse import pays_at_once
@@ -30,6 +30,13 @@ def settle(method: Method | Choice, problem: Problem) -> Stages:
     for stage in stages:
         stage.method.model.check(problem)
     return stages
+
+
+def for_hops(method: Method | Choice, problem: Problem) -> Stage:
+    """The one stage that makes the short, rough descents of a walk."""
+    if isinstance(method, _Auto) and problem.residuals is None and not problem.has_constraints:
+        return Stage.of(conic_lbfgs(memory=USEFUL_PAIRS))
+    return settle(method, problem)[0]
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxtr._api.result import Result
 from jaxtr._calls.digests import digest
-from jaxtr._inputs.leaves import is_variable
 from jaxtr._multistart.checkpoints import evidence, fields, fingerprint, version1
 from jaxtr._multistart.checkpoints.folder import Folder
 from jaxtr._multistart.job import Job
@@ -64,7 +63,7 @@ class Checkpoint:
                 # NumPy saves the dtypes that JAX adds, such as bfloat16, as raw bytes.
                 return stored[self._keys[name]].view(like.dtype).reshape(shape)
             # The release that wrote the chunk did not have this field.
-            return np.full(shape, np.nan if is_variable(like) else 0, like.dtype)
+            return fields.unknown(shape, like.dtype)
 
         arrays = [array(*pair) for pair in fields.named(self.like).items()]
         return jax.tree.unflatten(jax.tree.structure(self.like), arrays)
@@ -73,6 +72,17 @@ class Checkpoint:
         """Add a finished chunk."""
         arrays = fields.named(results)
         self.folder.write(index, {key: arrays[name] for name, key in self._keys.items()})
+
+    def load_walkers(self, like: Any) -> Any:
+        """A search's walkers, or `None` if they are missing or damaged."""
+        if (stored := self.folder.read_walkers()) is None:
+            return None
+        arrays = [stored[name] for name in fields.named({"walkers": like})]
+        return jax.tree.unflatten(jax.tree.structure(like), arrays)
+
+    def save_walkers(self, walkers: Any, standing: dict[str, Any]) -> None:
+        """Keep them, with the fields that `load` is to give until they have been polished."""
+        self.folder.write_walkers(fields.named(standing | {"walkers": walkers}))
 
     @functools.cached_property
     def _keys(self) -> dict[str, str]:

@@ -7,6 +7,8 @@ from dataclasses import fields
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import DictKey, GetAttrKey
 
 from jaxtr._api.result import Result
@@ -15,15 +17,21 @@ from jaxtr._inputs.leaves import PLAIN, Split
 from jaxtr._inputs.tables import Labelled
 from jaxtr._multistart.devices import HostKey
 from jaxtr._records.iteration import Multipliers
+from jaxtr._records.walk import Walk
 from jaxtr._watching.history import History
 
-_OURS: dict[str, type] = {"multipliers": Multipliers, "history": History}
+_OURS: dict[str, type] = {"multipliers": Multipliers, "history": History, "walk": Walk}
 
 
-def named(result: Result) -> dict[str, Any]:
+def named(result: Any) -> dict[str, Any]:
     """The arrays of a result in lists, by names such as "x.0", "fun" and "history.radius"."""
     pairs = jax.tree.leaves_with_path(result)
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in pairs}
+
+
+def unknown(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """What stands for an array that was not stored."""
+    return np.full(shape, np.nan if jnp.issubdtype(dtype, jnp.inexact) else 0, dtype)
 
 
 def describe(result: Result, trees: dict[str, Split]) -> dict[str, Any]:
@@ -63,7 +71,7 @@ def rebuild(described: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]
     """The fields that were described. A class of the caller's becomes a named tuple."""
     found = {name: _rebuild(description, arrays) for name, description in described.items()}
     for name, kind in _OURS.items():
-        if found[name] is not None:
+        if found.get(name) is not None:
             known = inspect.signature(kind).parameters
             found[name] = kind(**{k: v for k, v in found[name]._asdict().items() if k in known})
     return {field.name: found.get(field.name) for field in fields(Result)}

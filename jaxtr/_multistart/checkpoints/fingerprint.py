@@ -45,6 +45,7 @@ def fingerprint(job: Job) -> dict[str, Any]:
     # Whatever else `args` holds can matter only through what the functions compute.
     numbers = [leaf for leaf in jax.tree.leaves(reading.call.args) if type(leaf) in PLAIN]
     limits = {k: v for k, v in inputs._asdict().items() if k not in _NOT_LIMITS and v is not None}
+    limits |= job.further_inputs
     settings = {k: repr(v) for k, v in _chosen(options).items() if k not in _NOT_SETTINGS}
     if options.callback is not None:
         settings["callback"] = "given"

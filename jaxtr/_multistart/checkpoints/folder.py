@@ -1,4 +1,7 @@
-"""A manifest, which says whose folder it is, and an archive of arrays for each finished chunk."""
+"""A manifest, which says whose folder it is, and an archive of arrays for each finished chunk.
+
+A search also keeps an archive of its walkers, which has a version of its own.
+"""
 
 import json
 from collections.abc import Iterator
@@ -14,6 +17,7 @@ from jaxtr._multistart.checkpoints.files import as_folder, read_arrays, write_wh
 FORMAT = "jaxtr.multistart"
 VERSION = 2
 MANIFEST = "manifest.json"
+WALKERS, WALKERS_VERSION = "walkers.npz", 1
 # What the manifest of each version must hold.
 ENTRIES: dict[int, dict[str, type]] = {
     1: {"chunk_size": int, "fingerprint": dict},
@@ -95,23 +99,44 @@ class Folder:
 
     def read(self, index: int) -> dict[str, np.ndarray] | None:
         """The arrays of a chunk, or `None` if it is missing, damaged or out of place."""
-        arrays = read_arrays(self._file(index))
-        return arrays if arrays and str(arrays.pop("stamp", "")) == self._stamp(index) else None
+        return self._read(self._file(index), index)
 
     def write(self, index: int, arrays: dict[str, Any]) -> None:
         """Add a finished chunk."""
-        entries: dict[str, Any] = arrays | {"stamp": self._stamp(index)}
-        write_whole(self._file(index), lambda file: np.savez(file, **entries))
+        self._write(self._file(index), index, arrays)
+
+    def read_walkers(self) -> dict[str, np.ndarray] | None:
+        """The same for the walkers of a search."""
+        arrays = self._read(self.path / WALKERS, WALKERS)
+        if arrays is not None and (version := arrays.pop("version")) != WALKERS_VERSION:
+            raise ValueError(
+                f"checkpoint {self.path / WALKERS} cannot be read: it is of version {version}, and "
+                f"this jaxtr reads version {WALKERS_VERSION}. A newer jaxtr may open it."
+            )
+        return arrays
+
+    def write_walkers(self, arrays: dict[str, Any]) -> None:
+        """Replace them."""
+        self._write(self.path / WALKERS, WALKERS, arrays | {"version": WALKERS_VERSION})
 
     def tidy(self) -> None:
         """Clear away half-written files."""
-        for leftover in self.path.glob(".chunk-*.partial"):
-            leftover.unlink(missing_ok=True)
+        for name in ("chunk-", WALKERS):
+            for leftover in self.path.glob(f".{name}*.partial"):
+                leftover.unlink(missing_ok=True)
+
+    def _read(self, file: Path, index: int | str) -> dict[str, np.ndarray] | None:
+        arrays = read_arrays(file)
+        return arrays if arrays and str(arrays.pop("stamp", "")) == self._stamp(index) else None
+
+    def _write(self, path: Path, index: int | str, arrays: dict[str, Any]) -> None:
+        entries: dict[str, Any] = arrays | {"stamp": self._stamp(index)}
+        write_whole(path, lambda file: np.savez(file, **entries))
 
     def _file(self, index: int) -> Path:
         return self.path / f"chunk-{index:06}.npz"
 
-    def _stamp(self, index: int) -> str:
+    def _stamp(self, index: int | str) -> str:
         run = self.manifest["fingerprint" if self.version == 1 else "run"]
         return digest((run, self.chunk_size, index))
 

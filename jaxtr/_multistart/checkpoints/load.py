@@ -19,10 +19,11 @@ from jaxtr._multistart.results import Results
 def load(folder: str | os.PathLike) -> Results:
     """Open the finished members of a `multistart` checkpoint, without the objective.
 
-    Nothing is written, so the run may still be under way. A damaged chunk is left out.
+    Nothing is written, so the run may still be under way. A damaged chunk is left out. Of a
+    `basin_hopping` that has not ended, it gives each walker's best point so far, as `RUNNING`.
 
     Args:
-        folder: What `multistart` was given as `checkpoint`.
+        folder: What `multistart` or `basin_hopping` was given as `checkpoint`.
 
     Returns:
         The finished members, in the order of their starts. If some between them are missing,
@@ -37,7 +38,7 @@ def load(folder: str | os.PathLike) -> Results:
         2
     """
     opened = Folder.open(as_folder(folder))
-    chunks = dict(opened.finished())
+    chunks = _with_walkers(opened, dict(opened.finished()))
     found = Results(**(_of_version_1 if opened.version == 1 else _of_version_2)(opened, chunks))
     sizes = {first: len(next(iter(chunk.values()))) for first, chunk in chunks.items()}
     places: Any = np.concatenate(
@@ -52,6 +53,16 @@ def load(folder: str | os.PathLike) -> Results:
         if is_array(leaf)
     )
     return to_devices(found, None) if whole else with_keys(found)
+
+
+def _with_walkers(folder: Folder, chunks: dict[int, dict]) -> dict[int, dict]:
+    """Until every walker of a search has been polished, all are given as they stand."""
+    stored = folder.read_walkers()
+    if stored is None or len(stored["fun"]) == sum(len(chunk["fun"]) for chunk in chunks.values()):
+        return chunks
+    size, kinds = len(stored["fun"]), folder.manifest["arrays"].items()
+    blank = {name: fields.unknown((size, *kind[1:]), jnp.dtype(kind[0])) for name, kind in kinds}
+    return {0: blank | stored}
 
 
 def _of_version_2(folder: Folder, chunks: dict[int, dict]) -> dict[str, Any]:

@@ -1,0 +1,181 @@
+"""One hop: a move, and a descent by the driver that ends as soon as its outcome is plain."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._driver.loop import Driver
+from jaxtr._driver.state import State
+from jaxtr._hopping import moves
+from jaxtr._hopping.walker import Landing, Minimum, Walker, rounding
+from jaxtr._linalg.vectors import finite_or_zero, max_norm, norm
+from jaxtr._problem.problem import WarmStart
+from jaxtr._records.algebra import Algebra
+from jaxtr._records.findings import Reason
+from jaxtr._records.iteration import Point
+from jaxtr._termination import kkt
+from jaxtr._xla.control import select
+
+# A descent's *fall* is its decrease over this many accepted steps. It is taken to have at most
+# `HOPE` falls left.
+WINDOW, HOPE = 5, 10
+# It has settled when its fall is this share of the temperature; or of `NEAR_BEST`, if it may be the
+# lowest so far.
+SETTLED, NEAR_BEST = 0.02, 0.004
+# It has fallen back when no variable is further from its origin than this share of the move.
+BACK = 0.4
+# A quasi-Newton method's first step would be as long as `x`. It gets this share of the move.
+FIRST_RADIUS = 0.3
+# A step in all variables is *softened* (Goedecker 2004): turned towards low curvature, where low
+# minima tend to lie. It is made `KICK` times as long, and what remains of that after `SOFTENING`
+# steps of descent, or when only `REMAINS` of it does, is stretched to the full length.
+KICK, SOFTENING, REMAINS = 0.1, 3, 1 / 3
+
+
+class Hop(NamedTuple):
+    """A hop under way."""
+
+    state: State
+    start: Array
+    """Where the descent began."""
+    kind: Array
+    luck: Array
+    softening: Array
+    """Whether this descent is only that of a kick."""
+    values: Array
+    """The latest first."""
+    fall: Array
+    fell_back: Array
+    is_over: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Hopper:
+    """What makes one walker's hops."""
+
+    driver: Driver
+    """Its problem starts at the walker's start."""
+    walker: Walker
+    target: Array | None
+    propose: Callable[[Array, Array], Array] | None
+    """`(key's words, x) ↦ x`, in the problem's units."""
+
+    @property
+    def goal(self) -> Array | float:
+        return self.walker.goal(self.driver.problem, self.target)
+
+    def begin(self, last: Hop | None) -> Hop:
+        """Make a move and evaluate it; or else stretch the last one, if that was a kick."""
+        problem, origin = self.driver.problem, self.walker.here.x
+        x, kind, luck = self._move()
+        softening = (kind == moves.STEP_ALL) & self._is_quasi_newton
+        x = jnp.where(softening, origin + KICK * (x - origin), x)
+        if last is not None:
+            rest = last.state.outcome.point.x - origin
+            stretch = finite_or_zero(norm(last.start - origin) / norm(rest)) / KICK
+            x = jnp.where(last.softening, origin + stretch * rest, x)
+            softening &= ~last.softening
+        driver = self._from(x := moves.reflected(problem, x))
+        outcome = driver.first()
+        if last is not None:
+            outcome = outcome._replace(work=outcome.work + last.softening * last.state.outcome.work)
+        state = driver.init(outcome)
+        if self._is_quasi_newton:
+            radius = FIRST_RADIUS * norm(x - origin)
+            radius = jnp.where(self.walker.in_a_run & (radius > 0), radius, state.radius.value)
+            state = state._replace(radius=state.radius._replace(value=radius))
+        values = jnp.full_like(outcome.point.value, jnp.inf, shape=WINDOW)
+        is_over = ~state.outcome.iterating
+        return Hop(state, x, kind, luck, softening, values, values[0], jnp.array(False), is_over)
+
+    def step(self, hop: Hop) -> Hop:
+        """Try one step of the descent, and see whether it need go on."""
+        problem, walker = self.driver.problem, self.walker
+        state = self._from(hop.start).iterate(hop.state)
+        point, outcome = _reached(state), state.outcome
+        latest = jnp.concatenate([point.value[None], hop.values[:-1]]), hop.values[-1] - point.value
+        advanced = outcome.naccept > hop.state.outcome.naccept
+        values, fall = select(advanced, latest, (hop.values, hop.fall))
+        fall, origin = jnp.abs(fall), walker.here.x
+
+        away, move = (
+            max_norm(moves.in_widths(walker.region, x - origin)) for x in (point.x, hop.start)
+        )
+        fell_back = (away < BACK * move) & (point.value >= walker.here.value)
+        hope = point.value - HOPE * fall
+        tolerance = jnp.where(hope < walker.best.value, NEAR_BEST, SETTLED) * walker.temperature
+        tolerance = jnp.where(tolerance > 0, tolerance, problem.eps**0.5 * jnp.abs(point.value))
+        settled = (fall <= tolerance) | (hope > walker.threshold(hop.luck))
+        is_plain = (point.value <= self.goal) | (settled & (hope > self.goal))
+        is_plain = fell_back | (is_plain & self._is_sound(state))
+
+        is_soft = norm(point.x - origin) < REMAINS * norm(hop.start - origin)
+        is_over = jnp.where(hop.softening, is_soft | (outcome.nit >= SOFTENING), is_plain)
+        return hop._replace(
+            state=state,
+            values=values,
+            fall=fall,
+            fell_back=fell_back,
+            is_over=is_over | ~outcome.iterating,
+        )
+
+    def landing(self, hop: Hop) -> Landing:
+        """How a hop that is over went."""
+        problem, outcome, point = self.driver.problem, hop.state.outcome, _reached(hop.state)
+        sound = self._is_sound(hop.state)
+        error = finite_or_zero(outcome.iterating * hop.fall + rounding(problem, point.value))
+        warm = None
+        if problem.rows:
+            posed = problem.posed(point)
+            assert posed.multipliers is not None
+            barrier = jnp.zeros_like(error) if posed.barrier is None else posed.barrier
+            warm = WarmStart(jnp.concatenate(posed.multipliers[:2]), barrier)
+        # One that fell back was stopped too soon for its value to mean anything.
+        minimum = Minimum(point.x, jnp.where(sound, point.value, jnp.inf), error, warm)
+        minimum = select(hop.fell_back, self.walker.here, minimum)
+        steps = jnp.stack([outcome.nit, outcome.naccept])
+        return Landing(minimum, hop.kind, hop.luck, hop.fell_back, steps, outcome.work)
+
+    def _move(self) -> tuple[Array, Array, Array]:
+        """The point, the kind of move, and the luck. They depend on the hop's number alone."""
+        walker, problem = self.walker, self.driver.problem
+        key = jax.random.wrap_key_data(walker.key, impl="threefry2x32")
+        key, theirs = jax.random.split(jax.random.fold_in(key, walker.walk.hops + 1))
+        count = 5 + (problem.size if self.propose is None else 0)
+        chances = jax.random.uniform(key, (count,), jnp.float32).astype(problem.start.dtype)
+        luck, kind = -jnp.log1p(-chances[0]), jnp.int32(-1)
+        if self.propose is None:
+            region, each = walker.region, chances[5:]
+            kind = jnp.where(walker.in_a_run, walker.moves.choose(chances[1]), kind)
+            x = moves.moved(walker.moves, region, kind, walker.here.x, each, chances[2:5])
+            x = jnp.where(walker.in_a_run, x, moves.drawn(region, each))
+        else:
+            origin = jnp.where(walker.in_a_run, walker.here.x, problem.start)
+            x = self.propose(jax.random.key_data(theirs), origin)
+        return jnp.where(walker.walk.hops < 0, problem.start, x), kind, luck
+
+    def _from(self, start: Array) -> Driver:
+        return replace(self.driver, problem=replace(self.driver.problem, start=start))
+
+    @property
+    def _is_quasi_newton(self) -> bool:
+        algebra = self.driver.method.model.algebra
+        return algebra == Algebra.QUASI_NEWTON and not self.driver.problem.has_constraints
+
+    def _is_sound(self, state: State) -> Array:
+        """Whether a descent could end where it is without having failed."""
+        outcome, point = state.outcome, _reached(state)
+        sound = outcome.running & point.finite & (outcome.reason != Reason.DIVERGED.value)
+        if point.violation is None:
+            return sound
+        return sound & kkt.is_feasible(self.driver.problem, point)
+
+
+def _reached(state: State) -> Point:
+    """The lowest point of a descent, or under constraints its last."""
+    point = state.outcome.point
+    return state.progress.best if point.violation is None else point

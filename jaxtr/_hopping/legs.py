@@ -1,0 +1,94 @@
+"""A leg of a walk, as a loop that a back end can run: hop after hop, up to a count of evaluations.
+
+Each iteration is one step of the driver, with the move before it or the landing after it if one is
+due. So the walkers of a batch are each at their own place in a hop, and none waits for another.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._api.solve import Plan
+from jaxtr._backends.batching import scheduled, traced_loop
+from jaxtr._backends.choice import Wishes
+from jaxtr._calls.program import Operands
+from jaxtr._driver.loop import Driver
+from jaxtr._hopping.hop import Hop, Hopper
+from jaxtr._hopping.walker import Walker
+from jaxtr._tracing.closures import trace
+from jaxtr._xla.control import cond, zeros_like
+from jaxtr.methods._auto import for_hops
+
+
+class _Inputs(NamedTuple):
+    operands: Operands
+    walker: Walker
+    hops: Array
+    target: Array | None
+    until: Array
+    captured: list[Array]
+    """What `propose` uses."""
+
+
+class _State(NamedTuple):
+    walker: Walker
+    hop: Hop
+
+
+def leg(
+    plan: Plan,
+    walker: Walker,
+    until: Array,
+    hops: Array,
+    target: Array | None,
+    propose: Callable | None,
+) -> Walker:
+    """Go on to the end of the hop that passes `until` evaluations."""
+    program, layout, move, captured = plan.program, plan.layout, None, []
+    stage = for_hops(plan.options.method, program.problem(plan.operands))
+    if propose is not None:
+        move, captured = trace(
+            lambda key, x: layout.flatten(propose(layout.unflatten(x), key)),
+            walker.key,
+            plan.operands.start,
+        )
+
+    def hopper(inputs: _Inputs, walker: Walker) -> Hopper:
+        # What never changes is read from the inputs, and so is not carried.
+        walker = walker._replace(key=inputs.walker.key, region=inputs.walker.region)
+        operands = inputs.operands.in_units(inputs.walker.units)
+        problem, unit = replace(program.problem(operands), warm_start=None), operands.units.x
+        limit = jnp.int32(stage.steps) if operands.max_steps is None else operands.max_steps
+        own = move and (lambda key, x: move(inputs.captured, key, x * unit) / unit)
+        return Hopper(Driver(stage, problem, limit), walker, inputs.target, own)
+
+    def flagged(inputs: _Inputs, walker: Walker, hop: Hop) -> tuple[Array, _State]:
+        walker = walker._replace(key=None, region=None, units=None)  # type: ignore[arg-type]
+        return walker.going & (walker.work[0] < inputs.until), _State(walker, hop)
+
+    def start(inputs: _Inputs) -> tuple[Array, _State]:
+        blank = zeros_like(jax.eval_shape(hopper(inputs, inputs.walker).begin, None))
+        return flagged(inputs, inputs.walker, blank._replace(is_over=jnp.array(True)))
+
+    def iterate(inputs: _Inputs, state: _State) -> tuple[Array, _State]:
+        own, hop = hopper(inputs, state.walker), state.hop
+        hop = cond(hop.is_over, lambda: own.begin(hop), lambda: hop)
+        hop = cond(hop.is_over, lambda: hop, lambda: own.step(hop))
+
+        def landed() -> Walker:
+            return own.walker.after(own.driver.problem, own.landing(hop), inputs.hops, own.goal)
+
+        return flagged(inputs, cond(hop.is_over & ~hop.softening, landed, lambda: own.walker), hop)
+
+    inputs = _Inputs(plan.operands, walker, hops, target, until, captured)
+    loop, tree = traced_loop(
+        start, iterate, lambda _, state: state.walker, inputs, lambda each: each.operands.start
+    )
+    outputs = scheduled([loop], Wishes.of(plan.options))(*jax.tree.leaves(inputs))
+    return jax.tree.unflatten(tree, outputs)._replace(
+        key=walker.key, region=walker.region, units=walker.units
+    )

@@ -1,0 +1,106 @@
+"""The default moves, and what a walker learns of them: how long each should be, and how often."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtr._hopping.region import Region
+from jaxtr._problem.problem import Problem
+
+# The kinds of move: a step in all variables, a step in a few, and a fresh draw of a few.
+KINDS = STEP_ALL, STEP_FEW, DRAW_FEW = np.arange(3, dtype=np.int32)
+# A few variables are up to this many neighbours in the flat vector, which often belong together.
+FEW = 3
+# The first steps, as a share of the region's widths.
+FIRST_STEP = 1 / 8
+# Steps adapt until this share of them fall back into the minimum that they left.
+FALLING_BACK = 0.35
+# The gain of that adaptation falls as `GAIN / turns` (Kesten 1958), down to `LEAST_GAIN`.
+GAIN, LEAST_GAIN = 2.0, 0.02
+# No kind gets less than this share of the hops, and each remembers about so many of its own.
+LEAST_SHARE, MEMORY = 0.05, 150
+
+
+class Moves(NamedTuple):
+    """Each field has an entry for each kind."""
+
+    steps: Array
+    fell_back: Array
+    """Whether its last hop did."""
+    turns: Array
+    """How often its step has turned from growing to shrinking, or back."""
+    pay: Array
+    cost: Array
+    """Fading sums of what its hops have gained, and of their evaluations."""
+
+    @classmethod
+    def first(cls, like: Array) -> "Moves":
+        """Before any hop."""
+        zeros = jnp.zeros_like(like, shape=len(KINDS))
+        return cls(zeros + FIRST_STEP, zeros > 0, zeros, zeros, zeros)
+
+    def choose(self, chance: Array) -> Array:
+        """A kind, in proportion to its pay for each evaluation. `chance` is uniform."""
+        rates = self.pay / jnp.maximum(self.cost, 1)
+        shares = jnp.where(jnp.sum(rates) > 0, rates / jnp.sum(rates), 1 / len(KINDS))
+        shares = LEAST_SHARE + (1 - len(KINDS) * LEAST_SHARE) * shares
+        return jnp.sum(jnp.cumsum(shares[:-1]) < chance, dtype=jnp.int32)
+
+    def after(
+        self, region: Region, kind: Array, fell_back: Array, gained: Array, cost: Array
+    ) -> "Moves":
+        """Learn from a hop. `gained` is the way that it went if it led lower, and otherwise zero.
+
+        The pay is the square of that distance, as in the tuning of a Markov chain (Pasarica and
+        Gelman 2010). Small repairs succeed often, but do not find another part of the landscape.
+        """
+        turns = self.turns + ((fell_back != self.fell_back) & (self.cost > 0))
+        gain = jnp.maximum(GAIN / (turns + 2), LEAST_GAIN)
+        steps = self.steps * jnp.exp(gain * (fell_back.astype(gain.dtype) - FALLING_BACK))
+        distance = jnp.sum(jnp.minimum(in_widths(region, gained), 1))
+        kept = 1 - 1 / MEMORY
+        learnt = Moves(
+            jnp.minimum(steps, region.reach),
+            fell_back,
+            turns,
+            kept * self.pay + distance**2,
+            kept * self.cost + cost,
+        )
+        return jax.tree.map(lambda new, old: jnp.where(kind == KINDS, new, old), learnt, self)
+
+
+def in_widths(region: Region, vector: Array) -> Array:
+    """The size of each entry, as a share of its variable's width."""
+    return jnp.where(region.widths > 0, jnp.abs(vector) / region.widths, 0)
+
+
+def drawn(region: Region, chances: Array) -> Array:
+    """A fresh point, from a uniform number for each variable."""
+    return region.lower + (region.upper - region.lower) * chances
+
+
+def moved(
+    moves: Moves, region: Region, kind: Array, x: Array, chances: Array, dice: Array
+) -> Array:
+    """Make a move, from a uniform number for each variable and three more."""
+    free = region.widths > 0
+    count = 1 + jnp.floor(FEW * dice[0] ** 2)
+    groups = jnp.floor((jnp.cumsum(free.astype(x.dtype)) - 0.5) / count)
+    chosen = (kind == STEP_ALL) | (groups == jnp.floor(dice[1] * (groups[-1] + 1)))
+    # One variable's basin may be of any width, so a step in a few has heavy tails.
+    few = moves.steps[STEP_FEW] * jnp.sqrt(dice[2] / (1 - dice[2]))
+    step = jnp.where(kind == STEP_ALL, moves.steps[STEP_ALL], few) * region.widths
+    stepped = x + jnp.where(chances < 0.5, -step, step)
+    return jnp.where(chosen, jnp.where(kind == DRAW_FEW, drawn(region, chances), stepped), x)
+
+
+def reflected(problem: Problem, x: Array) -> Array:
+    """The point, brought within the bounds. Clipping alone would pile the moves up on them."""
+    if problem.bounds is None:
+        return x
+    lower, upper = problem.bounds
+    mirrored = jnp.where(x < lower, 2 * lower - x, jnp.where(x > upper, 2 * upper - x, x))
+    return jnp.clip(mirrored, lower, upper)

@@ -1,0 +1,65 @@
+"""Where a walker searches, as far as the bounds and the spread of all the starts tell."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._linalg.vectors import finite_or_zero, size_or_one
+from jaxtr._problem.problem import Problem
+
+# A variable's width is evidence only up to the factor by which it may be small by chance, once in
+# `ODDS` times. A single start's own size counts for as much as two starts do.
+ODDS, MAX_DOUBT = 1000.0, 32.0
+# Where every hop falls back, the steps grow only to this many times the region, or the units.
+REACH = 32.0
+
+
+class Spread(NamedTuple):
+    """The least and the greatest finite entries among the starts, in the caller's units."""
+
+    least: Array
+    most: Array
+
+    @classmethod
+    def of(cls, starts: Array) -> "Spread":
+        """That of flat starts, in rows."""
+        finite = jnp.isfinite(starts)
+        least = jnp.min(starts, axis=0, where=finite, initial=jnp.inf)
+        most = jnp.max(starts, axis=0, where=finite, initial=-jnp.inf)
+        return cls(finite_or_zero(least), finite_or_zero(most))
+
+
+class Region(NamedTuple):
+    """It guides the moves, and does not confine them."""
+
+    lower: Array
+    upper: Array
+    """The box of fresh draws."""
+    widths: Array
+    """What a step is a share of, for each variable. It is zero for one that is fixed."""
+    reach: Array
+    """The longest step."""
+
+    @classmethod
+    def of(cls, problem: Problem, spread: Spread, walkers: int) -> "Region":
+        """That of a problem, in its units."""
+        infinite = jnp.full_like(problem.start, jnp.inf)
+        lower, upper = problem.bounds or (-infinite, infinite)
+        least, most = (jnp.clip(side / problem.units.x, lower, upper) for side in spread)
+        room, centre = upper - lower, (least + most) / 2
+        # This is the unbiased estimate of a uniform distribution's width.
+        seen = (most - least) * ((walkers + 1) / max(walkers - 1, 1))
+        bounded, free = jnp.isfinite(room), room > 0
+        widths = jnp.where(seen > 0, seen, jnp.where(bounded, room, 2 * size_or_one(centre)))
+        by_chance = min(ODDS ** (1 / max(walkers - 1, 1)), MAX_DOUBT)
+        doubt = jnp.where(seen > 0, by_chance, jnp.where(bounded, 1, MAX_DOUBT))
+        common = jnp.exp(finite_or_zero(jnp.mean(jnp.log(widths), where=free)))
+        widths = jnp.where(free, jnp.clip(common, widths / doubt, widths * doubt), 0)
+        half = jnp.maximum(seen, widths) / 2
+        return cls(
+            jnp.where(bounded, lower, jnp.maximum(centre - half, lower)),
+            jnp.where(bounded, upper, jnp.minimum(centre + half, upper)),
+            jnp.minimum(widths, jnp.maximum(room, 0)),
+            REACH * jnp.maximum(1 / common, 1),
+        )

@@ -1,0 +1,210 @@
+"""A search as a job, and its three programs: to begin the walks, to go on, and to polish."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxtr._api.result import Result
+from jaxtr._api.solve import Plan, launch, planned, solve, staged
+from jaxtr._calls.call import Inputs
+from jaxtr._calls.options import Options
+from jaxtr._driver.state import Outcome
+from jaxtr._hopping.legs import leg
+from jaxtr._hopping.region import Region, Spread
+from jaxtr._hopping.walker import Walker
+from jaxtr._inputs.layout import Layout
+from jaxtr._inputs.leaves import split
+from jaxtr._linalg.vectors import halves
+from jaxtr._multistart.devices import released, to_host
+from jaxtr._multistart.job import Job, Members, for_each_member, with_member
+from jaxtr._records.status import Status
+from jaxtr._tracing.functions import Function
+
+# The place among a job's members of each walker's number, and later of the walker itself.
+WALKERS = -1
+# Walkers that share a target compare notes after `LEG × k²` evaluations each, for every whole `k`.
+# That balances the work done past the target against the wait for the last hop of each leg.
+LEG = 32
+# A walk ends here at the latest, so that its counts fit an int32.
+MAX_EVALUATIONS = 2**30
+
+
+class Orders(NamedTuple):
+    """What `basin_hopping` takes that `multistart` does not."""
+
+    hops: Array
+    key: Array
+    """The words of a Threefry key."""
+    target: Array | None
+    propose: Function | None
+    """Of the arrays of `x` and a key's words."""
+
+
+@dataclass(frozen=True, eq=False)
+class Search(Job):
+    """A job whose members are solved from the best points that their walkers have found."""
+
+    orders: Orders
+
+    @property
+    def further_inputs(self) -> dict[str, Any]:
+        """`propose` is known by what it makes of the first start."""
+        first = with_member(self.reading.inputs, jax.tree.map(lambda a: a[0], self.members)).x0
+        propose, key = self.orders.propose, self.orders.key
+        given = self.orders._replace(propose=propose and propose(first, key))._asdict()
+        return {name: value for name, value in given.items() if value is not None}
+
+    @property
+    def shares_target(self) -> bool:
+        """Whether one walker that reaches the target ends all. Each may have its own `args`."""
+        return self.orders.target is not None and max(self.members) < len(self.reading.inputs.x0)
+
+    def released(self) -> "Search":
+        return replace(super().released(), orders=released(self.orders))
+
+    def with_walkers(self, walkers: Any) -> "Search":
+        """The same search, at another moment."""
+        return replace(self, members=self.members | {WALKERS: walkers})
+
+    def begin(self, members: Members, mesh: Mesh | None) -> Walker:
+        """Walkers at their starts, for all of the members, which hold their numbers."""
+        return self._launch(_begin, members, mesh, self.size)
+
+    def advance(self, members: Members, mesh: Mesh | None, until: Any = MAX_EVALUATIONS) -> Walker:
+        """Let all of the walkers go on, to at least so many evaluations.
+
+        Where they pause never changes where they end.
+        """
+        return self._launch(_advance, members, mesh, self.shares_target, jnp.int32(until))
+
+    def standing(self, members: Members) -> dict[str, Any]:
+        """The fields of a result that are known of walkers which have not been polished."""
+        return self._launch(_standing, members)
+
+    def solve(self, members: Members, mesh: Mesh | None, fetch: Callable = to_host) -> Result:
+        return staged(_polish, self.reading, self.reading.inputs, members, mesh, fetch=fetch)
+
+    def _launch(self, program: Callable, *others: Any) -> Any:
+        """A walk has no derivative, and only its polish is watched."""
+        options = replace(self.reading.options, callback=None, history=False, max_steps=None)
+        reading = replace(self.reading, options=options)
+        return launch(_without_derivative, reading, program, reading.inputs, self.orders, *others)
+
+
+def is_unfinished(walkers: Any, together: bool, until: Any = MAX_EVALUATIONS) -> Any:
+    """Whether any has further to go. They may be on the host."""
+    ended = together & walkers.arrived.any()
+    return (walkers.going & (walkers.work[:, 0] < until)).any() & ~ended
+
+
+def _without_derivative(options: Options, program: Callable, *inputs: Any) -> Any:
+    return program(options, *jax.tree.map(jax.lax.stop_gradient, split(inputs)).merge())
+
+
+def _begin(
+    options: Options, inputs: Inputs, orders: Orders, members: Members, mesh: Mesh | None, size: int
+) -> Walker:
+    def flat(inputs: Inputs, _: Array) -> Array:
+        return Layout(inputs.x0).flatten(inputs.x0)
+
+    def first(plan: Plan, key: Array, spread: Spread, number: Array) -> Walker:
+        operands = plan.in_found_units()
+        problem, key = plan.program.problem(operands), _as_key(key)
+        words = jax.random.key_data(jax.random.fold_in(key, number))
+        return Walker.first(problem, operands.found, Region.of(problem, spread, size), words)
+
+    spread = Spread.of(_each(flat, inputs, members, mesh))
+    return _each(_planned(options, first), inputs, members, mesh, orders.key, spread)
+
+
+def _advance(
+    options: Options,
+    inputs: Inputs,
+    orders: Orders,
+    members: Members,
+    mesh: Mesh | None,
+    together: bool,
+    until: Array,
+) -> Walker:
+    def one(plan: Plan, orders: Orders, end: Array, walker: Walker) -> Walker:
+        return leg(plan, walker, end, orders.hops, orders.target, orders.propose)
+
+    def walked(walkers: Walker, end: Array) -> Walker:
+        own = members | {WALKERS: walkers}
+        return _each(_planned(options, one), inputs, own, mesh, orders, end)
+
+    def next_leg(walkers: Walker) -> Walker:
+        done = jnp.min(walkers.work[:, 0], where=walkers.going, initial=MAX_EVALUATIONS) // LEG
+        k = jnp.sqrt(done.astype(jnp.float32)).astype(jnp.int32) + 1
+        # A root that was rounded down must not make a leg of no length.
+        return walked(walkers, LEG * jnp.maximum(k * k, done + 1))
+
+    if not together:
+        return walked(members[WALKERS], until)
+    unfinished = partial(is_unfinished, together=True, until=until)
+    return jax.lax.while_loop(unfinished, next_leg, members[WALKERS])
+
+
+def _standing(options: Options, inputs: Inputs, _: Orders, members: Members) -> dict[str, Any]:
+    def one(plan: Plan, walker: Walker) -> dict[str, Any]:
+        units = plan.operands.in_units(walker.units).units
+        fun = units.value(walker.best.value)
+        found = {"x": plan.layout.unflatten(walker.best.x * units.x), "fun": fun}
+        status = {"status": jnp.int32(Status.RUNNING), "violation": jnp.zeros_like(fun)}
+        return found | status | _counts(walker) | {"walk": walker.walk}
+
+    return _each(_planned(options, one), inputs, members, None)
+
+
+def _polish(
+    options: Options,
+    inputs: Inputs,
+    members: Members,
+    mesh: Mesh | None,
+    stage: int | None,
+    handed: Outcome | None,
+) -> tuple[Result, Outcome | None]:
+    def from_best(plan: Plan, walker: Walker) -> tuple[list, Any]:
+        operands, warm = plan.operands.in_units(walker.units), walker.best.warm_start
+        x0 = plan.layout.unflatten(jax.lax.stop_gradient(walker.best.x * operands.units.x))
+        equalities = plan.program.problem(operands).equalities
+        return x0, warm and warm._replace(multipliers=halves(warm.multipliers, equalities))
+
+    def one(inputs: Inputs, member: Members, handed: Outcome | None) -> Any:
+        inputs, walker = with_member(inputs, member), member[WALKERS]
+        x0, warm = planned(options, from_best, inputs, (walker,))
+        result, handed = solve(options, inputs._replace(x0=x0, warm_start=warm), stage, handed)
+        counts = {name: getattr(result, name) + count for name, count in _counts(walker).items()}
+        return replace(result, **counts, walk=walker.walk), handed
+
+    return for_each_member(one, mesh, inputs, members, handed)
+
+
+def _counts(walker: Walker) -> dict[str, Array]:
+    names = "nit", "naccept", "nfev", "njev", "nhev"
+    return dict(zip(names, (*walker.steps, *walker.work), strict=True))
+
+
+def _planned(options: Options, action: Callable) -> Callable:
+    return lambda inputs, *extras: planned(options, action, inputs, extras)
+
+
+def _each(
+    function: Callable, inputs: Inputs, members: Members, mesh: Mesh | None, *shared: Any
+) -> Any:
+    """`function(inputs, *shared, walker)` for each member."""
+
+    def one(common: tuple, member: Members) -> Any:
+        return function(with_member(common[0], member), *common[1:], member[WALKERS])
+
+    return for_each_member(one, mesh, (inputs, *shared), members)
+
+
+def _as_key(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")

@@ -1,0 +1,186 @@
+"""A walker between two hops, and the rules by which it goes on (Wales and Doye 1997).
+
+A walk is a series of *runs*. Each begins warm, with Metropolis's test; turns cold, taking only what
+is lower; and ends when that has stopped paying. The next begins at a fresh point.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._hopping.moves import Moves
+from jaxtr._hopping.region import Region
+from jaxtr._problem.problem import Problem, WarmStart
+from jaxtr._problem.units import Units
+from jaxtr._records.iteration import work
+from jaxtr._records.walk import Walk
+from jaxtr._xla.control import select
+
+# The temperature adapts until a warm run accepts this share of the hops that lead higher.
+UPHILL = 0.1
+# The gain of that adaptation falls as `GAIN / hops`, down to `LEAST_GAIN`.
+GAIN, LEAST_GAIN = 6.0, 0.1
+# A run may go this many hops with no new low, and a share of the walk's hops more, so that a long
+# walk tries ever longer runs. It is warm for `WARM` times as many.
+PATIENCE, GROWING_PATIENCE, WARM = 100, 0.05, 1.5
+# Two values are those of one minimum if they are within this many times their errors.
+MARGIN = 2
+# A target is reached within this share of itself, since it is often copied with nine digits.
+TARGET_DIGITS = 1e-8
+
+
+class Minimum(NamedTuple):
+    """The end of a descent. Its value is infinite if that failed."""
+
+    x: Array
+    value: Array
+    error: Array
+    """Roughly how far the value is above that of the true minimum."""
+    warm_start: WarmStart | None
+    """Under constraints, in the caller's units."""
+
+
+class Landing(NamedTuple):
+    """How a hop went."""
+
+    minimum: Minimum
+    kind: Array
+    """That of its move, or −1 if it began a run."""
+    luck: Array
+    """How many temperatures it may rise."""
+    fell_back: Array
+    """Whether it was seen to return to where it came from."""
+    steps: Array
+    work: Array
+
+
+class Walker(NamedTuple):
+    """All that a walk needs to go on. Points and values are in its `units`."""
+
+    key: Array
+    """The words of a Threefry key. Each hop folds its own number into it."""
+    units: Units | None
+    region: Region
+    moves: Moves
+    here: Minimum
+    """Its value is infinite until a run has begun."""
+    best: Minimum
+    temperature: Array
+    """Zero until a hop has led higher."""
+    rises: Array
+    """How many have."""
+    low: Array
+    age: Array
+    idle: Array
+    """The lowest value of this run, its hops, and those since it found that."""
+    steps: Array
+    """Its descents' trial steps, and those that were taken."""
+    work: Array
+    walk: Walk
+    going: Array
+    arrived: Array
+    """Whether it has hops left to make, and whether it has reached the target."""
+
+    @classmethod
+    def first(cls, problem: Problem, units: Units | None, region: Region, key: Array) -> "Walker":
+        """At its start, which has not been evaluated."""
+        zero, none = jnp.zeros_like(problem.start, shape=()), jnp.int32(0)
+        warm: Any = WarmStart(jnp.zeros_like(zero, shape=problem.rows), zero)
+        start = Minimum(problem.start, zero + jnp.inf, zero, warm if problem.rows else None)
+        return cls(
+            key=key,
+            units=units,
+            region=region,
+            moves=Moves.first(zero),
+            here=start,
+            best=start,
+            temperature=zero,
+            rises=none,
+            low=start.value,
+            age=none,
+            idle=none,
+            steps=jnp.zeros(2, jnp.int32),
+            work=work(),
+            walk=Walk.blank(zero),
+            going=jnp.array(True),
+            arrived=jnp.array(False),
+        )
+
+    @property
+    def in_a_run(self) -> Array:
+        return self.here.value < jnp.inf
+
+    @property
+    def patience(self) -> Array:
+        return PATIENCE + GROWING_PATIENCE * self.walk.hops.astype(self.low.dtype)
+
+    def threshold(self, luck: Array) -> Array:
+        """The value below which a hop is accepted. Known beforehand, it can cut a descent short."""
+        warm = self.age < WARM * self.patience
+        return self.here.value + jnp.where(warm, self.temperature * luck, 0)
+
+    def goal(self, problem: Problem, target: Array | None) -> Array | float:
+        """The value that counts as the target, which rounding may keep just out of reach."""
+        if target is None:
+            return -jnp.inf
+        target = target.astype(self.low.dtype) / problem.units.root / problem.units.root
+        slack = (TARGET_DIGITS + 4 * problem.eps) * jnp.abs(target)
+        return jnp.where(jnp.isinf(target), target, target + slack) + (
+            100 * problem.eps * self.temperature
+        )
+
+    def after(self, problem: Problem, landing: Landing, hops: Array, goal: Any) -> "Walker":
+        """Accept or reject a hop, and learn from it."""
+        new, here, is_hop = landing.minimum, self.here, self.walk.hops >= 0
+        failed, rise = ~(new.value < jnp.inf), new.value - here.value
+        same = landing.fell_back | (jnp.abs(rise) <= MARGIN * (new.error + here.error))
+        accepted = ~same & (new.value < self.threshold(landing.luck))
+        surely_below = new.value + MARGIN * new.error
+        gained = jnp.where(self.in_a_run & ~same & (rise < 0), new.x - here.x, 0)
+        arrived = ~failed & (new.value <= goal)
+        is_record = arrived | (new.value + rounding(problem, new.value) < self.best.value)
+
+        spent, walk = self.work + landing.work, self.walk
+        walk = walk._replace(
+            hops=walk.hops + 1,
+            accepted=walk.accepted + (is_hop & accepted),
+            failed=walk.failed + (is_hop & failed),
+        ).with_record(is_record, spent[0], problem.units.value(new.value))
+        walker = self._replace(
+            moves=self.moves.after(self.region, landing.kind, same, gained, landing.work[0]),
+            here=select(accepted | (surely_below < here.value), new, here),
+            best=select(is_record, new, self.best),
+            low=jnp.minimum(new.value, self.low),
+            age=self.age + 1,
+            idle=jnp.where(surely_below < self.low, 0, self.idle + 1),
+            steps=self.steps + landing.steps,
+            work=spent,
+            walk=walk,
+            going=(walk.hops < hops) & ~arrived,
+            arrived=arrived,
+        )
+        return walker._tempered(~same & ~failed & (rise > 0), rise, landing.luck)._ending_a_run()
+
+    def _tempered(self, has_risen: Array, rise: Array, luck: Array) -> "Walker":
+        """The first rise sets the temperature's scale, and a cold run goes on adapting it."""
+        rises, temperature = self.rises + has_risen, self.temperature
+        gain = jnp.maximum(GAIN / (rises + 1).astype(rise.dtype), LEAST_GAIN)
+        passed = (rise < temperature * luck).astype(rise.dtype)
+        adapted = jnp.where(rises > 1, temperature * jnp.exp(gain * (UPHILL - passed)), rise / 2)
+        return self._replace(temperature=jnp.where(has_risen, adapted, temperature), rises=rises)
+
+    def _ending_a_run(self) -> "Walker":
+        """A run also gets as long to find a new low as it took to find the last."""
+        over = (self.idle > self.patience) & (2 * self.idle > self.age)
+        return self._replace(
+            here=self.here._replace(value=jnp.where(over, jnp.inf, self.here.value)),
+            low=jnp.where(over, jnp.inf, self.low),
+            age=jnp.where(over, 0, self.age),
+            idle=jnp.where(over, 0, self.idle),
+        )
+
+
+def rounding(problem: Problem, value: Array) -> Array:
+    """The least error of a value."""
+    return 8 * problem.eps * jnp.abs(value)
