@@ -13,6 +13,7 @@ QUESTIONS = {
     "batches": ("times as fast", 1),
     "models": ("times as fast, or as accurate", 1),
     "structure": ("times as fast", 1),
+    "searches": ("times as soon", 1),
     "waits": ("times as long", 1),
     "growth": ("times the cost, at ten times the size", 10),
 }

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxtr
 from jaxtr import StepOutcome, plot
+from tests.hopping.landscapes import STARTS, rastrigin
 
 
 def valley(x, floor):
@@ -111,3 +112,19 @@ def test_a_model_that_ties_its_points_together_is_drawn_at_them():
     x = np.arange(8.0)
     fit = jaxtr.curve_fit(lambda x, a: a * jnp.cumsum(x), x, x**2)
     assert_allclose(jaxtr.plot.fit(fit).lines[0].get_ydata(), fit.x[0] * np.cumsum(x))
+
+
+def test_each_walk_ends_at_its_result_and_the_lowest_are_counted(ax):
+    results = jaxtr.basin_hopping(rastrigin, STARTS, hops=60)
+    plot.walks(results, ax)
+    ends = [line.get_xydata()[-1] for line in ax.lines]
+    assert_allclose(ends, np.c_[results.nfev, results.fun])
+    reached = results.distinct("fun").counts[0]
+    assert sum(line.get_color() == "C3" for line in ax.lines) == reached
+    assert f"{reached} of 6 reached" in ax.get_legend().get_texts()[0].get_text()
+    assert len(plot.walks(results.best(), Figure().subplots()).lines) == 1
+
+
+def test_walks_needs_a_search(result):
+    with pytest.raises(ValueError, match="basin_hopping"):
+        plot.walks(result)

@@ -57,6 +57,8 @@ def explain(result: Fields) -> str:
     match Status(int(result.status)):
         case Status.CONVERGED:
             return f"Converged in {steps}: {measures}, within {threshold}."
+        case Status.RUNNING if result.walk is not None:
+            return "The search has not ended, so x is not polished. The same call resumes it."
         case Status.RUNNING:
             return f"Still running after {steps}: {measures}. Go on calling step."
         case Status.STOPPED if result._backend == Backend.UNKNOWN and np.isnan(result.fun):

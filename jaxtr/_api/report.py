@@ -8,6 +8,7 @@ import numpy as np
 from jaxtr._api import variables
 from jaxtr._api.fields import Fields
 from jaxtr._api.messages import explain, is_constrained
+from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import is_array, is_traced
 from jaxtr._inputs.starts import held_integers
 from jaxtr._records.algebra import Algebra
@@ -51,9 +52,8 @@ def summary(result: Fields, name: str | None = None, **extra: str) -> str:
         title, rows = Status(int(result.status)).name, _single_rows(result)
     else:
         title, rows = f"a batch of shape {np.shape(result.status)}", _batch_rows(result)
-    rows = (
-        _variable_rows(result) | (extra or rows) | _tally_row("ran on", result._backend, BACKENDS)
-    )
+    rows = _variable_rows(result) | (extra or rows) | _walk_row(result)
+    rows |= _tally_row("ran on", result._backend, BACKENDS)
     rows["message"] = message(result)
     lines = (f"  {key:<12}{text}".replace("\n", "\n" + " " * 14) for key, text in rows.items())
     return "\n".join([f"{name}: {title}", *lines])
@@ -125,6 +125,31 @@ def _batch_rows(result: Fields) -> dict[str, str]:
     return (
         rows | {"steps": spread(result.nit, 9)} | _tally_row("curvature", result._algebra, ALGEBRAS)
     )
+
+
+def at_lowest(result: Fields) -> np.ndarray:
+    """Which members of a batch have its lowest value, of those that have a point to speak of."""
+    fun = np.asarray(result.fun)
+    counts = np.isfinite(fun) & (np.asarray(result.status) != Status.INFEASIBLE)
+    lowest, tolerance = np.min(fun, where=counts, initial=np.inf), value_tolerance(result)
+    return counts & np.isclose(fun, lowest, rtol=tolerance, atol=tolerance)
+
+
+def value_tolerance(result: Fields) -> float:
+    """Within what two values are by default those of one minimum."""
+    gtol = 0.0 if result.gtol is None else float(np.max(result.gtol))
+    return max(Layout(result.x).eps ** (2 / 3), gtol)
+
+
+def _walk_row(result: Fields) -> dict[str, str]:
+    if (walk := result.walk) is None or not np.size(result.fun):
+        return {}
+    hops, accepted, failed = (np.sum(np.asarray(count), dtype=np.int64) for count in walk[:3])
+    found = "this is the lowest value that it found"
+    if np.ndim(result.fun):
+        found = f"{at_lowest(result).sum():,} of {result.fun.size:,} reached the lowest value found"
+    counts = f"{hops:,} hops ({accepted:,} accepted, {failed:,} failed)"
+    return {"search": f"{counts}\n{found}; a lower minimum may exist"}
 
 
 def _tally_row(key: str, codes: Any, names: dict) -> dict[str, str]:

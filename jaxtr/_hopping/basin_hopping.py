@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxtr._api.options import check_count
 from jaxtr._calls.call import Reading
 from jaxtr._calls.outputs import explaining_failures
-from jaxtr._hopping.search import WALKERS, Orders, Search
+from jaxtr._hopping.search import Orders, Search
 from jaxtr._hopping.sittings import search_on_host
 from jaxtr._inputs.leaves import is_array, is_traced, is_variable
 from jaxtr._multistart.chunks import solve_traced
@@ -85,12 +85,12 @@ def basin_hopping(
     execution = Execution.of(mesh, checkpoint, chunk_size, progress)
     if hops is None:
         raise TypeError("hops must be an integer, not None.")
-    hops, words = jnp.int32(check_count("hops", hops, least=0)), _words(key)
+    count, words = jnp.int32(check_count("hops", hops, least=0)), _words(key)
     with execution.own_mesh():
         job = Job.of(fun, starts, args, start_axis, in_axes, options)
-        orders = Orders(hops, words, _target(target), _read(propose, job.reading, words))
+        orders = Orders(count, words, _target(target), _read(propose, job.reading, words))
         numbers = np.arange(job.size, dtype=np.int32)
-        search = Search(job.reading, job.members | {WALKERS: numbers}, orders)
+        search = Search(job.reading, job.members, orders).with_walkers(numbers)
         if execution.traced or not job.size:
             for work in (Search.begin, Search.advance):
                 search = search.with_walkers(solve_traced(search, work, mesh, search.size))

@@ -22,7 +22,7 @@ from jaxtr._xla.control import select
 
 # A descent's *fall* is its decrease over this many accepted steps. It is taken to have at most
 # `HOPE` falls left.
-WINDOW, HOPE = 5, 10
+WINDOW, HOPE = 5, 12
 # It has settled when its fall is this share of the temperature; or of `NEAR_BEST`, if it may be the
 # lowest so far.
 SETTLED, NEAR_BEST = 0.02, 0.004

@@ -4,7 +4,6 @@ Each iteration is one step of the driver, with the move before it or the landing
 due. So the walkers of a batch are each at their own place in a hop, and none waits for another.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,6 +19,7 @@ from jaxtr._driver.loop import Driver
 from jaxtr._hopping.hop import Hop, Hopper
 from jaxtr._hopping.walker import Walker
 from jaxtr._tracing.closures import trace
+from jaxtr._tracing.functions import Function
 from jaxtr._xla.control import cond, zeros_like
 from jaxtr.methods._auto import for_hops
 
@@ -45,10 +45,10 @@ def leg(
     until: Array,
     hops: Array,
     target: Array | None,
-    propose: Callable | None,
+    propose: Function | None,
 ) -> Walker:
     """Go on to the end of the hop that passes `until` evaluations."""
-    program, layout, move, captured = plan.program, plan.layout, None, []
+    program, layout, move, captured = plan.program, plan.layout, None, list[Array]()
     stage = for_hops(plan.options.method, program.problem(plan.operands))
     if propose is not None:
         move, captured = trace(
@@ -63,7 +63,7 @@ def leg(
         operands = inputs.operands.in_units(inputs.walker.units)
         problem, unit = replace(program.problem(operands), warm_start=None), operands.units.x
         limit = jnp.int32(stage.steps) if operands.max_steps is None else operands.max_steps
-        own = move and (lambda key, x: move(inputs.captured, key, x * unit) / unit)
+        own = None if move is None else lambda key, x: move(inputs.captured, key, x * unit) / unit
         return Hopper(Driver(stage, problem, limit), walker, inputs.target, own)
 
     def flagged(inputs: _Inputs, walker: Walker, hop: Hop) -> tuple[Array, _State]:

@@ -17,7 +17,7 @@ FEW = 3
 # The first steps, as a share of the region's widths.
 FIRST_STEP = 1 / 8
 # Steps adapt until this share of them fall back into the minimum that they left.
-FALLING_BACK = 0.35
+FALLING_BACK = 0.3
 # The gain of that adaptation falls as `GAIN / turns` (Kesten 1958), down to `LEAST_GAIN`.
 GAIN, LEAST_GAIN = 2.0, 0.02
 # No kind gets less than this share of the hops, and each remembers about so many of its own.

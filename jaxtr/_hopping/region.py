@@ -8,9 +8,9 @@ from jax import Array
 from jaxtr._linalg.vectors import finite_or_zero, size_or_one
 from jaxtr._problem.problem import Problem
 
-# A variable's width is evidence only up to the factor by which it may be small by chance, once in
-# `ODDS` times. A single start's own size counts for as much as two starts do.
-ODDS, MAX_DOUBT = 1000.0, 32.0
+# The logarithm of a width that `k` starts show has a variance of up to `NOISE / (k − 1)` by chance.
+# One width that is this many deviations from the others stands out, however alike those are.
+NOISE, STANDS_OUT = 2.0, 3.0
 # Where every hop falls back, the steps grow only to this many times the region, or the units.
 REACH = 32.0
 
@@ -52,10 +52,8 @@ class Region(NamedTuple):
         seen = (most - least) * ((walkers + 1) / max(walkers - 1, 1))
         bounded, free = jnp.isfinite(room), room > 0
         widths = jnp.where(seen > 0, seen, jnp.where(bounded, room, 2 * size_or_one(centre)))
-        by_chance = min(ODDS ** (1 / max(walkers - 1, 1)), MAX_DOUBT)
-        doubt = jnp.where(seen > 0, by_chance, jnp.where(bounded, 1, MAX_DOUBT))
-        common = jnp.exp(finite_or_zero(jnp.mean(jnp.log(widths), where=free)))
-        widths = jnp.where(free, jnp.clip(common, widths / doubt, widths * doubt), 0)
+        noise = jnp.where(bounded & (seen == 0), 0, NOISE / max(walkers - 1, 1))
+        common, widths = _pooled(widths, noise, free)
         half = jnp.maximum(seen, widths) / 2
         return cls(
             jnp.where(bounded, lower, jnp.maximum(centre - half, lower)),
@@ -63,3 +61,12 @@ class Region(NamedTuple):
             jnp.minimum(widths, jnp.maximum(room, 0)),
             REACH * jnp.maximum(1 / common, 1),
         )
+
+
+def _pooled(widths: Array, noise: Array, free: Array) -> tuple[Array, Array]:
+    """A common width, and each drawn to it as far as chance explains (James and Stein 1961)."""
+    centre = finite_or_zero(jnp.mean(jnp.log(widths), where=free))
+    offsets = jnp.log(widths) - centre
+    variance = jnp.maximum(jnp.mean(offsets**2, where=free), (offsets / STANDS_OUT) ** 2)
+    trust = jnp.where(variance > noise, 1 - noise / variance, 0)
+    return jnp.exp(centre), jnp.where(free, jnp.exp(centre + trust * offsets), 0)

@@ -20,6 +20,7 @@ from jaxtr._hopping.region import Region, Spread
 from jaxtr._hopping.walker import Walker
 from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import split
+from jaxtr._inputs.meshes import batched_like
 from jaxtr._linalg.vectors import halves
 from jaxtr._multistart.devices import released, to_host
 from jaxtr._multistart.job import Job, Members, for_each_member, with_member
@@ -203,7 +204,9 @@ def _each(
     def one(common: tuple, member: Members) -> Any:
         return function(with_member(common[0], member), *common[1:], member[WALKERS])
 
-    return for_each_member(one, mesh, (inputs, *shared), members)
+    like = jax.tree.leaves(members[max(members)])[0]
+    members = members | {WALKERS: batched_like(members[WALKERS], like)}
+    return batched_like(for_each_member(one, mesh, (inputs, *shared), members), like)
 
 
 def _as_key(words: Array) -> Array:

@@ -49,6 +49,14 @@ def typed_as(array: Any, sharding: NamedSharding | None) -> Any:
     return array if sharding is None else cast(array, sharding.mesh.abstract_mesh, [sharding.spec])
 
 
+def batched_like(tree: Any, like: Any) -> Any:
+    """Arrays with axis 0 split as that of `like` is. `vmap` wants that of all that it maps."""
+    sharding = sharding_of(like)
+    if not any(axes := tuple(sharding.spec)[:1]):
+        return tree
+    return cast(tree, sharding.mesh.abstract_mesh, [PartitionSpec(*axes)] * len(split(tree).arrays))
+
+
 def admit(array: Any) -> tuple[Any, NamedSharding | None]:
     """Fit a closed-over array to `with_automatic_axes`. Also return the sharding that it lost."""
     here = jax.sharding.get_abstract_mesh()

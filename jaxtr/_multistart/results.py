@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtr._api.report import value_tolerance
 from jaxtr._api.result import Result
 from jaxtr._api.solve import in_pytrees
 from jaxtr._inputs.layout import Layout
@@ -20,7 +21,7 @@ from jaxtr._multistart.grouping import leaders
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Results(Result):
-    """What `multistart` returns: a `Result` with one member for each start, in their order.
+    """What `multistart` and `basin_hopping` return: a `Result` with a member for each start.
 
     Attributes:
         counts: After `distinct`, how many starts reached each member. Otherwise `None`.
@@ -95,9 +96,8 @@ class Results(Result):
         return converged[np.argsort(np.asarray(self.fun)[converged], kind="stable")]
 
     def _default_tolerance(self, values: bool) -> float:
-        eps = Layout(self.x).eps
         gtol = 0.0 if self.gtol is None else float(np.max(self.gtol))
-        return max(eps ** (2 / 3), gtol) if values else max(eps ** (1 / 4), 10 * gtol)
+        return value_tolerance(self) if values else max(Layout(self.x).eps ** (1 / 4), 10 * gtol)
 
     def _keys(self, by: str | Callable[[Any], Any]) -> np.ndarray:
         if by == "fun":

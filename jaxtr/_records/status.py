@@ -7,7 +7,7 @@ class Status(enum.IntEnum):
     """How a solve ended. `result.status == Status.CONVERGED` works on arrays too."""
 
     RUNNING = -1
-    """A `Solver` has not finished yet."""
+    """A `Solver`, or the search in a checkpoint, has not finished yet."""
     CONVERGED = 0
     """The stopping test holds."""
     MAX_STEPS = 1

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
+from jaxtr._api.report import at_lowest
 from jaxtr._api.result import Result
 from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import split
@@ -53,6 +54,33 @@ def basins(results: Result, starts: Any, ax: Axes | None = None, **grouping: Any
     ax.scatter(minima[:, 0], minima[:, 1], marker="*", s=160, c="white", edgecolors="black")
     ax.margins(0)
     ax.set(xlabel="$x_0$", ylabel="$x_1$")
+    return ax
+
+
+def walks(results: Result, ax: Axes | None = None) -> Axes:
+    """Draw each walker's lowest value against its evaluations, and mark those that end lowest.
+
+    Args:
+        results: What `basin_hopping` returned, or `load` of its checkpoint.
+        ax: Where to draw.
+    """
+    if results.walk is None or np.ndim(results.fun) > 1:
+        raise ValueError("walks draws the results of one call of basin_hopping.")
+    ax, lowest = axes_or_new(ax), np.atleast_1d(at_lowest(results))
+    counts, values = (
+        np.column_stack([np.atleast_2d(records), np.atleast_1d(last)])
+        for records, last in ((results.walk.nfev, results.nfev), (results.walk.fun, results.fun))
+    )
+    label = f"{lowest.sum():,} of {lowest.size:,} reached the lowest value found"
+    for walker, is_lowest in enumerate(lowest):
+        used = counts[walker] > 0
+        style: dict[str, Any] = {"color": "C3", "zorder": 3} if is_lowest else {"color": "0.7"}
+        if is_lowest and not lowest[:walker].any():
+            style["label"] = f"{label}, {values[walker, -1]:.9g}"
+        ax.step(counts[walker, used], values[walker, used], where="post", linewidth=1, **style)
+    ax.set(xscale="log", xlabel="a walker's evaluations", ylabel="its lowest value")
+    if lowest.any():
+        ax.legend(loc="upper right", fontsize="small")
     return ax
 
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -35,6 +36,13 @@ def solve(slopes=SLOPES, **options):
     return jaxtr.multistart(tilted, np.zeros(11), (slopes,), 0, chunk_size=6, **options)
 
 
+def hop(**options):
+    def rugged(x):
+        return (x - 0.3) ** 2 - 9 * jax.numpy.cos(5 * (x - 0.3))
+
+    return jaxtr.basin_hopping(rugged, 10 * SLOPES, target=-9, **options).walk
+
+
 def work(folder):
     """What each process does."""
     mesh = jax.make_mesh((4,), ("batch",))
@@ -47,6 +55,8 @@ def work(folder):
         solve(SLOPES + jax.process_index(), mesh=mesh)
     with pytest.raises(OSError, match="checkpoint"):
         solve(mesh=mesh, checkpoint=run / "manifest.json")
+    walks = [hop(), hop(mesh=mesh, checkpoint=Path(folder) / "walk")]
+    chex.assert_trees_all_equal(*walks, hop(mesh=mesh, checkpoint=Path(folder) / "walk"))
     answers = [(results.x, results.nit) for results in (local, shared, resumed)]
     np.save(Path(folder) / f"{jax.process_index()}.npy", answers)
 
