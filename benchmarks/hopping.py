@@ -20,25 +20,27 @@ from benchmarks import report, timing
 from benchmarks.landscapes import LANDSCAPES, Landscape
 from benchmarks.summary import Ratios
 
-SEEDS, WALKERS = 20, 8
-# The seconds after which a peer is cut off.
-PATIENCE = 15.0
+SEEDS = 20
 
 
 class Tuning(NamedTuple):
-    """The peers' settings. Each was the best of a grid, on other seeds."""
+    """What each search is given for a landscape."""
 
+    walkers: int
+    batch: int
+    """The starts in each call of `multistart`."""
     step: float
     temperature: float
     gtol: float
-    batch: int
-    """The starts in each call of `multistart`."""
+    """That of both peers."""
+    patience: float
+    """The seconds after which a peer is cut off."""
 
 
 TUNINGS = {
-    "cluster38": Tuning(0.4, 0.8, 0.02, 256),
-    "thomson100": Tuning(0.1, 0.1, 0.02, 2),
-    "tones5": Tuning(5.0, 5.0, 0.02, 256),
+    "cluster38": Tuning(8, 64, 0.4, 0.8, 0.02, 15),
+    "thomson100": Tuning(1, 1, 0.5, 0.1, 0.003, 3),
+    "tones5": Tuning(8, 64, 5.0, 5.0, 0.1, 3),
 }
 
 Search = Callable[[int, float], tuple[int, bool]]
@@ -66,13 +68,13 @@ class Cost(NamedTuple):
         return [*(bound + cell for cell in cells), f"{self.reached} of {SEEDS}", self.first_call]
 
 
-def hopping(landscape: Landscape, _: Tuning) -> Search:
+def hopping(landscape: Landscape, tuning: Tuning) -> Search:
     """With its defaults. The cost includes the polish of every walker."""
 
     def search(seed: int, deadline: float) -> tuple[int, bool]:
         results = jaxtr.basin_hopping(
             landscape.fun,
-            landscape.starts(np.random.default_rng(seed), WALKERS),
+            landscape.starts(np.random.default_rng(seed), tuning.walkers),
             hops=10**5 if deadline else 0,
             key=jax.random.key(seed),
             target=landscape.target,
@@ -138,7 +140,7 @@ SEARCHES = {
 }
 
 
-def measure(search: Search, seeds: range, patience: float = PATIENCE) -> Cost:
+def measure(search: Search, seeds: range, patience: float) -> Cost:
     """Run a search from each seed."""
     first_call, _ = timing.clock(lambda: search(seeds.stop, 0))
     began = time.perf_counter()
@@ -154,7 +156,7 @@ def main() -> None:
     seeds = range(SEEDS * options.seed, SEEDS * (options.seed + 1))
     costs = {
         name: {
-            label: measure(search(LANDSCAPES[name], TUNINGS[name]), seeds)
+            label: measure(search(LANDSCAPES[name], TUNINGS[name]), seeds, TUNINGS[name].patience)
             for label, search in SEARCHES.items()
         }
         for name in timing.progress(options.only)

@@ -30,9 +30,9 @@ SETTLED, NEAR_BEST = 0.02, 0.004
 BACK = 0.4
 # A quasi-Newton method's first step would be as long as `x`. It gets this share of the move.
 FIRST_RADIUS = 0.3
-# A step in all variables is *softened* (Goedecker 2004): turned towards low curvature, where low
-# minima tend to lie. It is made `KICK` times as long, and what remains of that after `SOFTENING`
-# steps of descent, or when only `REMAINS` of it does, is stretched to the full length.
+# A step in all variables is *softened* (Schönborn et al. 2009): turned towards low curvature, where
+# low minima tend to lie. A *kick* of this share of it is made first. What is left of that after
+# `SOFTENING` steps of descent, or once only `REMAINS` of it is, is stretched to the full length.
 KICK, SOFTENING, REMAINS = 0.1, 3, 1 / 3
 
 
@@ -126,16 +126,18 @@ class Hopper:
     def landing(self, hop: Hop) -> Landing:
         """How a hop that is over went."""
         problem, outcome, point = self.driver.problem, hop.state.outcome, _reached(hop.state)
-        sound = self._is_sound(hop.state)
-        error = finite_or_zero(outcome.iterating * hop.fall + rounding(problem, point.value))
+        value = finite_or_zero(point.value)
+        error = finite_or_zero(outcome.iterating * hop.fall) + rounding(problem, value)
         warm = None
         if problem.rows:
             posed = problem.posed(point)
             assert posed.multipliers is not None
             barrier = jnp.zeros_like(error) if posed.barrier is None else posed.barrier
             warm = WarmStart(jnp.concatenate(posed.multipliers[:2]), barrier)
+        minimum = Minimum(
+            point.x, jnp.where(self._is_sound(hop.state), value, jnp.inf), error, warm
+        )
         # One that fell back was stopped too soon for its value to mean anything.
-        minimum = Minimum(point.x, jnp.where(sound, point.value, jnp.inf), error, warm)
         minimum = select(hop.fell_back, self.walker.here, minimum)
         steps = jnp.stack([outcome.nit, outcome.naccept])
         return Landing(minimum, hop.kind, hop.luck, hop.fell_back, steps, outcome.work)

@@ -23,7 +23,7 @@ UPHILL = 0.1
 GAIN, LEAST_GAIN = 6.0, 0.1
 # A run may go this many hops with no new low, and a share of the walk's hops more, so that a long
 # walk tries ever longer runs. It is warm for `WARM` times as many.
-PATIENCE, GROWING_PATIENCE, WARM = 50, 0.05, 3
+PATIENCE, GROWING_PATIENCE, WARM = 50, 0.05, 2
 # Two values are those of one minimum if they are within this many times their errors.
 MARGIN = 2
 # A target is reached within this share of itself, since it is often copied with nine digits.
