@@ -32,7 +32,8 @@ BACK = 0.4
 FIRST_RADIUS = 0.3
 # A step in all variables is *softened* (Schönborn et al. 2009): turned towards low curvature, where
 # low minima tend to lie. A *kick* of this share of it is made first. What is left of that after
-# `SOFTENING` steps of descent, or once only `REMAINS` of it is, is stretched to the full length.
+# `SOFTENING` steps of descent is stretched to the full length. If less than `REMAINS` of it is left,
+# no direction is soft, and the step stays as it was.
 KICK, SOFTENING, REMAINS = 0.1, 3, 1 / 3
 
 
@@ -73,12 +74,12 @@ class Hopper:
         problem, origin = self.driver.problem, self.walker.here.x
         x, kind, luck = self._move()
         softening = (kind == moves.STEP_ALL) & self._is_quasi_newton
-        x = jnp.where(softening, origin + KICK * (x - origin), x)
         if last is not None:
             rest = last.state.outcome.point.x - origin
-            stretch = finite_or_zero(norm(last.start - origin) / norm(rest)) / KICK
-            x = jnp.where(last.softening, origin + stretch * rest, x)
+            left = norm(rest) / norm(last.start - origin)
+            x = jnp.where(last.softening & (left > REMAINS), origin + rest / (left * KICK), x)
             softening &= ~last.softening
+        x = jnp.where(softening, origin + KICK * (x - origin), x)
         driver = self._from(x := moves.reflected(problem, x))
         outcome = driver.first()
         if last is not None:
@@ -102,9 +103,7 @@ class Hopper:
         values, fall = select(advanced, latest, (hop.values, hop.fall))
         fall, origin = jnp.abs(fall), walker.here.x
 
-        away, move = (
-            max_norm(moves.in_widths(walker.region, x - origin)) for x in (point.x, hop.start)
-        )
+        away, move = (max_norm(walker.region.in_widths(x - origin)) for x in (point.x, hop.start))
         fell_back = (away < BACK * move) & (point.value >= walker.here.value)
         hope = point.value - HOPE * fall
         tolerance = jnp.where(hope < walker.best.value, NEAR_BEST, SETTLED) * walker.temperature
@@ -113,8 +112,7 @@ class Hopper:
         is_plain = (point.value <= self.goal) | (settled & (hope > self.goal))
         is_plain = fell_back | (is_plain & self._is_sound(state))
 
-        is_soft = norm(point.x - origin) < REMAINS * norm(hop.start - origin)
-        is_over = jnp.where(hop.softening, is_soft | (outcome.nit >= SOFTENING), is_plain)
+        is_over = jnp.where(hop.softening, outcome.nit >= SOFTENING, is_plain)
         return hop._replace(
             state=state,
             values=values,
@@ -153,8 +151,8 @@ class Hopper:
         if self.propose is None:
             region, each = walker.region, chances[5:]
             kind = jnp.where(walker.in_a_run, walker.moves.choose(chances[1]), kind)
-            x = moves.moved(walker.moves, region, kind, walker.here.x, each, chances[2:5])
-            x = jnp.where(walker.in_a_run, x, moves.drawn(region, each))
+            x = moves.moved(walker.moves, problem, region, kind, walker.here.x, each, chances[2:5])
+            x = jnp.where(walker.in_a_run, x, moves.drawn(problem, region, each, chances[4]))
         else:
             origin = jnp.where(walker.in_a_run, walker.here.x, problem.start)
             x = self.propose(jax.random.key_data(theirs), origin)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxtr._hopping.region import Region
 from jaxtr._problem.problem import Problem
+from jaxtr._xla.control import select
 
 # The kinds of move: a step in all variables, a step in a few, and a fresh draw of a few.
 KINDS = STEP_ALL, STEP_FEW, DRAW_FEW = np.arange(3, dtype=np.int32)
@@ -20,6 +21,8 @@ FIRST_STEP = 1 / 8
 FALLING_BACK = 0.3
 # The gain of that adaptation falls as `GAIN / turns` (Kesten 1958), down to `LEAST_GAIN`.
 GAIN, LEAST_GAIN = 2.0, 0.02
+# Where every hop falls back, a step grows only to this many times the region, or the variables.
+REACH = 32
 # No kind gets less than this share of the hops, and each remembers about so many of its own.
 LEAST_SHARE, MEMORY = 0.05, 150
 
@@ -50,20 +53,21 @@ class Moves(NamedTuple):
         return jnp.sum(jnp.cumsum(shares[:-1]) < chance, dtype=jnp.int32)
 
     def after(
-        self, region: Region, kind: Array, fell_back: Array, gained: Array, cost: Array
+        self, kind: Array, fell_back: Array, gained: Array, cost: Array, size: Array
     ) -> "Moves":
-        """Learn from a hop. `gained` is the way that it went if it led lower, and otherwise zero.
+        """Learn from a hop. `gained` is how far each variable went if it led lower, in widths.
 
         The pay is the square of that distance, as in the tuning of a Markov chain (Pasarica and
         Gelman 2010). Small repairs succeed often, but do not find another part of the landscape.
+        `size` is that of the variables, in widths too.
         """
         turns = self.turns + ((fell_back != self.fell_back) & (self.cost > 0))
         gain = jnp.maximum(GAIN / (turns + 2), LEAST_GAIN)
         steps = self.steps * jnp.exp(gain * (fell_back.astype(gain.dtype) - FALLING_BACK))
-        distance = jnp.sum(jnp.minimum(in_widths(region, gained), 1))
+        distance = jnp.sum(jnp.minimum(gained, 1))
         kept = 1 - 1 / MEMORY
         learnt = Moves(
-            jnp.minimum(steps, region.reach),
+            jnp.minimum(steps, REACH * jnp.maximum(size, 1)),
             fell_back,
             turns,
             kept * self.pay + distance**2,
@@ -72,18 +76,23 @@ class Moves(NamedTuple):
         return jax.tree.map(lambda new, old: jnp.where(kind == KINDS, new, old), learnt, self)
 
 
-def in_widths(region: Region, vector: Array) -> Array:
-    """The size of each entry, as a share of its variable's width."""
-    return jnp.where(region.widths > 0, jnp.abs(vector) / region.widths, 0)
-
-
-def drawn(region: Region, chances: Array) -> Array:
-    """A fresh point, from a uniform number for each variable."""
-    return region.lower + (region.upper - region.lower) * chances
+def drawn(problem: Problem, region: Region, chances: Array, coin: Array) -> Array:
+    """A fresh point. Only half are from the whole of the bounds, which may be far too wide."""
+    lower, upper = region.lower, region.upper
+    if (bounds := problem.bounds) is not None:
+        whole = (coin < 0.5) & jnp.isfinite(bounds[1] - bounds[0])
+        lower, upper = select(whole, bounds, (lower, upper))
+    return lower + (upper - lower) * chances
 
 
 def moved(
-    moves: Moves, region: Region, kind: Array, x: Array, chances: Array, dice: Array
+    moves: Moves,
+    problem: Problem,
+    region: Region,
+    kind: Array,
+    x: Array,
+    chances: Array,
+    dice: Array,
 ) -> Array:
     """Make a move, from a uniform number for each variable and three more."""
     free = region.widths > 0
@@ -94,7 +103,8 @@ def moved(
     few = moves.steps[STEP_FEW] * jnp.sqrt(dice[2] / (1 - dice[2]))
     step = jnp.where(kind == STEP_ALL, moves.steps[STEP_ALL], few) * region.widths
     stepped = x + jnp.where(chances < 0.5, -step, step)
-    return jnp.where(chosen, jnp.where(kind == DRAW_FEW, drawn(region, chances), stepped), x)
+    fresh = drawn(problem, region, chances, dice[2])
+    return jnp.where(chosen, jnp.where(kind == DRAW_FEW, fresh, stepped), x)
 
 
 def reflected(problem: Problem, x: Array) -> Array:

@@ -11,8 +11,6 @@ from jaxtr._problem.problem import Problem
 # The logarithm of a width that `k` starts show has a variance of up to `NOISE / (k − 1)` by chance.
 # One width that is this many deviations from the others stands out, however alike those are.
 NOISE, STANDS_OUT = 2.0, 3.0
-# Where every hop falls back, the steps grow only to this many times the region, or the units.
-REACH = 32.0
 
 
 class Spread(NamedTuple):
@@ -35,11 +33,9 @@ class Region(NamedTuple):
 
     lower: Array
     upper: Array
-    """The box of fresh draws."""
+    """A box around the starts, within the bounds."""
     widths: Array
     """What a step is a share of, for each variable. It is zero for one that is fixed."""
-    reach: Array
-    """The longest step."""
 
     @classmethod
     def of(cls, problem: Problem, spread: Spread, walkers: int) -> "Region":
@@ -53,20 +49,23 @@ class Region(NamedTuple):
         bounded, free = jnp.isfinite(room), room > 0
         widths = jnp.where(seen > 0, seen, jnp.where(bounded, room, 2 * size_or_one(centre)))
         noise = jnp.where(bounded & (seen == 0), 0, NOISE / max(walkers - 1, 1))
-        common, widths = _pooled(widths, noise, free)
+        widths = _pooled(widths, noise, free)
         half = jnp.maximum(seen, widths) / 2
         return cls(
-            jnp.where(bounded, lower, jnp.maximum(centre - half, lower)),
-            jnp.where(bounded, upper, jnp.minimum(centre + half, upper)),
+            jnp.maximum(centre - half, lower),
+            jnp.minimum(centre + half, upper),
             jnp.minimum(widths, jnp.maximum(room, 0)),
-            REACH * jnp.maximum(1 / common, 1),
         )
 
+    def in_widths(self, vector: Array) -> Array:
+        """The size of each entry, as a share of its variable's width."""
+        return jnp.where(self.widths > 0, jnp.abs(vector) / self.widths, 0)
 
-def _pooled(widths: Array, noise: Array, free: Array) -> tuple[Array, Array]:
-    """A common width, and each drawn to it as far as chance explains (James and Stein 1961)."""
+
+def _pooled(widths: Array, noise: Array, free: Array) -> Array:
+    """Draw each towards a common width, as far as chance explains (James and Stein 1961)."""
     centre = finite_or_zero(jnp.mean(jnp.log(widths), where=free))
     offsets = jnp.log(widths) - centre
     variance = jnp.maximum(jnp.mean(offsets**2, where=free), (offsets / STANDS_OUT) ** 2)
     trust = jnp.where(variance > noise, 1 - noise / variance, 0)
-    return jnp.exp(centre), jnp.where(free, jnp.exp(centre + trust * offsets), 0)
+    return jnp.where(free, jnp.exp(centre + trust * offsets), 0)

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxtr._hopping.moves import Moves
 from jaxtr._hopping.region import Region
+from jaxtr._linalg.vectors import max_norm
 from jaxtr._problem.problem import Problem, WarmStart
 from jaxtr._problem.units import Units
 from jaxtr._records.iteration import work
@@ -137,7 +138,10 @@ class Walker(NamedTuple):
         same = landing.fell_back | (jnp.abs(rise) <= MARGIN * (new.error + here.error))
         accepted = ~same & (new.value < self.threshold(landing.luck))
         surely_below = new.value + MARGIN * new.error
-        gained = jnp.where(self.in_a_run & ~same & (rise < 0), new.x - here.x, 0)
+        gained = jnp.where(
+            self.in_a_run & ~same & (rise < 0), self.region.in_widths(new.x - here.x), 0
+        )
+        size = max_norm(self.region.in_widths(jnp.maximum(jnp.abs(self.best.x), 1)))
         arrived = ~failed & (new.value <= goal)
         is_record = arrived | (new.value + rounding(problem, new.value) < self.best.value)
 
@@ -148,7 +152,7 @@ class Walker(NamedTuple):
             failed=walk.failed + (is_hop & failed),
         ).with_record(is_record, spent[0], problem.units.value(new.value))
         walker = self._replace(
-            moves=self.moves.after(self.region, landing.kind, same, gained, landing.work[0]),
+            moves=self.moves.after(landing.kind, same, gained, landing.work[0], size),
             here=select(accepted | (surely_below < here.value), new, here),
             best=select(is_record, new, self.best),
             low=jnp.minimum(new.value, self.low),

@@ -37,7 +37,9 @@ def test_every_move_keeps_to_the_bounds_and_moves_something_that_is_free():
     problem, region = region_of(np.array([[0.4, 2, 0, 7, -1]]), (lower, upper))
 
     def move(kind, chances):
-        x = moves.moved(Moves.first(lower), region, kind, problem.start, chances[3:], chances[:3])
+        x = moves.moved(
+            Moves.first(lower), problem, region, kind, problem.start, chances[3:], chances[:3]
+        )
         return moves.reflected(problem, x)
 
     kinds = np.arange(3000) % 3
@@ -51,10 +53,9 @@ def test_every_move_keeps_to_the_bounds_and_moves_something_that_is_free():
 @pytest.mark.parametrize("basin", [1e-6, 20.0])
 def test_a_step_finds_the_width_of_a_basin(basin):
     """A step falls back if it is shorter than a uniform draw of up to `basin`."""
-    region = region_of(np.array([[0.0], [1 / 3]]))[1]
 
     def hop(own, edge):
-        return own.after(region, 0, own.steps[0] < edge, jnp.zeros(1), 10), None
+        return own.after(0, own.steps[0] < edge, jnp.zeros(1), 10, 1), None
 
     edges = basin * np.random.default_rng(3).uniform(size=500)
     learnt = jax.lax.scan(hop, Moves.first(jnp.zeros(())), edges)[0]
