@@ -52,6 +52,7 @@ nav:
       - Least squares: least-squares.md
       - Sparse problems: sparsity.md
       - Batches and devices: batches.md
+      - Global search: hopping.md
       - The kernel: kernel.md
       - On a GPU: gpu.md
       - Derivatives: derivatives.md

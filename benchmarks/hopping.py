@@ -38,7 +38,7 @@ class Tuning(NamedTuple):
 
 
 TUNINGS = {
-    "cluster38": Tuning(8, 64, 0.4, 0.8, 0.02, 15),
+    "cluster38": Tuning(8, 64, 0.4, 0.8, 0.05, 15),
     "thomson100": Tuning(1, 1, 0.5, 0.1, 0.003, 3),
     "tones5": Tuning(8, 64, 5.0, 5.0, 0.1, 3),
 }

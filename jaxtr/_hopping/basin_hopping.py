@@ -15,6 +15,7 @@ from jaxtr._calls.call import Reading
 from jaxtr._calls.outputs import explaining_failures
 from jaxtr._hopping.search import Orders, Search
 from jaxtr._hopping.sittings import search_on_host
+from jaxtr._hopping.walker import as_key
 from jaxtr._inputs.leaves import is_array, is_traced, is_variable
 from jaxtr._multistart.chunks import solve_traced
 from jaxtr._multistart.execution import Execution, with_loss
@@ -134,7 +135,7 @@ def _read(propose: Any, reading: Reading, words: Array) -> Function | None:
 
     def evaluate(x: list[Array], words: Array) -> list[Array | None]:
         given = tree.filled(x)
-        moved = propose(jax.random.wrap_key_data(words, impl="threefry2x32"), given)
+        moved = propose(as_key(words), given)
         if _outline(moved) != _outline(given):
             raise ValueError(
                 f"propose must return a point like x, {_outline(given)}, but it returned "

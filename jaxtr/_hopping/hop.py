@@ -11,7 +11,7 @@ from jax import Array
 from jaxtr._driver.loop import Driver
 from jaxtr._driver.state import State
 from jaxtr._hopping import moves
-from jaxtr._hopping.walker import Landing, Minimum, Walker, rounding
+from jaxtr._hopping.walker import Landing, Minimum, Walker, as_key, rounding
 from jaxtr._linalg.vectors import finite_or_zero, max_norm, norm
 from jaxtr._problem.problem import WarmStart
 from jaxtr._records.algebra import Algebra
@@ -32,8 +32,8 @@ BACK = 0.4
 FIRST_RADIUS = 0.3
 # A step in all variables is *softened* (Schönborn et al. 2009): turned towards low curvature, where
 # low minima tend to lie. A *kick* of this share of it is made first. What is left of that after
-# `SOFTENING` steps of descent is stretched to the full length. If less than `REMAINS` of it is left,
-# no direction is soft, and the step stays as it was.
+# `SOFTENING` steps of descent is stretched to the full length. If less than `REMAINS` is left, no
+# direction is soft, and the step stays as it was.
 KICK, SOFTENING, REMAINS = 0.1, 3, 1 / 3
 
 
@@ -143,8 +143,7 @@ class Hopper:
     def _move(self) -> tuple[Array, Array, Array]:
         """The point, the kind of move, and the luck. They depend on the hop's number alone."""
         walker, problem = self.walker, self.driver.problem
-        key = jax.random.wrap_key_data(walker.key, impl="threefry2x32")
-        key, theirs = jax.random.split(jax.random.fold_in(key, walker.walk.hops + 1))
+        key, theirs = jax.random.split(jax.random.fold_in(as_key(walker.key), walker.walk.hops + 1))
         count = 5 + (problem.size if self.propose is None else 0)
         chances = jax.random.uniform(key, (count,), jnp.float32).astype(problem.start.dtype)
         luck, kind = -jnp.log1p(-chances[0]), jnp.int32(-1)

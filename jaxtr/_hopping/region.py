@@ -7,10 +7,13 @@ from jax import Array
 
 from jaxtr._linalg.vectors import finite_or_zero, size_or_one
 from jaxtr._problem.problem import Problem
+from jaxtr._problem.units import power_of_two
 
 # The logarithm of a width that `k` starts show has a variance of up to `NOISE / (k − 1)` by chance.
 # One width that is this many deviations from the others stands out, however alike those are.
 NOISE, STANDS_OUT = 2.0, 3.0
+# Widths that differ by more than this factor show the variables' units better than one start does.
+UNEVEN = 16
 
 
 class Spread(NamedTuple):
@@ -57,6 +60,15 @@ class Region(NamedTuple):
             jnp.minimum(widths, jnp.maximum(room, 0)),
         )
 
+    def balanced(self) -> tuple["Region", Array]:
+        """The region in units that make very uneven widths alike, and those units."""
+        free = self.widths > 0
+        narrowest = jnp.min(self.widths, where=free, initial=jnp.inf)
+        is_uneven = jnp.max(self.widths) > UNEVEN * narrowest
+        shares = jnp.exp(_offsets(self.widths, free)[1])
+        units = jnp.where(is_uneven & free, power_of_two(2**0.5 * shares), 1)
+        return Region(*(side / units for side in self)), units
+
     def in_widths(self, vector: Array) -> Array:
         """The size of each entry, as a share of its variable's width."""
         return jnp.where(self.widths > 0, jnp.abs(vector) / self.widths, 0)
@@ -64,8 +76,13 @@ class Region(NamedTuple):
 
 def _pooled(widths: Array, noise: Array, free: Array) -> Array:
     """Draw each towards a common width, as far as chance explains (James and Stein 1961)."""
-    centre = finite_or_zero(jnp.mean(jnp.log(widths), where=free))
-    offsets = jnp.log(widths) - centre
+    centre, offsets = _offsets(widths, free)
     variance = jnp.maximum(jnp.mean(offsets**2, where=free), (offsets / STANDS_OUT) ** 2)
     trust = jnp.where(variance > noise, 1 - noise / variance, 0)
     return jnp.where(free, jnp.exp(centre + trust * offsets), 0)
+
+
+def _offsets(widths: Array, free: Array) -> tuple[Array, Array]:
+    """The mean of the logarithms, and how far each is from it."""
+    centre = finite_or_zero(jnp.mean(jnp.log(widths), where=free))
+    return centre, jnp.log(widths) - centre

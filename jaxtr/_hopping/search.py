@@ -17,7 +17,7 @@ from jaxtr._calls.options import Options
 from jaxtr._driver.state import Outcome
 from jaxtr._hopping.legs import leg
 from jaxtr._hopping.region import Region, Spread
-from jaxtr._hopping.walker import Walker
+from jaxtr._hopping.walker import Walker, as_key
 from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import split
 from jaxtr._inputs.meshes import batched_like
@@ -69,6 +69,11 @@ class Search(Job):
     def released(self) -> "Search":
         return replace(super().released(), orders=released(self.orders))
 
+    @property
+    def walkers(self) -> Any:
+        """All of them."""
+        return self.members[WALKERS]
+
     def with_walkers(self, walkers: Any) -> "Search":
         """The same search, at another moment."""
         return replace(self, members=self.members | {WALKERS: walkers})
@@ -84,9 +89,9 @@ class Search(Job):
         """
         return self._launch(_advance, members, mesh, self.shares_target, jnp.int32(until))
 
-    def standing(self, members: Members) -> dict[str, Any]:
+    def standing(self) -> dict[str, Any]:
         """The fields of a result that are known of walkers which have not been polished."""
-        return self._launch(_standing, members)
+        return self._launch(_standing, self.members)
 
     def solve(self, members: Members, mesh: Mesh | None, fetch: Callable = to_host) -> Result:
         return staged(_polish, self.reading, self.reading.inputs, members, mesh, fetch=fetch)
@@ -116,9 +121,12 @@ def _begin(
 
     def first(plan: Plan, key: Array, spread: Spread, number: Array) -> Walker:
         operands = plan.in_found_units()
-        problem, key = plan.program.problem(operands), _as_key(key)
-        words = jax.random.key_data(jax.random.fold_in(key, number))
-        return Walker.first(problem, operands.found, Region.of(problem, spread, size), words)
+        region = Region.of(plan.program.problem(operands), spread, size)
+        if (units := operands.found) is not None and operands.x_scale is None:
+            region, factors = region.balanced()
+            operands = operands.in_units(units._replace(x=units.x * factors))
+        key = jax.random.key_data(jax.random.fold_in(as_key(key), number))
+        return Walker.first(plan.program.problem(operands), operands.found, region, key)
 
     spread = Spread.of(_each(flat, inputs, members, mesh))
     return _each(_planned(options, first), inputs, members, mesh, orders.key, spread)
@@ -207,7 +215,3 @@ def _each(
     like = jax.tree.leaves(members[max(members)])[0]
     members = members | {WALKERS: batched_like(members[WALKERS], like)}
     return batched_like(for_each_member(one, mesh, (inputs, *shared), members), like)
-
-
-def _as_key(words: Array) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")

@@ -1,14 +1,16 @@
 """A search outside `jit`. It pauses about once a second, to be saved, shown or interrupted."""
 
 import time
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxtr._api.result import Result
-from jaxtr._hopping.search import MAX_EVALUATIONS, WALKERS, Search, is_unfinished
+from jaxtr._hopping.search import MAX_EVALUATIONS, Search, is_unfinished
 from jaxtr._multistart.chunks import Chunks, default_chunk_size, padded, progress_bar
 from jaxtr._multistart.devices import Hosts, to_host
 from jaxtr._multistart.execution import Execution
@@ -20,48 +22,47 @@ SECONDS = 1.0
 
 def search_on_host(search: Search, execution: Execution) -> Result:
     """Walk to the end, from the checkpoint if there is one, and polish."""
-    size, mesh = search.size, execution.mesh
-
-    def fetched(walkers: Any) -> Search:
-        return search.with_walkers(jax.tree.map(lambda leaf: leaf[:size], to_host(walkers)))
-
-    search = fetched(search.begin(padded(search.members, 0, size, size, mesh), mesh))
+    mesh = execution.mesh
+    search, _ = _worked(search, search.begin, mesh)
     chunk_size = execution.chunk_size or default_chunk_size(search, mesh, watched=False)
     chunks = Chunks.of(search, mesh, chunk_size, execution.folder)
     hosts, checkpoint = chunks.hosts, chunks.checkpoint
     if checkpoint is not None:
-        saved = hosts.together(lambda: checkpoint.load_walkers(search.members[WALKERS]))
+        saved = hosts.together(lambda: checkpoint.load_walkers(search.walkers))
         if hosts.compare(saved is not None).all():
             search = search.with_walkers(saved)
 
-    total, stride = size * int(search.orders.hops), float(FIRST_STRIDE)
+    total = search.size * int(search.orders.hops)
     with progress_bar(execution.progress and hosts.leading, total, "basin_hopping", "hops") as bar:
-        while is_unfinished(walkers := search.members[WALKERS], search.shares_target):
-            until = min(walkers.work[walkers.going, 0].min() + stride, MAX_EVALUATIONS)
-            running = search.advance(padded(search.members, 0, size, size, mesh), mesh, until)
-            # The program has been compiled by now, so the wait is that of its run.
-            began = time.perf_counter()
-            search = fetched(running)
-            stride = _next_stride(stride, time.perf_counter() - began, hosts)
-            if checkpoint is None and bar is None:
-                continue
-            standing = to_host(search.standing(search.members))
+        for paused in _pauses(search, hosts):
+            search = paused
+            standing = to_host(search.standing()) if execution.watched else {}
             if checkpoint is not None:
-                _save(chunks, search, standing)
+                save = partial(checkpoint.save_walkers, search.walkers, standing)
+                hosts.together(save if hosts.leading else lambda: None)
             if bar is not None:
                 bar.set_postfix_str(f"lowest {standing['fun'].min():.9g}", refresh=False)
                 bar.update(int(standing["walk"].hops.sum()) - bar.n)
     return replace(chunks, job=search).collected(progress=False)
 
 
-def _next_stride(stride: float, seconds: float, hosts: Hosts) -> float:
-    growth = SECONDS / max(float(np.max(hosts.compare(seconds))), SECONDS / MAX_GROWTH)
-    return max(stride * growth, 1.0)
+def _pauses(search: Search, hosts: Hosts) -> Iterator[Search]:
+    """The search at each pause, up to its end."""
+    stride = float(FIRST_STRIDE)
+    while is_unfinished(walkers := search.walkers, search.shares_target):
+        until = min(walkers.work[walkers.going, 0].min() + stride, MAX_EVALUATIONS)
+        search, seconds = _worked(search, partial(search.advance, until=int(until)), hosts.mesh)
+        # Every process must pause at the same places.
+        seconds = max(float(np.max(hosts.compare(seconds))), SECONDS / MAX_GROWTH)
+        stride = max(stride * SECONDS / seconds, 1)
+        yield search
 
 
-def _save(chunks: Chunks, search: Search, standing: dict[str, Any]) -> None:
-    def write() -> None:
-        if chunks.hosts.leading and chunks.checkpoint is not None:
-            chunks.checkpoint.save_walkers(search.members[WALKERS], standing)
-
-    chunks.hosts.together(write)
+def _worked(search: Search, work: Callable, mesh: Mesh | None) -> tuple[Search, float]:
+    """The search with the walkers of `work(members, mesh)`, and the seconds that they took."""
+    size = search.size
+    running = work(padded(search.members, 0, size, size, mesh), mesh)
+    # The program has been compiled by now, so the wait is that of its run.
+    began, walkers = time.perf_counter(), to_host(running)
+    seconds = time.perf_counter() - began
+    return search.with_walkers(jax.tree.map(lambda leaf: leaf[:size], walkers)), seconds

@@ -6,6 +6,7 @@ is lower; and ends when that has stopped paying. The next begins at a fresh poin
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -188,3 +189,8 @@ class Walker(NamedTuple):
 def rounding(problem: Problem, value: Array) -> Array:
     """The least error of a value."""
     return 8 * problem.eps * jnp.abs(value)
+
+
+def as_key(words: Array) -> Array:
+    """A checkpoint can hold plain words, and the kernel has this generator."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")

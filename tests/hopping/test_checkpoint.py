@@ -55,9 +55,9 @@ def test_it_resumes_to_the_same_result(tmp_path, target, monkeypatch):
     interrupted(tmp_path, target=target)
     expected, begun, advance = search(target=target), [], Search.advance
 
-    def watched(search, *inputs):
-        begun.append(search.members[-1].walk.hops)
-        return advance(search, *inputs)
+    def watched(search, *inputs, until):
+        begun.append(search.walkers.walk.hops)
+        return advance(search, *inputs, until)
 
     saved = jaxtr.load(tmp_path).walk.hops
     monkeypatch.setattr(Search, "advance", watched)

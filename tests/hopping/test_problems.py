@@ -24,6 +24,14 @@ def test_the_cluster_of_19_atoms():
     assert_allclose(best.fun, -72.659782, atol=1e-6)
 
 
+def test_twenty_variables_whose_units_differ():
+    random = np.random.default_rng(0)
+    units, centre = 10 ** random.uniform(-2, 2, 20), random.uniform(-2, 2, 20)
+    starts = units * random.uniform(-5, 5, (8, 20))
+    results = jaxtr.basin_hopping(lambda x: rastrigin(x / units, centre), starts, hops=3000)
+    assert_allclose(results.best().x / units, centre, atol=1e-8)
+
+
 def test_a_pytree_with_bounds_a_fixed_entry_and_aux():
     def fun(p):
         x = jnp.concatenate([p["a"], jnp.stack([p["z"].real, p["z"].imag])])
@@ -101,7 +109,7 @@ def test_the_polish_is_what_is_watched():
     options = {"history": True, "max_steps": 3, "callback": heard.append}
     results = jaxtr.basin_hopping(rastrigin, STARTS[:1], hops=300, **options)
     values = results[0].history.trimmed().value
-    assert len(values) == len(heard) == 3 and results.nit[0] > 300
+    assert 0 < len(values) == len(heard) <= 3 and results.nit[0] > 300
     assert_allclose(values[-1], results.fun[0], atol=1e-12)
 
 

@@ -108,6 +108,11 @@ def test_starts_that_show_no_scale_will_do(spread):
     assert_allclose(results.best().x, CENTRE, atol=1e-8)
 
 
+@pytest.mark.parametrize("bounds", [(-1e20, 1e20), (-3, np.inf)])
+def test_bounds_that_say_nothing_of_the_scale_do_no_harm(bounds):
+    assert_allclose(search(bounds=bounds).best().x, CENTRE, atol=1e-8)
+
+
 def test_with_one_minimum_the_steps_stay_finite():
     results = jaxtr.basin_hopping(lambda x: jnp.sum((x - 1) ** 2), STARTS, hops=2000)
     assert_allclose(results.x, 1, atol=1e-8)

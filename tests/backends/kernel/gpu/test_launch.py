@@ -66,6 +66,18 @@ def test_xla_compiles_the_whole_call_for_an_a100(name):
     assert hlo.whole(text).waits == 0
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(absent_card.PLUGIN is None, reason="needs jax-cuda13-pjrt")
+@pytest.mark.parametrize("kernel", [True, False])
+def test_xla_compiles_a_search_for_an_a100(kernel):
+    def search(starts):
+        return jaxtr.basin_hopping(awkward, starts, bounds=(0, 5), target=0, kernel=kernel).x
+
+    text = absent_card.compiled(search, np.ones((1000, 3), "f4"))
+    # The units, the walk and the polish.
+    assert len(absent_card.kernels(text)) == 3 * kernel
+
+
 def test_auto_waits_until_a_card_has_tried_it(monkeypatch):
     assert not kernels(*batch("Newton"))
     monkeypatch.setattr(choice, "HAS_RUN_ON_A_CARD", True)

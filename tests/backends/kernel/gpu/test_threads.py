@@ -17,6 +17,7 @@ from tests.backends.kernel.both import in_kernel
 from tests.backends.kernel.gpu import emulator
 from tests.backends.kernel.test_functions import EDGES, arguments, assert_close
 from tests.backends.kernel.test_solves import PATHS, TIMES, decay
+from tests.hopping.landscapes import CENTRE, STARTS, rastrigin
 
 SLOW = pytest.mark.slow
 
@@ -127,3 +128,10 @@ def test_a_gradient_through_a_batch(as_card):
         return jaxtr.minimize(lambda x: rosenbrock(x - shift), np.zeros(2), kernel=True).x[0]
 
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(answer)))(np.linspace(0, 1, 5)), 1)
+
+
+@SLOW
+def test_a_walk_stays_in_its_thread(as_card):
+    results = jaxtr.basin_hopping(rastrigin, STARTS, hops=1000, target=0, kernel=True)
+    assert as_card and results.success.all()
+    np.testing.assert_allclose(results.best().x, CENTRE, atol=1e-8)
