@@ -37,6 +37,11 @@ def is_constrained(result: Fields) -> bool:
     return has_eq_or_ineq(result) or bool(np.any(np.asarray(result.violation)))
 
 
+def value_errors(result: Fields) -> np.ndarray:
+    """The rounding or noise that was found in each member's value, or zero."""
+    return np.nan_to_num(np.asarray(result._evidence)[..., 2], posinf=0)
+
+
 def explain(result: Fields) -> str:
     """How a single solve ended, and what to try."""
     steps = f"{result.nit} step{'' if result.nit == 1 else 's'}"

@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxtr._api import variables
 from jaxtr._api.fields import Fields
-from jaxtr._api.messages import explain, is_constrained
-from jaxtr._inputs.layout import Layout
+from jaxtr._api.messages import explain, is_constrained, value_errors
 from jaxtr._inputs.leaves import is_array, is_traced
 from jaxtr._inputs.starts import held_integers
 from jaxtr._records.algebra import Algebra
 from jaxtr._records.backend import Backend
 from jaxtr._records.status import Status
+from jaxtr._termination.constants import MARGIN
 
 # Longer arrays and lists are outlined or cut, so that a summary stays a few lines long.
 SHOWN_ENTRIES = 8
@@ -128,17 +128,13 @@ def _batch_rows(result: Fields) -> dict[str, str]:
 
 
 def at_lowest(result: Fields) -> np.ndarray:
-    """Which members of a batch have its lowest value, of those that have a point to speak of."""
+    """Which members of a batch have its lowest value, within the error of their own."""
     fun = np.asarray(result.fun)
     counts = np.isfinite(fun) & (np.asarray(result.status) != Status.INFEASIBLE)
-    lowest, tolerance = np.min(fun, where=counts, initial=np.inf), value_tolerance(result)
-    return counts & np.isclose(fun, lowest, rtol=tolerance, atol=tolerance)
-
-
-def value_tolerance(result: Fields) -> float:
-    """Within what two values are by default those of one minimum."""
-    gtol = 0.0 if result.gtol is None else float(np.max(result.gtol))
-    return max(Layout(result.x).eps ** (2 / 3), gtol)
+    lowest = np.min(fun, where=counts, initial=np.inf)
+    # With a `gtol` there is no certificate, and the value is known no better than `distinct` takes.
+    error = result.gtol if result.gtol is not None else MARGIN * value_errors(result)
+    return counts & np.isclose(fun, lowest, rtol=8 * np.finfo(fun.dtype).eps, atol=error)
 
 
 def _walk_row(result: Fields) -> dict[str, str]:

@@ -12,7 +12,7 @@ from jaxtr._driver.loop import Driver
 from jaxtr._driver.state import State
 from jaxtr._hopping import moves
 from jaxtr._hopping.walker import Landing, Minimum, Walker, as_key, rounding
-from jaxtr._linalg.vectors import finite_or_zero, max_norm, norm
+from jaxtr._linalg.vectors import dot, finite_or_zero, max_norm, norm
 from jaxtr._problem.problem import WarmStart
 from jaxtr._records.algebra import Algebra
 from jaxtr._records.findings import Reason
@@ -28,6 +28,9 @@ WINDOW, HOPE = 5, 12
 SETTLED, NEAR_BEST = 0.02, 0.004
 # It has fallen back when no variable is further from its origin than this share of the move.
 BACK = 0.4
+# A target is reached within this share of itself, since it is often copied with nine digits; or
+# within what so many roundings of `x` explain, since it is often zero.
+TARGET_DIGITS, TARGET_ROUNDINGS = 1e-8, 8
 # A quasi-Newton method's first step would be as long as `x`. It gets this share of the move.
 FIRST_RADIUS = 0.3
 # A step in all variables is *softened* (Schönborn et al. 2009): turned towards low curvature, where
@@ -64,10 +67,6 @@ class Hopper:
     target: Array | None
     propose: Callable[[Array, Array], Array] | None
     """`(key's words, x) ↦ x`, in the problem's units."""
-
-    @property
-    def goal(self) -> Array | float:
-        return self.walker.goal(self.driver.problem, self.target)
 
     def begin(self, last: Hop | None) -> Hop:
         """Make a move and evaluate it; or else stretch the last one, if that was a kick."""
@@ -109,7 +108,8 @@ class Hopper:
         tolerance = jnp.where(hope < walker.best.value, NEAR_BEST, SETTLED) * walker.temperature
         tolerance = jnp.where(tolerance > 0, tolerance, problem.eps**0.5 * jnp.abs(point.value))
         settled = (fall <= tolerance) | (hope > walker.threshold(hop.luck))
-        is_plain = (point.value <= self.goal) | (settled & (hope > self.goal))
+        goal = self._goal(point)
+        is_plain = (point.value <= goal) | (settled & (hope > goal))
         is_plain = fell_back | (is_plain & self._is_sound(state))
 
         is_over = jnp.where(hop.softening, outcome.nit >= SOFTENING, is_plain)
@@ -135,10 +135,11 @@ class Hopper:
         minimum = Minimum(
             point.x, jnp.where(self._is_sound(hop.state), value, jnp.inf), error, warm
         )
+        arrived = (minimum.value < jnp.inf) & (value <= self._goal(point)) & ~hop.fell_back
         # One that fell back was stopped too soon for its value to mean anything.
         minimum = select(hop.fell_back, self.walker.here, minimum)
         steps = jnp.stack([outcome.nit, outcome.naccept])
-        return Landing(minimum, hop.kind, hop.luck, hop.fell_back, steps, outcome.work)
+        return Landing(minimum, hop.kind, hop.luck, hop.fell_back, arrived, steps, outcome.work)
 
     def _move(self) -> tuple[Array, Array, Array]:
         """The point, the kind of move, and the luck. They depend on the hop's number alone."""
@@ -156,6 +157,19 @@ class Hopper:
             origin = jnp.where(walker.in_a_run, walker.here.x, problem.start)
             x = self.propose(jax.random.key_data(theirs), origin)
         return jnp.where(walker.walk.hops < 0, problem.start, x), kind, luck
+
+    def _goal(self, point: Point) -> Array | float:
+        """The value that counts as the target here. Rounding may keep that just out of reach."""
+        if self.target is None:
+            return -jnp.inf
+        problem = self.driver.problem
+        target = self.target.astype(point.value.dtype) / problem.units.root / problem.units.root
+        slopes = jnp.abs(problem.projected(point.x, point.grad))
+        in_x = problem.eps * dot(slopes, jnp.maximum(jnp.abs(point.x), problem.floor))
+        slack = (
+            TARGET_DIGITS * jnp.abs(target) + rounding(problem, target) + TARGET_ROUNDINGS * in_x
+        )
+        return target + finite_or_zero(slack)
 
     def _from(self, start: Array) -> Driver:
         return replace(self.driver, problem=replace(self.driver.problem, start=start))

@@ -80,7 +80,7 @@ def leg(
         hop = cond(hop.is_over, lambda: hop, lambda: own.step(hop))
 
         def landed() -> Walker:
-            return own.walker.after(own.driver.problem, own.landing(hop), inputs.hops, own.goal)
+            return own.walker.after(own.driver.problem, own.landing(hop), inputs.hops)
 
         return flagged(inputs, cond(hop.is_over & ~hop.softening, landed, lambda: own.walker), hop)
 

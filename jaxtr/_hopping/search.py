@@ -165,7 +165,10 @@ def _standing(options: Options, inputs: Inputs, _: Orders, members: Members) -> 
         units = plan.operands.in_units(walker.units).units
         fun = units.value(walker.best.value)
         found = {"x": plan.layout.unflatten(walker.best.x * units.x), "fun": fun}
-        status = {"status": jnp.int32(Status.RUNNING), "violation": jnp.zeros_like(fun)}
+        status = {
+            "status": jnp.int32(Status.RUNNING),
+            "violation": jnp.where(fun < jnp.inf, 0, fun),
+        }
         return found | status | _counts(walker) | {"walk": walker.walk}
 
     return _each(_planned(options, one), inputs, members, None)

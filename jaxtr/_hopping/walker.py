@@ -19,17 +19,16 @@ from jaxtr._records.iteration import work
 from jaxtr._records.walk import Walk
 from jaxtr._xla.control import select
 
-# The temperature adapts until a warm run accepts this share of the hops that lead higher.
-UPHILL = 0.1
-# The gain of that adaptation falls as `GAIN / hops`, down to `LEAST_GAIN`.
-GAIN, LEAST_GAIN = 6.0, 0.1
+# The temperature follows half of the least in each block of so many rises, which has a warm run
+# accept about a tenth of them. Each block has this weight, in the logarithm.
+BLOCK, WEIGHT = 5, 0.25
+# It is at once cut to this many times any rise, since the first may have been onto a wall.
+HOTTEST = 10
 # A run may go this many hops with no new low, and a share of the walk's hops more, so that a long
 # walk tries ever longer runs. It is warm for `WARM` times as many.
 PATIENCE, GROWING_PATIENCE, WARM = 50, 0.05, 2
 # Two values are those of one minimum if they are within this many times their errors.
 MARGIN = 2
-# A target is reached within this share of itself, since it is often copied with nine digits.
-TARGET_DIGITS = 1e-8
 
 
 class Minimum(NamedTuple):
@@ -53,6 +52,8 @@ class Landing(NamedTuple):
     """How many temperatures it may rise."""
     fell_back: Array
     """Whether it was seen to return to where it came from."""
+    arrived: Array
+    """Whether it has reached the target."""
     steps: Array
     work: Array
 
@@ -71,7 +72,8 @@ class Walker(NamedTuple):
     temperature: Array
     """Zero until a hop has led higher."""
     rises: Array
-    """How many have."""
+    least_rise: Array
+    """How many have, and the least rise of the latest block."""
     low: Array
     age: Array
     idle: Array
@@ -99,6 +101,7 @@ class Walker(NamedTuple):
             best=start,
             temperature=zero,
             rises=none,
+            least_rise=start.value,
             low=start.value,
             age=none,
             idle=none,
@@ -122,17 +125,7 @@ class Walker(NamedTuple):
         warm = self.age < WARM * self.patience
         return self.here.value + jnp.where(warm, self.temperature * luck, 0)
 
-    def goal(self, problem: Problem, target: Array | None) -> Array | float:
-        """The value that counts as the target, which rounding may keep just out of reach."""
-        if target is None:
-            return -jnp.inf
-        target = target.astype(self.low.dtype) / problem.units.root / problem.units.root
-        slack = (TARGET_DIGITS + 4 * problem.eps) * jnp.abs(target)
-        return jnp.where(jnp.isinf(target), target, target + slack) + (
-            100 * problem.eps * self.temperature
-        )
-
-    def after(self, problem: Problem, landing: Landing, hops: Array, goal: Any) -> "Walker":
+    def after(self, problem: Problem, landing: Landing, hops: Array) -> "Walker":
         """Accept or reject a hop, and learn from it."""
         new, here, is_hop = landing.minimum, self.here, self.walk.hops >= 0
         failed, rise = ~(new.value < jnp.inf), new.value - here.value
@@ -143,7 +136,7 @@ class Walker(NamedTuple):
             self.in_a_run & ~same & (rise < 0), self.region.in_widths(new.x - here.x), 0
         )
         size = max_norm(self.region.in_widths(jnp.maximum(jnp.abs(self.best.x), 1)))
-        arrived = ~failed & (new.value <= goal)
+        arrived = landing.arrived
         is_record = arrived | (new.value + rounding(problem, new.value) < self.best.value)
 
         spent, walk = self.work + landing.work, self.walk
@@ -165,15 +158,20 @@ class Walker(NamedTuple):
             going=(walk.hops < hops) & ~arrived,
             arrived=arrived,
         )
-        return walker._tempered(~same & ~failed & (rise > 0), rise, landing.luck)._ending_a_run()
+        return walker._tempered(~same & ~failed & (rise > 0), rise)._ending_a_run()
 
-    def _tempered(self, has_risen: Array, rise: Array, luck: Array) -> "Walker":
-        """The first rise sets the temperature's scale, and a cold run goes on adapting it."""
-        rises, temperature = self.rises + has_risen, self.temperature
-        gain = jnp.maximum(GAIN / (rises + 1).astype(rise.dtype), LEAST_GAIN)
-        passed = (rise < temperature * luck).astype(rise.dtype)
-        adapted = jnp.where(rises > 1, temperature * jnp.exp(gain * (UPHILL - passed)), rise / 2)
-        return self._replace(temperature=jnp.where(has_risen, adapted, temperature), rises=rises)
+    def _tempered(self, has_risen: Array, rise: Array) -> "Walker":
+        """A cold run goes on adapting the temperature, which also sets the descents' tolerance."""
+        rises, least = self.rises + 1, jnp.minimum(self.least_rise, rise)
+        temperature = jnp.where(rises > 1, jnp.minimum(self.temperature, HOTTEST * rise), rise / 2)
+        is_due = rises % BLOCK == 0
+        adapted = temperature * (least / 2 / temperature) ** WEIGHT
+        warmed = self._replace(
+            temperature=jnp.where(is_due, adapted, temperature),
+            rises=rises,
+            least_rise=jnp.where(is_due, jnp.inf, least),
+        )
+        return select(has_risen, warmed, self)
 
     def _ending_a_run(self) -> "Walker":
         """A run also gets as long to find a new low as it took to find the last."""

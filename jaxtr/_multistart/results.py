@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -9,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtr._api.report import value_tolerance
 from jaxtr._api.result import Result
 from jaxtr._api.solve import in_pytrees
 from jaxtr._inputs.layout import Layout
@@ -36,11 +36,15 @@ class Results(Result):
         """The lowest converged member.
 
         If none converged, it is the lowest feasible one, or else the least infeasible; its status
-        says so. A NaN never wins. This works under `jit` and `grad`.
+        says so. A NaN never wins. After `basin_hopping`, a feasible member that is clearly lower
+        wins even if it has not converged, as at a kink. This works under `jit` and `grad`.
         """
         if self.fun.size == 0:
             raise ValueError("The batch is empty, so it has no best member.")
-        best = _members(self, _best_index(self.fun, self.violation, self.success, self.gtol))
+        index = _best_index(
+            self.fun, self.violation, self.success, self.gtol, self.walk is not None
+        )
+        best = _members(self, index)
         return Result(**{field.name: getattr(best, field.name) for field in fields(Result)})
 
     def distinct(
@@ -96,8 +100,9 @@ class Results(Result):
         return converged[np.argsort(np.asarray(self.fun)[converged], kind="stable")]
 
     def _default_tolerance(self, values: bool) -> float:
+        eps = Layout(self.x).eps
         gtol = 0.0 if self.gtol is None else float(np.max(self.gtol))
-        return value_tolerance(self) if values else max(Layout(self.x).eps ** (1 / 4), 10 * gtol)
+        return max(eps ** (2 / 3), gtol) if values else max(eps ** (1 / 4), 10 * gtol)
 
     def _keys(self, by: str | Callable[[Any], Any]) -> np.ndarray:
         if by == "fun":
@@ -132,11 +137,16 @@ def _take(arrays: list[Array], index: Array) -> list[Array]:
     return [array[index] for array in (arrays if mesh is None else cast(arrays, mesh))]
 
 
-@jax.jit
-def _best_index(fun: Array, violation: Array, success: Array, gtol: Array | None) -> Array:
+@partial(jax.jit, static_argnames="by_value")
+def _best_index(
+    fun: Array, violation: Array, success: Array, gtol: Array | None, by_value: bool
+) -> Array:
     tolerance = float(jnp.finfo(fun.dtype).eps) ** 0.5
     feasible = violation <= (tolerance if gtol is None else jnp.maximum(gtol, tolerance))
     broken = ~jnp.isfinite(fun) | jnp.isnan(violation)
+    if by_value:
+        lowest = jnp.min(fun, where=feasible & ~broken, initial=jnp.inf)
+        success &= fun <= lowest + tolerance ** (4 / 3) * jnp.abs(lowest)
     rank = jnp.select([broken, success, feasible], [3, 0, 1], 2)
     score = jnp.where(rank == 2, violation, fun)
     score = jnp.nan_to_num(score, nan=jnp.finfo(score.dtype).max)

@@ -70,15 +70,13 @@ def test_the_kind_that_pays_gets_most_hops_and_none_is_dropped():
     assert_allclose(shares, 0.05 + 0.85 * np.array([0, 0.75, 0.25]), atol=0.003)
 
 
-@pytest.mark.parametrize("scale", [1e-8, 1e8])
-def test_the_temperature_accepts_its_share_of_rises(scale):
-    """Metropolis accepts rises that are exponential, of mean `s`, at the rate `T / (T + s)`."""
+@pytest.mark.parametrize("first", [1e-12, 1e12])
+def test_the_temperature_forgets_a_freak_and_accepts_about_a_tenth(first):
     problem, region = region_of(np.zeros((1, 1)))
-    rises, lucks = np.random.default_rng(4).exponential(size=(2, 4000))
+    rises = np.r_[first, np.random.default_rng(4).gamma(3, size=500)]
 
-    def hop(own, draws):
-        return own._tempered(True, *draws), own.temperature
+    def hop(own, rise):
+        return own._tempered(True, rise), jnp.exp(-rise / own.temperature)
 
-    first = walker.Walker.first(problem, None, region, None)
-    temperatures = jax.lax.scan(hop, first, (scale * rises, lucks))[1][100:]
-    assert_allclose(np.mean(temperatures / (temperatures + scale)), walker.UPHILL, rtol=0.15)
+    chances = jax.lax.scan(hop, walker.Walker.first(problem, None, region, None), rises)[1]
+    assert 0.03 < np.mean(chances[100:]) < 0.15

@@ -82,6 +82,34 @@ def test_a_target_that_was_rounded_down_is_reached():
     assert results.walk.hops.max() < 2000
 
 
+@pytest.mark.parametrize("target", [None, 1e-3])
+def test_a_wall_is_not_taken_for_the_scale_of_the_values(target):
+    def walled(x):
+        return jnp.where(jnp.max(jnp.abs(x)) > 5, 1e30, rastrigin(x))
+
+    results = jaxtr.basin_hopping(walled, STARTS, hops=600, target=target)
+    assert results.best().fun < 1e-20 and (target or np.median(results.fun) < 1e-20)
+
+
+def test_the_lowest_is_the_best_even_at_a_kink():
+    def pointed(x):
+        return jnp.linalg.norm(x - CENTRE) + rastrigin(x)
+
+    results = jaxtr.basin_hopping(pointed, STARTS, hops=2000, target=1e-3)
+    assert results.success.any()
+    assert_allclose(results.best().x, CENTRE, atol=1e-8)
+
+
+def test_walkers_agree_only_within_the_errors_of_their_values():
+    def posed(x, weight, offset):
+        return weight * rastrigin(x) + offset
+
+    for args in [(1e-15, 0.0), (1.0, 1e12), (1.0, 0.0)]:
+        results = jaxtr.basin_hopping(posed, STARTS, args, hops=60)
+        values = jax.vmap(rastrigin)(results.x)
+        assert f"{np.sum(values < values.min() + 0.1)} of 6 reached" in str(results)
+
+
 def test_each_data_set_goes_on_to_the_target():
     centres = np.random.default_rng(1).uniform(-3, 3, (5, 4))
     options = {"in_axes": 0, "start_axis": None, "bounds": (-5, 5), "target": 1e-6}
