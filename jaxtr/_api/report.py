@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtr._api import variables
 from jaxtr._api.fields import Fields
-from jaxtr._api.messages import explain, is_constrained, value_errors
+from jaxtr._api.messages import explain, has_eq_or_ineq, is_constrained, value_errors
 from jaxtr._inputs.leaves import is_array, is_traced
 from jaxtr._inputs.starts import held_integers
 from jaxtr._records.algebra import Algebra
@@ -132,9 +132,11 @@ def at_lowest(result: Fields) -> np.ndarray:
     fun = np.asarray(result.fun)
     counts = np.isfinite(fun) & (np.asarray(result.status) != Status.INFEASIBLE)
     lowest = np.min(fun, where=counts, initial=np.inf)
-    # With a `gtol` there is no certificate, and the value is known no better than `distinct` takes.
+    # With a `gtol`, or under constraints, the value's error has not been measured.
+    eps = np.finfo(fun.dtype).eps
+    share = eps ** (2 / 3) if has_eq_or_ineq(result) else MARGIN * eps
     error = result.gtol if result.gtol is not None else MARGIN * value_errors(result)
-    return counts & np.isclose(fun, lowest, rtol=8 * np.finfo(fun.dtype).eps, atol=error)
+    return counts & np.isclose(fun, lowest, rtol=share, atol=error)
 
 
 def _walk_row(result: Fields) -> dict[str, str]:
