@@ -20,7 +20,8 @@ from benchmarks import report, timing
 from benchmarks.landscapes import LANDSCAPES, Landscape
 from benchmarks.summary import Ratios
 
-SEEDS = 20
+# The mean of `SEEDS` searches is uncertain by a fifth, so ours is also taken over `MANY_SEEDS`.
+SEEDS, MANY_SEEDS = 20, 200
 
 
 class Tuning(NamedTuple):
@@ -53,7 +54,8 @@ class Cost(NamedTuple):
     seconds: float
     evaluations: int
     reached: int
-    first_call: float
+    seeds: int
+    first_call: float | None
 
     @property
     def time(self) -> float:
@@ -65,7 +67,11 @@ class Cost(NamedTuple):
         means = self.time, self.evaluations / max(self.reached, 1)
         cells = report.cell(means[0]), f"{means[1]:,.0f}"
         bound = "" if self.reached else "over "
-        return [*(bound + cell for cell in cells), f"{self.reached} of {SEEDS}", self.first_call]
+        return [
+            *(bound + cell for cell in cells),
+            f"{self.reached} of {self.seeds}",
+            self.first_call,
+        ]
 
 
 def hopping(landscape: Landscape, tuning: Tuning) -> Search:
@@ -147,20 +153,23 @@ def measure(search: Search, seeds: range, patience: float) -> Cost:
     evaluations, reached = np.sum(
         [search(s, time.perf_counter() + patience) for s in seeds], axis=0
     )
-    return Cost(time.perf_counter() - began, int(evaluations), int(reached), first_call)
+    return Cost(time.perf_counter() - began, int(evaluations), int(reached), len(seeds), first_call)
+
+
+def _costs(name: str, seeds: range) -> dict[str, Cost]:
+    tuning = TUNINGS[name]
+    searches = {label: search(LANDSCAPES[name], tuning) for label, search in SEARCHES.items()}
+    costs = {label: measure(search, seeds, tuning.patience) for label, search in searches.items()}
+    ours, many = next(iter(searches)), range(seeds.start, seeds.start + MANY_SEEDS)
+    more = measure(searches[ours], many, tuning.patience)._replace(first_call=None)
+    return {ours: costs[ours], "the same, with more seeds": more} | costs
 
 
 def main() -> None:
     """Print the costs and their ratios."""
     options = timing.start(__doc__, LANDSCAPES)
     seeds = range(SEEDS * options.seed, SEEDS * (options.seed + 1))
-    costs = {
-        name: {
-            label: measure(search(LANDSCAPES[name], TUNINGS[name]), seeds, TUNINGS[name].patience)
-            for label, search in SEARCHES.items()
-        }
-        for name in timing.progress(options.only)
-    }
+    costs = {name: _costs(name, seeds) for name in timing.progress(options.only)}
     header = ["landscape", "search", "seconds", "evaluations", "reached it", "first call, s"]
     rows = [[name, label, *c.row()] for name, each in costs.items() for label, c in each.items()]
     ours, *peers = SEARCHES

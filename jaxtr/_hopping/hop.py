@@ -82,7 +82,9 @@ class Hopper:
         driver = self._from(x := moves.reflected(problem, x))
         outcome = driver.first()
         if last is not None:
-            outcome = outcome._replace(work=outcome.work + last.softening * last.state.outcome.work)
+            kick = last.state.outcome
+            counts = {"nit": kick.nit, "naccept": kick.naccept, "work": outcome.work + kick.work}
+            outcome = select(last.softening, outcome._replace(**counts), outcome)
         state = driver.init(outcome)
         if self._is_quasi_newton:
             radius = FIRST_RADIUS * norm(x - origin)
@@ -132,17 +134,16 @@ class Hopper:
             assert posed.multipliers is not None
             barrier = jnp.zeros_like(error) if posed.barrier is None else posed.barrier
             warm = WarmStart(jnp.concatenate(posed.multipliers[:2]), barrier)
-        minimum = Minimum(
-            point.x, jnp.where(self._is_sound(hop.state), value, jnp.inf), error, warm
-        )
-        arrived = (minimum.value < jnp.inf) & (value <= self._goal(point)) & ~hop.fell_back
+        sound = self._is_sound(hop.state)
+        minimum = Minimum(point.x, jnp.where(sound, value, jnp.inf), error, warm)
+        arrived = sound & (value <= self._goal(point)) & ~hop.fell_back
         # One that fell back was stopped too soon for its value to mean anything.
         minimum = select(hop.fell_back, self.walker.here, minimum)
         steps = jnp.stack([outcome.nit, outcome.naccept])
         return Landing(minimum, hop.kind, hop.luck, hop.fell_back, arrived, steps, outcome.work)
 
     def _move(self) -> tuple[Array, Array, Array]:
-        """The point, the kind of move, and the luck. They depend on the hop's number alone."""
+        """The point, the kind of move, and the luck, by chances that the hop's number fixes."""
         walker, problem = self.walker, self.driver.problem
         key, theirs = jax.random.split(jax.random.fold_in(as_key(walker.key), walker.walk.hops + 1))
         count = 5 + (problem.size if self.propose is None else 0)
@@ -166,10 +167,8 @@ class Hopper:
         target = self.target.astype(point.value.dtype) / problem.units.root / problem.units.root
         slopes = jnp.abs(problem.projected(point.x, point.grad))
         in_x = problem.eps * dot(slopes, jnp.maximum(jnp.abs(point.x), problem.floor))
-        slack = (
-            TARGET_DIGITS * jnp.abs(target) + rounding(problem, target) + TARGET_ROUNDINGS * in_x
-        )
-        return target + finite_or_zero(slack)
+        in_target = TARGET_DIGITS * jnp.abs(target) + rounding(problem, target)
+        return target + finite_or_zero(in_target + TARGET_ROUNDINGS * in_x)
 
     def _from(self, start: Array) -> Driver:
         return replace(self.driver, problem=replace(self.driver.problem, start=start))

@@ -22,7 +22,7 @@ from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import split
 from jaxtr._inputs.meshes import batched_like
 from jaxtr._linalg.vectors import halves
-from jaxtr._multistart.devices import released, to_host
+from jaxtr._multistart.devices import released, to_host, with_keys
 from jaxtr._multistart.job import Job, Members, for_each_member, with_member
 from jaxtr._records.status import Status
 from jaxtr._tracing.functions import Function
@@ -56,10 +56,11 @@ class Search(Job):
     @property
     def further_inputs(self) -> dict[str, Any]:
         """`propose` is known by what it makes of the first start."""
-        first = with_member(self.reading.inputs, jax.tree.map(lambda a: a[0], self.members)).x0
-        propose, key = self.orders.propose, self.orders.key
-        given = self.orders._replace(propose=propose and propose(first, key))._asdict()
-        return {name: value for name, value in given.items() if value is not None}
+        given = {name: value for name, value in self.orders._asdict().items() if value is not None}
+        if (propose := self.orders.propose) is not None:
+            first = with_keys(jax.tree.map(lambda leaf: leaf[0], self.members))
+            given["propose"] = propose(with_member(self.reading.inputs, first).x0, self.orders.key)
+        return given
 
     @property
     def shares_target(self) -> bool:
@@ -164,12 +165,13 @@ def _standing(options: Options, inputs: Inputs, _: Orders, members: Members) -> 
     def one(plan: Plan, walker: Walker) -> dict[str, Any]:
         units = plan.operands.in_units(walker.units).units
         fun = units.value(walker.best.value)
-        found = {"x": plan.layout.unflatten(walker.best.x * units.x), "fun": fun}
-        status = {
-            "status": jnp.int32(Status.RUNNING),
+        return _counts(walker) | {
+            "x": plan.layout.unflatten(walker.best.x * units.x),
+            "fun": fun,
             "violation": jnp.where(fun < jnp.inf, 0, fun),
+            "status": jnp.int32(Status.RUNNING),
+            "walk": walker.walk,
         }
-        return found | status | _counts(walker) | {"walk": walker.walk}
 
     return _each(_planned(options, one), inputs, members, None)
 

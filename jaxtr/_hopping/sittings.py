@@ -16,14 +16,14 @@ from jaxtr._multistart.devices import Hosts, to_host
 from jaxtr._multistart.execution import Execution
 
 # The evaluations of each walker before the first pause, and how fast that may grow.
-FIRST_STRIDE, MAX_GROWTH = 512, 16
+FIRST_STRIDE, MAX_GROWTH = 128, 16
 SECONDS = 1.0
 
 
 def search_on_host(search: Search, execution: Execution) -> Result:
     """Walk to the end, from the checkpoint if there is one, and polish."""
     mesh = execution.mesh
-    search, _ = _worked(search, search.begin, mesh)
+    search = _worked(search, search.begin, mesh)
     chunk_size = execution.chunk_size or default_chunk_size(search, mesh, watched=False)
     chunks = Chunks.of(search, mesh, chunk_size, execution.folder)
     hosts, checkpoint = chunks.hosts, chunks.checkpoint
@@ -51,18 +51,16 @@ def _pauses(search: Search, hosts: Hosts) -> Iterator[Search]:
     stride = float(FIRST_STRIDE)
     while is_unfinished(walkers := search.walkers, search.shares_target):
         until = min(walkers.work[walkers.going, 0].min() + stride, MAX_EVALUATIONS)
-        search, seconds = _worked(search, partial(search.advance, until=int(until)), hosts.mesh)
+        began = time.perf_counter()
+        search = _worked(search, partial(search.advance, until=int(until)), hosts.mesh)
         # Every process must pause at the same places.
-        seconds = max(float(np.max(hosts.compare(seconds))), SECONDS / MAX_GROWTH)
-        stride = max(stride * SECONDS / seconds, 1)
+        seconds = float(np.max(hosts.compare(time.perf_counter() - began)))
+        stride = max(stride * SECONDS / max(seconds, SECONDS / MAX_GROWTH), 1)
         yield search
 
 
-def _worked(search: Search, work: Callable, mesh: Mesh | None) -> tuple[Search, float]:
-    """The search with the walkers of `work(members, mesh)`, and the seconds that they took."""
+def _worked(search: Search, work: Callable, mesh: Mesh | None) -> Search:
+    """The search with the walkers of `work(members, mesh)`, on the host."""
     size = search.size
-    running = work(padded(search.members, 0, size, size, mesh), mesh)
-    # The program has been compiled by now, so the wait is that of its run.
-    began, walkers = time.perf_counter(), to_host(running)
-    seconds = time.perf_counter() - began
-    return search.with_walkers(jax.tree.map(lambda leaf: leaf[:size], walkers)), seconds
+    walkers = to_host(work(padded(search.members, 0, size, size, mesh), mesh))
+    return search.with_walkers(jax.tree.map(lambda leaf: leaf[:size], walkers))

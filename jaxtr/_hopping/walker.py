@@ -132,9 +132,8 @@ class Walker(NamedTuple):
         same = landing.fell_back | (jnp.abs(rise) <= MARGIN * (new.error + here.error))
         accepted = ~same & (new.value < self.threshold(landing.luck))
         surely_below = new.value + MARGIN * new.error
-        gained = jnp.where(
-            self.in_a_run & ~same & (rise < 0), self.region.in_widths(new.x - here.x), 0
-        )
+        has_paid = self.in_a_run & ~same & (rise < 0)
+        gained = jnp.where(has_paid, self.region.in_widths(new.x - here.x), 0)
         size = max_norm(self.region.in_widths(jnp.maximum(jnp.abs(self.best.x), 1)))
         arrived = landing.arrived
         is_record = arrived | (new.value + rounding(problem, new.value) < self.best.value)
