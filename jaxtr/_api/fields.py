@@ -41,6 +41,7 @@ class Fields:
     _barrier: Array | None = field(default=None, kw_only=True)
     _algebra: Array | None = field(default=None, kw_only=True)
     _backend: Array | None = field(default=None, kw_only=True)
+    _sampled: Array | None = field(default=None, kw_only=True)
     _roles: Array | None = field(default=None, kw_only=True)
     _root: Array | None = field(default=None, kw_only=True)
     _dof: Array | None = field(default=None, kw_only=True)

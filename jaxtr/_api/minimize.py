@@ -33,6 +33,8 @@ def minimize(
     fixed: Any = None,
     errors: bool | str = False,
     kernel: bool | str = "auto",
+    data: Any = None,
+    batch_size: int | None = None,
 ) -> Result:
     """Minimise a scalar function of a pytree.
 
@@ -71,13 +73,19 @@ def minimize(
             `False` never looks. Under `eq` or `ineq`, `"auto"` looks beyond 64 variables,
             or 1,000 on an accelerator.
         warm_start: An earlier result of a problem with the same `eq` and `ineq`, whose multipliers
-            and barrier to start from. `x0` still gives the point.
+            and barrier to start from; or with the same `data`, whose sample to start from. `x0`
+            still gives the point.
         fixed: The variables to hold at their values in `x0`: a list of its keys or indices, or
             booleans in the form of one side of `bounds`.
         errors: Fill `result.stderr` and `result.covariance`, taking `fun` for a negative
             log-likelihood.
         kernel: `"auto"` compiles the solve into one kernel where that pays, and otherwise leaves it
             to XLA. `True` insists, or raises with what prevents it. `False` always uses XLA.
+        data: A pytree of arrays, or a table, with the rows first. Then `fun(x, batch, *args)` is
+            the mean over the rows of a batch, and the objective is that over all of them. The solve
+            starts on a sample, which it enlarges as needed.
+        batch_size: The most rows to evaluate at once, which bounds the memory. By default it suits
+            the device.
 
     Returns:
         The result. A numerical failure is a status, never an exception.
@@ -110,5 +118,7 @@ def minimize(
         fixed=fixed,
         errors=errors,
         kernel=kernel,
+        data=data,
+        batch_size=batch_size,
     )
     return solve_call(call, options)

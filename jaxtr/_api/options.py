@@ -15,6 +15,7 @@ from jaxtr._calls.options import Options
 from jaxtr._inputs.arrays import admitted
 from jaxtr._inputs.bounds import check_bounds
 from jaxtr._inputs.leaves import is_traced
+from jaxtr._inputs.rows import as_rows
 from jaxtr._inputs.starts import as_start, held_integers, numbers_as_arrays
 from jaxtr._inputs.warn import warn
 from jaxtr._problem.losses import LOSSES
@@ -64,6 +65,8 @@ def check(
     loss: str | None = None,
     f_scale: Any = 1.0,
     kernel: bool | str = "auto",
+    data: Any = None,
+    batch_size: int | None = None,
     **unknown: Any,
 ) -> tuple[Call, Options]:
     """Sort the inputs of a solve into arrays and options, and raise on any misuse."""
@@ -90,6 +93,8 @@ def check(
         raise ValueError(
             "max_steps must be a Python integer with history=True: it sizes the record."
         )
+    if batch_size is not None and (data is None or is_traced(batch_size)):
+        raise ValueError("batch_size must be a Python integer, and needs data: the rows to deal.")
     max_steps = check_count("max_steps", max_steps, least=0)
     x0, args = as_start(x0), tuple(args) if type(args) in (tuple, list) else (args,)
     _warn_of_held_integers(x0)
@@ -107,6 +112,9 @@ def check(
         None if loss is None else _tolerance("f_scale", f_scale, zero_allowed=False),
         _earlier(warm_start, constrained=eq is not None or ineq is not None),
         fixed,
+        None if data is None else as_rows(data),
+        check_count("batch_size", batch_size, least=1),
+        None if data is None or warm_start is None else warm_start._sampled,
     )
     lanes = check_count("lanes", lanes, least=1)
     size = max_steps if history else None

@@ -13,6 +13,7 @@ from jax import Array
 from jaxtr._api.options import check
 from jaxtr._api.result import Result
 from jaxtr._api.solve import Plan, in_pytrees, launch, run
+from jaxtr._calls.batches import whole_aux
 from jaxtr._calls.call import Call, Inputs, Reading, read
 from jaxtr._calls.digests import digest, identity
 from jaxtr._calls.options import Options
@@ -86,7 +87,7 @@ class Solver:
             raise TypeError("args go to init(x0, *args) and step(state, *args), not to Solver.")
         # Everything but the bounds can be checked before there is a start.
         unbounded = {name: value for name, value in options.items() if name != "bounds"}
-        _, checked = check(fun, 0.0, **unbounded)
+        call, checked = check(fun, 0.0, **unbounded)
         if checked.kernel is True:
             raise ValueError(
                 "kernel=True: the kernel holds a whole solve, and cannot be run one step at a "
@@ -97,6 +98,7 @@ class Solver:
             options |= {"callback": Host(checked.callback, checked.progress)}
         self._fun, self._options = fun, options
         self._for_aux = Options(checked.method, has_aux=True, loss=checked.loss)
+        self._data = {"data": call.data, "batch_size": call.batch_size}
 
     def init(self, x0: Any, *args: Any) -> SolverState:
         """Evaluate the start."""
@@ -130,7 +132,7 @@ class Solver:
         return read(*check(self._fun, x0, args, **self._options))
 
     def _aux(self, x: Split, args: Split) -> Split:
-        reading = read(Call(self._fun, x.merge(), args.merge()), self._for_aux)
+        reading = read(Call(self._fun, x.merge(), args.merge(), **self._data), self._for_aux)
         return replace(reading.trees["aux"], arrays=launch(_aux, reading, reading.inputs))
 
 
@@ -150,7 +152,11 @@ def _stamp(reading: Reading) -> np.ndarray:
 
 
 def _aux(_: Options, inputs: Inputs) -> list[Array]:
-    return inputs.functions["fun"](inputs.x0, *inputs.args)[1]
+    def aux(*places: Array) -> list[Array]:
+        name = inputs.batches.name(*places) if inputs.batches else "fun"
+        return inputs.functions[name](*places, inputs.x0, *inputs.args)[1]
+
+    return whole_aux(inputs.batches, aux)
 
 
 def _begin(plan: Plan, earlier: Outcome | None) -> tuple[_Paused, Result]:

@@ -15,12 +15,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._calls import outputs
+from jaxtr._calls.batches import BatchFunctions, read_batches
 from jaxtr._calls.options import Options
 from jaxtr._inputs import prefixes, tables
 from jaxtr._inputs.arrays import copied
 from jaxtr._inputs.interleaving import Interleaving
 from jaxtr._inputs.leaves import Split, is_variable, split
 from jaxtr._inputs.meshes import joining_the_mesh_of
+from jaxtr._inputs.rows import Batching
 from jaxtr._inputs.starts import numbers_as_arrays
 from jaxtr._problem.problem import WarmStart
 from jaxtr._sparsity.structure import Structure
@@ -48,6 +50,9 @@ class Call(NamedTuple):
     f_scale: Array | None = None
     warm_start: WarmStart | None = None
     fixed: Any = None
+    data: Any = None
+    batch_size: int | None = None
+    first_rows: Array | None = None
 
 
 class Inputs(NamedTuple):
@@ -57,6 +62,7 @@ class Inputs(NamedTuple):
     """"fun" returns the lists of its output and of its aux; each of the others returns one."""
     x0: list[Array]
     args: list[Array]
+    """Those of `data` come last."""
     bounds: tuple[list, list] | None
     x_scale: list | None
     gtol: Array | None
@@ -64,6 +70,8 @@ class Inputs(NamedTuple):
     f_scale: Array | None
     warm_start: WarmStart | None = None
     fixed: list | None = None
+    first_rows: Array | None = None
+    batches: BatchFunctions | None = None
     interleaving: Interleaving | None = None
     structure: Structure | None = None
 
@@ -91,50 +99,63 @@ class Reading:
 
     def owner(self, name: str) -> Any:
         """The object that lives for as long as the caller has one of the functions."""
-        function = inspect.unwrap(getattr(self.call, name))
+        function = inspect.unwrap(getattr(self.call, name if name in FUNCTIONS else "fun"))
         return getattr(function, "__self__", function)
 
 
 def read(call: Call, options: Options) -> Reading:
     """Trace the functions of a call, and raise if they or the bounds do not fit the start."""
-    start, args = split(call.x0), split(call.args)
+    start, args = split(call.x0), split((call.args, call.data))
     trees = {"x": start.emptied()}
+    batching = None if call.data is None else Batching.of(call.data, call.batch_size)
 
-    def evaluate(name: str, integers: bool, *arrays: Any) -> Any:
-        count = 2 if name == "preconditioner" else 1
-        *tangent, x = arrays[:count]
-        given = jax.tree.map(tables.as_data, args.filled(arrays[count:]))
-        output = getattr(call, name)(
-            *(start.filled(each, others=False) for each in tangent),
-            start.filled(x),
-            *(given if integers else numbers_as_arrays(given, (int,))),
-        )
-        if name == "preconditioner":
-            pairs = zip(start.arrays_of(output), x, strict=True)
-            return [entry if is_variable(like) else None for entry, like in pairs]
-        if name != "fun":
-            trees[name] = (rows := split(outputs.as_arrays(output))).emptied()
-            return rows.arrays
-        output, aux = outputs.of_objective(output, options)
+    def given(integers: bool, arrays: tuple) -> tuple[tuple, Any]:
+        further, data = jax.tree.map(tables.as_data, args.filled(arrays))
+        return further if integers else numbers_as_arrays(further, (int,)), data
+
+    def precondition(integers: bool, tangent: list, x: list, *arrays: Array) -> list:
+        assert call.preconditioner is not None
+        points = start.filled(tangent, others=False), start.filled(x)
+        output = call.preconditioner(*points, *given(integers, arrays)[0])
+        pairs = zip(start.arrays_of(output), x, strict=True)
+        return [entry if is_variable(like) else None for entry, like in pairs]
+
+    def constraint(name: str, integers: bool, x: list, *arrays: Array) -> list:
+        output = getattr(call, name)(start.filled(x), *given(integers, arrays)[0])
+        trees[name] = (rows := split(outputs.as_arrays(output))).emptied()
+        return rows.arrays
+
+    def objective(integers: bool, x: list, *arrays: Array, places: Any = None) -> tuple:
+        (further, data), model = given(integers, arrays), start.filled(x)
+        batch = () if batching is None else (batching.gathered(data, places),)
+        output, aux = outputs.of_objective(call.fun(model, *batch, *further), options, *batch)
         if _has_integers(args):
             # What is computed from `args` is data, which a batch has for each member.
             aux = numbers_as_arrays(aux, (int, float))
         trees["aux"] = (aux := split(aux)).emptied()
         return output, aux.arrays
 
-    def trace_all(x: list[Array]) -> dict[str, Function]:
-        tangent = [leaf if is_variable(leaf) else None for leaf in x]
+    def of_batch(integers: bool, places: Array, *others: Any) -> tuple:
+        return objective(integers, *others, places=places)
+
+    def trace_all(x: list[Array]) -> tuple[dict[str, Function], BatchFunctions | None]:
+        label, batches = "residuals" if options.loss else "fun", None
         with full_precision(), joining_the_mesh_of([*x, *args.arrays]):
-            return {
-                name: _trace(
-                    "residuals" if name == "fun" and options.loss else name,
-                    partial(evaluate, name),
-                    [tangent, x] if name == "preconditioner" else [x],
-                    args,
+            if batching is None:
+                functions = {"fun": _trace(label, objective, [x], args)}
+            else:
+                functions, batches = read_batches(
+                    lambda places: _trace(label, of_batch, [places, x], args),
+                    batching,
+                    squares=options.loss is not None,
                 )
-                for name in FUNCTIONS
-                if getattr(call, name) is not None
-            }
+            for name in ("eq", "ineq"):
+                if getattr(call, name) is not None:
+                    functions[name] = _trace(name, partial(constraint, name), [x], args)
+            if call.preconditioner is not None:
+                points = [[leaf if is_variable(leaf) else None for leaf in x], x]
+                functions["preconditioner"] = _trace("preconditioner", precondition, points, args)
+        return functions, batches
 
     bounds = call.bounds and prefixes.for_each_side(call.bounds, call.x0)
     x_scale = call.x_scale
@@ -143,14 +164,14 @@ def read(call: Call, options: Options) -> Reading:
     warm = call.warm_start
     warm = warm and warm._replace(multipliers=list(map(jax.tree.leaves, warm.multipliers)))
     fixed = None if call.fixed is None else prefixes.fixed_entries(call.fixed, call.x0)
-    limits = bounds, x_scale, call.gtol, call.max_steps, call.f_scale, warm, fixed
+    limits = bounds, x_scale, call.gtol, call.max_steps, call.f_scale, warm, fixed, call.first_rows
     # Inside `shard_map` the iterates differ between devices wherever anything they depend on does.
     x = _as_iterates(start.arrays, varying_axes((start.arrays, limits)))
-    functions = trace_all(x)
-    if axes := _further_axes(functions, x, args.arrays):
+    functions, batches = trace_all(x)
+    if axes := _further_axes(functions, batches, x, args.arrays):
         x = _as_iterates(x, axes)
-        functions = trace_all(x)
-    inputs = jax.tree.map(copied, Inputs(functions, x, args.arrays, *limits))
+        functions, batches = trace_all(x)
+    inputs = jax.tree.map(copied, Inputs(functions, x, args.arrays, *limits, batches))
     return Reading(call, options, inputs, trees)
 
 
@@ -163,13 +184,16 @@ def _as_iterates(arrays: list[Array], axes: frozenset) -> list[Array]:
     return [typed(leaf) if is_variable(leaf) else leaf for leaf in arrays]
 
 
-def _further_axes(functions: dict[str, Function], x: list[Array], args: list[Array]) -> frozenset:
+def _further_axes(
+    functions: dict[str, Function], batches: BatchFunctions | None, x: list, args: list
+) -> frozenset:
     """The manual mesh axes over which the functions' values vary, and the variables do not."""
     own = varying_axes(list(filter(is_variable, x)))
     if varying_axes((args, [function.captured for function in functions.values()])) <= own:
         return frozenset()
     values = [functions[name](x, *args) for name in ("eq", "ineq") if name in functions]
-    return varying_axes((values, functions["fun"](x, *args)[0])) - own
+    places = batches.examples["fun"] if batches else ()
+    return varying_axes((values, functions["fun"](*places, x, *args)[0])) - own
 
 
 def _has_integers(args: Split) -> bool:
@@ -178,7 +202,7 @@ def _has_integers(args: Split) -> bool:
 
 def _trace(name: str, evaluate: Callable, points: list, args: Split) -> Function:
     """`evaluate` is first told whether to pass the integers in `args` as Python's own."""
-    with outputs.explaining_failures(name, args=args.merge()):
+    with outputs.explaining_failures(name, args=args.merge()[0]):
         try:
             function = read_function(partial(evaluate, True), points, args.arrays)
         except (AttributeError, TypeError) as error:

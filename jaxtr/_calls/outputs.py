@@ -54,8 +54,8 @@ def as_arrays(tree: Any) -> Any:
     return jax.tree.map(jnp.asarray, tree)
 
 
-def of_objective(output: Any, options: Options) -> tuple[list[Array], Any]:
-    """The arrays of the value or of the residuals, and the aux."""
+def of_objective(output: Any, options: Options, batch: Any = None) -> tuple[list[Array], Any]:
+    """The arrays of the value or of the residuals, and the aux. `batch` is that of any `data`."""
     aux = None
     if options.has_aux:
         if not isinstance(output, tuple | list) or len(output) != 2:
@@ -64,7 +64,19 @@ def of_objective(output: Any, options: Options) -> tuple[list[Array], Any]:
         output, aux = output
     if options.loss is None:
         return [_as_scalar(output)], aux
-    return jax.tree.leaves(as_arrays(output)), aux
+    residuals = jax.tree.leaves(as_arrays(output))
+    if batch is not None:
+        _check_rows(residuals, len(jax.tree.leaves(batch)[0]))
+    return residuals, aux
+
+
+def _check_rows(residuals: list[Array], rows: int) -> None:
+    # With one row, `squeeze` takes the first axis too.
+    for shape in (each.shape for each in residuals if rows > 1 and each.shape[:1] != (rows,)):
+        raise ValueError(
+            f"With data, each array of residuals must have the batch's {rows:,} rows first, but one "
+            f"has shape {shape}. To add a penalty, give minimize the mean square plus that."
+        )
 
 
 def _as_scalar(output: Any) -> Array:

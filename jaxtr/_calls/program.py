@@ -1,26 +1,35 @@
 """A call, taken apart into a static program and the arrays that it runs on."""
 
-import functools
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr._calls.batches import BatchFunctions, whole_aux
 from jaxtr._calls.call import Inputs
 from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import is_variable
 from jaxtr._inputs.meshes import mesh_of
 from jaxtr._problem import differentiability
 from jaxtr._problem.losses import LOSSES, reweighted, robust
-from jaxtr._problem.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Function, Problem, WarmStart
+from jaxtr._problem.problem import (
+    LONG_PROGRAM,
+    MAX_DENSE_SIZE,
+    Data,
+    Function,
+    Problem,
+    WarmStart,
+    half_squares,
+)
+from jaxtr._problem.samples import on_batch, whole_output
 from jaxtr._problem.units import Units, power_of_two, reciprocal
 from jaxtr._sparsity.finding import refusal
 from jaxtr._sparsity.structure import Structure
 from jaxtr._tracing import costs, kinds, survey
 from jaxtr._tracing.closures import Traced, trace
-from jaxtr._xla.reductions import total
 
 # The gradient of plain arithmetic costs at most about this many of its values.
 GRADIENT_COST = 3
@@ -40,6 +49,8 @@ class Operands(NamedTuple):
     warm_start: WarmStart | None = None
     found: Units | None = None
     """The units to pose it in, once they have been found."""
+    first_rows: Array | None = None
+    """Those that an earlier solve's sample of the `data` had reached."""
 
     @property
     def units(self) -> Units:
@@ -84,10 +95,21 @@ class Program:
     mode: differentiability.Mode = "reverse"
     order: int = 3
     constraint_modes: dict[str, differentiability.Mode] = field(default_factory=dict)
+    batches: BatchFunctions | None = None
+    """With `data`, "fun" is that of a full batch, and takes the places of its rows before `x`."""
 
     def evaluate(self, name: str, operands: Operands, x: Array, *others: Array) -> Any:
         """Call one of the functions at a point in the driver's variables."""
         return self.functions[name](operands.captured[name], x * operands.units.x, *others)
+
+    def output(self, operands: Operands, x: Array, *places: Array) -> tuple[Array, list[Array]]:
+        """The value or the residuals, and the aux. With `data`, those of the rows at `places`."""
+        name = self.batches.name(*places) if self.batches else "fun"
+        return self.functions[name](operands.captured[name], *places, x * operands.units.x)
+
+    def aux(self, operands: Operands, x: Array) -> list[Array]:
+        """That of the whole objective."""
+        return whole_aux(self.batches, lambda *places: self.output(operands, x, *places)[1])
 
     def problem(self, operands: Operands) -> Problem:
         """Bind the operands. This is the one place where the caller's units are removed."""
@@ -105,13 +127,25 @@ class Program:
             return derivable(lambda x: ravel(self.evaluate(name, operands, x), dtype) / unit, mode)
 
         def precondition(vector: Array, x: Array) -> Array:
-            apply = functools.partial(self.functions["preconditioner"], captured["preconditioner"])
+            apply = partial(self.functions["preconditioner"], captured["preconditioner"])
             return units.gradient(apply(vector / units.x, x * units.x))
 
         def weighted(x: Array, caution: Array) -> Array:
             return self.evaluate("reweighted", operands, x, caution) * weight
 
-        output = derivable(lambda x: self.evaluate("fun", operands, x)[0] * weight, self.mode)
+        def scaled(*places_and_x: Array) -> Array:
+            *places, x = places_and_x
+            return self.output(operands, x, *places)[0] * weight
+
+        data = self.batches and Data(
+            self.batches.batching,
+            lambda places, x: derivable(partial(scaled, places), self.mode)(x),
+            self.batches.has_single_rows,
+            0 if operands.first_rows is None else operands.first_rows,
+        )
+        output = derivable(scaled, self.mode)
+        if data is not None:
+            output = partial(whole_output, data, squares=self.least_squares)
         start, captured, warm = (
             operands.start * reciprocal(units.x),
             operands.captured,
@@ -139,7 +173,7 @@ class Program:
             floor=floor,
             rebind=lambda units: self.problem(operands.in_units(units)),
             order=self.order,
-            cost=self.cost,
+            cost=self.cost * (data.batching.rows / data.batching.size if data else 1),
             operations=self.functions["fun"].operations,
             sharded=mesh_of(jax.tree.leaves(operands)) is not None,
             structure=self.structure,
@@ -150,6 +184,7 @@ class Program:
             rough=self.functions["fun"].rough,
             rectified=self.functions["fun"].rectified,
             values_per_gradient={"reverse": 1, "forward": 2}.get(self.mode, 2 * start.size + 1),
+            data=data,
         )
 
 
@@ -159,13 +194,14 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
     start = layout.flatten(inputs.x0)
     precisions = [layout.eps]
 
-    def evaluate(name: str, x: Array) -> Any:
-        return inputs.functions[name](layout.unflatten(x), *inputs.args)
+    def evaluate(name: str, *places_and_x: Array) -> Any:
+        *places, x = places_and_x
+        return inputs.functions[name](*places, layout.unflatten(x), *inputs.args)
 
-    def objective(x: Array) -> tuple[Array, Any]:
-        output, aux = evaluate("fun", x)
+    def objective(name: str, *places_and_x: Array) -> tuple[Array, Any]:
+        output, aux = evaluate(name, *places_and_x)
         precisions.extend(float(jnp.finfo(leaf.dtype).eps) for leaf in output if is_variable(leaf))
-        return flat_objective(output, loss, inputs.f_scale, x.dtype), aux
+        return flat_objective(output, loss, inputs.f_scale, start.dtype), aux
 
     def precondition(vector: Array, x: Array) -> Array:
         points = layout.unflatten(vector, others=False), layout.unflatten(x)
@@ -175,11 +211,12 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
         assert loss is not None
         return reweighted(ravel(evaluate("fun", x)[0], x.dtype), loss, inputs.f_scale, caution)
 
-    traced = {"fun": trace(objective, start)}
+    places = inputs.batches.examples if inputs.batches else {"fun": ()}
+    traced = {name: trace(partial(objective, name), *own, start) for name, own in places.items()}
     if loss is not None and LOSSES[loss] and inputs.structure and inputs.structure.squares:
         traced["reweighted"] = trace(weighted, start, start[0])
     for name in inputs.constraints:
-        traced[name] = trace(functools.partial(evaluate, name), start)
+        traced[name] = trace(partial(evaluate, name), start)
     if "preconditioner" in inputs.functions:
         traced["preconditioner"] = trace(precondition, start, start)
 
@@ -190,6 +227,7 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
         held, (lower, upper) = layout.spread(inputs.fixed) != 0, bounds or (-jnp.inf, jnp.inf)
         bounds = jnp.where(held, start, lower), jnp.where(held, start, upper)
     operands = Operands(start, bounds, None, gtol, inputs.max_steps, captured)
+    operands = operands._replace(first_rows=inputs.first_rows)
     if inputs.warm_start is not None:
         operands = operands._replace(warm_start=_flat_warm_start(inputs, start))
     if inputs.x_scale is not None:
@@ -198,12 +236,13 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
     cost = costs.cost(functions["fun"].body)
     # The roots in a robust loss are of positive numbers, so only the caller's own part counts.
     own = (
-        trace(lambda x: evaluate("fun", x)[0], start)[0]
+        trace(lambda x: evaluate("fun", *places["fun"], x)[0], start)[0]
         if loss and LOSSES[loss]
         else functions["fun"]
     )
     fragile = _can_use_differences(own, start.size)
     program = Program(functions, loss is not None, max(precisions), cost, inputs.structure, fragile)
+    program = replace(program, batches=inputs.batches)
     return _with_known_derivatives(program, operands), operands, layout
 
 
@@ -234,13 +273,8 @@ def flat_objective(output: list, loss: str | None, f_scale: Array | None, dtype:
     return robust(ravel(output, dtype), loss, f_scale)
 
 
-def half_squares(residuals: Array) -> Array:
-    """The objective of least squares."""
-    return total(residuals**2) / 2
-
-
 def _with_known_derivatives(program: Program, operands: Operands) -> Program:
-    problem, start = program.problem(operands), operands.start
+    problem, start = on_batch(program.problem(operands)), operands.start
     functions = {"fun": problem.residuals or problem.value, "eq": problem.eq, "ineq": problem.ineq}
     modes, order, cost = {}, program.order, program.cost
     for name, function in functions.items():

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxtr._calls.call import Inputs, Reading
-from jaxtr._calls.program import flat_objective, half_squares, ravel
+from jaxtr._calls.program import flat_objective, ravel
 from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import is_traced, is_variable
 from jaxtr._inputs.meshes import mesh_of
-from jaxtr._problem.problem import MAX_DENSE_SIZE, lagrangian
+from jaxtr._problem.problem import MAX_DENSE_SIZE, half_squares, lagrangian
 from jaxtr._sparsity.constrained import finding as constrained
 from jaxtr._sparsity.finding import Finding, find, refusal
 from jaxtr._sparsity.structure import Structure
@@ -86,6 +86,8 @@ def _obstacle(reading: Reading) -> str:
     method, inputs = reading.options.method, reading.inputs
     if not (isinstance(method, Choice) and method.takes_sparsity):
         return "only the methods 'auto', 'conic_newton' and 'gauss_newton' can, without dense="
+    if inputs.batches is not None:
+        return "it has data, whose batches are read one at a time. Pass the arrays in args"
     if "preconditioner" in inputs.functions and not inputs.constraints:
         return "it has a preconditioner, which is for the matrix-free path"
     if not (inputs.constraints or has_host()):

@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr._driver.sampling import unless_partial
 from jaxtr._driver.stage import Stage
 from jaxtr._driver.start import first_point
 from jaxtr._driver.state import Outcome, State
@@ -58,8 +59,9 @@ class Driver:
         method, problem, point = self.method, self.problem, outcome.point
         exhausted = outcome.nit >= self.max_steps
         begun, reason = progress.begin(problem, point, method.model.sees_saddles, exhausted)
+        outcome = outcome._replace(reason=jnp.where(outcome.running, reason, Reason.NOT_BEGUN.value))
         return State(
-            outcome._replace(reason=jnp.where(outcome.running, reason, Reason.NOT_BEGUN.value)),
+            unless_partial(problem, outcome, exhausted),
             begun,
             method.model.init(problem, point),
             method.reference.init(method.model.merit(point)),
@@ -100,6 +102,7 @@ class Driver:
         outcome = outcome._replace(
             point=point, reason=reason, nit=nit, naccept=naccept, work=spent, noise=known
         )
+        outcome = unless_partial(problem, outcome, exhausted)
         if self.observe is not None:
             outcome = self.observe(problem, outcome, trial, counts, method.model.region(model))
         return State(outcome, made, model, reference, radius, rescue)

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtr._driver import sampling
 from jaxtr._driver.conclusion import conclude
 from jaxtr._driver.loop import Driver, Observer
 from jaxtr._driver.stage import Stages, default_steps
 from jaxtr._driver.state import Outcome, State
 from jaxtr._problem.problem import MAX_DENSE_SIZE, Problem
-from jaxtr._problem.units import Units
+from jaxtr._problem.samples import on_sample
 from jaxtr._records.findings import Reason
 from jaxtr._records.status import Status
 from jaxtr._xla.control import cond, first_of
@@ -38,16 +39,25 @@ class Schedule:
     latitude: float = jnp.inf
     """How far from 1 a size must be for the problem to be rescaled."""
 
-    def _driver(self, index: int, units: Units | None) -> Driver:
+    def _problem(self, outcome: Outcome) -> Problem:
+        """In the outcome's units, and on its sample."""
+        problem = self.problem.in_units(outcome.units)
+        return problem if outcome.sample is None else on_sample(problem, outcome.sample.count)
+
+    def _driver(self, index: int, problem: Problem) -> Driver:
         """The last stage that has steps of its own gets all that are left."""
         limit = self.max_steps
         if default_steps(self.stages[index + 1 :]):
             limit = jnp.minimum(limit, default_steps(self.stages[: index + 1]))
-        return Driver(self.stages[index], self.problem.in_units(units), limit, self.observe)
+        return Driver(self.stages[index], problem, limit, self.observe)
 
     def first(self) -> Outcome:
         """Evaluate the start."""
-        outcome = self._driver(0, None).first(self.log, self.latitude)
+        count = sampling.first_count(self.stages, self.problem)
+        problem = self.problem if count is None else on_sample(self.problem, count)
+        outcome = self._driver(0, problem).first(self.log, self.latitude)
+        if count is not None:
+            outcome = sampling.begun(self._problem(outcome), outcome, count)
         if self.problem.size <= MAX_DENSE_SIZE and self.problem.structure is None:
             inert = jnp.zeros(self.problem.size, bool)
             return outcome if self.problem.residuals is None else outcome._replace(inert=inert)
@@ -58,11 +68,14 @@ class Schedule:
         if outcome.algebra is not None:
             own = jnp.int32(self.stages[index].method.model.algebra)
             outcome = outcome._replace(algebra=jnp.where(outcome.running, own, outcome.algebra))
-        return self._driver(index, outcome.units).init(outcome._replace(certificate=None))
+        return self._driver(index, self._problem(outcome)).init(outcome._replace(certificate=None))
 
     def iterate(self, index: int, state: State) -> State:
         """Try one step. A restart shares its stage's loop, or the method would compile twice."""
-        driver = self._driver(index, state.outcome.units)
+        if state.outcome.sample is not None:
+            problem = self.problem.in_units(state.outcome.units)
+            state = sampling.reviewed(self.stages[index].method, problem, state)
+        driver = self._driver(index, self._problem(state.outcome))
         state = driver.iterate(state)
         if not driver.stage.restarts:
             return state
@@ -71,9 +84,14 @@ class Schedule:
 
     def finish(self, index: int, state: State) -> Outcome:
         """End a stage. The outcome is `running` if the next one should go on from it."""
-        problem = self.problem.in_units(state.outcome.units)
-        outcome, doubt = conclude(self.stages[index:], problem, state)
-        if index == len(self.stages) - 1:
+        outcome, is_last = state.outcome, index == len(self.stages) - 1
+        if outcome.sample is not None:
+            stopped = outcome.reason == Reason.CALLBACK.value
+            is_over = is_last | stopped | (outcome.nit >= self.max_steps)
+            problem = self.problem.in_units(outcome.units)
+            state = sampling.on_all_rows(self.stages[index].method, problem, state, is_over)
+        outcome, doubt = conclude(self.stages[index:], self._problem(outcome), state)
+        if is_last:
             return outcome
         unfinished = _is_one_of(outcome.status, Status.STALLED, Status.MAX_STEPS) | doubt
         status = first_of(

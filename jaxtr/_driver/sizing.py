@@ -15,6 +15,7 @@ from jaxtr._driver.nudges import GROWTH, Nudged, largest_finite, nudged, room, s
 from jaxtr._linalg.matrices import Matrix
 from jaxtr._linalg.vectors import finite_or_zero, halves, max_norm, size_or_one
 from jaxtr._problem.problem import Problem, violations
+from jaxtr._problem.samples import on_batch
 from jaxtr._problem.units import Units, power_of_two
 from jaxtr._records.iteration import Point, work
 
@@ -48,7 +49,7 @@ def own_units(problem: Problem) -> Units:
 
 def find_units(problem: Problem, latitude: float) -> tuple[Units, Array]:
     """Return them and the `work` done. Variables within `latitude` of 1 are left as they are."""
-    seen, linear, units = nudged(problem), None, own_units(problem)
+    seen, linear, units = nudged(on_batch(problem)), None, own_units(problem)
     if problem.has_constraints:
         linear = kkt_solver(problem).linearise(problem, problem.start)
     x, sizes = jnp.abs(problem.start), jnp.ones_like(problem.start)

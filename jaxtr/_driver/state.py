@@ -25,6 +25,24 @@ class Report(NamedTuple):
     noise: Array | None
 
 
+class Sample(NamedTuple):
+    """The batches of `data` that a run is using, and what it saw when it last looked beyond them."""
+
+    count: Array
+    x: Array
+    value: Array
+    """That of the sample, at `x`."""
+    unseen: Array
+    """That of the rows that are to be added next. It is infinite until they have been looked at."""
+    began: Array
+    due: Array
+    """The steps at which this sample began, and at which it is next compared with those rows."""
+    ended: Array
+    """Whether the run can get no further on it."""
+    first_value: Array
+    """That of all the rows, at `x0`."""
+
+
 class Outcome(NamedTuple):
     """Where a solve stands, whatever its method."""
 
@@ -53,6 +71,12 @@ class Outcome(NamedTuple):
     """Those that were found, if they were looked for. The other fields are in them."""
     report: Report | None = None
     """A back end makes it with the stage. Outside a kernel, XLA would compile each field."""
+    sample: Sample | None = None
+    """Kept only where `data` is sampled. The point is that of the sample until the run ends."""
+
+    def rows(self, problem: Problem) -> Array | None:
+        """How many the sample has."""
+        return self.sample and problem.data and problem.data.batching.rows_in(self.sample.count)
 
     def reported(self, problem: Problem) -> Report:
         """Its report, given the problem in any units."""

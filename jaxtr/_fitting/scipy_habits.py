@@ -25,6 +25,7 @@ INSTEAD = {
     "args": "Let the model close over them, or put them in xdata.",
     "errors": "It always finds them. See absolute_sigma.",
     "has_aux": "Use least_squares.",
+    "data": "It takes xdata and ydata whole. To read rows in batches, use least_squares.",
 }
 
 F = TypeVar("F", bound=Callable)

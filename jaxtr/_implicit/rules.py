@@ -96,9 +96,7 @@ def _changes(
 
 def auxiliary(program: Program, operands: Operands, outcome: Outcome) -> list[Array]:
     """The arrays of `aux` at the final point, with derivatives that fail as those of `x` do."""
-
-    def evaluate(operands: Operands, x: Array) -> list[Array]:
-        return program.evaluate("fun", operands, x)[1]
+    evaluate = program.aux
 
     @jax.custom_jvp
     def aux(operands: Operands, x: Array, status: Array) -> list[Array]:

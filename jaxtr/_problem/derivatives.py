@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr._linalg.factor import TINY
 from jaxtr._problem.problem import Function, Problem
+from jaxtr._problem.samples import on_batch
 from jaxtr._xla.marks import unit_tangents
 
 # Columns are computed in groups whose intermediate values have about this many entries in all.
@@ -18,7 +20,7 @@ ROW_COST = 1.5
 def columns(linear: Callable[[Array], Array], problem: Problem, like: Array | None = None) -> Array:
     """A linear map's images of the unit vectors, one in each row. They are `like` the variables."""
     zeros = jnp.zeros_like(problem.start if like is None else like)
-    group = max(int(MAX_GROUP_ENTRIES / max(problem.cost, 1)), 1)
+    group = max(int(MAX_GROUP_ENTRIES / max(on_batch(problem).cost, 1)), 1)
     if group >= zeros.size:
         return jax.vmap(linear)(unit_tangents(zeros.size, zeros.dtype) + zeros)
     indices = jnp.arange(zeros.size)
@@ -65,6 +67,9 @@ def _rows(residuals: Function, x: Array, problem: Problem) -> tuple[Array, Array
 def jacobian(problem: Problem, x: Array) -> tuple[Array, Array]:
     """The residuals, and their Jacobian with one of its columns in each row."""
     assert problem.residuals is not None
+    if problem.single_rows is not None and problem.size > TINY:
+        residuals, rows = problem.single_rows.jacobian(x)
+        return residuals, problem.with_fallback(problem.single_rows.values, x, rows.T)
     if passes(problem)[1]:
         residuals, rows = _rows(problem.residuals, x, problem)
         transposed = rows.T

@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr._inputs.rows import Batching
 from jaxtr._linalg.vectors import dot, max_norm
 from jaxtr._problem.finite_differences import fill_by_differences
 from jaxtr._problem.units import Units
 from jaxtr._records.iteration import Point
 from jaxtr._subproblems.box import Box
 from jaxtr._xla.control import optimisation_barrier
+from jaxtr._xla.reductions import total
 
 Function = Callable[[Array], Array]
 
@@ -30,6 +32,53 @@ class WarmStart(NamedTuple):
     multipliers: Any
     """Those of the equalities and then of the inequalities. A `Problem` has them in one vector."""
     barrier: Any
+
+
+class Data(NamedTuple):
+    """The rows over which an objective is a mean, or from which its residuals come."""
+
+    batching: Batching
+    output: Callable[[Array, Array], Array]
+    """`(places, x) ↦` the value or the residuals of the rows at those places."""
+    has_single_rows: bool
+    """Whether `output` also takes one place, and gives the residuals that it has in any batch."""
+    first_rows: Array | int = 0
+    """Those that an earlier solve's sample had reached."""
+    count: Array | None = None
+    """The batches that the problem is posed on, if it has a sample."""
+
+    def share(self, count: Array) -> Array:
+        """Of all the rows, that in the first `count` batches."""
+        return self.batching.rows_in(count) / self.batching.rows_in(self.batching.count)
+
+
+class SingleRows(NamedTuple):
+    """Residuals that are computed row by row, so that one `vmap` gives their Jacobian."""
+
+    residuals: Callable[[Array, Array], Array]
+    """`(places, x) ↦` those of the rows at some places."""
+    places: Array
+    batch_size: int
+
+    def _each(self, function: Callable[[Array], Any]) -> Any:
+        if len(self.places) <= self.batch_size:
+            return jax.vmap(function)(self.places[:, None])
+        return jax.lax.map(function, self.places[:, None], batch_size=self.batch_size)
+
+    def values(self, x: Array) -> Array:
+        """Each row's residuals, one row after another."""
+        return self._each(lambda place: self.residuals(place, x)).ravel()
+
+    def jacobian(self, x: Array) -> tuple[Array, Array]:
+        """The `values`, and the gradient of each."""
+        gradients = jax.jacrev(lambda x, place: (self.residuals(place, x),) * 2, has_aux=True)
+        rows, values = self._each(lambda place: gradients(x, place))
+        return values.ravel(), rows.reshape(values.size, x.size)
+
+
+def half_squares(residuals: Array) -> Array:
+    """The objective of least squares."""
+    return total(residuals**2) / 2
 
 
 def lagrangian(value: Array, multipliers: Array, constraints: Array) -> Array:
@@ -92,6 +141,9 @@ class Problem:
     warm_start: WarmStart | None = None
     fragile: bool = False
     """Whether JAX's derivatives of `value` may be NaN at points where it is smooth."""
+    data: Data | None = None
+    single_rows: SingleRows | None = None
+    """For one batch of the data, if its residuals can be had row by row."""
 
     @property
     def size(self) -> int:

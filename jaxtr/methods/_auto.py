@@ -7,6 +7,7 @@ from jaxtr._linalg.factor import TINY
 from jaxtr._problem.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Problem
 from jaxtr.methods._constrained import interior_point
 from jaxtr.methods._long_runs import affordable_pairs, for_long_runs, is_cheap, limited_memory
+from jaxtr.methods._many_rows import by_rows
 from jaxtr.methods._newton import Choice, conic_lbfgs, conic_newton
 from jaxtr.methods._residuals import MAX_DENSE_WORK, for_residuals
 from jaxtr.methods._self_scaled import MAX_MEMORY, MIN_MEMORY
@@ -50,18 +51,23 @@ class _Auto(Choice):
             return (Stage.of(interior_point(problem)),)
         if problem.residuals is not None and (stages := for_residuals(problem)):
             return stages
-        if problem.order >= 2 and pays_at_once(problem):
-            return _sparse_newton(problem)
-        if (learner := for_long_runs(problem)) is not None:
-            return _long_run(problem, learner)
-        if problem.order < 2:
-            return (Stage.of(limited_memory(problem, _memory(problem))),)
-        if _has_few_variables(problem) or (is_cheap(problem) and not _is_dense(problem)):
-            return _newton(problem, third=True)
-        newton, *reserve = _newton(problem)
-        # The first stage may end in a valley that leads to infinity, so Newton may restart at `x0`.
-        restarts = problem.gtol is not None and _is_dense(problem)
-        return _first_stage(problem, _check(problem)), newton._replace(restarts=restarts), *reserve
+        return *by_rows(problem), *_for_values(problem)
+
+
+def _for_values(problem: Problem) -> Stages:
+    """The stages for an objective with no constraints but bounds, whose residuals are of no use."""
+    if problem.order >= 2 and pays_at_once(problem):
+        return _sparse_newton(problem)
+    if (learner := for_long_runs(problem)) is not None:
+        return _long_run(problem, learner)
+    if problem.order < 2:
+        return (Stage.of(limited_memory(problem, _memory(problem))),)
+    if _has_few_variables(problem) or (is_cheap(problem) and not _is_dense(problem)):
+        return _newton(problem, third=True)
+    newton, *reserve = _newton(problem)
+    # The first stage may end in a valley that leads to infinity, so Newton may restart at `x0`.
+    restarts = problem.gtol is not None and _is_dense(problem)
+    return _first_stage(problem, _check(problem)), newton._replace(restarts=restarts), *reserve
 
 
 def _is_dense(problem: Problem) -> bool:

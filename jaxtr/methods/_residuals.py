@@ -10,6 +10,7 @@ from jaxtr._driver.stage import PRODUCTS_PER_STEP, Stage, Stages
 from jaxtr._linalg.factor import TINY
 from jaxtr._problem.derivatives import count_residuals, passes
 from jaxtr._problem.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Problem
+from jaxtr._problem.samples import on_batch
 from jaxtr.methods._long_runs import for_long_runs
 from jaxtr.methods._newton import (
     DENSE_GAUSS_NEWTON,
@@ -42,14 +43,20 @@ SMALL_FIT = replace(
 
 
 def for_residuals(problem: Problem) -> Stages:
-    """The stages to run; none if the Jacobian of a `custom_vjp` has too many rows."""
+    """The stages to run; none if the Jacobian of a `custom_vjp` has too many rows.
+
+    With `data`, only a Jacobian that one batch at a time can be factorised is taken here.
+    """
     if ever_pays(problem):
         return by_price(problem, SPARSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON)
     dense, free = DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON
-    fits, small, price = _has_room(problem), _is_small(problem), _price(problem)
+    batch = on_batch(problem)
+    fits, small, price = _has_room(batch), _is_small(batch), _price(batch)
+    if problem.data is not None and not (fits and small):
+        return ()
     learner = for_long_runs(problem) if problem.size > TINY else None
 
-    if fits and small and learner is None and _steered(problem):
+    if fits and small and learner is None and _steered(batch):
         # Only the true curvature shows a saddle, or a minimum at which the Jacobian is singular.
         return Stage.of(SMALL_FIT), Stage(PLAIN_NEWTON, steps=0)
     if fits and (small or price <= AFFORDABLE):

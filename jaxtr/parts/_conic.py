@@ -246,6 +246,11 @@ class Conic(ReleasedMembers):
         return Step(vector, decrease, t * length, radius, on_boundary, concave)
 
 
+def outdated(state: _State, changed: Array) -> _State:
+    """The state for an objective that may have `changed`. What was learnt from steps is kept."""
+    return state if state.moved is None else state._replace(moved=state.moved | changed)
+
+
 def require(part: Any, source: Any) -> None:
     """Refuse a part that needs what its source of curvature does not provide."""
     if missing := part.needs - source.provides:

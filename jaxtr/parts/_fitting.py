@@ -11,6 +11,7 @@ from jaxtr._linalg.factor import back_substitute
 from jaxtr._linalg.vectors import dot, norm
 from jaxtr._problem.problem import Problem
 from jaxtr._problem.rounding import has_settled
+from jaxtr._problem.samples import on_batch
 from jaxtr._records.iteration import Local, Point, Tracked, Trial
 from jaxtr._subproblems.box import Box
 from jaxtr._subproblems.quadratic import Root, Solution
@@ -29,7 +30,7 @@ class SmallFit(Conic):
     """Gauss–Newton, in a region that the residuals shape."""
 
     def init(self, problem: Problem, point: Point) -> Any:
-        return super().init(problem, point)._replace(shape=ReachShape.first(problem, point))
+        return super().init(problem, point)._replace(shape=ReachShape.first(on_batch(problem), point))
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
         stuck = super().is_stuck(problem, point, trial)

@@ -16,7 +16,7 @@ from jaxtr._tracing import bodies, survey
 from jaxtr._xla.device import platform_in_use
 
 # The inputs that other entries cover, and the options that do not change the results.
-_NOT_LIMITS = ("functions", "x0", "args", "interleaving", "structure")
+_NOT_LIMITS = ("functions", "x0", "args", "batches", "interleaving", "structure")
 _NOT_SETTINGS = ("method", "lanes", "kernel", "callback", "progress", "max_steps")
 
 

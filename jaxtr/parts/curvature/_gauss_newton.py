@@ -10,6 +10,7 @@ from jaxtr._linalg.factor import triangularise_few
 from jaxtr._linalg.vectors import finite_or_zero
 from jaxtr._problem.derivatives import count_residuals, jacobian
 from jaxtr._problem.problem import Problem
+from jaxtr._problem.samples import fold, on_batch
 from jaxtr._records.iteration import Point, work
 from jaxtr._subproblems.quadratic import Operator, Root
 from jaxtr.parts.curvature._base import Curvature, check_dense
@@ -27,19 +28,28 @@ class GaussNewton(Curvature):
     exact = True
 
     def check(self, problem: Problem) -> None:
-        rows = max(count_residuals(problem), problem.size)
+        rows = max(count_residuals(on_batch(problem)), problem.size)
         check_dense("the dense Jacobian", rows, problem)
 
     def init(self, problem: Problem, point: Point) -> tuple[Array, Array]:
         return jnp.zeros((problem.size, problem.size), point.x.dtype), jnp.zeros_like(point.x)
 
     def refresh(self, state: tuple, problem: Problem, point: Point) -> tuple[tuple, Array]:
-        residuals, transposed = jacobian(problem, point.x)
-        spent = work(problem.values_per_gradient, 1)
-        return triangularise_few(finite_or_zero(transposed), residuals), spent
+        def add(earlier: tuple, batch: Problem, share: Array) -> tuple:
+            residuals, transposed = jacobian(batch, point.x)
+            own = triangularise_few(finite_or_zero(transposed), residuals)
+            return own if problem.data is None else _joined(earlier, own, jnp.sqrt(share))
+
+        return fold(problem, add, self.init(problem, point)), work(problem.values_per_gradient, 1)
 
     def quadratic(self, state: tuple, problem: Problem, point: Point) -> tuple[Root, Array]:
         return Root(*state), work()
+
+
+def _joined(earlier: tuple, own: tuple, weight: Array) -> tuple[Array, Array]:
+    """The triangle and the target of two sets of rows, from those of each."""
+    root, target = (jnp.concatenate([a, weight * b]) for a, b in zip(earlier, own, strict=True))
+    return triangularise_few(root.T, target)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,152 @@
+"""Solving on a sample of the rows, and enlarging it (after Byrd, Chin, Nocedal and Wu 2012).
+
+Each sample is a fixed objective, and so a stage. All share one loop, and one model, whose curvature
+is kept. Every few steps the rows that would be added next are evaluated. Once they gain much less
+than the sample does, what is left to gain is mostly the sample's own error, and they are added.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._driver.stage import Stages
+from jaxtr._driver.state import Outcome, Sample, State
+from jaxtr._problem.problem import Problem
+from jaxtr._problem.samples import mean_value, on_sample
+from jaxtr._records.findings import Reason
+from jaxtr._records.iteration import Point, work
+from jaxtr._records.status import Status
+from jaxtr._termination import progress
+from jaxtr._xla.control import cond, select, while_loop
+from jaxtr.parts._conic import Conic, outdated
+from jaxtr.parts._method import Method
+
+FIRST_ROWS = 1024
+GROWTH = 2.0
+FAIR_SHARE = 0.5
+WINDOW = 10
+WINDOW_SHARE = 0.25
+
+
+def first_count(stages: Stages, problem: Problem) -> Array | None:
+    """The batches of the first sample, or `None` if the solve is to have all from the start."""
+    if (data := problem.data) is None or data.batching.count == 1:
+        return None
+    if not all(stage.takes_samples and isinstance(stage.method.model, Conic) for stage in stages):
+        return None
+    rows = jnp.maximum(FIRST_ROWS, data.first_rows)
+    batch = data.batching.size * data.batching.shards
+    return jnp.minimum(-(-rows // batch), data.batching.count).astype(jnp.int32)
+
+
+def begun(problem: Problem, outcome: Outcome, count: Array) -> Outcome:
+    """The first outcome, with its sample. All the rows are read once, lest a late one be NaN."""
+    point, whole = outcome.point, mean_value(problem, outcome.point.x)
+    unknown, zero = jnp.full_like(whole, jnp.inf), jnp.int32(0)
+    sample = Sample(count, point.x, point.value, unknown, zero, zero, jnp.array(False), whole)
+    spoilt = outcome.running & ~jnp.isfinite(whole)
+    return outcome._replace(
+        point=point._replace(value=jnp.where(spoilt, whole, point.value)),
+        status=jnp.where(spoilt, Status.NON_FINITE.value, outcome.status),
+        work=outcome.work + work(1),
+        sample=sample,
+    )
+
+
+def is_partial(problem: Problem, sample: Sample) -> Array:
+    """Whether some rows are not in the sample."""
+    assert problem.data is not None
+    return sample.count < problem.data.batching.count
+
+
+def unless_partial(problem: Problem, outcome: Outcome, exhausted: Array) -> Outcome:
+    """What would end a run on all the rows ends only its sample."""
+    if (sample := outcome.sample) is None:
+        return outcome
+    goes_on = jnp.where(exhausted, Reason.BUDGET.value, Reason.NONE.value)
+    ended = is_partial(problem, sample) & outcome.running & (outcome.reason != goes_on)
+    reason = jnp.where(ended, goes_on, outcome.reason)
+    return outcome._replace(reason=reason, sample=sample._replace(ended=ended))
+
+
+class _Check(NamedTuple):
+    sample: Sample
+    x: Array
+    work: Array
+    grown: Array
+
+
+def reviewed(method: Method, problem: Problem, state: State) -> State:
+    """Enlarge the sample if that is due, and go on from there with what the model has learnt."""
+    outcome, old = state.outcome, state.outcome.sample
+    assert old is not None and isinstance(method.model, Conic)
+    sample, x, spent, grown = _checked(method, problem, outcome)
+    larger = on_sample(problem, sample.count)
+    point, more = cond(
+        grown, lambda: method.model.evaluate(larger, x), lambda: (outcome.point, work())
+    )
+    sample = sample._replace(value=jnp.where(grown, point.value, sample.value))
+    fresh, _ = progress.begin(larger, point, method.model.sees_saddles, jnp.array(False))
+    fresh = fresh._replace(first=state.progress.first, restarted=state.progress.restarted)
+    return State(
+        outcome._replace(point=point, work=outcome.work + spent + more, sample=sample),
+        select(grown, fresh, state.progress),
+        outdated(state.model, grown),
+        select(grown, method.reference.init(point.value), state.reference),
+        # A sample that was solved to its end has shrunk the region to nothing.
+        select(old.ended, method.radius.init(point), state.radius),
+        select(grown, method.rescue.init(larger, point), state.rescue),
+    )
+
+
+def _checked(method: Method, problem: Problem, outcome: Outcome) -> _Check:
+    """Evaluate the next rows if that is due, and again after any enlargement."""
+    assert problem.data is not None and outcome.sample is not None
+    nit, value, batches = outcome.nit, outcome.point.value, problem.data.batching.count
+    least = 1 if method.model.curvature.exact else WINDOW
+
+    def is_due(check: _Check) -> Array:
+        sample = check.sample
+        return is_partial(problem, sample) & (sample.ended | (nit >= sample.due))
+
+    def compare(check: _Check) -> _Check:
+        sample, x = check.sample, check.x
+        count = jnp.minimum(jnp.ceil(GROWTH * sample.count).astype(jnp.int32), batches)
+        unseen = mean_value(on_sample(problem, count), x, sample.count)
+        is_fair = sample.unseen - unseen >= FAIR_SHARE * (sample.value - value)
+        window = jnp.maximum(least, (WINDOW_SHARE * (nit - sample.began)).astype(jnp.int32))
+        kept = sample._replace(x=x, value=value, unseen=unseen, due=nit + window)
+        larger = sample._replace(
+            count=count, x=problem.start, unseen=jnp.full_like(value, jnp.inf), began=nit, due=nit
+        )
+        grows = sample.ended | ~is_fair
+        # Steps that did the unseen rows harm are taken back.
+        x = jnp.where(unseen < sample.unseen, x, sample.x)
+        sample = select(grows, larger._replace(ended=jnp.array(False)), kept)
+        return _Check(sample, x, check.work + work(1), check.grown | grows)
+
+    first = _Check(outcome.sample, outcome.point.x, work(), jnp.array(False))
+    return while_loop(is_due, compare, first)
+
+
+def on_all_rows(method: Method, problem: Problem, state: State, wanted: Array) -> State:
+    """End a run that was cut off on a sample: at its best point, or at `x0` if that is lower."""
+    outcome, sample = state.outcome, state.outcome.sample
+    assert sample is not None and problem.data is not None
+    whole = on_sample(problem, jnp.int32(problem.data.batching.count))
+
+    def attempt(carry: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
+        left, _, spent = carry
+        x = jnp.where(left == 2, state.progress.best.x, problem.start)
+        point, more = method.model.evaluate(whole, x)
+        is_lower = point.finite & (point.value <= sample.first_value)
+        return jnp.where(is_lower, 0, left - 1), point, spent + more
+
+    wanted &= is_partial(problem, sample) & outcome.running
+    start = 2 * wanted.astype(jnp.int32), outcome.point, outcome.work
+    _, point, spent = while_loop(lambda carry: carry[0] > 0, attempt, start)
+    return state._replace(
+        outcome=outcome._replace(point=point, work=spent),
+        progress=state.progress._replace(best=select(wanted, point, state.progress.best)),
+    )
