@@ -10,7 +10,7 @@ from jaxtr._backends.kernel.cpu import launch, machine
 from jaxtr._backends.kernel.gpu import launch as gpu_launch
 from jaxtr._backends.kernel.translation.values import Unsupported
 from jaxtr._backends.loop import Batch, Loop, Stages
-from jaxtr._backends.xla import routes
+from jaxtr._backends.xla import precision, routes
 from jaxtr._calls.options import Options
 from jaxtr._tracing import costs, survey
 
@@ -50,7 +50,9 @@ def on_accelerator(loop: Loop, wishes: Wishes, batch: Batch) -> list[Array]:
 def on_cpu(loop: Loop, wishes: Wishes, batch: Batch) -> list[Array]:
     """The kernel if it is wished for or pays, and can take the program; and otherwise XLA."""
     outputs = _tried(wishes, lambda: _pays(loop), lambda: _in_lanes(loop, wishes.lanes, batch))
-    return routes.side_by_side(loop, batch, wishes.lanes or 1) if outputs is None else outputs
+    if outputs is not None:
+        return outputs
+    return routes.side_by_side(precision.unasked(loop), batch, wishes.lanes or 1)
 
 
 def in_one_launch(stages: Stages, wishes: Wishes, batch: Batch) -> list[Array] | None:

@@ -25,6 +25,12 @@ def without_constants(closed: Any) -> Any:
     return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
+def with_equations(closed: Any, equations: list) -> Any:
+    """The same jaxpr, closed or not, with other equations on the same variables."""
+    jaxpr = bare(closed).replace(eqns=equations)
+    return jaxpr if bare(closed) is closed else closed.replace(jaxpr=jaxpr)
+
+
 def call(closed: Any, *inputs: Any) -> list[Array]:
     """Evaluate a jaxpr."""
     return jax.core.eval_jaxpr(*opened(closed), *inputs)

@@ -13,6 +13,7 @@ from jax import Array
 from jaxtr._backends import interrupt
 from jaxtr._inputs.leaves import Split
 from jaxtr._watching.history import History, StepOutcome
+from jaxtr._watching.packet import Packet
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class StepReport:
         radius: As in `History`.
         ratio: As in `History`.
         outcome: What became of the step.
+        rows: With `data`, how many are in the sample, from which `fun` and `optimality` come.
     """
 
     nit: int
@@ -40,6 +42,7 @@ class StepReport:
     radius: float
     ratio: float
     outcome: StepOutcome
+    rows: int | None = None
 
 
 class News(NamedTuple):
@@ -52,6 +55,7 @@ class News(NamedTuple):
     row: History
     violation: Array | None
     x: list[Array] | None
+    rows: Array | None
 
     def report(self, tree: Split) -> StepReport:
         row = self.row
@@ -65,43 +69,8 @@ class News(NamedTuple):
             radius=float(row.radius),
             ratio=float(row.ratio),
             outcome=StepOutcome(int(row.outcome)),
+            rows=None if self.rows is None else int(self.rows),
         )
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Wide:
-    """An array with 64-bit entries, in 32-bit words.
-
-    A callback may run in another thread, which knows nothing of a `with jax.enable_x64`, and where
-    JAX would narrow the array.
-    """
-
-    words: Array
-    dtype: np.dtype = field(metadata={"static": True})
-
-    @staticmethod
-    def holds(node: Any) -> bool:
-        return isinstance(node, _Wide)
-
-    @staticmethod
-    def unpacked(node: Any) -> Any:
-        if not isinstance(node, _Wide):
-            return node
-        return np.array(node.words).view(node.dtype)[..., 0]
-
-
-def packed(news: News) -> Any:
-    """As a `Port` takes it."""
-
-    def pack(leaf: Array) -> Any:
-        if leaf.dtype not in (np.float64, np.int64, np.uint64, np.complex128):
-            return leaf
-        parts = (leaf.real, leaf.imag) if leaf.dtype.kind == "c" else (leaf,)
-        words = [jax.lax.bitcast_convert_type(part, np.uint32) for part in parts]
-        return _Wide(jax.numpy.concatenate(words, axis=-1), leaf.dtype)
-
-    return jax.tree.map(pack, news)
 
 
 class Host:
@@ -159,6 +128,7 @@ class Host:
     def _show(self, step: StepReport) -> None:
         figures = f"fun {step.fun:.9g}, optimality {step.optimality:.2e}"
         figures += f", violation {step.violation:.2e}" if step.violation else ""
+        figures += f", on {step.rows:,} rows" if step.rows else ""
         bar = self._bar
         if bar is None:
             # In a notebook without widgets, importing it warns before it falls back to text.
@@ -188,6 +158,6 @@ class Port:
     """Ports of one name do the same, so that one program serves them all."""
     listener: Callable[[News], np.bool_] | None = field(default=None, compare=False)
 
-    def __call__(self, news: News) -> np.bool_:
+    def __call__(self, news: Packet) -> np.bool_:
         assert self.listener is not None
-        return self.listener(jax.tree.map(_Wide.unpacked, news, is_leaf=_Wide.holds))
+        return self.listener(news.unpacked())

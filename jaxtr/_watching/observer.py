@@ -22,7 +22,8 @@ from jaxtr._problem.problem import Problem
 from jaxtr._records.findings import Reason
 from jaxtr._records.iteration import Trial
 from jaxtr._watching.history import describe, empty_history, record
-from jaxtr._watching.host import Host, News, Port, packed
+from jaxtr._watching.host import Host, News, Port
+from jaxtr._watching.packet import Packet
 from jaxtr._xla.device import NO_HOST, has_host
 from jaxtr._xla.settings import is_transformed
 
@@ -85,11 +86,11 @@ def watched(
         if port.sends_x:
             x = Layout(operands.captured["callback"], interleaving).unflatten(point.x)
         row = describe(problem, trial, point)
-        news = News(outcome.nit, counts, outcome.iterating, row, point.violation, x)
+        news = News(outcome.nit, counts, outcome.iterating, row, point.violation, x, outcome.rows(problem))
         # Derivative and batching rules admit no effects. The loop needs the answer, and that
         # alone keeps the calls, and keeps them in order.
         answer = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(port, answer, packed(news), vmap_method="sequential")
+        return jax.pure_callback(port, answer, Packet.of(news), vmap_method="sequential")
 
     def observe(
         problem: Problem, outcome: Outcome, trial: Trial, counts: Array, region: Any

@@ -20,6 +20,7 @@ DENSE_HANDOVER, MATRIX_FREE_HANDOVER = 200, 600
 # A dense Newton step that gains less than this share of what it predicts is refused: it has most
 # often crossed into another valley.
 WARY = 0.1
+FLAG = True
 # The pairs of L-BFGS may hold `PAIR_ENTRIES` entries, or each step would wait on main memory.
 # `USEFUL_PAIRS` pairs are kept even if they hold more.
 PAIR_ENTRIES, USEFUL_PAIRS = 2**19, 7
@@ -118,7 +119,7 @@ def _long_run(problem: Problem, learner: Method) -> Stages:
     # The objective is costly, so with no `gtol` its own gradients must do for the certificate.
     check = _check(problem) if problem.gtol is not None and problem.order >= 2 else None
     stages: Stages = (Stage.of(learner)._replace(curvature=check),)
-    if problem.size > TINY:
+    if problem.size > TINY and not FLAG:
         stages = _first_stage(problem, check), *stages
     return stages if problem.order < 2 else (*stages, _newton(problem)[-1]._replace(steps=0))
 
