@@ -59,7 +59,9 @@ class Driver:
         method, problem, point = self.method, self.problem, outcome.point
         exhausted = outcome.nit >= self.max_steps
         begun, reason = progress.begin(problem, point, method.model.sees_saddles, exhausted)
-        outcome = outcome._replace(reason=jnp.where(outcome.running, reason, Reason.NOT_BEGUN.value))
+        outcome = outcome._replace(
+            reason=jnp.where(outcome.running, reason, Reason.NOT_BEGUN.value)
+        )
         return State(
             unless_partial(problem, outcome, exhausted),
             begun,

@@ -22,18 +22,20 @@ from jaxtr._xla.control import cond, select, while_loop
 from jaxtr.parts._conic import Conic, outdated
 from jaxtr.parts._method import Method
 
-FIRST_ROWS = 1024
-GROWTH = 2.0
+# On fewer rows a step would be no quicker, since it has work of its own.
+FIRST_ROWS = 2048
+# A sample is doubled once the next rows gain less than this share of what it gains.
 FAIR_SHARE = 0.5
-WINDOW = 10
-WINDOW_SHARE = 0.25
+# One quasi-Newton step gains too little to tell. They are judged in runs of at least `WINDOW`, and
+# of `WINDOW_SHARE` of those taken on the sample.
+WINDOW, WINDOW_SHARE = 5, 0.1
 
 
 def first_count(stages: Stages, problem: Problem) -> Array | None:
     """The batches of the first sample, or `None` if the solve is to have all from the start."""
     if (data := problem.data) is None or data.batching.count == 1:
         return None
-    if not all(stage.takes_samples and isinstance(stage.method.model, Conic) for stage in stages):
+    if not all(isinstance(stage.method.model, Conic) for stage in stages):
         return None
     rows = jnp.maximum(FIRST_ROWS, data.first_rows)
     batch = data.batching.size * data.batching.shards
@@ -112,7 +114,7 @@ def _checked(method: Method, problem: Problem, outcome: Outcome) -> _Check:
 
     def compare(check: _Check) -> _Check:
         sample, x = check.sample, check.x
-        count = jnp.minimum(jnp.ceil(GROWTH * sample.count).astype(jnp.int32), batches)
+        count = jnp.minimum(2 * sample.count, batches)
         unseen = mean_value(on_sample(problem, count), x, sample.count)
         is_fair = sample.unseen - unseen >= FAIR_SHARE * (sample.value - value)
         window = jnp.maximum(least, (WINDOW_SHARE * (nit - sample.began)).astype(jnp.int32))

@@ -31,8 +31,6 @@ class Stage(NamedTuple):
     """Whether the next stage is to go on even from a success."""
     gives_way: Callable[[Array, Array, Any], Array] | None = None
     """Of the steps, the products and the model's state: whether to end before the budget does."""
-    takes_samples: bool = True
-    """Whether its steps cost less on a sample of the `data`."""
 
     @classmethod
     def of(cls, method: Method) -> "Stage":

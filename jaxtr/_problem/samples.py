@@ -47,7 +47,9 @@ def single_rows(problem: Problem) -> SingleRows:
     """All of the rows, whatever the sample."""
     data = problem.data
     assert data is not None and data.has_single_rows
-    return SingleRows(data.output, jnp.arange(data.batching.rows), data.batching.size)
+    return SingleRows(
+        data.output, jnp.arange(data.batching.rows, dtype=jnp.int32), data.batching.size
+    )
 
 
 def on_sample(problem: Problem, count: Array) -> Problem:

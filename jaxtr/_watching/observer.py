@@ -86,7 +86,9 @@ def watched(
         if port.sends_x:
             x = Layout(operands.captured["callback"], interleaving).unflatten(point.x)
         row = describe(problem, trial, point)
-        news = News(outcome.nit, counts, outcome.iterating, row, point.violation, x, outcome.rows(problem))
+        news = News(
+            outcome.nit, counts, outcome.iterating, row, point.violation, x, outcome.rows(problem)
+        )
         # Derivative and batching rules admit no effects. The loop needs the answer, and that
         # alone keeps the calls, and keeps them in order.
         answer = jax.ShapeDtypeStruct((), bool)

@@ -7,7 +7,7 @@ from jaxtr._linalg.factor import TINY
 from jaxtr._problem.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Problem
 from jaxtr.methods._constrained import interior_point
 from jaxtr.methods._long_runs import affordable_pairs, for_long_runs, is_cheap, limited_memory
-from jaxtr.methods._many_rows import by_rows
+from jaxtr.methods._by_rows import by_rows
 from jaxtr.methods._newton import Choice, conic_lbfgs, conic_newton
 from jaxtr.methods._residuals import MAX_DENSE_WORK, for_residuals
 from jaxtr.methods._self_scaled import MAX_MEMORY, MIN_MEMORY
@@ -20,7 +20,6 @@ DENSE_HANDOVER, MATRIX_FREE_HANDOVER = 200, 600
 # A dense Newton step that gains less than this share of what it predicts is refused: it has most
 # often crossed into another valley.
 WARY = 0.1
-FLAG = True
 # The pairs of L-BFGS may hold `PAIR_ENTRIES` entries, or each step would wait on main memory.
 # `USEFUL_PAIRS` pairs are kept even if they hold more.
 PAIR_ENTRIES, USEFUL_PAIRS = 2**19, 7
@@ -119,7 +118,8 @@ def _long_run(problem: Problem, learner: Method) -> Stages:
     # The objective is costly, so with no `gtol` its own gradients must do for the certificate.
     check = _check(problem) if problem.gtol is not None and problem.order >= 2 else None
     stages: Stages = (Stage.of(learner)._replace(curvature=check),)
-    if problem.size > TINY and not FLAG:
+    # On a small sample the matrix learns for less than it would after another method.
+    if problem.size > TINY and problem.data is None:
         stages = _first_stage(problem, check), *stages
     return stages if problem.order < 2 else (*stages, _newton(problem)[-1]._replace(steps=0))
 

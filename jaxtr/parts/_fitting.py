@@ -30,7 +30,9 @@ class SmallFit(Conic):
     """Gauss–Newton, in a region that the residuals shape."""
 
     def init(self, problem: Problem, point: Point) -> Any:
-        return super().init(problem, point)._replace(shape=ReachShape.first(on_batch(problem), point))
+        return (
+            super().init(problem, point)._replace(shape=ReachShape.first(on_batch(problem), point))
+        )
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
         stuck = super().is_stuck(problem, point, trial)
