@@ -12,8 +12,8 @@ from jax import Array
 
 from benchmarks.structured import Constrained
 from jaxtr._api.options import check
-from jaxtr._calls.call import read
-from jaxtr._calls.program import prepare
+from jaxtr._calls.posing import prepare
+from jaxtr._calls.reading import read
 from jaxtr._calls.sparsity import with_structure
 from jaxtr._constrained.kkt.choice import kkt_solver
 from jaxtr._linalg.matrices import Full

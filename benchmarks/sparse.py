@@ -22,7 +22,7 @@ import jaxtr
 from benchmarks import graphs, report, timing
 from benchmarks.summary import Ratios
 from jaxtr._api.options import check
-from jaxtr._calls.call import read
+from jaxtr._calls.reading import read
 from jaxtr._calls.sparsity import with_structure
 
 SIZES = {"10⁵": 10**5, "10⁶": 10**6}

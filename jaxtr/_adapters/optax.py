@@ -14,7 +14,8 @@ from jax.typing import ArrayLike
 
 from jaxtr._api.options import MethodLike, check, find_method
 from jaxtr._api.solve import Plan, run
-from jaxtr._calls.call import Reading, read
+from jaxtr._calls.call import Reading
+from jaxtr._calls.reading import read
 from jaxtr._driver.schedule import Schedule
 from jaxtr._driver.stage import Stage
 from jaxtr._driver.state import Outcome, State

@@ -14,7 +14,7 @@ from jaxtr._api.messages import has_eq_or_ineq
 from jaxtr._api.options import check
 from jaxtr._api.solve import Plan, run
 from jaxtr._backends.batching import compiled_apart
-from jaxtr._calls.call import read
+from jaxtr._calls.reading import read
 from jaxtr._inputs.layout import Layout
 from jaxtr._problem.derivatives import count_residuals
 from jaxtr._records.iteration import Point

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtr._api.options import check
 from jaxtr._api.result import Result
 from jaxtr._api.solve import Plan, run
-from jaxtr._calls.call import read
+from jaxtr._calls.reading import read
 from jaxtr._calls.sparsity import with_structure
 from jaxtr._driver.state import Outcome
 from jaxtr._inputs.layout import Layout

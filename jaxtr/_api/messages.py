@@ -76,6 +76,12 @@ def explain(result: Fields) -> str:
                 f"{short}. It is {PRODUCTS_PER_STEP} for each step of max_steps: raise that, give "
                 "a looser gtol, x_scale or a preconditioner, or try method='self_scaled'."
             )
+        case Status.MAX_STEPS if result._sampled is not None:
+            return (
+                f"Reached max_steps after {steps}, with {short}. The sample had "
+                f"{result._sampled:,} rows. Raise max_steps, or go on from result.x with "
+                "warm_start=result."
+            )
         case Status.MAX_STEPS:
             return (
                 f"Reached max_steps after {steps}, with {short}. Raise max_steps, go on from "
@@ -153,7 +159,7 @@ def _blame(result: Fields) -> str:
     if not np.isfinite(result.fun):
         return (
             f"The objective's value is {result.fun} at x0. Start inside its domain, keep to it "
-            "with bounds, and check args for NaN and for masked entries."
+            "with bounds, and check args and data for NaN and for masked entries."
         )
     if fault := _non_finite_entry(result.grad):
         return (

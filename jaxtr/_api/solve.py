@@ -15,9 +15,11 @@ from jaxtr._api.result import Result
 from jaxtr._api.stages import run_stages
 from jaxtr._backends.batching import compiled_apart
 from jaxtr._backends.choice import Wishes
-from jaxtr._calls.call import Call, Inputs, Reading, read
+from jaxtr._calls.call import Call, Inputs, Reading
 from jaxtr._calls.options import Options
-from jaxtr._calls.program import Operands, Program, prepare
+from jaxtr._calls.posing import prepare
+from jaxtr._calls.program import Operands, Program
+from jaxtr._calls.reading import read
 from jaxtr._calls.sparsity import with_structure
 from jaxtr._driver.schedule import Schedule
 from jaxtr._driver.sizing import find_units

@@ -13,10 +13,11 @@ from jax import Array
 from jaxtr._api.options import check
 from jaxtr._api.result import Result
 from jaxtr._api.solve import Plan, in_pytrees, launch, run
-from jaxtr._calls.batches import whole_aux
-from jaxtr._calls.call import Call, Inputs, Reading, read
+from jaxtr._calls.batches import typed_like
+from jaxtr._calls.call import Call, Inputs, Reading
 from jaxtr._calls.digests import digest, identity
 from jaxtr._calls.options import Options
+from jaxtr._calls.reading import read
 from jaxtr._calls.sparsity import with_same_structure, with_structure
 from jaxtr._driver.schedule import Schedule
 from jaxtr._driver.state import Outcome, State
@@ -152,11 +153,11 @@ def _stamp(reading: Reading) -> np.ndarray:
 
 
 def _aux(_: Options, inputs: Inputs) -> list[Array]:
-    def aux(*places: Array) -> list[Array]:
-        name = inputs.batches.name(*places) if inputs.batches else "fun"
-        return inputs.functions[name](*places, inputs.x0, *inputs.args)[1]
+    def aux(places: Array | None) -> list[Array]:
+        function = inputs.functions[inputs.batches.name(places)]
+        return function(typed_like(places, inputs.x0), inputs.x0, *inputs.args)[1]
 
-    return whole_aux(inputs.batches, aux)
+    return inputs.batches.merged(aux)
 
 
 def _begin(plan: Plan, earlier: Outcome | None) -> tuple[_Paused, Result]:

@@ -74,8 +74,8 @@ def _check_rows(residuals: list[Array], rows: int) -> None:
     # With one row, `squeeze` takes the first axis too.
     for shape in (each.shape for each in residuals if rows > 1 and each.shape[:1] != (rows,)):
         raise ValueError(
-            f"With data, each array of residuals must have the batch's {rows:,} rows first, but one "
-            f"has shape {shape}. To add a penalty, give minimize the mean square plus that."
+            f"With data, each array of residuals must have the batch's {rows:,} rows first, but "
+            f"one has shape {shape}. To add a penalty, give minimize the mean square plus that."
         )
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxtr._calls.call import Inputs, Reading
-from jaxtr._calls.program import flat_objective, ravel
+from jaxtr._calls.posing import flat_objective
+from jaxtr._calls.program import ravel
 from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import is_traced, is_variable
 from jaxtr._inputs.meshes import mesh_of
@@ -86,7 +87,7 @@ def _obstacle(reading: Reading) -> str:
     method, inputs = reading.options.method, reading.inputs
     if not (isinstance(method, Choice) and method.takes_sparsity):
         return "only the methods 'auto', 'conic_newton' and 'gauss_newton' can, without dense="
-    if inputs.batches is not None:
+    if inputs.batches.batching is not None:
         return "it has data, whose batches are read one at a time. Pass the arrays in args"
     if "preconditioner" in inputs.functions and not inputs.constraints:
         return "it has a preconditioner, which is for the matrix-free path"

@@ -37,7 +37,7 @@ def first_count(stages: Stages, problem: Problem) -> Array | None:
         return None
     if not all(isinstance(stage.method.model, Conic) for stage in stages):
         return None
-    rows = jnp.maximum(FIRST_ROWS, data.first_rows)
+    rows = jnp.maximum(FIRST_ROWS, 0 if data.first_rows is None else data.first_rows)
     batch = data.batching.size * data.batching.shards
     return jnp.minimum(-(-rows // batch), data.batching.count).astype(jnp.int32)
 
@@ -59,7 +59,7 @@ def begun(problem: Problem, outcome: Outcome, count: Array) -> Outcome:
 def is_partial(problem: Problem, sample: Sample) -> Array:
     """Whether some rows are not in the sample."""
     assert problem.data is not None
-    return sample.count < problem.data.batching.count
+    return sample.batches < problem.data.batching.count
 
 
 def unless_partial(problem: Problem, outcome: Outcome, exhausted: Array) -> Outcome:
@@ -83,8 +83,10 @@ def reviewed(method: Method, problem: Problem, state: State) -> State:
     """Enlarge the sample if that is due, and go on from there with what the model has learnt."""
     outcome, old = state.outcome, state.outcome.sample
     assert old is not None and isinstance(method.model, Conic)
-    sample, x, spent, grown = _checked(method, problem, outcome)
-    larger = on_sample(problem, sample.count)
+    sample, x, spent, grown = _checked(
+        problem, outcome, 1 if method.model.curvature.exact else WINDOW
+    )
+    larger = on_sample(problem, sample.batches)
     point, more = cond(
         grown, lambda: method.model.evaluate(larger, x), lambda: (outcome.point, work())
     )
@@ -102,11 +104,13 @@ def reviewed(method: Method, problem: Problem, state: State) -> State:
     )
 
 
-def _checked(method: Method, problem: Problem, outcome: Outcome) -> _Check:
-    """Evaluate the next rows if that is due, and again after any enlargement."""
+def _checked(problem: Problem, outcome: Outcome, least: int) -> _Check:
+    """Evaluate the next rows if that is due, and again after any enlargement.
+
+    `least` is the fewest steps between two comparisons.
+    """
     assert problem.data is not None and outcome.sample is not None
     nit, value, batches = outcome.nit, outcome.point.value, problem.data.batching.count
-    least = 1 if method.model.curvature.exact else WINDOW
 
     def is_due(check: _Check) -> Array:
         sample = check.sample
@@ -114,13 +118,13 @@ def _checked(method: Method, problem: Problem, outcome: Outcome) -> _Check:
 
     def compare(check: _Check) -> _Check:
         sample, x = check.sample, check.x
-        count = jnp.minimum(2 * sample.count, batches)
-        unseen = mean_value(on_sample(problem, count), x, sample.count)
+        count = jnp.minimum(2 * sample.batches, batches)
+        unseen = mean_value(on_sample(problem, count), x, sample.batches)
         is_fair = sample.unseen - unseen >= FAIR_SHARE * (sample.value - value)
         window = jnp.maximum(least, (WINDOW_SHARE * (nit - sample.began)).astype(jnp.int32))
         kept = sample._replace(x=x, value=value, unseen=unseen, due=nit + window)
         larger = sample._replace(
-            count=count, x=problem.start, unseen=jnp.full_like(value, jnp.inf), began=nit, due=nit
+            batches=count, x=problem.start, unseen=jnp.full_like(value, jnp.inf), began=nit, due=nit
         )
         grows = sample.ended | ~is_fair
         # Steps that did the unseen rows harm are taken back.

@@ -42,7 +42,7 @@ class Schedule:
     def _problem(self, outcome: Outcome) -> Problem:
         """In the outcome's units, and on its sample."""
         problem = self.problem.in_units(outcome.units)
-        return problem if outcome.sample is None else on_sample(problem, outcome.sample.count)
+        return problem if outcome.sample is None else on_sample(problem, outcome.sample.batches)
 
     def _driver(self, index: int, problem: Problem) -> Driver:
         """The last stage that has steps of its own gets all that are left."""

@@ -26,9 +26,9 @@ class Report(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """The batches of `data` that a run is using, and what it saw when it last looked beyond them."""
+    """The batches of `data` that a run is using, and its last comparison with the next ones."""
 
-    count: Array
+    batches: Array
     x: Array
     value: Array
     """That of the sample, at `x`."""
@@ -76,7 +76,7 @@ class Outcome(NamedTuple):
 
     def rows(self, problem: Problem) -> Array | None:
         """How many the sample has."""
-        return self.sample and problem.data and problem.data.batching.rows_in(self.sample.count)
+        return self.sample and problem.data and problem.data.batching.rows_in(self.sample.batches)
 
     def reported(self, problem: Problem) -> Report:
         """Its report, given the problem in any units."""

@@ -83,8 +83,9 @@ class Hopper:
         outcome = driver.first()
         if last is not None:
             kick = last.state.outcome
-            counts = {"nit": kick.nit, "naccept": kick.naccept, "work": outcome.work + kick.work}
-            outcome = select(last.softening, outcome._replace(**counts), outcome)
+            spent = outcome.work + kick.work
+            counted = outcome._replace(nit=kick.nit, naccept=kick.naccept, work=spent)
+            outcome = select(last.softening, counted, outcome)
         state = driver.init(outcome)
         if self._is_quasi_newton:
             radius = FIRST_RADIUS * norm(x - origin)

@@ -1,8 +1,8 @@
 """`data`: its rows, and how they are dealt into batches.
 
-The rows are never copied into another order. A batch is gathered by their places, which step through
-the data by the golden ratio of its length. So any run of batches is spread evenly over all the rows,
-even if they are sorted.
+The rows are never copied into another order. A batch is gathered by their places, which step
+through the data by the golden ratio of its length. So any run of batches is spread evenly over all
+the rows, even if they are sorted.
 """
 
 import itertools
@@ -40,7 +40,8 @@ def as_rows(data: Any) -> Any:
     def as_array(leaf: Any) -> Any:
         return np.asarray(leaf) if is_column(leaf) else tables.as_arrays(leaf)
 
-    data, counts = admitted("data", jax.tree.map(as_array, data, is_leaf=is_column)), {}
+    data = admitted("data", jax.tree.map(as_array, data, is_leaf=is_column))
+    counts: dict[int, str] = {}
     for path, leaf in jax.tree.leaves_with_path(data):
         place = "data" + jax.tree_util.keystr(path)
         if is_dates(leaf):
@@ -154,7 +155,7 @@ class Batching:
             return [alone(0, self.size), *last]
         return [lax.map(jax.checkpoint(batch, prevent_cse=False), jnp.arange(full)), *last]
 
-    def mean(self, *stacks: Array) -> Array:
+    def mean(self, *stacks: Array) -> Any:
         """Over all the rows, of the batches' own means as `map` stacks them."""
         pairs = zip(stacks, self.lengths, strict=True)
         return sum(jnp.sum(stack, axis=0) * (length / self.rows) for stack, length in pairs)

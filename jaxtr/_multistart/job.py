@@ -14,8 +14,9 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtr._api.options import check
 from jaxtr._api.result import Result
 from jaxtr._api.solve import solve, staged
-from jaxtr._calls.call import Inputs, Reading, read
+from jaxtr._calls.call import Inputs, Reading
 from jaxtr._calls.options import Options
+from jaxtr._calls.reading import read
 from jaxtr._calls.sparsity import with_structure
 from jaxtr._driver.state import Outcome
 from jaxtr._inputs import tables

@@ -42,14 +42,10 @@ class Data(NamedTuple):
     """`(places, x) ↦` the value or the residuals of the rows at those places."""
     has_single_rows: bool
     """Whether `output` also takes one place, and gives the residuals that it has in any batch."""
-    first_rows: Array | int = 0
+    first_rows: Array | None
     """Those that an earlier solve's sample had reached."""
-    count: Array | None = None
-    """The batches that the problem is posed on, if it has a sample."""
-
-    def share(self, count: Array) -> Array:
-        """Of all the rows, that in the first `count` batches."""
-        return self.batching.rows_in(count) / self.batching.rows_in(self.batching.count)
+    sampled: Array | None = None
+    """How many batches the problem is posed on, if it has a sample."""
 
 
 class SingleRows(NamedTuple):

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxtr._linalg.vectors import dot, finite_or_zero
 from jaxtr._problem.problem import Data, Problem, SingleRows, half_squares
-from jaxtr._xla.control import zeros_like
+from jaxtr._xla.control import vary, varying_axes, zeros_like
 from jaxtr._xla.settings import solver_settings
 
 T = TypeVar("T")
@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 def whole_output(data: Data, x: Array, squares: bool) -> Array:
     """The value or the residuals of all the rows, with every derivative."""
-    stacks = data.batching.map(lambda places: data.output(places, x), data.count)
+    stacks = data.batching.map(lambda places: data.output(places, x), data.sampled)
     return jnp.concatenate([*map(jnp.ravel, stacks)]) if squares else data.batching.mean(*stacks)
 
 
@@ -55,7 +55,7 @@ def single_rows(problem: Problem) -> SingleRows:
 def on_sample(problem: Problem, count: Array) -> Problem:
     """The problem as its first `count` batches estimate it."""
     assert problem.data is not None
-    data = problem.data._replace(count=count)
+    data = problem.data._replace(sampled=count)
     sampled = replace(problem, data=data, rebind=lambda u: on_sample(problem.in_units(u), count))
 
     # Reverse mode cannot undo a loop of unknown length, so the gradient is summed with the value.
@@ -70,7 +70,8 @@ def on_sample(problem: Problem, count: Array) -> Problem:
         return mean, dot(grad, *dx)
 
     def residuals(x: Array) -> Array:
-        return whole_output(data, x, squares=True) * data.share(count).astype(x.dtype) ** -0.5
+        rows = data.batching.rows_in(count).astype(x.dtype) / data.batching.shards
+        return whole_output(data, x, squares=True) * jnp.sqrt(data.batching.rows / rows)
 
     return replace(sampled, value=value, residuals=problem.residuals and residuals)
 
@@ -81,16 +82,16 @@ def mean_value(problem: Problem, x: Array, start: Any = 0) -> Array:
 
 
 def fold(problem: Problem, add: Callable[[T, Problem, Any], T], total: T, start: Any = 0) -> T:
-    """`total = add(total, batch, share)` for each batch of the sample, and its share of the rows."""
+    """`total = add(total, batch, share)` for each batch of the sample, with its share."""
     if (data := problem.data) is None:
         return add(total, problem, 1.0)
-    batching, stop = data.batching, data.batching.count if data.count is None else data.count
+    batching, stop = data.batching, data.batching.count if data.sampled is None else data.sampled
     rows = (batching.rows_in(stop) - batching.rows_in(start)).astype(problem.start.dtype)
 
     def add_batch(total: T, places: Array) -> T:
         return add(total, on_batch(problem, places), len(places) * batching.shards / rows)
 
-    return batching.fold(add_batch, total, start, stop)
+    return batching.fold(add_batch, vary(total, varying_axes(problem.start)), start, stop)
 
 
 def _mean(problem: Problem, function: Callable[[Problem], T], start: Any) -> T:

@@ -28,9 +28,9 @@ class Traced:
     shardings: list[Any]
     """For each captured value, the explicit sharding to give back to it, if any."""
 
-    def __call__(self, captured: list[Array], *vectors: Array) -> Any:
+    def __call__(self, captured: list[Array], *vectors: Array | None) -> Any:
         captured = list(map(typed_as, captured, self.shardings))
-        return self.output.filled(self._evaluate(*captured, *vectors))
+        return self.output.filled(self._evaluate(*captured, *jax.tree.leaves(vectors)))
 
     @cached_property
     def _evaluate(self) -> Callable[..., list[Array]]:
@@ -58,7 +58,7 @@ class Traced:
         return survey.has_rectified_layer(self.body)
 
 
-def trace(function: Callable, *vectors: Array) -> tuple[Traced, list[Array]]:
+def trace(function: Callable, *vectors: Array | None) -> tuple[Traced, list[Array]]:
     """Trace `function(*vectors)`; return it, and the values that it captured."""
     closed, output = jax.make_jaxpr(lambda *v: split(function(*v)), return_shape=True)(*vectors)
     admitted = [admit(value) for value in bodies.opened(closed)[1]]

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxtr._backends.batching import compiled_apart
 from jaxtr._calls.call import Inputs
 from jaxtr._calls.options import Options
-from jaxtr._calls.program import Operands, Program, prepare
+from jaxtr._calls.posing import prepare
+from jaxtr._calls.program import Operands, Program
 from jaxtr._driver.state import Outcome
 from jaxtr._implicit.conditions import Conditions
 from jaxtr._implicit.rules import is_sound

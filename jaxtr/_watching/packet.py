@@ -35,7 +35,8 @@ class Packet:
 
     def unpacked(self) -> Any:
         """The pytree, in NumPy arrays that are the caller's to keep."""
-        content, others, offset, leaves = np.asarray(self.content), iter(self.others), 0, []
+        content, others, offset = np.asarray(self.content), iter(self.others), 0
+        leaves: list[Any] = []
         for kind in self.types:
             if kind is None:
                 leaves.append(next(others))

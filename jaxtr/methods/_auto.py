@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from jaxtr._driver.stage import Stage, Stages
 from jaxtr._linalg.factor import TINY
 from jaxtr._problem.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Problem
+from jaxtr.methods._by_rows import by_rows
 from jaxtr.methods._constrained import interior_point
 from jaxtr.methods._long_runs import affordable_pairs, for_long_runs, is_cheap, limited_memory
-from jaxtr.methods._by_rows import by_rows
 from jaxtr.methods._newton import Choice, conic_lbfgs, conic_newton
 from jaxtr.methods._residuals import MAX_DENSE_WORK, for_residuals
 from jaxtr.methods._self_scaled import MAX_MEMORY, MIN_MEMORY

@@ -63,7 +63,7 @@ class _Corrections(NamedTuple):
     following: Array
     plain: Array
     """The step with no correction."""
-    count: Array
+    turns: Array
     goes_on: Array
 
 
@@ -105,7 +105,7 @@ class ByRows(Model):
         length = jnp.where(damping > least, size, jnp.sqrt(point.value / (2 * least)))
         damped = held > UNRESOLVED_SHARE * fall
         step = Step(found.step, (fall + held) / 2, length, size, damped, jnp.array(False))
-        return step, linear, state.moved * work(1, 1) + work(found.count)
+        return step, linear, state.moved * work(1, 1) + work(found.turns)
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
         """Also if what is left lies along curvature that the Gram matrix cannot resolve."""
@@ -121,11 +121,11 @@ def _corrected(problem: Problem, point: Point, linear: _Linear, factor: Factor) 
         residuals = single_rows(problem).values(point.x + old.following)
         following = linear.step(factor, residuals - linear.jacobian @ old.following)
         # The first turn is at `x` itself, and the second at the end of the plain step.
-        value, is_early = half_squares(residuals), old.count < 2
+        value, is_early = half_squares(residuals), old.turns < 2
         best = select(is_early | (value < old.value), (old.following, value), (old.step, old.value))
-        goes_on = is_early | ((value < (1 - SLOW) * old.value) & (old.count <= MAX_CORRECTIONS))
-        plain = jnp.where(old.count == 0, following, old.plain)
-        return _Corrections(*best, following, plain, old.count + 1, goes_on)
+        goes_on = is_early | ((value < (1 - SLOW) * old.value) & (old.turns <= MAX_CORRECTIONS))
+        plain = jnp.where(old.turns == 0, following, old.plain)
+        return _Corrections(*best, following, plain, old.turns + 1, goes_on)
 
     zeros = jnp.zeros_like(point.x)
     start = _Corrections(zeros, point.value, zeros, zeros, jnp.int32(0), jnp.array(True))

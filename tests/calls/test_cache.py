@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxtr
 from jaxtr._api.options import check
-from jaxtr._calls.call import read
+from jaxtr._calls.reading import read
 
 DATA = np.linspace(-1, 1, 200)
 

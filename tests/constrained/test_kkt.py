@@ -9,8 +9,8 @@ import pytest
 from scipy.linalg import null_space
 
 from jaxtr._api.options import check
-from jaxtr._calls.call import read
-from jaxtr._calls.program import prepare
+from jaxtr._calls.posing import prepare
+from jaxtr._calls.reading import read
 from jaxtr._calls.sparsity import with_structure
 from jaxtr._constrained.kkt.dense import Condensed
 from jaxtr._constrained.kkt.interface import BarrierHessian, Jacobian

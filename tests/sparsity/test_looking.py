@@ -8,7 +8,7 @@ import pytest
 import jaxtr
 from jaxtr._api.options import check
 from jaxtr._calls import sparsity
-from jaxtr._calls.call import read
+from jaxtr._calls.reading import read
 from jaxtr._sparsity import finding
 
 SIZE = 256

@@ -1,7 +1,7 @@
 """Matrix products on a CPU, which keeps every digit whether or not it is asked to.
 
-Asked for the highest precision, the XLA of JAX 0.12.2 takes ten times as long over the product of a
-matrix and a vector. A solve is traced for any platform, so the request is dropped when it is lowered.
+Asked for full precision, JAX 0.12.2 takes ten times as long to multiply a matrix by a vector.
+A solve is traced for any platform, so the request is dropped only when it is lowered.
 """
 
 from typing import Any

@@ -15,7 +15,7 @@ from jaxtr._api.result import Result
 from jaxtr._api.solve import launch
 from jaxtr._calls.call import Inputs
 from jaxtr._calls.options import Options
-from jaxtr._calls.program import prepare
+from jaxtr._calls.posing import prepare
 from jaxtr._inputs.leaves import is_variable
 from jaxtr._multistart.checkpoints.marks import projections
 from jaxtr._multistart.devices import to_devices, to_host
@@ -121,7 +121,7 @@ def _at_member(options: Options, inputs: Inputs, point: Any) -> tuple[dict, dict
     def quantities(x: Array) -> dict[str, Array]:
         value, grad = jax.value_and_grad(problem.value)(x)
         like_x = jax.tree.leaves(layout.unflatten(grad / units, others=False))
-        aux = program.evaluate("fun", operands, x)[1]
+        aux = program.aux(operands, x)
         found = {"fun": value} | {f"grad.{i}": jnp.conj(leaf) for i, leaf in enumerate(like_x)}
         found |= {f"aux.{i}": leaf for i, leaf in enumerate(aux) if is_variable(leaf)}
         functions = {"eq": problem.eq, "ineq": problem.ineq}

@@ -1,0 +1,177 @@
+"""Reading a call: tracing its functions, and turning its pytrees into lists of arrays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._calls import outputs
+from jaxtr._calls.batches import Batches, read_batches
+from jaxtr._calls.call import Call, Inputs, Reading
+from jaxtr._calls.options import Options
+from jaxtr._inputs import models, prefixes, tables
+from jaxtr._inputs.arrays import copied
+from jaxtr._inputs.leaves import Split, is_variable, split
+from jaxtr._inputs.meshes import joining_the_mesh_of
+from jaxtr._inputs.models import Kind
+from jaxtr._inputs.rows import Batching
+from jaxtr._inputs.starts import numbers_as_arrays
+from jaxtr._inputs.warn import warn
+from jaxtr._tracing import bodies, survey
+from jaxtr._tracing.functions import Draft, Function, read_function
+from jaxtr._xla.control import vary, varying_axes
+from jaxtr._xla.settings import full_precision
+
+
+def read(call: Call, options: Options) -> Reading:
+    """Trace the functions of a call, and raise if they or the bounds do not fit the start."""
+    start, args, kinds = split(call.x0), split((call.args, call.data)), models.kinds(call.x0)
+    bounds = call.bounds and prefixes.for_each_side(call.bounds, call.x0)
+    x_scale = call.x_scale
+    if x_scale is not None:
+        x_scale = prefixes.for_each_leaf(x_scale, call.x0, 1.0, "x_scale")
+    warm = call.warm_start
+    warm = warm and warm._replace(multipliers=list(map(jax.tree.leaves, warm.multipliers)))
+    fixed = _fixed(call, kinds)
+    limits = bounds, x_scale, call.gtol, call.max_steps, call.f_scale, warm, fixed, call.first_rows
+
+    batching = None if call.data is None else Batching.of(call.data, call.batch_size)
+    tracer = _Tracer(call, options, start, args, batching, {"x": start.emptied()})
+    # Inside `shard_map` the iterates differ between devices wherever anything they depend on does.
+    x = _as_iterates(start.arrays, varying_axes((start.arrays, limits)))
+    functions, batches = tracer.trace_all(x)
+    if axes := _further_axes(functions, batches, x, args.arrays):
+        x = _as_iterates(x, axes)
+        functions, batches = tracer.trace_all(x)
+    if Kind.STATISTIC in kinds:
+        _warn_of_unused_statistics(functions["fun"], kinds, first=int(batching is not None))
+    inputs = jax.tree.map(copied, Inputs(functions, x, args.arrays, *limits, batches))
+    return Reading(call, options, inputs, tracer.trees)
+
+
+@dataclass(frozen=True, eq=False)
+class _Tracer:
+    """The caller's functions, on lists of arrays.
+
+    Each is first told whether to pass the `integers` in `args` as Python's own.
+    """
+
+    call: Call
+    options: Options
+    start: Split
+    args: Split
+    """With the data."""
+    batching: Batching | None
+    trees: dict[str, Split]
+    """It gains the pytrees that the functions return."""
+
+    def trace_all(self, x: list[Array]) -> tuple[dict[str, Function], Batches]:
+        squares, args = self.options.loss is not None, self.args
+
+        def objective(places: Any) -> Function:
+            return _trace("residuals" if squares else "fun", self._objective, [places, x], args)
+
+        with full_precision(), joining_the_mesh_of([*x, *args.arrays]):
+            functions, batches = read_batches(objective, x, self.batching, squares)
+            for name in ("eq", "ineq"):
+                if getattr(self.call, name) is not None:
+                    functions[name] = _trace(name, partial(self._constraint, name), [x], args)
+            if self.call.preconditioner is not None:
+                pair = [[leaf if is_variable(leaf) else None for leaf in x], x]
+                functions["preconditioner"] = _trace("preconditioner", self._inverse, pair, args)
+        return functions, batches
+
+    def _given(self, integers: bool, arrays: tuple) -> tuple[tuple, Any]:
+        args, data = jax.tree.map(tables.as_data, self.args.filled(arrays))
+        return args if integers else numbers_as_arrays(args, (int,)), data
+
+    def _objective(self, integers: bool, places: Any, x: list, *arrays: Array) -> tuple:
+        args, data = self._given(integers, arrays)
+        batch = () if self.batching is None else (self.batching.gathered(data, places),)
+        output = self.call.fun(self.start.filled(x), *batch, *args)
+        output, aux = outputs.of_objective(output, self.options, *batch)
+        if _has_integers(self.args):
+            # What is computed from `args` is data, which a batch has for each member.
+            aux = numbers_as_arrays(aux, (int, float))
+        self.trees["aux"] = (aux := split(aux)).emptied()
+        return output, aux.arrays
+
+    def _constraint(self, name: str, integers: bool, x: list, *arrays: Array) -> list:
+        output = getattr(self.call, name)(self.start.filled(x), *self._given(integers, arrays)[0])
+        self.trees[name] = (rows := split(outputs.as_arrays(output))).emptied()
+        return rows.arrays
+
+    def _inverse(self, integers: bool, tangent: list, x: list, *arrays: Array) -> list:
+        assert self.call.preconditioner is not None
+        points = self.start.filled(tangent, others=False), self.start.filled(x)
+        output = self.call.preconditioner(*points, *self._given(integers, arrays)[0])
+        pairs = zip(self.start.arrays_of(output), x, strict=True)
+        return [entry if is_variable(like) else None for entry, like in pairs]
+
+
+def _fixed(call: Call, kinds: list[Kind]) -> list | None:
+    """A mask for each array: what the caller has fixed, and all that is not a model's weight."""
+    if call.fixed is None and set(kinds) == {Kind.WEIGHT}:
+        return None
+    masks = prefixes.fixed_entries(False if call.fixed is None else call.fixed, call.x0)
+    pairs = zip(masks, kinds, strict=True)
+    return [mask if kind is Kind.WEIGHT else mask | True for mask, kind in pairs]
+
+
+def _warn_of_unused_statistics(fun: Function, kinds: list[Kind], first: int) -> None:
+    """`first` is the place of `x` among the function's inputs."""
+    assert isinstance(fun.body, Draft)
+    used = frozenset().union(*survey.reaching(fun.body.closed))
+    if any(kind is Kind.STATISTIC and i not in used for i, kind in enumerate(kinds, first)):
+        warn(models.IN_TRAINING_MODE)
+
+
+def _as_iterates(arrays: list[Array], axes: frozenset) -> list[Array]:
+    """The arrays of `x0`, with the types that they will have during the solve."""
+
+    def typed(leaf: Array) -> Array:
+        return vary(jnp.asarray(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else leaf, axes)
+
+    return [typed(leaf) if is_variable(leaf) else leaf for leaf in arrays]
+
+
+def _further_axes(
+    functions: dict[str, Function], batches: Batches, x: list, args: list
+) -> frozenset:
+    """The manual mesh axes over which the functions' values vary, and the variables do not."""
+    own = varying_axes(list(filter(is_variable, x)))
+    if varying_axes((args, [function.captured for function in functions.values()])) <= own:
+        return frozenset()
+    values = [functions[name](x, *args) for name in ("eq", "ineq") if name in functions]
+    return varying_axes((values, functions["fun"](batches.examples(x)["fun"], x, *args)[0])) - own
+
+
+def _has_integers(args: Split) -> bool:
+    return any(leaf is not None and type(leaf.value) is int for leaf in args.rest)
+
+
+def _trace(name: str, evaluate: Callable, points: list, args: Split) -> Function:
+    with outputs.explaining_failures(name, args=args.merge()[0]):
+        try:
+            function = read_function(partial(evaluate, True), points, args.arrays)
+        except (AttributeError, TypeError) as error:
+            # A function may treat its integers as arrays, as in `count.astype(float)`.
+            if not _has_integers(args):
+                raise
+            try:
+                function = read_function(partial(evaluate, False), points, args.arrays)
+            except Exception:
+                raise error from None
+    assert isinstance(function.body, Draft)
+    if axes := survey.mapped_axes(bodies.bare(function.body.closed)):
+        raise ValueError(
+            f"{name} uses a collective, such as pmean, over the vmap axis {axes.pop()!r}. The "
+            "members of a batch are solved apart, each in its own number of steps, so they cannot "
+            "exchange values. Move the vmap inside the function and solve once, or compute what "
+            "does not depend on x before the solve."
+        )
+    return function

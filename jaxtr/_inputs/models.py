@@ -1,0 +1,51 @@
+"""What a Flax model holds beside its weights. Flax is never imported unless the caller has."""
+
+import enum
+import sys
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+
+from jaxtr._inputs.leaves import is_array, is_variable
+
+IN_TRAINING_MODE = (
+    "fun does not use the batch statistics in x0, as in training mode, so result.x will have them "
+    "as they are now, and not as they are for its weights. Before you evaluate it, call it in "
+    "training mode on the data until they settle: about 1,000 times at Flax's default momentum."
+)
+
+
+class Kind(enum.Enum):
+    """Only a `WEIGHT` is optimised, if its dtype allows."""
+
+    WEIGHT = enum.auto()
+    STATISTIC = enum.auto()
+    OTHER = enum.auto()
+
+
+def kinds(x0: Any) -> list[Kind]:
+    """One for each array. If no variable is a weight, the caller has picked them, and all are."""
+    pairs = list(_walk(x0, Kind.WEIGHT, sys.modules.get("flax.nnx")))
+    has_weights = any(kind is Kind.WEIGHT and is_variable(leaf) for leaf, kind in pairs)
+    return [kind if has_weights and is_variable(leaf) else Kind.WEIGHT for leaf, kind in pairs]
+
+
+def _walk(tree: Any, kind: Kind, nnx: Any) -> Iterator[tuple[Any, Kind]]:
+    def is_linen(node: Any) -> bool:
+        return isinstance(node, Mapping) and "params" in node and "batch_stats" in node
+
+    marked = (
+        {nnx.Param: Kind.WEIGHT, nnx.BatchStat: Kind.STATISTIC, nnx.Module: Kind.OTHER}
+        if nnx
+        else {}
+    )
+    kind = next((own for cls, own in marked.items() if isinstance(tree, cls)), kind)
+    for path, node in jax.tree.leaves_with_path(
+        tree, lambda node: node is not tree and (isinstance(node, (*marked,)) or is_linen(node))
+    ):
+        own = Kind.STATISTIC if is_linen(tree) and path[0].key == "batch_stats" else kind
+        if is_array(node):
+            yield node, own
+        elif path:
+            yield from _walk(node, own, nnx)
