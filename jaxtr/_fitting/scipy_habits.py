@@ -67,7 +67,7 @@ def translated(options: dict[str, Any]) -> dict[str, Any]:
             options.pop(name, None)
     for name in INSTEAD.keys() & options.keys():
         given = options.pop(name)
-        if given is not None and (name in ("weights", "scale_covar") or given):
+        if given is not None and (name in ("weights", "scale_covar", "data") or given):
             raise TypeError(f"curve_fit takes no {name}. {INSTEAD[name]}")
     return options
 

@@ -28,6 +28,7 @@ from jaxtr._records.iteration import Local, Point, Step, Trial, work
 from jaxtr._subproblems.quadratic import Operator
 from jaxtr._termination.constants import UNRESOLVED_SHARE
 from jaxtr._xla.control import cond, select, while_loop, zeros_like
+from jaxtr.parts._fitting import DIGITS
 from jaxtr.parts._model import Model
 
 # A correction or a step is slow if it gains less than this share of the value.
@@ -101,17 +102,21 @@ class ByRows(Model):
         factor = factorise(linear.gram + jnp.where(on_diagonal(len(linear.gram)), damping, 0))
 
         found = _corrected(problem, point, linear, factor)
-        fall, held = -dot(point.grad, found.plain), damping * dot(found.plain, found.plain)
-        length = jnp.where(damping > least, size, jnp.sqrt(point.value / (2 * least)))
-        damped = held > UNRESOLVED_SHARE * fall
-        step = Step(found.step, (fall + held) / 2, length, size, damped, jnp.array(False))
+        fall, square = -dot(point.grad, found.plain), dot(found.plain, found.plain)
+        # Less damping than this does not hold the step back, and a smaller radius must exceed it.
+        felt = UNRESOLVED_SHARE * fall / square
+        length = jnp.sqrt(point.value / (2 * jnp.maximum(least, felt)))
+        decrease, damped = (fall + damping * square) / 2, damping > felt
+        step = Step(found.step, decrease, jnp.fmin(length, size), size, damped, jnp.array(False))
         return step, linear, state.moved * work(1, 1) + work(found.turns)
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
-        """Also if what is left lies along curvature that the Gram matrix cannot resolve."""
-        unresolved = trial.step.on_boundary & (trial.step.length < trial.step.radius)
+        """Also once a full step has hardly moved `x`, or the least damping holds the steps back."""
+        step = trial.step
+        settled = ~step.on_boundary & (norm(step.vector) <= problem.eps**DIGITS * norm(point.x))
+        unresolved = step.on_boundary & (step.length < step.radius)
         crawls = unresolved & trial.accepted & (trial.decrease < SLOW * point.value)
-        return crawls | super().is_stuck(problem, point, trial)
+        return settled | crawls | super().is_stuck(problem, point, trial)
 
 
 def _corrected(problem: Problem, point: Point, linear: _Linear, factor: Factor) -> _Corrections:

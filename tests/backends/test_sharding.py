@@ -126,6 +126,31 @@ class OnFourDevices:
         assert 0 < exchanged <= 201
         np.testing.assert_allclose(x, np.linalg.lstsq(design, np.ones(2000))[0], atol=1e-8)
 
+    @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+    def test_batches_of_sharded_rows_stay_on_their_devices(self, kind):
+        design = np.random.default_rng(0).normal(size=(10_004, 3))
+
+        def solve(design):
+            return jaxtr.minimize(
+                lambda x, a: jnp.mean((a @ x - 1) ** 2), np.zeros(3), data=design
+            ).x
+
+        x, exchanged = run(solve, place(kind, design, "devices"))
+        assert 0 < exchanged <= 9
+        np.testing.assert_allclose(x, np.linalg.lstsq(design, np.ones(10_004))[0], atol=1e-8)
+
+    def test_each_device_solves_for_its_own_rows(self):
+        values, spec = (
+            place(AxisType.Auto, np.arange(12_000.0), "devices"),
+            PartitionSpec("devices"),
+        )
+
+        def solve(own):
+            return jaxtr.minimize(lambda x, b: jnp.mean((x - b) ** 2), np.zeros(1), data=own).x
+
+        x = jax.shard_map(solve, mesh=values.sharding.mesh, in_specs=spec, out_specs=spec)(values)
+        np.testing.assert_allclose(x, 1499.5 + 3000 * np.arange(4))
+
 
 @pytest.mark.skipif(OnFourDevices.__test__, reason="this process has the four devices")
 @pytest.mark.slow

@@ -55,7 +55,7 @@ def test_a_range_of_batches_is_folded(standard_promotion):
         ),
         ({"data": {"x": np.ones(5), "rate": 0.1}}, TypeError, r"data\['rate'\] must be an array"),
         ({"data": np.array(["a", "b"])}, TypeError, "array of numbers"),
-        ({"data": iter([np.ones(3)])}, TypeError, "array of numbers"),
+        ({"data": object()}, TypeError, "array of numbers"),
         ({"data": np.arange(3).astype("M8[D]")}, TypeError, "dates"),
         ({"data": np.ones((0, 2))}, ValueError, "no rows"),
         ({"data": ()}, ValueError, "no rows"),

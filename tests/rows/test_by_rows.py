@@ -28,6 +28,10 @@ def bent(x, batch):
     return jnp.sinh(batch[0] @ x) - batch[1]
 
 
+def saturated(x, batch):
+    return jnp.tanh(batch[0] @ x) - batch[1]
+
+
 def bent_data(rows, size=SIZE):
     random = np.random.default_rng(0)
     return random.normal(size=(rows, size)) / size**0.5, random.normal(size=rows)
@@ -54,8 +58,8 @@ def test_the_jacobian_of_several_residuals_in_each_row(standard_promotion):
 @pytest.mark.parametrize("rows", [20, 300], ids=["wide", "tall"])
 def test_a_step_solves_the_damped_equations_with_the_true_residuals(standard_promotion, rows):
     data, model, radius = bent_data(rows), ByRows(), jnp.array(4.0)
-    data = data[0], np.sinh(data[0] @ np.random.default_rng(1).normal(size=SIZE) / 2)
-    made = plan(bent, np.zeros(SIZE), data=data)
+    data = data[0], np.tanh(data[0] @ np.random.default_rng(1).normal(size=SIZE))
+    made = plan(saturated, np.zeros(SIZE), data=data)
     problem = made.program.problem(made.operands)
 
     @jax.jit
@@ -70,7 +74,7 @@ def test_a_step_solves_the_damped_equations_with_the_true_residuals(standard_pro
     assert np.linalg.norm(plain) <= radius
     assert_allclose(step.predicted_decrease, predicted)
     ours, uncorrected = (
-        np.linalg.norm(bent(s, data) @ jacobian + damping * s) for s in (step.vector, plain)
+        np.linalg.norm(saturated(s, data) @ jacobian + damping * s) for s in (step.vector, plain)
     )
     assert ours < uncorrected / 2
 
@@ -96,7 +100,7 @@ def test_when_it_is_taken(residuals, rows, options, taken):
 def test_wide_residuals_vanish(dtype):
     data = [each.astype(dtype) for each in bent_data(100)]
     result = jaxtr.least_squares(bent, np.zeros(SIZE, dtype), data=data)
-    assert result.success and result.nit < 40
+    assert result.success and result.nit < 15
     assert_allclose(data[0] @ result.x, np.arcsinh(data[1]), atol=50 * np.finfo(dtype).eps)
 
 
