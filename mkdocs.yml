@@ -42,6 +42,7 @@ plugins:
 nav:
   - Home: index.md
   - Using it:
+      - Training on many rows: training.md
       - Recipes: recipes.md
       - What a call reads: calls.md
       - Units and data: units.md

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -87,12 +88,17 @@ def regions(inputs: np.ndarray) -> np.ndarray:
     return 12 * np.stack(scores, axis=1)
 
 
-def regression(width: int, **changes: object) -> Task:
+def regression(width: int, **changes: Any) -> Task:
     """A 4–w–w–1 network on `waves`."""
     return Task((4, width, width, 1), waves, **changes)
 
 
 TASKS = {
     "regression": regression(32),
+    "regression, more rows": regression(32, rows=655_360),
     "classifier": Task((4, 32, 32, 3), regions, rows=262_144),
+    "ReLU": regression(32, activation=jax.nn.relu),
+    "width 64": regression(64),
+    "width 128": regression(128),
+    "width 256": regression(256),
 }

@@ -4,16 +4,8 @@ The release is taken from git. Each measurement runs in a new process on one cor
 release and then with the checkout.
 """
 
-import io
-import json
-import os
-import subprocess
-import sys
-import tarfile
-import tempfile
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -21,12 +13,9 @@ import numpy as np
 from jax import Array
 
 import jaxtr
-from benchmarks import report, spots, timing, workloads
+from benchmarks import report, spots, timing, versions, workloads
 from benchmarks.summary import Ratios
 from jaxtr.problems import HS71
-
-RELEASE = "a479bd3"
-ROOT = Path(__file__).parent.parent
 
 
 def _warm(solve: Callable[[], jaxtr.Result], everyone: bool = True) -> float:
@@ -113,41 +102,29 @@ def _with_xla(seed: int) -> dict[str, float]:
 
 
 CASES = {"edit": _edit, "spots": _spots, "HS71": _hs71, "XLA": _with_xla}
-_SCRIPT = """import json, sys, jax
-jax.config.update("jax_enable_x64", True)
-from benchmarks.release import CASES
-print(json.dumps(CASES[sys.argv[1]](int(sys.argv[2]))))"""
 
 
-def _seconds(package: str | Path, case: str, seed: int) -> dict[str, float]:
-    path = {"PYTHONPATH": os.pathsep.join(map(str, (package, ROOT)))}
-    command = [sys.executable, "-P", "-c", _SCRIPT, case, str(seed)]
-    return json.loads(subprocess.check_output(command, env=os.environ | path))
+def _seconds(case: str, seed: int) -> dict[str, float]:
+    return CASES[case](seed)
 
 
 def main() -> None:
     """Print both times, and their ratios."""
     options, rows, ratios = timing.start(__doc__, CASES), [], {}
-    archive = subprocess.check_output(["git", "archive", RELEASE, "jaxtr"], cwd=ROOT)
-    with (
-        tempfile.TemporaryDirectory() as release,
-        tarfile.open(fileobj=io.BytesIO(archive)) as files,
-    ):
-        files.extractall(release, filter="data")
-        for case in timing.progress(options.only):
-            old, new = (_seconds(package, case, options.seed) for package in (release, ROOT))
-            rows += [
-                [case, name, 1e3 * old[name], 1e3 * new[name], old[name] / new[name]]
-                for name in old
-            ]
-            ratios[case] = {name: new[name] / old[name] for name in old}
+    for case in timing.progress(options.only):
+        call = "benchmarks.release", _seconds, case, options.seed
+        old, new = versions.in_release(*call), versions.in_checkout(*call)
+        rows += [
+            [case, name, 1e3 * old[name], 1e3 * new[name], old[name] / new[name]] for name in old
+        ]
+        ratios[case] = {name: new[name] / old[name] for name in old}
     waits = (
         [Ratios("waits", "An edit of a `curve_fit` model", "the last release's", ratios["edit"])]
         if "edit" in ratios
         else []
     )
     table = report.markdown_table(
-        ["case", "workload", f"{RELEASE}, ms", "now, ms", "times as fast"], rows
+        ["case", "workload", f"{versions.RELEASE}, ms", "now, ms", "times as fast"], rows
     )
     timing.finish(options, "release", *waits, table, report.environment("llvmlite"))
 

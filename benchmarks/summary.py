@@ -12,6 +12,7 @@ from benchmarks import report
 QUESTIONS = {
     "batches": ("times as fast", 1),
     "models": ("times as fast, or as accurate", 1),
+    "training": ("times as accurate, or as soon", 1),
     "structure": ("times as fast", 1),
     "searches": ("times as soon", 1),
     "waits": ("times as long", 1),

@@ -15,7 +15,8 @@ import jaxtr
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
-SLOW_PAGES = {"constraints", "fitting", "recipes"}
+NNX = "from flax import nnx"
+SLOW_PAGES = {"constraints", "fitting", "recipes", "training"}
 PAGES = [
     pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -43,8 +44,18 @@ def as_a_new_user(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES)
 def test_page(page):
+    run(page, lambda source: NNX not in source)
+
+
+def test_the_example_in_nnx(nnx):
+    """It has a test of its own, since only some versions of JAX can import that."""
+    with pytest.warns(UserWarning, match="training mode"):
+        run(ROOT / "docs/training.md", lambda source: NNX in source or "import jaxtr" in source)
+
+
+def run(page, is_wanted):
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    for block in BLOCK.finditer(text):
+    for block in (each for each in BLOCK.finditer(text) if is_wanted(each[2])):
         # The padding makes a traceback point at the right line of the page.
         source = "\n" * text.count("\n", 0, block.start(2)) + textwrap.dedent(block[2])
         exec(compile(source, str(page), "exec"), namespace)

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtr._inputs.rows import Batching
+from jaxtr._inputs.batching import Batching
 from jaxtr._tracing.functions import Draft, Function
 from jaxtr._xla.control import vary, varying_axes
 

@@ -15,10 +15,10 @@ from jaxtr._calls.call import Call, Inputs, Reading
 from jaxtr._calls.options import Options
 from jaxtr._inputs import models, prefixes, tables
 from jaxtr._inputs.arrays import copied
+from jaxtr._inputs.batching import Batching
 from jaxtr._inputs.leaves import Split, is_variable, split
 from jaxtr._inputs.meshes import joining_the_mesh_of
 from jaxtr._inputs.models import Kind
-from jaxtr._inputs.rows import Batching
 from jaxtr._inputs.starts import numbers_as_arrays
 from jaxtr._inputs.warn import warn
 from jaxtr._tracing import bodies, survey

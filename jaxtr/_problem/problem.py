@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._inputs.rows import Batching
+from jaxtr._inputs.batching import Batching
 from jaxtr._linalg.vectors import dot, max_norm
 from jaxtr._problem.finite_differences import fill_by_differences
 from jaxtr._problem.units import Units

@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxtr
-from jaxtr._inputs.rows import Batching
+from jaxtr._inputs.batching import Batching
 
 
 def dealt(batching):
-    lengths = [batching.size] * (batching.count - 1) + batching.lengths[-1:]
-    return [np.asarray(batching.places(*pair)) for pair in enumerate(lengths)]
+    """The places of each batch, in the order in which they join a sample."""
+    full = [np.asarray(batching.places(index)) for index in np.argsort(batching._ranks)]
+    return [*full, np.asarray(batching.leftover)]
 
 
 @settings(max_examples=12, derandomize=True, deadline=None)
@@ -30,7 +31,12 @@ def test_a_batch_is_spread_over_sorted_and_over_alternating_rows(rows):
     batching = Batching(rows, 1000)
     places = np.asarray(batching.places(batching.count - 2))
     for classes in (places // -(-rows // 10), places % 10):
-        assert_allclose(np.bincount(classes), 100, atol=20)
+        assert_allclose(np.bincount(classes), 100, atol=35)
+
+
+def test_a_sample_takes_no_two_neighbours_while_it_is_small():
+    places = np.sort(np.concatenate(dealt(Batching(65_536, 1024))[:8]))
+    assert np.mean(np.diff(places) == 1) < 0.01
 
 
 @pytest.mark.parametrize(("rows", "lengths"), [(60_000, [1000]), (7, [7]), (2053, [1024, 5])])

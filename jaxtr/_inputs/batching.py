@@ -1,0 +1,163 @@
+"""Dealing rows into batches, and going through them.
+
+The rows are cut into as many strata as a batch has rows, and a batch takes one at random from each.
+So it stands for all the rows, even if they are sorted. The next batch takes their neighbours, which
+are in the cache by then, and no shuffled copy is needed. Since neighbours may be alike, batches
+join a sample in another order, by their *ranks*.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtr._inputs.meshes import device_count, mesh_of, sharding_of
+from jaxtr._xla.control import cond, while_loop, zeros_like
+from jaxtr._xla.device import platform_in_use
+
+T = TypeVar("T")
+
+# The default rows of a batch for each device. A small network's values then stay in a CPU's cache,
+# and an accelerator has enough to do in each launch.
+CPU_BATCH, ACCELERATOR_BATCH = 1024, 16384
+GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True)
+class Batching:
+    """Each of the `shards` has `rows`, and gives `size` of them to every batch but the last."""
+
+    rows: int
+    size: int
+    shards: int = 1
+
+    @classmethod
+    def of(cls, data: Any, batch_size: int | None) -> "Batching":
+        """By default the batches are equal if they can be, so that only one size is compiled."""
+        arrays = jax.tree.leaves(data)
+        mesh, rows = mesh_of(arrays), len(arrays[0])
+        shards = 1 if mesh is None else device_count(mesh, _row_axes(arrays, mesh))
+        shards = math.gcd(shards, rows)
+        shards, rows = (1, rows) if shards > (batch_size or shards) else (shards, rows // shards)
+        if batch_size is not None:
+            return cls(rows, min(batch_size // shards, rows), shards)
+        most = min(CPU_BATCH if platform_in_use(arrays) == "cpu" else ACCELERATOR_BATCH, rows)
+        even = (size for size in range(most, most // 2, -1) if rows % size == 0)
+        return cls(rows, next(even, most), shards)
+
+    @property
+    def count(self) -> int:
+        """How many batches there are."""
+        return -(-self.rows // self.size)
+
+    @property
+    def lengths(self) -> list[int]:
+        """Those of the full batches and, if there is one, of a shorter last one."""
+        return [length for length in (self.size, self.rows % self.size) if length]
+
+    def rows_in(self, count: Any) -> Any:
+        """The rows, of all shards, in the first `count` batches."""
+        return jnp.minimum(count * self.size, self.rows) * self.shards
+
+    @property
+    def _ranks(self) -> Array:
+        """The turn at which each full batch joins a sample. It steps by the golden ratio."""
+        full = self.rows // self.size
+        strides = itertools.count(round(GOLDEN_RATIO * full))
+        stride = next(each for each in strides if math.gcd(each, full) == 1)
+        return jnp.asarray(np.arange(full) * stride % full, jnp.int32)
+
+    def places(self, index: Array | int) -> Array:
+        """Where in each shard the rows of a full batch lie."""
+        full = self.rows // self.size
+        shifts = np.random.RandomState(0).randint(full, size=self.size)
+        within = jnp.asarray(shifts, jnp.int32) + jnp.asarray(index, jnp.int32)
+        firsts = full * jnp.arange(self.size, dtype=jnp.int32)
+        return firsts + jnp.where(within < full, within, within - full)
+
+    @property
+    def leftover(self) -> Array:
+        """The places of the rows that fill no batch."""
+        return jnp.arange(self.rows - self.rows % self.size, self.rows, dtype=jnp.int32)
+
+    def gathered(self, data: Any, places: Array) -> Any:
+        """The rows at these places of each shard. They stay on their devices."""
+
+        def gather(array: Array) -> Array:
+            shards = array.reshape(self.shards, self.rows, *array.shape[1:])
+            rows = jax.vmap(lambda shard: shard.at[places].get(mode="promise_in_bounds"))(shards)
+            return rows.reshape(self.shards * len(places), *array.shape[1:])
+
+        return jax.tree.map(gather, data)
+
+    def fold(self, add: Callable[[T, Array], T], total: T, start: Any, stop: Any) -> T:
+        """`total = add(total, places)` for a range of ranks. It has no reverse mode."""
+        if self.count == 1:
+            return add(total, self.places(0))
+        ranks = self._ranks
+
+        def is_passed_over(index: Array) -> Array:
+            # Under `vmap` a member that has no batch left comes here too, and must not go on.
+            return (index < len(ranks)) & ((ranks[index] < start) | (ranks[index] >= stop))
+
+        def add_next(carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
+            left, index, total = carry
+            index = while_loop(is_passed_over, lambda index: index + 1, index)
+            return left - 1, index + 1, add(total, self.places(index))
+
+        count = jnp.asarray(jnp.minimum(stop, len(ranks)) - start, jnp.int32)
+        *_, total = while_loop(lambda carry: carry[0] > 0, add_next, (count, jnp.int32(0), total))
+        if len(ranks) == self.count:
+            return total
+        has_last = (start < self.count) & (stop >= self.count)
+        return cond(has_last, lambda: add(total, self.leftover), lambda: total)
+
+    def map(self, function: Callable[[Array], Any], stop: Array | None = None) -> list:
+        """`function(places)`, stacked for each length of batch. It is zero from the rank `stop` on.
+
+        Reverse mode computes each batch again, and so keeps nothing of the others.
+        """
+
+        def batch(places: Array, rank: Array | int) -> Any:
+            compute = partial(function, places)
+            if stop is None:
+                return compute()
+            return cond(rank < stop, compute, lambda: zeros_like(jax.eval_shape(compute)))
+
+        def alone(places: Array, rank: int) -> Any:
+            return jax.tree.map(lambda leaf: leaf[None], batch(places, rank))
+
+        ranks = self._ranks
+        last = [alone(self.leftover, len(ranks))] if self.count > len(ranks) else []
+        if len(ranks) == 1:
+            return [alone(self.places(0), 0), *last]
+        again = jax.checkpoint(lambda i: batch(self.places(i), ranks[i]), prevent_cse=False)
+        return [lax.map(again, jnp.arange(len(ranks))), *last]
+
+    def mean(self, *stacks: Array) -> Any:
+        """Over all the rows, of the batches' own means as `map` stacks them."""
+        pairs = zip(stacks, self.lengths, strict=True)
+        return sum(jnp.sum(stack, axis=0) * (length / self.rows) for stack, length in pairs)
+
+    def merged(self, *stacks: Array) -> Array:
+        """The batches' rows in the order of the data or, for an array without rows, their mean."""
+        pairs = list(zip(stacks, self.lengths, strict=True))
+        if any(stack.shape[1:2] != (self.shards * length,) for stack, length in pairs):
+            return self.mean(*stacks)
+        firsts = self.rows * jnp.arange(self.shards)[:, None]
+        places = jnp.concatenate([each.ravel() for each in self.map(lambda own: firsts + own)])
+        rows = jnp.concatenate([lax.collapse(stack, 0, 2) for stack in stacks])
+        return jnp.zeros_like(rows).at[places].set(rows, unique_indices=True)
+
+
+def _row_axes(arrays: list[Array], mesh: Any) -> tuple[str, ...]:
+    """The mesh axes over which the rows may be split. A type names only the explicit ones."""
+    named = max(jax.tree.leaves(tuple(sharding_of(array).spec)[:1]) for array in arrays)
+    return (*named, *mesh.auto_axes)
