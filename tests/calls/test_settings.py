@@ -109,3 +109,11 @@ def test_a_solve_inside_an_objective():
         return jaxtr.minimize(lambda x: jnp.exp(x) - a * x, 0.0).x
 
     assert_allclose(jaxtr.minimize(lambda a: (inner(a) - 1) ** 2, 2.0).x, np.e)
+
+
+def test_a_cpu_is_not_asked_for_the_precision_that_it_has_anyway():
+    def solve(x):
+        return jaxtr.minimize(lambda x: jnp.dot(x, jnp.sinh(x)), x, kernel=False).x
+
+    text = jax.jit(solve).trace(np.ones(100)).lower(lowering_platforms=("cpu",)).as_text()
+    assert "dot_general" in text and "HIGHEST" not in text
