@@ -97,9 +97,9 @@ class Solver:
         if checked.callback is not None or checked.progress:
             # One host for all steps, so that they share a progress line.
             options |= {"callback": Host(checked.callback, checked.progress)}
-        self._fun, self._options = fun, options
-        self._for_aux = Options(checked.method, has_aux=True, loss=checked.loss)
         self._data = {"data": call.data, "batch_size": call.batch_size}
+        self._fun, self._options = fun, options | self._data
+        self._for_aux = Options(checked.method, has_aux=True, loss=checked.loss)
 
     def init(self, x0: Any, *args: Any) -> SolverState:
         """Evaluate the start."""
@@ -119,7 +119,10 @@ class Solver:
         return _state(reading, stamp, *run(_resume, reading, paused))
 
     def result(self, state: SolverState) -> Result:
-        """The result so far. Until the run is over: the best point, and the status `RUNNING`."""
+        """The result so far. Until the run is over: the best point, and the status `RUNNING`.
+
+        With `data`, its value and gradient are until then those of the sample.
+        """
         result = state.result.merge()
         if state.args is None:
             return result

@@ -11,8 +11,19 @@ import jax
 import numpy as np
 
 from jaxtr._inputs.batching import Batching
+from jaxtr._inputs.warn import warn
+from jaxtr._tracing import bodies, survey
 from jaxtr._tracing.functions import Draft, Function
 from jaxtr._xla.control import vary, varying_axes
+
+SUMMED = (
+    "With data, fun must return the mean over a batch's rows, but it does not divide by their "
+    "number. The result would depend on batch_size. Use jnp.mean in the place of a sum."
+)
+DIVIDED = (
+    "With data, each row's residuals must be its own, but these change with the length of the "
+    "batch. The result would depend on batch_size. Scale them by a fixed number."
+)
 
 
 @dataclass(frozen=True)
@@ -51,17 +62,32 @@ def typed_like(places: Any, x: Any) -> Any:
 def read_batches(
     trace: Callable[[Any], Function], x: list, batching: Batching | None, squares: bool
 ) -> tuple[dict[str, Function], Batches]:
-    """`trace(places)` for each length of batch and, for residuals, for a single row."""
-    batches = Batches(batching, has_single_rows=squares and batching is not None)
+    """`trace(places)` for each length of batch and, for residuals, for a single row if it can."""
+    batches = Batches(batching)
     functions = {name: trace(places) for name, places in batches.examples(x).items()}
+    if batching is None:
+        return functions, batches
+    single = typed_like(np.zeros(1, np.int32), x)
+    try:
+        of_one = functions.get(batches.name(single)) or trace(single)
+    except Exception:  # A function need not take one row, and fails in its own way.
+        return functions, batches
     # If a number in the function changes with the length, it divides by that, as a mean does.
-    if batches.has_single_rows and len(set(map(_numbers, functions.values()))) > 1:
-        batches = Batches(batching)
-    return {name: functions[name] for name in batches.examples(x)}, batches
+    full = _draft(functions["fun"])
+    divides = _numbers(full) != _numbers(_draft(of_one))
+    if batching.count > 1 and batching.size > 1 and divides == squares:
+        warn(DIVIDED if squares else SUMMED)
+    mixes = survey.mixes_rows(bodies.bare(full.closed), batching.size * batching.shards)
+    if not squares or divides or mixes:
+        return functions, batches
+    return functions | {batches.name(single): of_one}, Batches(batching, has_single_rows=True)
 
 
-def _numbers(function: Function) -> frozenset:
+def _draft(function: Function) -> Draft:
     assert isinstance(function.body, Draft)
-    form = function.body.form
-    pairs = zip(form.values, form.marks, strict=True)
+    return function.body
+
+
+def _numbers(draft: Draft) -> frozenset:
+    pairs = zip(draft.form.values, draft.form.marks, strict=True)
     return frozenset(mark for value, mark in pairs if mark and value.dtype.kind == "f")

@@ -18,7 +18,7 @@ from jaxtr._records.findings import Reason
 from jaxtr._records.iteration import Point, work
 from jaxtr._records.status import Status
 from jaxtr._termination import progress
-from jaxtr._xla.control import cond, select, while_loop
+from jaxtr._xla.control import select, while_loop
 from jaxtr.parts._conic import Conic, outdated
 from jaxtr.parts._method import Method
 
@@ -49,7 +49,7 @@ def begun(problem: Problem, outcome: Outcome, count: Array) -> Outcome:
     sample = Sample(count, point.x, point.value, unknown, zero, zero, jnp.array(False), whole)
     spoilt = outcome.running & ~jnp.isfinite(whole)
     return outcome._replace(
-        point=point._replace(value=jnp.where(spoilt, whole, point.value)),
+        point=point._replace(value=jnp.where(spoilt | ~outcome.running, whole, point.value)),
         status=jnp.where(spoilt, Status.NON_FINITE.value, outcome.status),
         work=outcome.work + work(1),
         sample=sample,
@@ -58,8 +58,13 @@ def begun(problem: Problem, outcome: Outcome, count: Array) -> Outcome:
 
 def is_partial(problem: Problem, sample: Sample) -> Array:
     """Whether some rows are not in the sample."""
+    return sample.batches < all_batches(problem)
+
+
+def all_batches(problem: Problem) -> Array:
+    """How many the data have."""
     assert problem.data is not None
-    return sample.batches < problem.data.batching.count
+    return jnp.int32(problem.data.batching.count)
 
 
 def unless_partial(problem: Problem, outcome: Outcome, exhausted: Array) -> Outcome:
@@ -86,15 +91,12 @@ def reviewed(method: Method, problem: Problem, state: State) -> State:
     sample, x, spent, grown = _checked(
         problem, outcome, 1 if method.model.curvature.exact else WINDOW
     )
-    larger = on_sample(problem, sample.batches)
-    point, more = cond(
-        grown, lambda: method.model.evaluate(larger, x), lambda: (outcome.point, work())
-    )
-    sample = sample._replace(value=jnp.where(grown, point.value, sample.value))
+    outcome = _evaluated(method, problem, outcome, sample.batches, x, grown)
+    larger, point = on_sample(problem, sample.batches), outcome.point
     fresh, _ = progress.begin(larger, point, method.model.sees_saddles, jnp.array(False))
     fresh = fresh._replace(first=state.progress.first, restarted=state.progress.restarted)
     return State(
-        outcome._replace(point=point, work=outcome.work + spent + more, sample=sample),
+        outcome._replace(work=outcome.work + spent, sample=sample),
         select(grown, fresh, state.progress),
         outdated(state.model, grown),
         select(grown, method.reference.init(point.value), state.reference),
@@ -109,8 +111,8 @@ def _checked(problem: Problem, outcome: Outcome, least: int) -> _Check:
 
     `least` is the fewest steps between two comparisons.
     """
-    assert problem.data is not None and outcome.sample is not None
-    nit, value, batches = outcome.nit, outcome.point.value, problem.data.batching.count
+    assert outcome.sample is not None
+    nit, value, batches = outcome.nit, outcome.point.value, all_batches(problem)
 
     def is_due(check: _Check) -> Array:
         sample = check.sample
@@ -137,22 +139,29 @@ def _checked(problem: Problem, outcome: Outcome, least: int) -> _Check:
 
 
 def on_all_rows(method: Method, problem: Problem, state: State, wanted: Array) -> State:
-    """End a run that was cut off on a sample: at its best point, or at `x0` if that is lower."""
-    outcome, sample = state.outcome, state.outcome.sample
-    assert sample is not None and problem.data is not None
-    whole = on_sample(problem, jnp.int32(problem.data.batching.count))
+    """Evaluate the best point of a run that is cut off, if its sample lacks some rows."""
+    outcome, sample, best = state.outcome, state.outcome.sample, state.progress.best
+    assert sample is not None
+    wanted &= is_partial(problem, sample) & outcome.running
+    outcome = _evaluated(method, problem, outcome, all_batches(problem), best.x, wanted)
+    best = select(wanted, outcome.point, best)
+    return state._replace(outcome=outcome, progress=state.progress._replace(best=best))
+
+
+def _evaluated(
+    method: Method, problem: Problem, outcome: Outcome, count: Array, x: Array, wanted: Array
+) -> Outcome:
+    """At `x` on `count` batches; or at `x0`, if `x` is not finite or on all the rows is higher."""
+    assert outcome.sample is not None
+    limit = jnp.where(count == all_batches(problem), outcome.sample.first_value, jnp.inf)
 
     def attempt(carry: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
         left, _, spent = carry
-        x = jnp.where(left == 2, state.progress.best.x, problem.start)
-        point, more = method.model.evaluate(whole, x)
-        is_lower = point.finite & (point.value <= sample.first_value)
-        return jnp.where(is_lower, 0, left - 1), point, spent + more
+        here = jnp.where(left == 2, x, problem.start)
+        point, more = method.model.evaluate(on_sample(problem, count), here)
+        return jnp.where(point.finite & (point.value <= limit), 0, left - 1), point, spent + more
 
-    wanted &= is_partial(problem, sample) & outcome.running
-    start = 2 * wanted.astype(jnp.int32), outcome.point, outcome.work
-    _, point, spent = while_loop(lambda carry: carry[0] > 0, attempt, start)
-    return state._replace(
-        outcome=outcome._replace(point=point, work=spent),
-        progress=state.progress._replace(best=select(wanted, point, state.progress.best)),
-    )
+    first = 2 * wanted.astype(jnp.int32), outcome.point, outcome.work
+    _, point, spent = while_loop(lambda carry: carry[0] > 0, attempt, first)
+    status = jnp.where(wanted & ~point.finite, Status.NON_FINITE.value, outcome.status)
+    return outcome._replace(point=point, work=spent, status=status)

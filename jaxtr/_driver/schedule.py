@@ -84,16 +84,20 @@ class Schedule:
 
     def finish(self, index: int, state: State) -> Outcome:
         """End a stage. The outcome is `running` if the next one should go on from it."""
-        outcome, is_last = state.outcome, index == len(self.stages) - 1
-        if outcome.sample is not None:
-            stopped = outcome.reason == Reason.CALLBACK.value
-            is_over = is_last | stopped | (outcome.nit >= self.max_steps)
-            problem = self.problem.in_units(outcome.units)
+        problem, is_last = self.problem.in_units(state.outcome.units), index == len(self.stages) - 1
+        on_a_sample: Array | bool = False
+        if (sample := state.outcome.sample) is not None:
+            # A verdict on a sample is void. Either the next stage goes on, or all rows are read.
+            stopped = state.outcome.reason == Reason.CALLBACK.value
+            is_over = is_last | stopped | (state.outcome.nit >= self.max_steps)
+            on_a_sample = sampling.is_partial(problem, sample) & state.outcome.running & ~is_over
             state = sampling.on_all_rows(self.stages[index].method, problem, state, is_over)
-        outcome, doubt = conclude(self.stages[index:], self._problem(outcome), state)
+            problem = on_sample(problem, sampling.all_batches(problem))
+        outcome, doubt = conclude(self.stages[index:], problem, state)
         if is_last:
             return outcome
         unfinished = _is_one_of(outcome.status, Status.STALLED, Status.MAX_STEPS) | doubt
+        unfinished |= on_a_sample
         status = first_of(
             (unfinished & (outcome.nit < self.max_steps), Status.RUNNING),
             (unfinished & ~doubt, Status.MAX_STEPS),

@@ -147,14 +147,15 @@ class Batching:
         return sum(jnp.sum(stack, axis=0) * (length / self.rows) for stack, length in pairs)
 
     def merged(self, *stacks: Array) -> Array:
-        """The batches' rows in the order of the data or, for an array without rows, their mean."""
+        """Rows in the order of the data; or else the mean of floats, and the first of others."""
         pairs = list(zip(stacks, self.lengths, strict=True))
         if any(stack.shape[1:2] != (self.shards * length,) for stack, length in pairs):
-            return self.mean(*stacks)
+            is_float = jnp.issubdtype(stacks[0].dtype, jnp.inexact)
+            return self.mean(*stacks) if is_float else stacks[0][0]
         firsts = self.rows * jnp.arange(self.shards)[:, None]
         places = jnp.concatenate([each.ravel() for each in self.map(lambda own: firsts + own)])
         rows = jnp.concatenate([lax.collapse(stack, 0, 2) for stack in stacks])
-        return jnp.zeros_like(rows).at[places].set(rows, unique_indices=True)
+        return rows.at[places].set(rows, unique_indices=True)
 
 
 def _row_axes(arrays: list[Array], mesh: Any) -> tuple[str, ...]:

@@ -15,7 +15,11 @@ def as_rows(data: Any) -> Any:
     """`data` as a pytree of JAX's arrays, or an error if they do not share their first axis."""
 
     def is_column(node: Any) -> bool:
-        return type(node) in (list, tuple) and len(node) > 0 and all(map(np.isscalar, node))
+        if type(node) not in (list, tuple) or not node:
+            return False
+        # An inner list of lists is a matrix, as from `tolist`. The outermost holds columns.
+        is_inner = type(node) is list and node is not data
+        return all(map(np.isscalar, jax.tree.leaves(node) if is_inner else node))
 
     def as_array(leaf: Any) -> Any:
         return np.asarray(leaf) if is_column(leaf) else tables.as_arrays(leaf)

@@ -35,6 +35,11 @@ ROUGH = frozenset(
     """bitcast_convert_type ceil cholesky eig eigh floor lu qr random_bits reduce_precision rem
     round svd while""".split()  # noqa: SIM905
 )
+# What these give for an entry depends on where it stands.
+BY_PLACE = frozenset(
+    """cumlogsumexp cummax cummin cumprod cumsum fft random_bits random_split rev
+    sort""".split()  # noqa: SIM905
+)
 # The primitive that holds a solve.
 LOOP = "jaxtr_loop"
 LAYERS = frozenset({"dot_general", "conv_general_dilated"})

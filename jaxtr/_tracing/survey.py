@@ -88,6 +88,24 @@ def has_fragile_derivative(jaxpr: Any) -> bool:
     return False
 
 
+def mixes_rows(jaxpr: Any, rows: int) -> bool:
+    """Whether a row's result may depend on its place among so many, or on the others."""
+
+    def mixes(equation: Any) -> bool:
+        if not any(
+            rows in getattr(v.aval, "shape", ()) for v in equation.invars + equation.outvars
+        ):
+            return False
+        is_reduced = any(size(output) % rows for output in equation.outvars)
+        is_call = any(core.jaxprs_in_params(equation.params))
+        by_place = (
+            equation.primitive.name in kinds.BY_PLACE or equation.params.get("length") == rows
+        )
+        return by_place or (is_reduced and not is_call)
+
+    return rows > 1 and holds(jaxpr, mixes)
+
+
 def takes_modulus(jaxpr: Any) -> bool:
     """Whether it takes the absolute value of a complex number."""
     return any(

@@ -88,6 +88,16 @@ def test_a_step_solves_the_damped_equations_with_the_true_residuals(standard_pro
         (bent, 100, {"bounds": (-1, 1)}, False),
         (lambda x, b: bent(x, b) / len(b[1]) ** 0.5, 100, {}, False),
         (lambda x, b: bent(x, b) - bent(x, b).mean(), 100, {}, False),
+        (lambda x, b: bent(x, b) / jnp.max(b[1]), 100, {}, False),
+        (
+            lambda x, b: bent(x, b) * jax.random.normal(jax.random.key(0), b[1].shape),
+            100,
+            {},
+            False,
+        ),
+        (lambda x, b: jnp.cumsum(bent(x, b)), 100, {}, False),
+        (lambda x, b: jnp.stack([bent(x, b), b[0][:, 0] * x[0]], axis=1), 100, {}, True),
+        (lambda x, b: bent(x, b).squeeze()[:, None], 100, {}, False),
     ],
 )
 def test_when_it_is_taken(residuals, rows, options, taken):

@@ -1,5 +1,8 @@
 """With `data`, a solve works on samples, and answers for all the rows."""
 
+import warnings
+from dataclasses import dataclass
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +13,10 @@ from numpy.testing import assert_allclose
 
 import jaxtr
 from jaxtr import Status
+from jaxtr._api.options import check
+from jaxtr._calls.reading import read
+from jaxtr._driver.stage import Stage
+from jaxtr.methods._newton import Choice
 
 ROWS = 9001
 
@@ -170,6 +177,54 @@ def test_a_row_that_the_sample_lacks_still_limits_the_domain():
     assert_allclose(result.x, scipy.optimize.brentq(slope, 3 + 1e-9, 5), rtol=1e-9)
 
 
+def test_a_stage_that_ends_on_a_sample_cannot_succeed():
+    """The first stage has one step, which reaches the sample's minimum."""
+
+    @dataclass(frozen=True)
+    class Brief(Choice):
+        def choose(self, problem):
+            newton = jaxtr.methods.conic_newton(dense=True, horizon=False, correction=False)
+            return Stage(newton, 1), Stage.of(newton)
+
+    result = jaxtr.minimize(loss, best(DATA) + 0.01, data=DATA, method=Brief(), gtol=1e-9)
+    assert result.success
+    assert_allclose(result.x, best(DATA), atol=1e-9)
+
+
+def test_no_result_lies_above_the_start():
+    """The last row outweighs the others, and is on a plateau at their minimum."""
+    weights = np.zeros(ROWS)
+    weights[-1] = 100 * ROWS
+
+    def fun(x, batch):
+        return jnp.mean((x - 5) ** 2 - batch * jnp.exp(-4 * x**2))
+
+    for steps in (*range(1, 40, 3), 1000):
+        result = jaxtr.minimize(fun, 0.0, data=weights, max_steps=steps)
+        assert result.fun <= fun(0.0, weights) + 1e-12
+    assert result.success
+
+
+def test_a_gradient_that_is_nan_in_a_late_row():
+    values = np.ones(ROWS)
+    values[-1] = 0
+
+    def fun(x, batch):
+        return jnp.mean(x @ x + jnp.sqrt(batch * (1 + x @ x)))
+
+    assert jaxtr.minimize(fun, np.ones(300), data=values).status == Status.NON_FINITE
+
+
+def test_a_result_that_would_depend_on_the_batches_gets_a_warning():
+    with pytest.warns(UserWarning, match="mean over a batch"):
+        read(*check(lambda w, b: jnp.sum(misfit(w, b) ** 2), ZEROS, data=DATA))
+    with pytest.warns(UserWarning, match="change with the length"):
+        read(*check(lambda w, b: misfit(w, b) / len(b[1]), ZEROS, data=DATA, loss="linear"))
+    with warnings.catch_warnings(action="error"):
+        read(*check(jax.jit(loss), ZEROS, data=DATA))
+        read(*check(misfit, ZEROS, data=jax.tree.map(np.ndarray.tolist, DATA), loss="linear"))
+
+
 @pytest.mark.parametrize("row", [0, ROWS - 1])
 def test_a_gap_in_any_row_is_reported_at_once(row):
     targets = np.ma.masked_array(DATA[1], np.arange(ROWS) == row)
@@ -215,9 +270,11 @@ def test_a_batch_of_data_sets():
 
 def test_aux_is_joined_if_it_has_rows_and_averaged_if_not():
     def fun(weights, batch):
-        return loss(weights, batch), {"each": misfit(weights, batch), "mean": batch[0].mean(axis=0)}
+        aux = {"each": misfit(weights, batch), "mean": batch[0].mean(axis=0)}
+        return loss(weights, batch), aux | {"key": jax.random.key(1), "count": jnp.int32(7)}
 
     result = jaxtr.minimize(fun, ZEROS, data=DATA, has_aux=True)
+    assert result.aux["key"] == jax.random.key(1) and result.aux["count"].dtype == np.int32
     assert_allclose(result.aux["each"], misfit(result.x, DATA), atol=1e-12)
     assert_allclose(result.aux["mean"], DATA[0].mean(axis=0), atol=1e-12)
 
