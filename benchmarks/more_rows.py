@@ -64,7 +64,7 @@ def _cost(name: str, seed: int, rows: int) -> tuple[float, float, float]:
     """The warm seconds, the megabytes of the data, and the most that the process held beside it."""
     solve = SOLVES[name](seed, rows)
     assert solve().success or "max_steps" in solve.keywords
-    seconds, _ = timing.clock(solve)
+    seconds = min(timing.clock(solve)[0] for _ in range(2))
     own = sum(array.nbytes for array in solve.keywords["data"]) / 2**20
     return seconds, own, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10 - own
 

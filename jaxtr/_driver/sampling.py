@@ -27,8 +27,8 @@ FIRST_ROWS = 2048
 # A sample is doubled once the next rows gain less than this share of what it gains.
 FAIR_SHARE = 0.5
 # One quasi-Newton step gains too little to tell. They are judged in runs of at least `WINDOW`, and
-# of `WINDOW_SHARE` of those taken on the sample.
-WINDOW, WINDOW_SHARE = 5, 0.1
+# later of `WINDOW_SHARE` of all steps so far, lest chance enlarge the sample as the gains shrink.
+WINDOW, WINDOW_SHARE = 5, 0.05
 
 
 def first_count(stages: Stages, problem: Problem) -> Array | None:
@@ -46,7 +46,7 @@ def begun(problem: Problem, outcome: Outcome, count: Array) -> Outcome:
     """The first outcome, with its sample. All the rows are read once, lest a late one be NaN."""
     point, whole = outcome.point, mean_value(problem, outcome.point.x)
     unknown, zero = jnp.full_like(whole, jnp.inf), jnp.int32(0)
-    sample = Sample(count, point.x, point.value, unknown, zero, zero, jnp.array(False), whole)
+    sample = Sample(count, point.x, point.value, unknown, zero, jnp.array(False), whole)
     spoilt = outcome.running & ~jnp.isfinite(whole)
     return outcome._replace(
         point=point._replace(value=jnp.where(spoilt | ~outcome.running, whole, point.value)),
@@ -123,10 +123,10 @@ def _checked(problem: Problem, outcome: Outcome, least: int) -> _Check:
         count = jnp.minimum(2 * sample.batches, batches)
         unseen = mean_value(on_sample(problem, count), x, sample.batches)
         is_fair = sample.unseen - unseen >= FAIR_SHARE * (sample.value - value)
-        window = jnp.maximum(least, (WINDOW_SHARE * (nit - sample.began)).astype(jnp.int32))
+        window = jnp.maximum(least, (WINDOW_SHARE * nit).astype(jnp.int32))
         kept = sample._replace(x=x, value=value, unseen=unseen, due=nit + window)
         larger = sample._replace(
-            batches=count, x=problem.start, unseen=jnp.full_like(value, jnp.inf), began=nit, due=nit
+            batches=count, x=problem.start, unseen=jnp.full_like(value, jnp.inf), due=nit
         )
         grows = sample.ended | ~is_fair
         # Steps that did the unseen rows harm are taken back.

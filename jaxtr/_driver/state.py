@@ -34,9 +34,8 @@ class Sample(NamedTuple):
     """That of the sample, at `x`."""
     unseen: Array
     """That of the rows that are to be added next. It is infinite until they have been looked at."""
-    began: Array
     due: Array
-    """The steps at which this sample began, and at which it is next compared with those rows."""
+    """The step at which the two are next compared."""
     ended: Array
     """Whether the run can get no further on it."""
     first_value: Array
