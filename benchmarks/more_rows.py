@@ -45,7 +45,7 @@ def _decay(seed: int, rows: int) -> partial:
     def residuals(p: Array, batch: tuple) -> Array:
         return p[0] * jnp.exp(-p[1] * batch[0][:, 0]) + p[2] - batch[1]
 
-    data = _drawn(seed, rows, 1, lambda t, noise: 2 * jnp.exp(-1.5 * t[:, 0]) + 0.1 * noise)
+    data = _drawn(seed, rows, 1, lambda t, noise: 2 * jnp.exp(-1.5 * t[:, 0]) + 1 + noise / 10)
     return partial(jaxtr.least_squares, residuals, np.ones(3), data=data)
 
 

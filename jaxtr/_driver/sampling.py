@@ -86,13 +86,12 @@ class _Check(NamedTuple):
 
 def reviewed(method: Method, problem: Problem, state: State) -> State:
     """Enlarge the sample if that is due, and go on from there with what the model has learnt."""
-    outcome, old = state.outcome, state.outcome.sample
-    assert old is not None and isinstance(method.model, Conic)
-    sample, x, spent, grown = _checked(
-        problem, outcome, 1 if method.model.curvature.exact else WINDOW
-    )
-    outcome = _evaluated(method, problem, outcome, sample.batches, x, grown)
+    assert isinstance(method.model, Conic)
+    window = 1 if method.model.curvature.exact else WINDOW
+    sample, x, spent, grown = _checked(problem, state.outcome, state.progress.best, window)
+    outcome = _evaluated(method, problem, state.outcome, sample.batches, x, grown)
     larger, point = on_sample(problem, sample.batches), outcome.point
+    sample = sample._replace(value=jnp.where(grown, point.value, sample.value))
     fresh, _ = progress.begin(larger, point, method.model.sees_saddles, jnp.array(False))
     fresh = fresh._replace(first=state.progress.first, restarted=state.progress.restarted)
     return State(
@@ -100,42 +99,44 @@ def reviewed(method: Method, problem: Problem, state: State) -> State:
         select(grown, fresh, state.progress),
         outdated(state.model, grown),
         select(grown, method.reference.init(point.value), state.reference),
-        # A sample that was solved to its end has shrunk the region to nothing.
-        select(old.ended, method.radius.init(point), state.radius),
+        select(grown, method.radius.init(point), state.radius),
         select(grown, method.rescue.init(larger, point), state.rescue),
     )
 
 
-def _checked(problem: Problem, outcome: Outcome, least: int) -> _Check:
-    """Evaluate the next rows if that is due, and again after any enlargement.
+def _checked(problem: Problem, outcome: Outcome, best: Point, least: int) -> _Check:
+    """Evaluate the next rows at the best point if that is due, and again after any enlargement.
 
     `least` is the fewest steps between two comparisons.
     """
     assert outcome.sample is not None
-    nit, value, batches = outcome.nit, outcome.point.value, all_batches(problem)
+    nit, value, batches = outcome.nit, best.value, all_batches(problem)
+    window = jnp.maximum(least, (WINDOW_SHARE * nit).astype(jnp.int32))
 
     def is_due(check: _Check) -> Array:
         sample = check.sample
-        return is_partial(problem, sample) & (sample.ended | (nit >= sample.due))
+        has_moved = (nit >= sample.due) & jnp.any(best.x != sample.x)
+        return is_partial(problem, sample) & (sample.ended | has_moved | (sample.unseen == jnp.inf))
 
     def compare(check: _Check) -> _Check:
         sample, x = check.sample, check.x
-        count = jnp.minimum(2 * sample.batches, batches)
+        # A sample of most of the rows would cost nearly as much as all of them.
+        count = jnp.where(3 * sample.batches < batches, 2 * sample.batches, batches)
         unseen = mean_value(on_sample(problem, count), x, sample.batches)
-        is_fair = sample.unseen - unseen >= FAIR_SHARE * (sample.value - value)
-        window = jnp.maximum(least, (WINDOW_SHARE * nit).astype(jnp.int32))
+        fair = FAIR_SHARE * (sample.value - value) + problem.eps * jnp.abs(value)
+        grows = sample.ended | ~(sample.unseen - unseen > fair)
         kept = sample._replace(x=x, value=value, unseen=unseen, due=nit + window)
         larger = sample._replace(
-            batches=count, x=problem.start, unseen=jnp.full_like(value, jnp.inf), due=nit
+            batches=count,
+            x=problem.start,
+            unseen=jnp.full_like(value, jnp.inf),
+            ended=jnp.array(False),
         )
-        grows = sample.ended | ~is_fair
         # Steps that did the unseen rows harm are taken back.
         x = jnp.where(unseen < sample.unseen, x, sample.x)
-        sample = select(grows, larger._replace(ended=jnp.array(False)), kept)
-        return _Check(sample, x, check.work + work(1), check.grown | grows)
+        return _Check(select(grows, larger, kept), x, check.work + work(1), check.grown | grows)
 
-    first = _Check(outcome.sample, outcome.point.x, work(), jnp.array(False))
-    return while_loop(is_due, compare, first)
+    return while_loop(is_due, compare, _Check(outcome.sample, best.x, work(), jnp.array(False)))
 
 
 def on_all_rows(method: Method, problem: Problem, state: State, wanted: Array) -> State:

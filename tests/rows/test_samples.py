@@ -126,6 +126,26 @@ def test_no_batch_is_larger_than_asked_and_the_sample_grows():
     assert samples == sorted(samples) and samples[0] == 2500 and samples[-1] == ROWS
 
 
+def test_a_constant_in_each_row_does_not_change_when_the_sample_grows():
+    inputs, targets = table(columns=30)
+    inputs = inputs * np.logspace(-0.5, 0, 30)
+
+    def fun(weights, batch):
+        return loss(weights, batch) + jnp.mean(batch[2])
+
+    def samples(offsets):
+        seen, data = [], (inputs, targets, offsets)
+        options = {"batch_size": 250, "method": "conic_lbfgs", "max_steps": 40, "x_scale": 1.0}
+        jaxtr.minimize(
+            fun, np.zeros(30), data=data, callback=lambda s: seen.append(s.rows), **options
+        )
+        return seen
+
+    offsets = np.random.default_rng(0).normal(size=ROWS)
+    assert samples(100 * offsets) == samples(-100 * offsets) == samples(0 * offsets)
+    assert len(set(samples(offsets))) > 2
+
+
 def test_a_run_that_is_cut_off_on_a_sample_reports_all_the_rows():
     solve = lambda x0, **more: jaxtr.minimize(loss, x0, data=DATA, method="conic_lbfgs", **more)  # noqa: E731
     for steps in (0, 3):
