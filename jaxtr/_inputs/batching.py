@@ -42,10 +42,10 @@ class Batching:
     def of(cls, data: Any, batch_size: int | None) -> "Batching":
         """By default the batches are equal if they can be, so that only one size is compiled."""
         arrays = jax.tree.leaves(data)
-        mesh, rows = mesh_of(arrays), len(arrays[0])
-        shards = 1 if mesh is None else device_count(mesh, _row_axes(arrays, mesh))
-        shards = math.gcd(shards, rows)
-        shards, rows = (1, rows) if shards > (batch_size or shards) else (shards, rows // shards)
+        shards = _count_shards(arrays)
+        if batch_size is not None and batch_size < shards:
+            shards = 1
+        rows = len(arrays[0]) // shards
         if batch_size is not None:
             return cls(rows, min(batch_size // shards, rows), shards)
         most = min(CPU_BATCH if platform_in_use(arrays) == "cpu" else ACCELERATOR_BATCH, rows)
@@ -158,7 +158,9 @@ class Batching:
         return rows.at[places].set(rows, unique_indices=True)
 
 
-def _row_axes(arrays: list[Array], mesh: Any) -> tuple[str, ...]:
-    """The mesh axes over which the rows may be split. A type names only the explicit ones."""
+def _count_shards(arrays: list[Array]) -> int:
+    """Those into which the rows may be split. A type names only the explicit axes of its mesh."""
+    if (mesh := mesh_of(arrays)) is None:
+        return 1
     named = max(jax.tree.leaves(tuple(sharding_of(array).spec)[:1]) for array in arrays)
-    return (*named, *mesh.auto_axes)
+    return math.gcd(device_count(mesh, (*named, *mesh.auto_axes)), len(arrays[0]))

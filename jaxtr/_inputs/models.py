@@ -35,11 +35,9 @@ def _walk(tree: Any, kind: Kind, nnx: Any) -> Iterator[tuple[Any, Kind]]:
     def is_linen(node: Any) -> bool:
         return isinstance(node, Mapping) and "params" in node and "batch_stats" in node
 
-    marked = (
-        {nnx.Param: Kind.WEIGHT, nnx.BatchStat: Kind.STATISTIC, nnx.Module: Kind.OTHER}
-        if nnx
-        else {}
-    )
+    marked = {}
+    if nnx is not None:
+        marked = {nnx.Param: Kind.WEIGHT, nnx.BatchStat: Kind.STATISTIC, nnx.Module: Kind.OTHER}
     kind = next((own for cls, own in marked.items() if isinstance(tree, cls)), kind)
     for path, node in jax.tree.leaves_with_path(
         tree, lambda node: node is not tree and (isinstance(node, (*marked,)) or is_linen(node))
