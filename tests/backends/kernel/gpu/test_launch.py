@@ -105,3 +105,14 @@ def test_an_exported_program_has_no_ptx():
     solve, starts = batch("Newton", kernel=True)
     exported = jax.export.export(jax.jit(solve), platforms=("cuda",))(starts)
     assert launch.TARGET not in exported.mlir_module()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(absent_card.PLUGIN is None, reason="needs jax-cuda13-pjrt")
+@pytest.mark.parametrize(("rows", "size"), [(20_001, 3), (100, 300)], ids=["samples", "by rows"])
+def test_xla_compiles_a_solve_with_data_for_an_a100(rows, size):
+    def solve(data):
+        start = np.zeros(size, "f4")
+        return jaxtr.least_squares(lambda x, a: jnp.tanh(a @ x) - a[:, 0], start, data=data).x
+
+    assert "while" in absent_card.compiled(solve, np.ones((rows, size), "f4"))
