@@ -117,7 +117,7 @@ class Plan:
             _evidence=evidence,
             _barrier=point.barrier,
             _algebra=outcome.algebra,
-            _sampled=outcome.rows(self.program.problem(operands)),
+            _sampled=outcome.rows(self.program.batches.batching),
             _backend=jnp.int32(Backend.XLA) if outcome.backend is None else outcome.backend,
             **findings(self.program, operands, layout, self.inputs, self.options, outcome),
         )

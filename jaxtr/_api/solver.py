@@ -13,7 +13,6 @@ from jax import Array
 from jaxtr._api.options import check
 from jaxtr._api.result import Result
 from jaxtr._api.solve import Plan, in_pytrees, launch, run
-from jaxtr._calls.batches import typed_like
 from jaxtr._calls.call import Call, Inputs, Reading
 from jaxtr._calls.digests import digest, identity
 from jaxtr._calls.options import Options
@@ -156,11 +155,7 @@ def _stamp(reading: Reading) -> np.ndarray:
 
 
 def _aux(_: Options, inputs: Inputs) -> list[Array]:
-    def aux(places: Array | None) -> list[Array]:
-        function = inputs.functions[inputs.batches.name(places)]
-        return function(typed_like(places, inputs.x0), inputs.x0, *inputs.args)[1]
-
-    return inputs.batches.merged(aux)
+    return inputs.batches.merged(lambda places: inputs.objective(places, inputs.x0)[1])
 
 
 def _begin(plan: Plan, earlier: Outcome | None) -> tuple[_Paused, Result]:

@@ -65,7 +65,7 @@ def read_batches(
     """`trace(places)` for each length of batch and, for residuals, for a single row if it can."""
     batches = Batches(batching)
     functions = {name: trace(places) for name, places in batches.examples(x).items()}
-    if batching is None:
+    if batching is None or (batching.count == 1 and not squares):
         return functions, batches
     single = typed_like(np.zeros(1, np.int32), x)
     try:
@@ -77,8 +77,8 @@ def read_batches(
     divides = _numbers(full) != _numbers(_draft(of_one))
     if batching.count > 1 and batching.size > 1 and divides == squares:
         warn(DIVIDED if squares else SUMMED)
-    mixes = survey.mixes_rows(bodies.bare(full.closed), batching.size * batching.shards)
-    if not squares or divides or mixes:
+    rows = batching.size * batching.shards
+    if not squares or divides or survey.mixes_rows(bodies.bare(full.closed), rows):
         return functions, batches
     return functions | {batches.name(single): of_one}, Batches(batching, has_single_rows=True)
 

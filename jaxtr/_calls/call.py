@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxtr._calls.batches import Batches
+from jaxtr._calls.batches import Batches, typed_like
 from jaxtr._calls.options import Options
 from jaxtr._inputs.interleaving import Interleaving
 from jaxtr._inputs.leaves import Split
@@ -66,6 +66,10 @@ class Inputs(NamedTuple):
     def constraints(self) -> list[str]:
         """Which of "eq" and "ineq" are among the functions."""
         return [name for name in ("eq", "ineq") if name in self.functions]
+
+    def objective(self, places: Array | None, x: list[Array]) -> tuple[list[Array], list[Array]]:
+        """The output and the aux. With `data`, those of the rows at `places`."""
+        return self.functions[self.batches.name(places)](typed_like(places, x), x, *self.args)
 
 
 @dataclass(frozen=True, eq=False)

@@ -72,10 +72,12 @@ def of_objective(output: Any, options: Options, batch: Any = None) -> tuple[list
 
 def _check_rows(residuals: list[Array], rows: int) -> None:
     # With one row, `squeeze` takes the first axis too.
-    for shape in (each.shape for each in residuals if rows > 1 and each.shape[:1] != (rows,)):
+    misfits = [each.shape for each in residuals if each.shape[:1] != (rows,)]
+    if misfits and rows > 1:
         raise ValueError(
             f"With data, each array of residuals must have the batch's {rows:,} rows first, but "
-            f"one has shape {shape}. To add a penalty, give minimize the mean square plus that."
+            f"one has shape {misfits[0]}. To add a penalty, give minimize the mean square "
+            "plus that."
         )
 
 

@@ -14,11 +14,7 @@ from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import is_variable
 from jaxtr._problem import differentiability
 from jaxtr._problem.losses import LOSSES, reweighted, robust
-from jaxtr._problem.problem import (
-    LONG_PROGRAM,
-    MAX_DENSE_SIZE,
-    WarmStart,
-)
+from jaxtr._problem.problem import LONG_PROGRAM, MAX_DENSE_SIZE, WarmStart
 from jaxtr._problem.samples import on_batch
 from jaxtr._problem.units import power_of_two
 from jaxtr._sparsity.finding import refusal
@@ -39,8 +35,7 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
         return inputs.functions[name](layout.unflatten(x), *inputs.args)
 
     def evaluate(places: Array | None, x: Array) -> Any:
-        function = inputs.functions[inputs.batches.name(places)]
-        return function(places, layout.unflatten(x), *inputs.args)
+        return inputs.objective(places, layout.unflatten(x))
 
     def objective(places: Array | None, x: Array) -> tuple[Array, Any]:
         output, aux = evaluate(places, x)
@@ -86,8 +81,8 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
         else functions["fun"]
     )
     fragile = _can_use_differences(own, start.size)
-    program = Program(functions, loss is not None, max(precisions), cost, inputs.structure, fragile)
-    program = replace(program, batches=inputs.batches)
+    squares, eps = loss is not None, max(precisions)
+    program = Program(functions, squares, eps, cost, inputs.structure, fragile, inputs.batches)
     return _with_known_derivatives(program, operands), operands, layout
 
 

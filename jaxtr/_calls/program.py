@@ -81,10 +81,10 @@ class Program:
     cost: float
     structure: Structure | None
     fragile: bool
+    batches: Batches
     mode: differentiability.Mode = "reverse"
     order: int = 3
     constraint_modes: dict[str, differentiability.Mode] = field(default_factory=dict)
-    batches: Batches = Batches()
 
     def evaluate(self, name: str, operands: Operands, x: Array, *others: Array) -> Any:
         """Call one of the functions at a point in the driver's variables."""

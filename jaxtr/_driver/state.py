@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr._inputs.batching import Batching
 from jaxtr._problem.problem import Problem
 from jaxtr._problem.units import Units
 from jaxtr._records.findings import Reason
@@ -73,9 +74,11 @@ class Outcome(NamedTuple):
     sample: Sample | None = None
     """Kept only where `data` is sampled. The point is that of the sample until the run ends."""
 
-    def rows(self, problem: Problem) -> Array | None:
+    def rows(self, batching: Batching | None) -> Array | None:
         """How many the sample has."""
-        return self.sample and problem.data and problem.data.batching.rows_in(self.sample.batches)
+        if self.sample is None or batching is None:
+            return None
+        return batching.rows_in(self.sample.batches)
 
     def reported(self, problem: Problem) -> Report:
         """Its report, given the problem in any units."""

@@ -86,9 +86,8 @@ def watched(
         if port.sends_x:
             x = Layout(operands.captured["callback"], interleaving).unflatten(point.x)
         row = describe(problem, trial, point)
-        news = News(
-            outcome.nit, counts, outcome.iterating, row, point.violation, x, outcome.rows(problem)
-        )
+        rows = outcome.rows(problem.data and problem.data.batching)
+        news = News(outcome.nit, counts, outcome.iterating, row, point.violation, x, rows)
         # Derivative and batching rules admit no effects. The loop needs the answer, and that
         # alone keeps the calls, and keeps them in order.
         answer = jax.ShapeDtypeStruct((), bool)
