@@ -11,6 +11,7 @@ from jaxtr._api.intervals import intervals
 from jaxtr._api.least_squares import least_squares
 from jaxtr._api.minimize import minimize
 from jaxtr._api.result import Result
+from jaxtr._api.root import root
 from jaxtr._api.solver import Solver
 from jaxtr._fitting.curve_fit import curve_fit
 from jaxtr._fitting.fit import Fit
@@ -45,6 +46,7 @@ __all__ = [
     "multistart",
     "parts",
     "problems",
+    "root",
     "sample_starts",
 ]
 

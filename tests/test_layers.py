@@ -14,7 +14,7 @@ LAYERS = [
     {"_problem"},
     {"_sparsity", "_termination"},
     {"parts"},
-    {"_constrained"},
+    {"_constrained", "_roots"},
     {"_driver"},
     {"methods"},
     {"_calls"},

@@ -17,13 +17,13 @@ from jax.flatten_util import ravel_pytree
 
 Function = Callable[[jax.Array], jax.Array]
 
-# Systems of equations are left out: they have no objective.
 FAMILIES = (
     "_unconstrained_minimisation",
     "_bounded_minimisation",
     "_constrained_minimisation",
     "_quadratic_problems",
 )
+SYSTEMS = ("_nonlinear_equations",)
 SMALL_SIZE = 200
 PERTURBATION = 0.2
 
@@ -69,13 +69,13 @@ class Problem:
         return self.x0 * (1 + PERTURBATION * generator.standard_normal(self.x0.size))
 
 
-def load(name: str) -> Problem:
+def load(name: str, families: tuple[str, ...] = FAMILIES) -> Problem:
     """Return the problem of this name. Turns on 64-bit mode, which its data need."""
-    if name not in modules():
-        raise ValueError(f"sif2jax has no minimisation problem named {name!r}.")
+    if name not in modules(families):
+        raise ValueError(f"sif2jax has no such problem named {name!r}.")
     jax.config.update("jax_enable_x64", True)
     _bypass_package_imports()
-    source = getattr(importlib.import_module(modules()[name]), name)()
+    source = getattr(importlib.import_module(modules(families)[name]), name)()
     x0, args = np.asarray(source.y0, dtype=float), source.args
 
     def constraint(index: int) -> Function | None:
@@ -96,10 +96,10 @@ def load(name: str) -> Problem:
 
 
 @functools.cache
-def modules() -> dict[str, str]:
+def modules(families: tuple[str, ...] = FAMILIES) -> dict[str, str]:
     """Map each problem that sif2jax exports to its module, without importing any."""
     found: dict[str, str] = {}
-    for family in FAMILIES:
+    for family in families:
         listing = _package_folder() / "cutest" / family / "__init__.py"
         for node in ast.parse(listing.read_text(encoding="utf-8")).body:
             if isinstance(node, ast.ImportFrom):
@@ -121,7 +121,7 @@ def _bypass_package_imports() -> None:
     if "sif2jax" in sys.modules:
         return
     folder = _package_folder()
-    for parts in [(), ("cutest",), *(("cutest", family) for family in FAMILIES)]:
+    for parts in [(), ("cutest",), *(("cutest", family) for family in (*FAMILIES, *SYSTEMS))]:
         package = ModuleType(".".join(("sif2jax", *parts)))
         package.__path__ = [str(folder.joinpath(*parts))]
         sys.modules[package.__name__] = package

@@ -48,6 +48,7 @@ class Fields:
     _f_scale: Array | None = field(default=None, kw_only=True)
     _names: tuple | None = field(default=None, kw_only=True, metadata={"static": True})
     _loss: str | None = field(default=None, kw_only=True, metadata={"static": True})
+    _seeks_root: bool | None = field(default=None, kw_only=True, metadata={"static": True})
     _absolute: bool | None = field(default=None, kw_only=True, metadata={"static": True})
 
     def __bool__(self) -> bool:

@@ -45,6 +45,8 @@ def value_errors(result: Fields) -> np.ndarray:
 def explain(result: Fields) -> str:
     """How a single solve ended, and what to try."""
     steps = f"{result.nit} step{'' if result.nit == 1 else 's'}"
+    if result._seeks_root and (words := _of_root(result, steps)):
+        return words
     measures = f"optimality {result.optimality:.3g}"
     if is_constrained(result):
         measures += f", violation {result.violation:.3g}"
@@ -104,6 +106,51 @@ def explain(result: Fields) -> str:
             return _blame(result)
 
 
+def _of_root(result: Fields, steps: str) -> str | None:
+    """The same for the endings that differ in the search for a root."""
+    dtype, evidence = result.fun.dtype, _Evidence.of(result)
+    largest = f"the largest residual is {result.violation:.3g}"
+    limit = f"the rounding of {dtype}" if result.gtol is None else f"tol = {result.gtol:.3g}"
+    short = f"{largest}, not within {limit}"
+    match Status(int(result.status)):
+        case Status.CONVERGED:
+            return f"Found a root in {steps}: {largest}, within {limit}."
+        case Status.MAX_STEPS:
+            return (
+                f"Reached the limit on steps or on products after {steps}: {short}. Raise "
+                "max_steps, go on from result.x, or give a looser tol."
+            )
+        case Status.INFEASIBLE if result.nit or evidence.obstacle == Obstacle.INFEASIBLE:
+            return (
+                f"Found no root in {steps}: {short}, and x is a minimum of the residuals within "
+                "any bounds. There may be no root. To look elsewhere, try other starts, as with "
+                "multistart(..., root=True)."
+            )
+        case Status.STALLED:
+            return f"Stalled after {steps}: {short}. {_stall_of_root(result, evidence)}"
+        case Status.NON_FINITE if not _non_finite_entry(result.x) and not np.isfinite(result.fun):
+            return (
+                "fun is not finite at x0. Start inside its domain, keep to it with bounds, and "
+                "check args for NaN and for masked entries."
+            )
+    return None
+
+
+def _stall_of_root(result: Fields, evidence: _Evidence) -> str:
+    wider = "" if result.fun.dtype == np.float64 else ", or use float64"
+    match evidence.obstacle:
+        case Obstacle.NONE:
+            return f"That is zero to the rounding of {result.fun.dtype}: give a looser tol{wider}."
+        case Obstacle.KINK:
+            return "fun has a kink or a jump here, and may have no root."
+        case Obstacle.WRONG_GRADIENT | Obstacle.NOT_FINITE:
+            return _stall(result, evidence, noisy=False)
+    return (
+        "fun may only tend to a limit as x grows. If not, try another start, scale the equations "
+        f"to like sizes, give a tol if x is good enough{wider}."
+    )
+
+
 def _stall(result: Fields, evidence: _Evidence, noisy: bool) -> str:
     """What was seen where a run stalled, and what to try."""
     dtype = result.fun.dtype
@@ -123,7 +170,8 @@ def _stall(result: Fields, evidence: _Evidence, noisy: bool) -> str:
         case Obstacle.KINK:
             return (
                 "The objective has kinks, as from abs, max or a ReLU, where its gradient jumps. "
-                "Then x is usable: it is the best point seen."
+                "Then x is usable: it is the best point seen. For a penalty on abs(x), give l1= "
+                "instead, which finds exact zeros."
             )
         case Obstacle.WRONG_GRADIENT:
             return (
@@ -159,7 +207,8 @@ def _blame(result: Fields) -> str:
     if not np.isfinite(result.fun):
         return (
             f"The objective's value is {result.fun} at x0. Start inside its domain, keep to it "
-            "with bounds, and check args and data for NaN and for masked entries."
+            "with bounds, check args and data for NaN and for masked entries, and check that any l1 "
+            "is not negative or NaN."
         )
     if fault := _non_finite_entry(result.grad):
         return (

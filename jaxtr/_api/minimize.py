@@ -35,6 +35,7 @@ def minimize(
     kernel: bool | str = "auto",
     data: Any = None,
     batch_size: int | None = None,
+    l1: Any = None,
 ) -> Result:
     """Minimise a scalar function of a pytree.
 
@@ -86,6 +87,8 @@ def minimize(
             starts on a sample, which it enlarges as needed.
         batch_size: The most rows to evaluate at once, which bounds the memory. By default it suits
             the device.
+        l1: Adds `sum(l1 * |x|)` to the objective, so that variables can be exactly zero. A scalar,
+            or weights in the form of one side of `bounds`. A key that is left out has none.
 
     Returns:
         The result. A numerical failure is a status, never an exception.
@@ -120,5 +123,6 @@ def minimize(
         kernel=kernel,
         data=data,
         batch_size=batch_size,
+        l1=l1,
     )
     return solve_call(call, options)

@@ -14,6 +14,7 @@ from jaxtr._calls.call import Call
 from jaxtr._calls.options import Options
 from jaxtr._inputs.arrays import admitted
 from jaxtr._inputs.bounds import check_bounds
+from jaxtr._inputs.l1 import check_weights
 from jaxtr._inputs.leaves import is_traced
 from jaxtr._inputs.rows import as_rows
 from jaxtr._inputs.starts import as_start, held_integers, numbers_as_arrays
@@ -26,6 +27,14 @@ from jaxtr.parts import Method
 MethodLike = str | Method | Choice
 # Counts are held in int32, so a larger or an infinite one is cut to this.
 MAX_COUNT = 2**31 - 1
+NOT_FOR_ROOTS = {
+    **dict.fromkeys(("gtol", "rtol", "atol"), "Give tol, the largest residual to accept."),
+    **dict.fromkeys(("eq", "ineq"), "Return every equation from fun, or use minimize."),
+    **dict.fromkeys(
+        ("loss", "f_scale", "l1", "errors", "data", "batch_size"), "Use least_squares."
+    ),
+    "jac": "The derivatives are JAX's.",
+}
 
 
 def find_method(method: MethodLike) -> Method | Choice:
@@ -38,6 +47,14 @@ def find_method(method: MethodLike) -> Method | Choice:
         f"method {method!r} is unknown. Give one of {', '.join(methods.__all__)}, or what the "
         "function of that name in jaxtr.methods returns."
     )
+
+
+def for_root(tol: Any = None, **options: Any) -> dict[str, Any]:
+    """The options of `root`, as those of `check`."""
+    for name in NOT_FOR_ROOTS.keys() & options.keys():
+        raise TypeError(f"root takes no {name}. {NOT_FOR_ROOTS[name]}")
+    tol = None if tol is None else _tolerance("tol", tol, zero_allowed=True)
+    return options | {"gtol": tol, "loss": "linear", "seeks_root": True}
 
 
 def check(
@@ -67,11 +84,14 @@ def check(
     kernel: bool | str = "auto",
     data: Any = None,
     batch_size: int | None = None,
+    l1: Any = None,
+    seeks_root: bool = False,
     **unknown: Any,
 ) -> tuple[Call, Options]:
     """Sort the inputs of a solve into arrays and options, and raise on any misuse."""
     if unknown:
-        known = ", ".join(sorted(check.__kwdefaults__ or ()))
+        names = (check.__kwdefaults__ or {}).keys() - {"seeks_root"}
+        known = ", ".join(sorted(names - NOT_FOR_ROOTS.keys() | {"tol"} if seeks_root else names))
         raise TypeError(f"{min(unknown)} is not an option of this call. The options are {known}.")
     functions = {"eq": eq, "ineq": ineq, "callback": callback, "preconditioner": preconditioner}
     for name, function in {"fun": fun, **functions}.items():
@@ -98,6 +118,14 @@ def check(
     max_steps = check_count("max_steps", max_steps, least=0)
     x0, args = as_start(x0), tuple(args) if type(args) in (tuple, list) else (args,)
     _warn_of_held_integers(x0)
+    if l1 is not None and (eq or ineq or errors):
+        raise ValueError(
+            "l1 cannot be given with errors: a penalised estimate is biased, and its zeros have no "
+            "standard error. Fit the variables that are left again, with the others fixed."
+            if errors
+            else "l1 cannot be given with eq or ineq, only with bounds. Write x as the difference "
+            "of two variables that are not negative, and add their sum to the objective."
+        )
     call = Call(
         fun,
         x0,
@@ -115,6 +143,7 @@ def check(
         None if data is None else as_rows(data),
         check_count("batch_size", batch_size, least=1),
         None if data is None or warm_start is None else warm_start._sampled,
+        None if l1 is None else check_weights(l1, x0),
     )
     lanes = check_count("lanes", lanes, least=1)
     size = max_steps if history else None
@@ -130,6 +159,7 @@ def check(
         sparsity,
         errors,
         kernel,
+        seeks_root,
     )
 
 

@@ -100,7 +100,9 @@ def _variable_rows(result: Fields) -> dict[str, str]:
 
 def _single_rows(result: Fields) -> dict[str, str]:
     rows = {"fun": f"{result.fun:.9g}", "optimality": f"{result.optimality:.3g}"}
-    if is_constrained(result):
+    if result._seeks_root:
+        rows = {"violation": f"{result.violation:.3g}"}
+    elif is_constrained(result):
         rows["violation"] = f"{result.violation:.3g}"
     rows["work"] = (
         f"{result.nit} steps ({result.naccept} accepted), {result.nfev} values, "
@@ -120,7 +122,9 @@ def spread(array: Any, digits: int) -> str:
 
 def _batch_rows(result: Fields) -> dict[str, str]:
     rows = {"fun": spread(result.fun, 9), "optimality": spread(result.optimality, 3)}
-    if is_constrained(result):
+    if result._seeks_root:
+        rows = {"violation": spread(result.violation, 3)}
+    elif is_constrained(result):
         rows["violation"] = spread(result.violation, 3)
     return (
         rows | {"steps": spread(result.nit, 9)} | _tally_row("curvature", result._algebra, ALGEBRAS)

@@ -20,12 +20,14 @@ class Result(Fields):
 
     Attributes:
         x: The answer, with the structure of `x0`. Short of convergence, the best point seen.
-        fun: The objective at `x`.
-        grad: Its gradient at `x`, with `None` for the leaves that are not optimised.
+        fun: The objective at `x`, with any `l1` term. From `root`, half the sum of squares.
+        grad: Its gradient at `x`, with `None` for the leaves that are not optimised. An `l1` term
+            adds nothing to it at zero.
         aux: The objective's second output at `x`, with `has_aux=True`.
         optimality: The largest entry of the gradient: projected under bounds; of the Lagrangian,
-            with complementarity, under constraints.
-        violation: The largest violation of a bound or a constraint.
+            with complementarity, under constraints; of the least subgradient, with `l1`.
+        violation: The largest violation of a bound or a constraint. From `root`, both are the
+            largest residual.
         multipliers: `eq`, `ineq`, `lower` and `upper`, such that
             `∇f = J_eqᵀ eq + J_ineqᵀ ineq + lower − upper`. The last three are never negative.
         status: An integer that compares with `Status`.

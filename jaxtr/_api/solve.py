@@ -55,7 +55,7 @@ class Plan:
     @classmethod
     def of(cls, inputs: Inputs, options: Options) -> "Plan":
         """Pose a call, and check that its method can take it."""
-        program, operands, layout = prepare(inputs, options.loss)
+        program, operands, layout = prepare(inputs, options.loss, options.seeks_root)
         stages = settle(options.method, program.problem(operands))
         operands = with_template(operands, layout, options)
         return cls(program, operands, layout, inputs, options, stages)
@@ -114,6 +114,7 @@ class Plan:
             gtol=operands.gtol,
             max_steps=_max_steps(self.stages, operands),
             noise=noise,
+            _seeks_root=self.options.seeks_root or None,
             _evidence=evidence,
             _barrier=point.barrier,
             _algebra=outcome.algebra,

@@ -149,7 +149,7 @@ def _state(reading: Reading, stamp: Any, paused: _Paused, result: Result) -> Sol
 
 def _stamp(reading: Reading) -> np.ndarray:
     inputs = reading.inputs
-    arrays = jax.tree.leaves((inputs.args, inputs.bounds, inputs.x_scale, inputs.fixed))
+    arrays = jax.tree.leaves((inputs.args, inputs.bounds, inputs.x_scale, inputs.fixed, inputs.l1))
     text = digest((identity(reading), list(map(contents, arrays))))
     return np.frombuffer(bytes.fromhex(text), np.uint32, count=2)
 

@@ -39,6 +39,7 @@ class Call(NamedTuple):
     data: Any = None
     batch_size: int | None = None
     first_rows: Array | None = None
+    l1: Any = None
 
 
 class Inputs(NamedTuple):
@@ -58,6 +59,7 @@ class Inputs(NamedTuple):
     warm_start: WarmStart | None = None
     fixed: list | None = None
     first_rows: Array | None = None
+    l1: list | None = None
     batches: Batches = Batches()
     interleaving: Interleaving | None = None
     structure: Structure | None = None

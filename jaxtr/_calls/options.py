@@ -24,3 +24,10 @@ class Options:
     sparsity: bool | str = "auto"
     errors: bool | str = False
     kernel: bool | str = "auto"
+    seeks_root: bool = False
+    """Whether the residuals must vanish."""
+
+    @property
+    def function_name(self) -> str:
+        """What the entry point calls the caller's function."""
+        return "fun" if self.loss is None or self.seeks_root else "residuals"

@@ -59,7 +59,7 @@ def of_objective(output: Any, options: Options, batch: Any = None) -> tuple[list
     aux = None
     if options.has_aux:
         if not isinstance(output, tuple | list) or len(output) != 2:
-            name = "fun" if options.loss is None else "residuals"
+            name = options.function_name
             raise TypeError(f"With has_aux=True, {name} must return a pair (output, aux).")
         output, aux = output
     if options.loss is None:

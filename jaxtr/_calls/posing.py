@@ -25,7 +25,9 @@ from jaxtr._tracing.closures import Traced, trace
 GRADIENT_COST = 3
 
 
-def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout]:
+def prepare(
+    inputs: Inputs, loss: str | None, seeks_root: bool = False
+) -> tuple[Program, Operands, Layout]:
     """Pose the call on a flat vector. `loss` is `None` except for least squares."""
     layout = Layout(inputs.x0, inputs.interleaving)
     start = layout.flatten(inputs.x0)
@@ -60,6 +62,10 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
         traced["preconditioner"] = trace(precondition, start, start)
 
     captured = {name: values for name, (_, values) in traced.items()}
+    if inputs.l1 is not None:
+        # A traced weight cannot be checked at the door. As NaN, a negative one ends the solve.
+        weights = layout.spread(inputs.l1)
+        captured["l1"] = [jnp.where(weights >= 0, weights, jnp.nan)]
     gtol = None if inputs.gtol is None else inputs.gtol.astype(start.dtype)
     bounds = inputs.bounds and (layout.spread(inputs.bounds[0]), layout.spread(inputs.bounds[1]))
     if inputs.fixed is not None:
@@ -81,8 +87,8 @@ def prepare(inputs: Inputs, loss: str | None) -> tuple[Program, Operands, Layout
         else functions["fun"]
     )
     fragile = _can_use_differences(own, start.size)
-    squares, eps = loss is not None, max(precisions)
-    program = Program(functions, squares, eps, cost, inputs.structure, fragile, inputs.batches)
+    squares, eps, structure = loss is not None, max(precisions), inputs.structure
+    program = Program(functions, squares, eps, cost, structure, fragile, inputs.batches, seeks_root)
     return _with_known_derivatives(program, operands), operands, layout
 
 

@@ -17,6 +17,7 @@ from jaxtr._problem.problem import (
     Problem,
     WarmStart,
     half_squares,
+    with_l1,
 )
 from jaxtr._problem.samples import whole_output
 from jaxtr._problem.units import Units, reciprocal
@@ -34,7 +35,8 @@ class Operands(NamedTuple):
     gtol: Array | None
     max_steps: Array | None
     captured: dict[str, list[Array]]
-    """For each of the program's functions, the `args` and closed-over values that it uses."""
+    """For each of the program's functions, the `args` and closed-over values that it uses.
+    The weights of an L1 term are here too, under "l1", and so have derivatives as those do."""
     warm_start: WarmStart | None = None
     found: Units | None = None
     """The units to pose it in, once they have been found."""
@@ -82,6 +84,7 @@ class Program:
     structure: Structure | None
     fragile: bool
     batches: Batches
+    seeks_root: bool
     mode: differentiability.Mode = "reverse"
     order: int = 3
     constraint_modes: dict[str, differentiability.Mode] = field(default_factory=dict)
@@ -116,6 +119,8 @@ class Program:
 
         def precondition(vector: Array, x: Array) -> Array:
             apply = partial(self.functions["preconditioner"], captured["preconditioner"])
+            if self.seeks_root:
+                return apply(vector * units.root, x * units.x) / units.x
             return units.gradient(apply(vector / units.x, x * units.x))
 
         def weighted(x: Array, caution: Array) -> Array:
@@ -141,13 +146,19 @@ class Program:
             warm = WarmStart(
                 warm.multipliers * (rows * per_root) * per_root, warm.barrier * per_root * per_root
             )
+        smooth, l1 = (lambda x: half_squares(output(x))) if self.least_squares else output, None
+        if "l1" in captured:
+            l1 = captured["l1"][0] * (per_root * units.x) * per_root
+        everywhere = (
+            None if l1 is None else (jnp.full_like(l1, -jnp.inf), jnp.full_like(l1, jnp.inf))
+        )
         return Problem(
-            value=(lambda x: half_squares(output(x))) if self.least_squares else output,
+            value=with_l1(smooth, l1),
             start=start,
             eps=self.eps,
             gtol=operands.gtol,
             residuals=output if self.least_squares else None,
-            bounds=bounds,
+            bounds=bounds or everywhere,
             eq=constraint("eq", units.eq),
             ineq=constraint("ineq", units.ineq),
             precondition=precondition if "preconditioner" in self.functions else None,
@@ -168,6 +179,8 @@ class Program:
             rectified=self.functions["fun"].rectified,
             values_per_gradient={"reverse": 1, "forward": 2}.get(self.mode, 2 * start.size + 1),
             data=data,
+            l1=l1,
+            seeks_root=self.seeks_root,
         )
 
 

@@ -37,7 +37,11 @@ def read(call: Call, options: Options) -> Reading:
     warm = call.warm_start
     warm = warm and warm._replace(multipliers=list(map(jax.tree.leaves, warm.multipliers)))
     fixed = _fixed(call, kinds)
-    limits = bounds, x_scale, call.gtol, call.max_steps, call.f_scale, warm, fixed, call.first_rows
+    l1 = None if call.l1 is None else prefixes.for_each_leaf(call.l1, call.x0, 0.0, "l1")
+    limits = (
+        *(bounds, x_scale, call.gtol, call.max_steps, call.f_scale),
+        *(warm, fixed, call.first_rows, l1),
+    )
 
     batching = None if call.data is None else Batching.of(call.data, call.batch_size)
     tracer = _Tracer(call, options, start, args, batching, {"x": start.emptied()})
@@ -73,7 +77,7 @@ class _Tracer:
         squares, args = self.options.loss is not None, self.args
 
         def objective(places: Any) -> Function:
-            return _trace("residuals" if squares else "fun", self._objective, [places, x], args)
+            return _trace(self.options.function_name, self._objective, [places, x], args)
 
         with full_precision(), joining_the_mesh_of([*x, *args.arrays]):
             functions, batches = read_batches(objective, x, self.batching, squares)

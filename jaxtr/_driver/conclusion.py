@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxtr._driver.stage import Stage, Stages
 from jaxtr._driver.state import Outcome, State
+from jaxtr._problem import orthants
 from jaxtr._problem.problem import Problem
 from jaxtr._problem.rounding import is_inert, is_tiny
 from jaxtr._records.algebra import Algebra
@@ -14,7 +15,7 @@ from jaxtr._records.findings import Obstacle, Reason
 from jaxtr._records.iteration import Point, work
 from jaxtr._records.status import Status
 from jaxtr._subproblems.quadratic import Factorisable, Quadratic
-from jaxtr._termination import certificate, kkt, saddles
+from jaxtr._termination import certificate, kkt, roots, saddles
 from jaxtr._termination.certificate import Certificate, Examination
 from jaxtr._termination.constants import MARGIN
 from jaxtr._termination.decrement import Site
@@ -31,14 +32,16 @@ def conclude(stages: Stages, problem: Problem, state: State) -> tuple[Outcome, A
     outcome, best, stage = state.outcome, state.progress.best, stages[0]
     if problem.gtol is None and stage.method.model.algebra == Algebra.QUASI_NEWTON:
         outcome = outcome._replace(point=_before_excursion(problem, outcome, best))
-    last, reason = outcome.point, outcome.reason
+    (problem, last), reason = orthants.entered(problem, outcome.point), outcome.reason
     own, *later = (each.method.model.sees_saddles for each in stages)
     at_rest = (reason >= Reason.TOLERANCE.value) & (reason <= Reason.NO_PROGRESS.value)
     first_value = state.progress.first[0] if state.progress.first else last.value
     site = Site(problem, last, stage.method.digits, first_value)
 
     hessian, computing = _computed(stage.curvature, problem, last, at_rest)
-    if last.violation is None:
+    if problem.seeks_root:
+        found = _examined_as_root(stage, site, state, at_rest, is_last=not later)
+    elif last.violation is None:
         found, outcome = _examined(stage, site, state, hessian, at_rest, is_last=not later)
     else:
         found = certificate.examine_constrained(site, at_rest)
@@ -52,10 +55,10 @@ def conclude(stages: Stages, problem: Problem, state: State) -> tuple[Outcome, A
         evidence = evidence._replace(obstacle=obstacle)
 
     doubt, looking = success & stage.is_tentative, work()
-    if any(later) and not own:
-        doubt, looking = _may_be_saddle(problem, outcome, hessian, success)
+    if any(later) and not own and not problem.seeks_root:
+        doubt, looking = _may_be_saddle(site, outcome, hessian, success)
     return outcome._replace(
-        point=select(success, last._replace(extra=None), best),
+        point=select(success, outcome.point._replace(extra=None), best),
         status=status,
         work=outcome.work + computing + found.work + looking,
         certificate=evidence,
@@ -95,6 +98,23 @@ def _examined(
     return found._replace(work=found.work + spent), outcome
 
 
+def _examined_as_root(
+    stage: Stage, site: Site, state: State, wanted: Array, is_last: bool
+) -> Examination:
+    """Only the last stage may find that there is none, since that ends the solve."""
+    if not is_last and site.problem.gtol is not None:
+        return Examination(Certificate.blank(site.point.value), work())
+    if not is_last:
+        # Noise is left to a later stage, unless this one would first go back to the start.
+        return roots.examine(site, wanted, admits_noise=stage.restarts)
+    model, hessian, spent = stage.method.model, None, work()
+    # At such a minimum the Jacobian is singular, so that `JᵀJ` would not do.
+    if model.sees_saddles:
+        hessian, spent = model.quadratic(state.model, site.problem, site.point)
+    found = roots.examine_fully(site, hessian, wanted)
+    return found._replace(work=found.work + spent)
+
+
 def _computed(
     curvature: Curvature | None, problem: Problem, point: Point, wanted: Array
 ) -> tuple[Quadratic | None, Array]:
@@ -127,9 +147,9 @@ def _against_start(
 
 
 def _may_be_saddle(
-    problem: Problem, outcome: Outcome, hessian: Quadratic | None, success: Array
+    site: Site, outcome: Outcome, hessian: Quadratic | None, success: Array
 ) -> tuple[Array, Array]:
-    point = outcome.point
+    problem, point = site.problem, site.point
     # A cross-entropy that has rounded to zero is as low as it can be.
     success &= ~((point.value == 0) & (point.optimality > 0))
     # A start or a ridge that is exactly level gives a gradient method nothing to go by.

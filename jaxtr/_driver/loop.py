@@ -12,6 +12,7 @@ from jaxtr._driver.sampling import unless_partial
 from jaxtr._driver.stage import Stage
 from jaxtr._driver.start import first_point
 from jaxtr._driver.state import Outcome, State
+from jaxtr._problem import orthants
 from jaxtr._problem.problem import Problem
 from jaxtr._problem.rounding import has_settled, is_tiny, typical_sizes
 from jaxtr._records.algebra import Algebra
@@ -73,20 +74,25 @@ class Driver:
 
     def iterate(self, state: State) -> State:
         """Try one step."""
-        method, problem, outcome = self.method, self.problem, state.outcome
+        method, outcome = self.method, state.outcome
+        problem, old = self.problem, outcome.point
+        if not method.model.takes_l1:
+            problem, old = orthants.entered(problem, old)
 
-        step, model, planning, rescued = self._propose(state)
-        new, evaluating = method.model.advance(model, problem, outcome.point, step)
+        step, model, planning, rescued = self._propose(problem, state, old)
+        new, evaluating = method.model.advance(model, problem, old, step)
         if (known := outcome.noise) is not None:
-            known, probing = noise.observe(problem, known, outcome.point, new)
+            known, probing = noise.observe(problem, known, old, new)
             problem, evaluating = replace(problem, noise=known.level), evaluating + probing
-        trial = self._judge(problem, state._replace(model=model), new, step, rescued)
+        trial = self._judge(problem, state._replace(model=model), old, new, step, rescued)
         accepted, rescue = method.rescue.review(state.rescue, trial)
         # At a stationary point a step counts only if it follows negative curvature.
         counts = ~state.progress.stationary | step.concave
         trial = trial._replace(accepted=optimisation_barrier(accepted & new.finite & counts))
 
-        point = select(trial.accepted, new, outcome.point)
+        # What a model adds to a trial's point is kept only if it evaluates all points so.
+        kept = new if old.extra is not None else new._replace(extra=None)
+        point = select(trial.accepted, orthants.left(problem, kept, self.problem), outcome.point)
         model = method.model.update(model, problem, trial)
         reference = method.reference.update(state.reference, method.model.merit(new))
         reference = select(trial.accepted, reference, state.reference)
@@ -129,9 +135,11 @@ class Driver:
         unseen = self._is_matrix_free or (far & saddles.has_zero_slope(problem, point))
         return progress.Signs(stuck, exhausted, trial.step.concave | (trial.accepted & unseen))
 
-    def _propose(self, state: State) -> tuple[Step, Any, Array, Array]:
+    def _propose(
+        self, problem: Problem, state: State, point: Point
+    ) -> tuple[Step, Any, Array, Array]:
         """Return the rescue's step if one is pending, or else the model's."""
-        method, problem, point = self.method, self.problem, state.outcome.point
+        method = self.method
         radius = partial(method.radius.size, state.radius)
         stationary = state.progress.stationary
 
@@ -147,10 +155,10 @@ class Driver:
         return *cond(rescuing, lambda: (step, state.model, work()), solve), rescuing
 
     def _judge(
-        self, problem: Problem, state: State, new: Point, step: Step, rescued: Array
+        self, problem: Problem, state: State, old: Point, new: Point, step: Step, rescued: Array
     ) -> Trial:
         """Compare the actual decrease with the predicted one. A NaN anywhere means rejection."""
-        method, old = self.method, state.outcome.point
+        method = self.method
         decrease, step = method.model.decrease(state.model, problem, old, new, step)
         decrease = optimisation_barrier(
             jnp.where(new.finite & ~jnp.isnan(decrease), decrease, -jnp.inf)

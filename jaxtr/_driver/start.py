@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._driver import sizing
-from jaxtr._linalg.vectors import irregular
+from jaxtr._linalg.vectors import irregular, max_norm
 from jaxtr._problem.problem import Problem
 from jaxtr._problem.rounding import typical_sizes
 from jaxtr._problem.units import Units
@@ -45,6 +45,9 @@ def first_point(model: Model, problem: Problem, latitude: float) -> Start:
         here = problem.in_units(units)
         point, more = evaluate(units, jnp.where(left == 2, _beside(here, point), here.start))
         hopeful = ~point.finite & ((left < 3) | jnp.isfinite(point.value))
+        if problem.seeks_root:
+            # Zero is a common start, and often one where every equation is level.
+            hopeful |= (point.optimality > 0) & (max_norm(point.grad) == 0)
         onward = jnp.where(hopeful, jnp.minimum(left, 3) - 1, 0)
         if on_trial:
             odd = (left == 4) & ~sizing.are_suitable(problem, point, latitude)

@@ -24,6 +24,7 @@ INSTEAD = {
     "scale_covar": "Give absolute_sigma=True to leave the errors unscaled.",
     "args": "Let the model close over them, or put them in xdata.",
     "errors": "It always finds them. See absolute_sigma.",
+    "l1": "A penalised estimate has no standard errors. Use least_squares.",
     "has_aux": "Use least_squares.",
     "data": "It takes xdata and ydata whole. To read rows in batches, use least_squares.",
 }
@@ -67,7 +68,7 @@ def translated(options: dict[str, Any]) -> dict[str, Any]:
             options.pop(name, None)
     for name in INSTEAD.keys() & options.keys():
         given = options.pop(name)
-        if given is not None and (name in ("weights", "scale_covar", "data") or given):
+        if given is not None and (name in ("weights", "scale_covar", "data", "l1") or given):
             raise TypeError(f"curve_fit takes no {name}. {INSTEAD[name]}")
     return options
 

@@ -25,6 +25,7 @@ from jaxtr._inputs.layout import Layout
 from jaxtr._linalg import symmetric
 from jaxtr._linalg.balancing import estimated_inverse_diagonal, inverse_root
 from jaxtr._linalg.vectors import after, irregular, max_norm
+from jaxtr._problem import orthants
 from jaxtr._problem.derivatives import columns
 from jaxtr._problem.problem import Problem
 from jaxtr._records.iteration import Point
@@ -107,9 +108,9 @@ class Conditions:
     @cached_property
     def active(self) -> tuple[Array, Array, Array]:
         """Which lower bounds, upper bounds and inequalities hold the solution in place."""
-        point = lax.stop_gradient(self.point)
+        smooth, point = orthants.entered(self._problem, lax.stop_gradient(self.point))
         x, multipliers = point.x, point.multipliers
-        lower, upper = self._problem.bounds or (-jnp.inf, jnp.inf)
+        lower, upper = smooth.bounds or (-jnp.inf, jnp.inf)
         inequalities = jnp.zeros(0, bool)
         if multipliers is None:
             force, at_lower, at_upper = point.grad, x <= lower, x >= upper

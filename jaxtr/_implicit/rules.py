@@ -11,6 +11,7 @@ from jax.custom_derivatives import zero_from_primal
 
 from jaxtr._calls.program import Operands, Program
 from jaxtr._driver.state import Outcome
+from jaxtr._implicit import roots
 from jaxtr._implicit.conditions import Conditions, Parameters, blank, differentiable_in
 from jaxtr._implicit.tangents import guarded, perturbed, pick, substitute
 from jaxtr._inputs.layout import Layout
@@ -55,6 +56,8 @@ def _changes(
     moves = perturbed(tangent.captured), perturbed(tangent.bounds)
     if not any(moves):
         return {}
+    if roots.suits(program, operands):
+        return roots.changes(program, operands, moves[0], outcome.point.x, is_sound(outcome.status))
     inputs = pick(operands.captured, moves[0]), pick(operands.bounds, moves[1])
     conditions = Conditions(program, operands, outcome.point, inputs[0])
     lagrangian, size = conditions.lagrangian, operands.start.size

@@ -80,9 +80,9 @@ def irregular(like: Array, seed: Array | int = 0) -> Array:
     return jnp.asarray((mixed >> 8).astype(like.dtype) / 2**23 - 1, like.dtype)
 
 
-def uneven(like: Array) -> Array:
+def uneven(like: Array, seed: Array | int = 0) -> Array:
     """The same, with no entry below a half in size."""
-    shares = irregular(like)
+    shares = irregular(like, seed)
     return shares / 2 + jnp.where(shares > 0, 0.5, -0.5)
 
 

@@ -22,6 +22,7 @@ def multistart(
     *,
     start_axis: int | None = 0,
     least_squares: bool = False,
+    root: bool = False,
     chunk_size: int | None = None,
     progress: bool = False,
     **options: Any,
@@ -45,6 +46,7 @@ def multistart(
         start_axis: The batch axis of `starts`, or `None` for one start that all members share.
         least_squares: Whether `fun` returns residuals, as for `jaxtr.least_squares`. Its `loss`
             and `f_scale` are then options too.
+        root: Whether `fun` is to be zero, as for `jaxtr.root`, whose options it then takes.
         chunk_size: How many members to solve at a time. A checkpoint keeps its first one.
         progress: Show a bar that advances with each chunk.
         **options: Any other option of `minimize`, which all members share.
@@ -58,7 +60,7 @@ def multistart(
         >>> round(float(results.best().x), 2), len(results.distinct())
         (-1.03, 2)
     """
-    options = with_loss(options, least_squares)
+    options = with_loss(options, least_squares, root)
     execution = Execution.of(mesh, checkpoint, chunk_size, progress)
     mesh, size = execution.mesh, execution.chunk_size
     with execution.own_mesh():

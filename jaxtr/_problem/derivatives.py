@@ -9,10 +9,13 @@ from jax import Array
 from jaxtr._linalg.factor import TINY
 from jaxtr._problem.problem import Function, Problem
 from jaxtr._problem.samples import on_batch
+from jaxtr._tracing.narrowing import narrowed
 from jaxtr._xla.marks import unit_tangents
 
 # Columns are computed in groups whose intermediate values have about this many entries in all.
 MAX_GROUP_ENTRIES = 2**25
+# With more unit vectors than this, a product of a matrix with each is taken as its column.
+MAX_MULTIPLIED = 64
 # A row of the Jacobian takes a pass backwards, which costs about this many passes forwards.
 ROW_COST = 1.5
 
@@ -21,11 +24,16 @@ def columns(linear: Callable[[Array], Array], problem: Problem, like: Array | No
     """A linear map's images of the unit vectors, one in each row. They are `like` the variables."""
     zeros = jnp.zeros_like(problem.start if like is None else like)
     group = max(int(MAX_GROUP_ENTRIES / max(on_batch(problem).cost, 1)), 1)
+    is_long = zeros.size > MAX_MULTIPLIED and not problem.sharded
+
+    def image(unit: Array) -> Array:
+        return (narrowed(linear, unit, 1) if is_long else linear)(unit)
+
     if group >= zeros.size:
-        return jax.vmap(linear)(unit_tangents(zeros.size, zeros.dtype) + zeros)
+        return jax.vmap(image)(unit_tangents(zeros.size, zeros.dtype) + zeros)
     indices = jnp.arange(zeros.size)
     return jax.lax.map(
-        lambda i: linear(jnp.where(indices == i, 1, zeros)), indices, batch_size=group
+        lambda i: image(jnp.where(indices == i, 1, zeros)), indices, batch_size=group
     )
 
 

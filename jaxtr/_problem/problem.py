@@ -77,6 +77,11 @@ def half_squares(residuals: Array) -> Array:
     return total(residuals**2) / 2
 
 
+def with_l1(smooth: Function, l1: Array | None) -> Function:
+    """`smooth` plus `Σ l1 |x|`, whose slope at zero is taken as zero."""
+    return smooth if l1 is None else lambda x: smooth(x) + dot(l1 * jnp.sign(x), x)
+
+
 def lagrangian(value: Array, multipliers: Array, constraints: Array) -> Array:
     """`f − λᵀc`. A sparse one is known by the order of its sums, so it is written only here."""
     return value - dot(multipliers, constraints)
@@ -99,7 +104,7 @@ class Problem:
     gtol: Array | None = None
     """In the caller's units."""
     residuals: Function | None = None
-    """For least squares: `value` is half the sum of their squares."""
+    """For least squares: `value` is half the sum of their squares, plus any L1 term."""
     bounds: tuple[Array, Array] | None = None
     eq: Function | None = None
     ineq: Function | None = None
@@ -140,6 +145,12 @@ class Problem:
     data: Data | None = None
     single_rows: SingleRows | None = None
     """For one batch of the data, if its residuals can be had row by row."""
+    l1: Array | None = None
+    """The weights of an L1 term, which is part of `value`. With them there are always `bounds`."""
+    signs: Array | None = None
+    """Those of the orthant that the `bounds` keep to, if they make that term smooth."""
+    seeks_root: bool = False
+    """Whether the residuals must vanish. A point's `optimality` is then the largest of them."""
 
     @property
     def size(self) -> int:
@@ -189,7 +200,30 @@ class Problem:
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         """Both, fenced off from their neighbours, so that every use compiles to the same code."""
         value, grad = optimisation_barrier(jax.value_and_grad(self.value)(optimisation_barrier(x)))
-        return value, self.with_fallback(self.value, x, grad, jnp.isfinite(value))
+        grad = self.with_fallback(self.value, x, grad, jnp.isfinite(value))
+        return value, grad if self.signs is None else grad + self.slopes_at_zero(x)
+
+    def slopes_at_zero(self, x: Array) -> Array:
+        """Those of the L1 term in the variables that are zero, from within its orthant."""
+        assert self.l1 is not None and self.signs is not None
+        return jnp.where(x == 0, self.l1 * self.signs, 0)
+
+    def point(self, x: Array) -> Point:
+        """Evaluate it."""
+        if self.seeks_root:
+            return self.point_and_residuals(x)[0]
+        value, grad = self.value_and_grad(x)
+        return Point(x, value, grad, self.measure(self.projected(x, grad)))
+
+    def point_and_residuals(self, x: Array) -> tuple[Point, Array]:
+        """The same in the search for a root, which the squares of tiny residuals would hide."""
+        assert self.residuals is not None
+        residuals, pull_back = jax.vjp(self.residuals, optimisation_barrier(x))
+        residuals, grad = optimisation_barrier((residuals, pull_back(residuals)[0]))
+        value, largest = half_squares(residuals), max_norm(residuals)
+        grad = self.with_fallback(self.value, x, grad, jnp.isfinite(value))
+        optimality = largest if self.gtol is None else largest * self.units.root
+        return Point(x, value, grad, optimality), residuals
 
     def with_fallback(
         self, function: Function, x: Array, slopes: Array, wanted: Any = True
@@ -214,7 +248,9 @@ class Problem:
         return jnp.where(step <= nearly * (lower - x), lower, inside)
 
     def projected(self, x: Array, grad: Array) -> Array:
-        """The gradient, without the entries that push against an active bound."""
+        """The least subgradient, without the entries that push against an active bound."""
+        if self.l1 is not None and self.signs is None:
+            grad -= jnp.where(x == 0, jnp.clip(grad, -self.l1, self.l1), 0)
         box = self.box(x)
         return grad if box is None else jnp.where(box.blocks(-grad), 0, grad)
 
@@ -225,7 +261,11 @@ class Problem:
     def posed(self, point: Point) -> Point:
         """A point in the caller's units."""
         optimality, violation = point.reported or (None, point.violation)
-        if optimality is None:
+        if self.seeks_root:
+            optimality = violation = point.optimality * (
+                self.units.root if self.gtol is None else 1
+            )
+        elif optimality is None:
             optimality = max_norm(self.units.gradient(self.projected(point.x, point.grad)))
         fields = self.units.converted(point._asdict())
         return Point(**fields, optimality=optimality, violation=violation)

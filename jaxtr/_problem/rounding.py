@@ -14,6 +14,20 @@ def typical_sizes(problem: Problem, x: Array) -> Array:
     return jnp.maximum(jnp.abs(x), size_or_one(problem.start))
 
 
+def least_sizes(problem: Problem) -> Array:
+    """What stands for the size of a variable near zero. A far start must not enlarge it."""
+    return jnp.minimum(size_or_one(problem.start), problem.floor)
+
+
+def resolved_sizes(problem: Problem, x: Array) -> Array:
+    """The sizes to whose last digit a root is sought.
+
+    One near zero takes up the rounding of the others, but no more than its own start would have.
+    """
+    least = least_sizes(problem)
+    return jnp.maximum(jnp.abs(x), jnp.clip(max_norm(x), problem.eps * least, least))
+
+
 def too_close_to_tell(problem: Problem, value: Array, change: Array) -> Array:
     """Whether a change could be noise, or rounding in a value that lost a third of its digits."""
     rounding = change <= problem.eps ** (2 / 3) * jnp.abs(value)

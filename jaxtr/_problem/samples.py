@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.vectors import dot, finite_or_zero
-from jaxtr._problem.problem import Data, Problem, SingleRows, half_squares
+from jaxtr._problem.problem import Data, Problem, SingleRows, half_squares, with_l1
 from jaxtr._xla.control import vary, varying_axes, zeros_like
 from jaxtr._xla.settings import solver_settings
 
@@ -34,10 +34,10 @@ def on_batch(problem: Problem, places: Array | None = None) -> Problem:
 
     batch = replace(problem, data=None, cost=share * problem.cost)
     if problem.residuals is None:
-        return replace(batch, value=lambda x: data.output(places, x))
+        return replace(batch, value=with_l1(lambda x: data.output(places, x), problem.l1))
     return replace(
         batch,
-        value=lambda x: half_squares(residuals(places, x)),
+        value=with_l1(lambda x: half_squares(residuals(places, x)), problem.l1),
         residuals=lambda x: residuals(places, x),
         single_rows=SingleRows(residuals, places, len(places)) if data.has_single_rows else None,
     )

@@ -90,7 +90,13 @@ def compressed(patterns: Patterns) -> Compressed:
         gathers = colouring.cheapest(lifting.gathers, np.inf, patterns.forward)
         if gathers is None:
             raise NotSparse("its gathers would need too many colours to fit in memory")
-    lower = _lower(terms.formula(0), None if gathers is None else gathers.formula(1), patterns)
+    whole = _chained(terms.formula(0), None if gathers is None else gathers.formula(1), patterns)
+    budget, jacobian = (
+        patterns.context.budget,
+        whole if squares and whole.pattern.shape[0] == size else None,
+    )
+    lower = formulas.lower_gram(whole, budget) if squares else whole.rearranged(sparse.tril)
+    lower = lower.with_diagonal()
     leading = lower.pattern[:size, :size]
     if leading.nnz > size * max(size / 4, FULL_ROWS):
         raise NotSparse("it is dense: each variable meets most of the others")
@@ -98,7 +104,17 @@ def compressed(patterns: Patterns) -> Compressed:
     facts = squares, size, patterns.sites, chosen, full.tolist()
     digest = digest_of(filter(None, (terms, gathers)), *facts)
     return Compressed(
-        squares, size, patterns.sites, chosen, full, terms, gathers, lower, leading, digest
+        squares,
+        size,
+        patterns.sites,
+        chosen,
+        full,
+        terms,
+        gathers,
+        lower,
+        jacobian,
+        leading,
+        digest,
     )
 
 
@@ -124,8 +140,8 @@ def digest_of(colourings: Iterable[Colouring], *facts: Any) -> bytes:
     return digest.digest()
 
 
-def _lower(terms: Formula, gathers: Formula | None, patterns: Patterns) -> Formula:
-    """The lower triangle of the curvature, by the chain rule through the gathers."""
+def _chained(terms: Formula, gathers: Formula | None, patterns: Patterns) -> Formula:
+    """The Jacobian or the Hessian, by the chain rule through the gathers."""
     outer, budget = terms.pattern.shape[1], patterns.context.budget
     if gathers is not None:
         outer -= gathers.pattern.shape[0]
@@ -134,6 +150,4 @@ def _lower(terms: Formula, gathers: Formula | None, patterns: Patterns) -> Formu
             terms = formulas.product(terms, chain, budget)
             if not patterns.squares:
                 terms = formulas.product(terms.rearranged(lambda m: m.T), chain, budget)
-    if patterns.squares:
-        return formulas.lower_gram(terms.rearranged(lambda m: m[:, :outer]), budget).with_diagonal()
-    return terms.rearranged(lambda m: sparse.tril(m[:outer, :outer])).with_diagonal()
+    return terms.rearranged(lambda m: m[:, :outer] if patterns.squares else m[:outer, :outer])

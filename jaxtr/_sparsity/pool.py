@@ -19,7 +19,7 @@ W = TypeVar("W")
 MAX_IDLE, MAX_IDLE_ENTRIES = 64, 2**24
 
 _idle: dict[tuple[Hashable, bytes], Any] = {}
-"""By structure and ticket, with the most recent last."""
+"""By kind and structure, and by ticket, with the most recent last."""
 _lock = threading.Lock()
 
 
@@ -32,9 +32,10 @@ def lent(
     old: bytes | None = None,
 ) -> Iterator[W]:
     """A workspace that holds these derivatives. `old` is the ticket of those that they replace."""
+    family = kind, structure
     with _lock:
-        workspace: Any = _idle.pop((structure, ticket), None)
-        spare = None if workspace or old is None else _spare(structure, old)
+        workspace: Any = _idle.pop((family, ticket), None)
+        spare = None if workspace or old is None else _spare(family, old)
     if arriving := workspace is None:
         if not derivatives:
             raise Forgotten
@@ -42,15 +43,15 @@ def lent(
         workspace.assemble(derivatives, begins=not any(old or b""))
     yield workspace
     with _lock:
-        _idle[structure, ticket] = workspace
+        _idle[family, ticket] = workspace
         while arriving and (len(_idle) > MAX_IDLE or _held() > MAX_IDLE_ENTRIES):
             del _idle[next(iter(_idle))]
 
 
-def _spare(structure: Hashable, old: bytes) -> Any:
+def _spare(family: Hashable, old: bytes) -> Any:
     """The solve's own workspace; or, for a solve that begins, the one that was idle longest."""
-    tickets = (ticket for own, ticket in _idle if own == structure)
-    return _idle.pop((structure, old if any(old) else next(tickets, old)), None)
+    tickets = (ticket for own, ticket in _idle if own == family)
+    return _idle.pop((family, old if any(old) else next(tickets, old)), None)
 
 
 def _held() -> int:

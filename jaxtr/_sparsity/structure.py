@@ -55,6 +55,8 @@ class Compressed:
     gathers: Colouring | None
     lower: Formula
     """The lower triangle, among the variables and then the sums."""
+    jacobian: Formula | None
+    """That of a square system, in the variables and then the sums, but for its full rows."""
     leading: Pattern
     """The pattern of its part among the variables, with a full diagonal."""
     digest: bytes = field(repr=False)

@@ -37,6 +37,13 @@ MAX_CANCELLATION = 100
 IDLE = 10
 """Multipliers that shrink the gradient by no more than this factor are taken for rounding."""
 
+# Success at a root
+
+ROOT_REACH = 128
+"""A move of this many roundings of `x` shows what one does to each equation."""
+LOPSIDED = 0.25
+"""The share of its digits that an equation may lose to the rounding of a larger one."""
+
 # Noise (Moré and Wild 2011)
 
 PROBES = 8

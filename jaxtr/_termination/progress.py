@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxtr._linalg.vectors import dot, max_norm
 from jaxtr._problem.problem import Problem
-from jaxtr._problem.rounding import is_tiny, too_close_to_tell
+from jaxtr._problem.rounding import is_tiny, too_close_to_tell, typical_sizes
 from jaxtr._records.findings import Reason
 from jaxtr._records.iteration import Point, Trial
 from jaxtr._termination import kkt
@@ -136,7 +136,7 @@ def _has_vanished(problem: Problem, trial: Trial, first_optimality: Array) -> Ar
     """Whether the value has rounded to zero, as a cross-entropy does on data that it separates."""
     flat = (trial.old.value == 0) & (trial.new.value == 0) & trial.accepted
     faded = trial.new.optimality <= problem.eps ** (2 / 3) * first_optimality
-    return flat & faded & ~is_tiny(problem, trial.new.x, trial.displacement)
+    return flat & faded & ~is_tiny(problem, typical_sizes(problem, trial.new.x), trial.displacement)
 
 
 def _has_run_away(problem: Problem, point: Point) -> Array:

@@ -17,17 +17,19 @@ def meets_gtol(point: Point, gtol: Array | float) -> Array:
     return optimality <= gtol if violation is None else (optimality <= gtol) & (violation <= gtol)
 
 
+def is_within_error(certificate: Certificate) -> Array:
+    """Whether what remains is within a small multiple of the error."""
+    return (certificate.remaining <= MARGIN * certificate.error) & jnp.isfinite(certificate.error)
+
+
 def verdict(point: Point, gtol: Array | None, certificate: Certificate, reason: Array) -> Array:
     """The `Status` of a run that stopped at `point` for this `Reason`.
 
     With a `gtol`, success is the first-order conditions. With none, the decrease that remains must
     be within a small multiple of the error in the value. The reason only names a failure.
     """
-    remaining, error, obstacle = certificate
-    if gtol is None:
-        optimal = (remaining <= MARGIN * error) & jnp.isfinite(error)
-    else:
-        optimal = meets_gtol(point, gtol)
+    optimal = is_within_error(certificate) if gtol is None else meets_gtol(point, gtol)
+    obstacle = certificate.obstacle
     return first_of(
         (optimal & point.finite & (obstacle == Obstacle.NONE.value), Status.CONVERGED),
         (reason == Reason.DIVERGED.value, Status.UNBOUNDED),

@@ -10,8 +10,10 @@ from jaxtr.methods._constrained import interior_point
 from jaxtr.methods._long_runs import affordable_pairs, for_long_runs, is_cheap, limited_memory
 from jaxtr.methods._newton import Choice, conic_lbfgs, conic_newton
 from jaxtr.methods._residuals import MAX_DENSE_WORK, for_residuals
+from jaxtr.methods._roots import for_roots
 from jaxtr.methods._self_scaled import MAX_MEMORY, MIN_MEMORY
 from jaxtr.methods._sparse import pays_at_once
+from jaxtr.methods._working_set import on_working_set
 from jaxtr.parts import Method
 from jaxtr.parts.curvature import Curvature, Hessian, HessianProducts
 
@@ -49,9 +51,11 @@ class _Auto(Choice):
     def choose(self, problem: Problem) -> Stages:
         if problem.has_constraints:
             return (Stage.of(interior_point(problem)),)
+        if problem.seeks_root:
+            return for_roots(problem)
         if problem.residuals is not None and (stages := for_residuals(problem)):
             return stages
-        return *by_rows(problem), *_for_values(problem)
+        return *by_rows(problem), *on_working_set(problem), *_for_values(problem)
 
 
 def _for_values(problem: Problem) -> Stages:

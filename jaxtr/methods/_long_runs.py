@@ -37,7 +37,8 @@ def affordable_pairs(problem: Problem) -> int:
 def limited_memory(problem: Problem, memory: int) -> Method:
     """`conic_lbfgs`. Where a long memory is affordable, so is learning each variable's scale."""
     method = conic_lbfgs(memory=memory)
-    if memory < LONG_MEMORY or problem.precondition is not None:
+    # Under an L1 term the free variables keep changing, and their scales are not learnt.
+    if memory < LONG_MEMORY or problem.precondition is not None or problem.l1 is not None:
         return method
     assert isinstance(method.model, Conic)
     return replace(method, model=replace(method.model, curvature=LongMemoryBFGS(memory)))

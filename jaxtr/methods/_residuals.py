@@ -49,14 +49,17 @@ def for_residuals(problem: Problem) -> Stages:
     """
     if ever_pays(problem):
         return by_price(problem, SPARSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON)
+    if problem.l1 is not None and problem.size > TINY:
+        # A whole Jacobian is mostly of variables that stay at zero.
+        return ()
     dense, free = DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON
     batch = on_batch(problem)
-    fits, small, price = _has_room(batch), _is_small(batch), _price(batch)
+    fits, small, price = has_room(batch), _is_small(batch), _price(batch)
     if problem.data is not None and not (fits and small):
         return ()
     learner = for_long_runs(problem) if problem.size > TINY else None
 
-    if fits and small and learner is None and _steered(batch):
+    if fits and small and learner is None and problem.l1 is None and _steered(batch):
         # Only the true curvature shows a saddle, or a minimum at which the Jacobian is singular.
         return Stage.of(SMALL_FIT), Stage(PLAIN_NEWTON, steps=0)
     if fits and (small or price <= AFFORDABLE):
@@ -73,7 +76,7 @@ def for_residuals(problem: Problem) -> Stages:
     return Stage.of(free), Stage(dense, steps=0)
 
 
-def _has_room(problem: Problem) -> bool:
+def has_room(problem: Problem) -> bool:
     """Whether a dense Jacobian fits in memory. To factorise one gathers it on one device."""
     size, rows = problem.size, count_residuals(problem)
     fits = passes(problem)[0] * problem.cost <= MAX_DENSE_WORK

@@ -96,7 +96,7 @@ class Conic(ReleasedMembers):
             raise ValueError("method: this method cannot take eq or ineq. Use method='auto'.")
         if problem.bounds is not None and not self.subproblem.takes_bounds:
             raise ValueError(
-                "method: this method cannot take bounds or fixed. Use 'auto', 'conic_newton' "
+                "method: this method cannot take bounds, fixed or l1. Use 'auto', 'conic_newton' "
                 "or 'conic_lbfgs'."
             )
         order = max(self.curvature.order, self.horizon.order, 3 if self.correction else 1)
@@ -128,6 +128,8 @@ class Conic(ReleasedMembers):
             # from then on. Shrinking the region instead would stop every other variable too.
             landed = (trial.new.x == problem.bounds[0]) | (trial.new.x == problem.bounds[1])
             blamed = ~trial.new.finite & landed & (trial.displacement != 0)
+            # The zero of an L1 term must stay within reach.
+            blamed &= problem.l1 is None or trial.new.x != 0
             state = state._replace(room=jnp.where(blamed, WARY_SHARE, state.room))
         return state._replace(
             curvature=self.curvature.learn(state.curvature, secant, trial),

@@ -34,6 +34,11 @@ class Model:
         """How it holds its curvature, for the printed result."""
         return Algebra.DENSE if "factor" in self.provides else Algebra.UNKNOWN
 
+    @property
+    def takes_l1(self) -> bool:
+        """Whether it deals with an L1 term itself. If not, each step is within one orthant."""
+        return False
+
     def check(self, problem: Problem) -> None:
         """Raise `ValueError`, with the reason, if the problem is not one that it can take."""
 
@@ -74,9 +79,7 @@ class Model:
 
     def evaluate(self, problem: Problem, x: Array) -> tuple[Point, Array]:
         """Return the point at `x`, and the `work` done."""
-        value, grad = problem.value_and_grad(x)
-        point = Point(x, value, grad, problem.measure(problem.projected(x, grad)))
-        return point, work(problem.values_per_gradient, 1)
+        return problem.point(x), work(problem.values_per_gradient, 1)
 
     def advance(
         self, state: Any, problem: Problem, point: Point, step: Step

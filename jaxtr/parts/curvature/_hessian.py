@@ -17,7 +17,8 @@ from jaxtr.parts.curvature._base import Curvature, check_dense
 
 def preconditioner(problem: Problem, point: Point) -> Callable[[Array], Array] | None:
     """The user's preconditioner at a point."""
-    precondition = problem.precondition
+    # That of a root is for the Jacobian.
+    precondition = None if problem.seeks_root else problem.precondition
     return precondition and (lambda vector: precondition(vector, point.x))
 
 

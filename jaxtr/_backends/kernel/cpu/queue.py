@@ -126,7 +126,11 @@ def exchange(code: Code, address: Word, where: Word, writes: Word) -> None:
         buffer, rows = job.buffers.at(each.buffer).read(), each.rows.read()
         first = code.select(blanks, each.address + Transfer.blank.offset, memory + each.place)
         across = code.select(blanks, 0, size)
-        with code.each(filled) as lane:
+        # Most results are scalars, whose loops would take far longer than their copies.
+        scalars = code.select(writes & count.equals(1), filled, 0)
+        with code.each(scalars) as lane:
+            buffer.at(block.members.at(lane), size).set((first + lane * across).at(0, size))
+        with code.each(filled - scalars) as lane:
             row = code.variable(block.members.at(lane))
             with code.when(rows >= 0):
                 row.set(job.buffers.at(rows).at(row, 4))

@@ -69,21 +69,28 @@ def triangular_solve(
 
 
 def lu(matrix: Array) -> tuple[Array, Array, Array]:
-    """Gaussian elimination with partial pivoting: both factors, the pivots and the permutation."""
+    """Doolittle's method with partial pivoting: both factors, the pivots and the permutation.
+
+    The rows stay where they are until the end.
+    """
     rows, columns = (jnp.arange(n, dtype=jnp.int32) for n in matrix.shape)
+    rank = min(matrix.shape)
 
-    def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
-        column = _get(carry[0], k, 1)
-        sizes = jnp.where(rows >= k, jnp.abs(column.real) + jnp.abs(column.imag), -1)
-        best = jnp.argmax(sizes).astype(jnp.int32)
-        work, order = (_set(_set(a, k, _get(a, best)), best, _get(a, k)) for a in carry)
-        row, column = _get(work, k), _get(work, k, 1)
-        multipliers = jnp.where(_get(row, k) == 0, 0, column / _get(row, k))[:, None]
-        below = jnp.where(columns == k, multipliers, work - multipliers * row)
-        return (jnp.where((rows[:, None] > k) & (columns >= k), below, work), order), best
+    def eliminate(carry: tuple, k: Array) -> tuple[tuple, Array]:
+        lower, upper, order, unused = carry
+        column = _get(matrix, k, 1) - _get(upper, k, 1) @ lower
+        sizes = (jnp.abs(column.real) + jnp.abs(column.imag))[order]
+        best = jnp.argmax(jnp.where(rows >= k, sizes, -1)).astype(jnp.int32)
+        own = _get(order, best)
+        order, unused = _set(_set(order, best, _get(order, k)), k, own), unused & (rows != own)
+        pivot, row = _get(column, own), _get(matrix, own) - _get(lower, own, 1) @ upper
+        lower = _set(lower, k, jnp.where(unused & (pivot != 0), column / pivot, 0))
+        return (lower, _set(upper, k, jnp.where(columns >= k, row, 0)), order, unused), best
 
-    (work, order), pivots = lax.scan(eliminate, (matrix, rows), rows[: min(matrix.shape)])
-    return work, pivots, order
+    blank = (jnp.zeros((rank, n), matrix.dtype) for n in matrix.shape)
+    (lower, upper, order, _), pivots = lax.scan(eliminate, (*blank, rows, rows >= 0), rows[:rank])
+    below = jnp.pad(lower.T[order], ((0, 0), (0, len(columns) - rank)))
+    return below + jnp.pad(upper, ((0, len(rows) - rank), (0, 0))), pivots, order
 
 
 def qr(matrix: Array, *, full_matrices: bool, pivoting: bool, **_: Any) -> tuple[Array, Array]:

@@ -1,0 +1,76 @@
+"""The derivative of the root of a square system: `J dx = −F_θ dθ`."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtr._calls.program import Operands, Program
+from jaxtr._implicit.conditions import Parameters
+from jaxtr._implicit.tangents import guarded, pick, substitute
+from jaxtr._linalg.vectors import max_norm
+from jaxtr._problem.problem import Problem
+from jaxtr._roots.solvers import GMRES
+from jaxtr._xla.control import cond
+from jaxtr.methods._roots import jacobian_solvers
+
+# GMRES aims for the first of these shares of the digits, and must reach the second.
+WANTED, NEEDED = 0.85, 0.5
+
+
+def suits(program: Program, operands: Operands) -> bool:
+    """Any other root is differentiated as a minimum of the sum of squares."""
+    is_smooth = program.seeks_root and program.order >= 2
+    return is_smooth and bool(jacobian_solvers(program.problem(operands)))
+
+
+def changes(
+    program: Program, operands: Operands, moves: Parameters, x: Array, sound: Array
+) -> dict[str, Any]:
+    """The tangent of `x`. A bound does not move a root, and the other fields stay zero."""
+    if not moves:
+        return {}
+    constant, at = program.problem(lax.stop_gradient(operands)), lax.stop_gradient(x)
+
+    def residuals(parameters: Parameters, x: Array) -> Array:
+        captured = substitute(operands.captured, parameters)
+        return (
+            program.output(operands._replace(captured=captured), None, x)[0] / operands.units.root
+        )
+
+    def change(primals: tuple, moves: Parameters) -> dict[str, Array]:
+        parameters, x = primals
+        push = jax.jvp(lambda each: residuals(each, x), (parameters,), (moves,))[1]
+        dx = lax.custom_linear_solve(
+            lambda vector: jax.jvp(lambda x: residuals(parameters, x), (x,), (vector,))[1],
+            -push,
+            lambda _, target: _solved(constant, at, target, transposed=False),
+            lambda _, target: _solved(constant, at, target, transposed=True),
+        )
+        return {"x": dx}
+
+    return guarded(sound, change, (pick(operands.captured, moves), x), moves)
+
+
+def _solved(problem: Problem, x: Array, target: Array, transposed: bool) -> Array:
+    """By the first solver that gives a finite answer; NaN if `J` is singular."""
+    solution = None
+    for solver in jacobian_solvers(problem):
+        if isinstance(solver, GMRES):
+            wanted, needed = problem.eps**WANTED, problem.eps**NEEDED
+            solver = replace(solver, tolerance=wanted, enough=needed, restarts=4 * solver.restarts)
+
+        def solve(solver: Any = solver) -> Array:
+            state = solver.at(problem, x, solver.blank(problem, x))
+            return solver.solve(state, problem, target, transposed)
+
+        if solution is None:
+            solution = solve()
+        else:
+            solution = cond(max_norm(solution) < jnp.inf, lambda found=solution: found, solve)
+    assert solution is not None
+    return jnp.where(
+        max_norm(target) == 0, 0, jnp.where(max_norm(solution) < jnp.inf, solution, jnp.nan)
+    )

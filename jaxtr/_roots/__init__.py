@@ -1,0 +1,1 @@
+"""Newton's method for square systems of equations, and its linear solvers."""

@@ -1,0 +1,134 @@
+"""Newton's method, damped by the trust region.
+
+A step `−J⁻¹F` is judged by the *simplified correction* at its end, which is the next step as the
+same factors would give it. That must be shorter (Deuflhard 2004). So the units of the equations do
+not matter, nothing is squared, and the rounding of one equation cannot hide another. With no
+factors, the residuals must be shorter instead.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._linalg.factor import FEW
+from jaxtr._linalg.vectors import max_norm
+from jaxtr._problem.problem import Problem
+from jaxtr._problem.rounding import resolved_sizes
+from jaxtr._records.algebra import Algebra
+from jaxtr._records.iteration import Local, Point, Step, Trial, work
+from jaxtr._roots.solvers import JacobianSolver
+from jaxtr._subproblems.quadratic import Operator
+from jaxtr._xla.control import cond
+from jaxtr.parts._model import Model
+
+# Factors of more than a few variables serve again after a step whose contraction is below `FAST`.
+# Even at a multiple root, that of a full step is below `SLOW`.
+FAST, SLOW = 0.4, 0.5
+# The first step may move each variable by this many times its size.
+FIRST_RADIUS = 5.0
+# Steps this short, and this share of Newton's, have met a point where the Jacobian is singular.
+LEAST_RADIUS, LEAST_DAMPING = 1e-2, 1e-3
+# Undamped steps often get past such a point, so a run may leap across this many.
+LEAPS = 3
+
+
+class _Seen(NamedTuple):
+    """What the end of a step shows."""
+
+    correction: Any
+    contraction: Array
+
+
+class _State(NamedTuple):
+    jacobian: Any
+    newton: Array
+    """The full step."""
+    due: Array
+    """Whether the Jacobian is to be taken again."""
+    is_own: Array
+    """Whether it is that of the point."""
+    leaping: Array
+    """Whether the latest step is a leap."""
+    leaps: Array
+
+
+@dataclass(frozen=True)
+class Newton(Model):
+    """The region is a box, in which each variable moves by a share of its size."""
+
+    solver: JacobianSolver
+
+    @property
+    def algebra(self) -> Algebra:
+        return self.solver.algebra
+
+    def init(self, problem: Problem, point: Point) -> _State:
+        jacobian, yes = self.solver.blank(problem, point.x), jnp.array(True)
+        return _State(jacobian, jnp.zeros_like(point.x), yes, ~yes, ~yes, jnp.int32(0))
+
+    def step(
+        self,
+        state: _State,
+        problem: Problem,
+        point: Point,
+        radius: Callable[[Local], Array],
+        stationary: Array,
+    ) -> tuple[Step, _State, Array]:
+        residuals = problem.residuals
+        assert residuals is not None
+
+        def renewed() -> tuple[Any, Array]:
+            jacobian = self.solver.at(problem, point.x, state.jacobian)
+            newton = -self.solver.solve(jacobian, problem, residuals(point.x))
+            return jacobian, jnp.where(max_norm(newton) < jnp.inf, newton, 0)
+
+        jacobian, newton = cond(state.due, renewed, lambda: state[:2])
+        length, size = _length(point, newton), radius(Local(point.x, Operator(point.grad)))
+        leaping = (size < LEAST_DAMPING * length) & (size < LEAST_RADIUS)
+        size = jnp.where(leaping, jnp.where(state.leaps < LEAPS, FIRST_RADIUS, 0), size)
+        share = jnp.minimum(size / length, 1)
+        step = Step(share * newton, share, share * length, size, share < 1, jnp.array(False))
+        is_own, leaps = state.is_own | state.due, state.leaps + leaping
+        spent = state.due * work(problem.values_per_gradient, 1)
+        return step, _State(jacobian, newton, state.due, is_own, leaping, leaps), spent
+
+    def advance(
+        self, state: _State, problem: Problem, point: Point, step: Step
+    ) -> tuple[Point, Array]:
+        new, residuals = problem.point_and_residuals(problem.move(point.x, step.vector))
+        if self.algebra == Algebra.MATRIX_FREE:
+            seen = _Seen(None, jnp.sqrt(new.value / point.value))
+        else:
+            correction = -self.solver.solve(state.jacobian, problem, residuals)
+            seen = _Seen(correction, _length(point, correction) / _length(point, state.newton))
+        return new._replace(extra=seen), work(problem.values_per_gradient, 1)
+
+    def decrease(
+        self, state: _State, problem: Problem, old: Point, new: Point, step: Step
+    ) -> tuple[Array, Step]:
+        """As a share of the full step, like the prediction. A leap is taken on trust."""
+        fair = step.predicted_decrease / 2
+        return jnp.where(state.leaping, fair, 1 - new.extra.contraction), step
+
+    def update(self, state: _State, problem: Problem, trial: Trial) -> _State:
+        seen, is_own = trial.new.extra, state.is_own & ~trial.accepted
+        if problem.size <= FEW or self.algebra == Algebra.MATRIX_FREE:
+            return state._replace(due=~is_own, is_own=is_own)
+        serves = trial.accepted & (seen.contraction <= FAST)
+        newton = jnp.where(serves, seen.correction, state.newton)
+        return state._replace(newton=newton, due=~(serves | is_own), is_own=is_own)
+
+    def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
+        """Once the next step would be rounding, or a short one that does not contract was."""
+        contraction, is_full = trial.new.extra.contraction, ~trial.step.on_boundary
+        share = max_norm(trial.step.vector / resolved_sizes(problem, point.x))
+        settled = trial.accepted & is_full & (contraction * share <= problem.eps)
+        blurred = is_full & ~(contraction < SLOW) & (share <= problem.eps**0.5)
+        return settled | blurred | (share <= problem.eps)
+
+
+def _length(point: Point, step: Array) -> Array:
+    return max_norm(step / jnp.maximum(jnp.abs(point.x), 1))

@@ -1,0 +1,145 @@
+"""The certificate of a root: every equation is zero to its own rounding."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtr._linalg.vectors import dot, finite_or_zero, max_norm, uneven
+from jaxtr._problem.problem import Problem
+from jaxtr._problem.rounding import least_sizes, resolved_sizes, typical_sizes
+from jaxtr._records.findings import Obstacle
+from jaxtr._records.iteration import Point, work
+from jaxtr._subproblems.quadratic import Quadratic
+from jaxtr._termination import certificate, constants
+from jaxtr._termination.certificate import Certificate, Examination
+from jaxtr._termination.decrement import Site
+from jaxtr._termination.probes import probe_line
+from jaxtr._termination.verdict import is_within_error, meets_gtol
+from jaxtr._xla.control import cond, first_of, while_loop, zeros_like
+
+
+def examine(site: Site, wanted: Array, admits_noise: bool = True) -> Examination:
+    """What remains is the largest residual that rounding `x` does not explain, or zero."""
+    problem, point = site.problem, site.point
+    rest, values = _unexplained(problem, point, wanted)
+    remaining, error, spent = max_norm(rest), jnp.zeros_like(point.value), work()
+    if admits_noise:
+        measure, none = partial(_noise, problem, point, rest), (error, spent)
+        error, spent = cond(wanted & (remaining > 0), measure, lambda: none)
+    found = Certificate(jnp.where(wanted, remaining, jnp.inf), error, jnp.int32(Obstacle.NONE))
+    return Examination(found, spent + work(values))
+
+
+def examine_fully(site: Site, hessian: Quadratic | None, wanted: Array) -> Examination:
+    """The same at the end of the last stage. Of a point that is no root, say if it is a minimum."""
+    problem, point = site.problem, site.point
+    if problem.gtol is not None:
+        wanted &= ~meets_gtol(point, problem.gtol)
+    found = examine(site, wanted)
+    wanted &= ~is_within_error(found.certificate)
+    least, spent = certificate.examine(site, hessian, wanted)
+    # A sum that is all rounding, that of its largest equations, says nothing of the smaller ones.
+    is_clear = point.value > constants.MARGIN * least.error
+    obstacle = first_of(
+        (~wanted | (least.obstacle != Obstacle.NONE.value), least.obstacle),
+        (is_within_error(least) & is_clear, Obstacle.INFEASIBLE),
+        otherwise=Obstacle.CONSTRAINTS_UNMET,
+    )
+    return Examination(found.certificate._replace(obstacle=obstacle), found.work + spent)
+
+
+class _Rounding(NamedTuple):
+    evaluations: Array
+    residuals: Array
+    """Those at the point."""
+    latest: Array
+    change: Array
+    """What the latest move did to each."""
+    own: Array
+    largest: Array
+    """The rounding of the equation that has most."""
+
+    def rest(self, eps: float) -> Array:
+        """Those beyond it. A method that goes by their sum cannot see beneath the `largest`."""
+        allowed = jnp.minimum(self.largest, self.own * eps**-constants.LOPSIDED)
+        return jnp.where(jnp.abs(self.residuals) <= allowed, 0, self.residuals)
+
+
+def _unexplained(problem: Problem, point: Point, wanted: Array) -> tuple[Array, Array]:
+    """The residuals, with zero for those within their rounding; and the evaluations made.
+
+    `x` is moved twice along each of a few lines. An equation's rounding is a share of the lesser of
+    its two changes, since a jump or a pole would inflate one of them. Every other line also moves
+    a variable that has all but vanished by the rounding of its start. One loop makes all the
+    evaluations, so that the function is compiled once.
+    """
+    residuals, x, eps = problem.residuals, point.x, problem.eps
+    assert residuals is not None
+    sizes = resolved_sizes(problem, x)
+    wider = jnp.maximum(sizes, least_sizes(problem))
+
+    def evaluate(old: _Rounding) -> _Rounding:
+        count, line = old.evaluations, (old.evaluations - 1) >> 1
+        is_first, is_near, is_wide = count == 0, count & 1 == 1, line & 1 == 1
+        far = 2 * constants.ROOT_REACH * eps * jnp.where(is_wide, wider, sizes) * uneven(x, line)
+        step = jnp.where(is_first, 0, _inwards(problem, x, far))
+        latest = residuals(problem.move(x, jnp.where(is_near, step / 2, step)))
+        change = jnp.abs(latest - jnp.where(is_near, old.residuals, old.latest))
+        lesser = jnp.where(is_near, 0, finite_or_zero(jnp.minimum(change, old.change)))
+        rounding = 2 * constants.ROUNDINGS / constants.ROOT_REACH * lesser
+        return _Rounding(
+            count + 1,
+            jnp.where(is_first, latest, old.residuals),
+            latest,
+            change,
+            jnp.maximum(old.own, rounding),
+            jnp.maximum(old.largest, jnp.where(is_wide, 0, max_norm(rounding))),
+        )
+
+    def is_undecided(seen: _Rounding) -> Array:
+        open_ = (seen.evaluations == 0) | (max_norm(seen.rest(eps)) > 0)
+        return wanted & (point.optimality > 0) & open_ & (seen.evaluations <= 2 * constants.PROBES)
+
+    zeros, zero = zeros_like(jax.eval_shape(residuals, x)), jnp.zeros_like(point.value)
+    seen = while_loop(is_undecided, evaluate, _Rounding(jnp.int32(0), *[zeros] * 4, zero))
+    return seen.rest(eps), seen.evaluations
+
+
+def _noise(problem: Problem, point: Point, rest: Array) -> tuple[Array, Array]:
+    """The deviation of the residuals along `rest`, as where large terms cancel; and the `work`."""
+    residuals, x = problem.residuals, point.x
+    assert residuals is not None
+    largest = max_norm(rest)
+    weights = rest / largest / jnp.sqrt(dot(rest / largest, rest / largest))
+    along = replace(problem, value=lambda x: dot(weights, residuals(x)))
+    value, grad = along.value_and_grad(x)
+    start, sizes = point._replace(value=value, grad=grad), typical_sizes(problem, x)
+
+    def narrow(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        spacing, noise, lines = carry
+        step = _inwards(problem, x, constants.PROBES * spacing * sizes * uneven(x, lines))
+        line = probe_line(along, start, step / constants.PROBES, True)
+        # A ripple whose period divides the spacing passes for noise, but bends by as much. So does
+        # the rounding of values that are far larger than the point's.
+        least = line.sharpest + constants.ROUNDINGS * problem.eps * jnp.abs(line.value)
+        noise = jnp.maximum(noise, jnp.where(line.deviation > least, line.deviation, 0))
+        return spacing / constants.NARROWING, noise, lines + 1
+
+    def is_undecided(carry: tuple[Array, Array, Array]) -> Array:
+        explained = largest <= constants.MARGIN * carry[1]
+        return ~explained & (carry[0] > constants.NARROWING * problem.eps)
+
+    zero = jnp.zeros_like(largest)
+    _, noise, lines = while_loop(
+        is_undecided, narrow, (zero + constants.WIDEST, zero, jnp.int32(0))
+    )
+    return noise, (1 + constants.PROBES * lines) * work(problem.values_per_gradient, 1)
+
+
+def _inwards(problem: Problem, x: Array, step: Array) -> Array:
+    box = problem.box(x)
+    return step if box is None else jnp.where(box.inside(step), step, -step)
