@@ -51,6 +51,8 @@ nav:
       - Watching a run: watching.md
       - Fits and error bars: fitting.md
       - Least squares: least-squares.md
+      - Roots: roots.md
+      - L1 terms: l1.md
       - Sparse problems: sparsity.md
       - Batches and devices: batches.md
       - Global search: hopping.md

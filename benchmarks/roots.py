@@ -22,6 +22,7 @@ from benchmarks.summary import Ratios
 from benchmarks.timing import Timing
 
 TOLERANCE = 1e-10
+LOOSER = [*(10.0**-digits for digits in range(2, 10)), TOLERANCE]
 MEMBERS = 16_384
 PEERS = {"Optimistix Newton": optimistix.Newton, "Optimistix Chord": optimistix.Chord}
 OURS = {"jaxtr": TOLERANCE, "jaxtr, no options": None}
@@ -56,7 +57,7 @@ def _arm(random: np.random.Generator) -> System:
 def _equilibrium(size: int, shape: tuple[int, ...], random: np.random.Generator) -> System:
     """The fixed point of a recurrent layer."""
     weights = 0.9 * random.normal(size=(*shape, size, size)) / np.sqrt(size)
-    # A norm below one would make it unique and easy. This is only nearly so.
+    # A norm below 1 would make it a contraction.
     weights /= np.maximum(np.linalg.norm(weights, 2, axis=(-2, -1), keepdims=True) / 1.5, 1)
     inputs = random.normal(size=(*shape, size))
     return System(lambda x, w, b: jnp.tanh(w @ x + b) - x, 0 * inputs, (weights, inputs))
@@ -96,10 +97,8 @@ def _contest(system: System, forms: dict[str, Callable]) -> dict[str, Timing]:
         for label, form in forms.items():
             run = partial(jax.jit(partial(theirs, kind, form)), x0, args)
             first_call, answer = timing.clock(partial(run, TOLERANCE))
-            loosest = next(
-                t for t in np.logspace(-2, -10, 9) if check(run(float(t))) >= check(answer)
-            )
-            timed = timing.measure(partial(run, float(loosest)), check)
+            loosest = next(t for t in LOOSER if check(run(t)) >= check(answer))
+            timed = timing.measure(partial(run, loosest), check)
             timings[name + label] = timed._replace(first_call=first_call)
     return timings
 

@@ -207,8 +207,8 @@ def _blame(result: Fields) -> str:
     if not np.isfinite(result.fun):
         return (
             f"The objective's value is {result.fun} at x0. Start inside its domain, keep to it "
-            "with bounds, check args and data for NaN and for masked entries, and check that any l1 "
-            "is not negative or NaN."
+            "with bounds, and check args and data for NaN and for masked entries. Any l1 must not "
+            "be negative or NaN."
         )
     if fault := _non_finite_entry(result.grad):
         return (

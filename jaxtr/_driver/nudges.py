@@ -112,7 +112,7 @@ def _turn(problem: Problem, search: _Search) -> _Search:
 
 def _look(problem: Problem, x: Array, least_root: Array) -> Look:
     """The output is brought near 1 before anything is squared or pulled back."""
-    output, pull_back = jax.vjp(problem.residuals or problem.value, x)
+    output, pull_back = jax.vjp(problem.residuals or problem.smooth, x)
     # A smaller seed than this allows could underflow on its way back through the objective.
     most = float(jnp.finfo(x.dtype).max) ** 0.25
     size = max_norm(output) if problem.residuals else jnp.minimum(jnp.sqrt(jnp.abs(output)), most)

@@ -131,6 +131,15 @@ class Conditions:
                 inequalities = binds(distances, multipliers.ineq * slopes)
         return at_lower & (force >= 0), at_upper & (force <= 0), inequalities
 
+    @property
+    def on_bounds(self) -> tuple[Array, Array]:
+        """Which are held by the caller's lower and upper bounds, and not by an L1 term."""
+        (at_lower, at_upper, _), problem = self.active, self._problem
+        if problem.l1 is None or problem.bounds is None:
+            return at_lower, at_upper
+        x, (lower, upper) = self.point.x, problem.bounds
+        return at_lower & (x <= lower), at_upper & (x >= upper)
+
     def _activity_test(self, point: Point) -> Callable[[Array, Array], Array]:
         """A barrier leaves neither the distance to a constraint nor its force exactly zero.
 

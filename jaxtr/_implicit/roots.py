@@ -1,6 +1,6 @@
 """The derivative of the root of a square system: `J dx = −F_θ dθ`."""
 
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,12 +12,14 @@ from jaxtr._implicit.conditions import Parameters
 from jaxtr._implicit.tangents import guarded, pick, substitute
 from jaxtr._linalg.vectors import max_norm
 from jaxtr._problem.problem import Problem
-from jaxtr._roots.solvers import GMRES
+from jaxtr._roots.solvers import GMRES, JacobianSolver
 from jaxtr._xla.control import cond
 from jaxtr.methods._roots import jacobian_solvers
 
 # GMRES aims for the first of these shares of the digits, and must reach the second.
 WANTED, NEEDED = 0.85, 0.5
+# So it gets this many times the restarts that a step has.
+PATIENCE = 4
 
 
 def suits(program: Program, operands: Operands) -> bool:
@@ -55,22 +57,15 @@ def changes(
 
 
 def _solved(problem: Problem, x: Array, target: Array, transposed: bool) -> Array:
-    """By the first solver that gives a finite answer; NaN if `J` is singular."""
-    solution = None
-    for solver in jacobian_solvers(problem):
+    """By the first solver that gives a finite answer. If `J` is singular, none may."""
+
+    def by(solver: JacobianSolver, *others: JacobianSolver) -> Array:
         if isinstance(solver, GMRES):
             wanted, needed = problem.eps**WANTED, problem.eps**NEEDED
-            solver = replace(solver, tolerance=wanted, enough=needed, restarts=4 * solver.restarts)
+            solver = GMRES(wanted, needed, PATIENCE * solver.restarts)
+        state = solver.at(problem, x, solver.blank(problem, x))
+        found = solver.solve(state, problem, target, transposed)
+        otherwise = partial(by, *others) if others else lambda: jnp.full_like(found, jnp.nan)
+        return cond(max_norm(found) < jnp.inf, lambda: found, otherwise)
 
-        def solve(solver: Any = solver) -> Array:
-            state = solver.at(problem, x, solver.blank(problem, x))
-            return solver.solve(state, problem, target, transposed)
-
-        if solution is None:
-            solution = solve()
-        else:
-            solution = cond(max_norm(solution) < jnp.inf, lambda found=solution: found, solve)
-    assert solution is not None
-    return jnp.where(
-        max_norm(target) == 0, 0, jnp.where(max_norm(solution) < jnp.inf, solution, jnp.nan)
-    )
+    return jnp.where(max_norm(target) == 0, 0, by(*jacobian_solvers(problem)))

@@ -65,7 +65,8 @@ def _changes(
 
     def forced(z: Array, bounds: dict[int, Array]) -> Array:
         """How far the active bounds carry their variables."""
-        carried = jnp.where(at_lower, bounds.get(0, 0), jnp.where(at_upper, bounds.get(1, 0), 0))
+        lower, upper = conditions.on_bounds
+        carried = jnp.where(lower, bounds.get(0, 0), jnp.where(upper, bounds.get(1, 0), 0))
         return jnp.zeros_like(z).at[:size].add(carried.astype(z.dtype) / operands.units.x)
 
     def value_change(primals: tuple, moves: tuple) -> Array:

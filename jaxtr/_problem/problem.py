@@ -77,9 +77,18 @@ def half_squares(residuals: Array) -> Array:
     return total(residuals**2) / 2
 
 
+@dataclass(frozen=True, eq=False)
+class _Penalised:
+    smooth: Function
+    l1: Array
+
+    def __call__(self, x: Array) -> Array:
+        return self.smooth(x) + dot(self.l1 * jnp.sign(x), x)
+
+
 def with_l1(smooth: Function, l1: Array | None) -> Function:
     """`smooth` plus `Σ l1 |x|`, whose slope at zero is taken as zero."""
-    return smooth if l1 is None else lambda x: smooth(x) + dot(l1 * jnp.sign(x), x)
+    return smooth if l1 is None else _Penalised(smooth, l1)
 
 
 def lagrangian(value: Array, multipliers: Array, constraints: Array) -> Array:
@@ -162,6 +171,11 @@ class Problem:
         return self if units is None or self.rebind is None else self.rebind(units)
 
     @property
+    def smooth(self) -> Function:
+        """`value`, without any L1 term."""
+        return self.value.smooth if isinstance(self.value, _Penalised) else self.value
+
+    @property
     def has_constraints(self) -> bool:
         """Whether it has more than bounds."""
         return self.eq is not None or self.ineq is not None
@@ -195,7 +209,7 @@ class Problem:
         """The function whose derivatives have the `structure`."""
         if (reweighted := self.reweighted) is not None:
             return lambda x: reweighted(x, jnp.asarray(caution, x.dtype))
-        return self.residuals if self.residuals and self.structure.squares else self.value
+        return self.residuals if self.residuals and self.structure.squares else self.smooth
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         """Both, fenced off from their neighbours, so that every use compiles to the same code."""

@@ -105,7 +105,9 @@ def _unexplained(problem: Problem, point: Point, wanted: Array) -> tuple[Array, 
         return wanted & (point.optimality > 0) & open_ & (seen.evaluations <= 2 * constants.PROBES)
 
     zeros, zero = zeros_like(jax.eval_shape(residuals, x)), jnp.zeros_like(point.value)
-    seen = while_loop(is_undecided, evaluate, _Rounding(jnp.int32(0), *[zeros] * 4, zero))
+    seen = while_loop(
+        is_undecided, evaluate, _Rounding(jnp.int32(0), zeros, zeros, zeros, zeros, zero)
+    )
     return seen.rest(eps), seen.evaluations
 
 

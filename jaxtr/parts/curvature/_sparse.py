@@ -40,7 +40,7 @@ class SparseHessian(Curvature):
         return state
 
     def refresh(self, state: Assembled, problem: Problem, point: Point) -> tuple[Assembled, Array]:
-        fresh = assembled(problem.structure, problem.value, point.x, state.ticket)
+        fresh = assembled(problem.structure, problem.smooth, point.x, state.ticket)
         return fresh, work(1, 1, problem.structure.terms.count)
 
     def quadratic(self, state: Assembled, problem: Problem, point: Point) -> tuple[Sparse, Array]:
