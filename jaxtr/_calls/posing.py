@@ -1,5 +1,6 @@
 """Posing a call on a flat vector, as a program and its operands."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -53,11 +54,13 @@ def prepare(
         return reweighted(ravel(evaluate(None, x)[0], x.dtype), loss, inputs.f_scale, caution)
 
     places = inputs.batches.examples(start)
-    traced = {name: trace(objective, own, start) for name, own in places.items()}
+    # A sparse function is known by the sites of its sums, so it must stay as it is written.
+    shortened = partial(trace, longest=math.inf if inputs.structure else LONG_PROGRAM)
+    traced = {name: shortened(objective, own, start) for name, own in places.items()}
     if loss is not None and LOSSES[loss] and inputs.structure and inputs.structure.squares:
         traced["reweighted"] = trace(weighted, start, start[0])
     for name in inputs.constraints:
-        traced[name] = trace(partial(constraint, name), start)
+        traced[name] = shortened(partial(constraint, name), start)
     if "preconditioner" in inputs.functions:
         traced["preconditioner"] = trace(precondition, start, start)
 
@@ -82,7 +85,7 @@ def prepare(
     cost = costs.cost(functions["fun"].body)
     # The roots in a robust loss are of positive numbers, so only the caller's own part counts.
     own = (
-        trace(lambda x: evaluate(places["fun"], x)[0], start)[0]
+        shortened(lambda x: evaluate(places["fun"], x)[0], start)[0]
         if loss and LOSSES[loss]
         else functions["fun"]
     )

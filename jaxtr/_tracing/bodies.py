@@ -43,6 +43,12 @@ def bind(equation: Any, *inputs: Any, **changes: Any) -> Sequence[Array]:
     return outputs if primitive.multiple_results else [outputs]
 
 
+def replay(equation: Any, *inputs: Any) -> list[Array]:
+    """Evaluate an equation under the settings that it was traced with."""
+    with equation.ctx.manager:
+        return list(bind(equation, *inputs))
+
+
 def parts(equation: Any) -> tuple[Sequence[int], Sequence[Any], dict]:
     """Its parameters: the numbers and the jaxprs that `rebuild` can replace, and the others."""
     params = equation.params

@@ -4,6 +4,7 @@ Derivative and batching rules see only explicit operands. Tracing turns `args` a
 alike into those, and leaves out the ones that a function does not use.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -13,8 +14,10 @@ import jax
 from jax import Array
 
 from jaxtr._inputs.leaves import Split, split
-from jaxtr._inputs.meshes import admit, typed_as
+from jaxtr._inputs.meshes import admit, mesh_of, typed_as
 from jaxtr._tracing import bodies, survey
+from jaxtr._tracing.vectorising.groups import vectorised
+from jaxtr._xla.control import varying_axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +61,22 @@ class Traced:
         return survey.has_rectified_layer(self.body)
 
 
-def trace(function: Callable, *vectors: Array | None) -> tuple[Traced, list[Array]]:
-    """Trace `function(*vectors)`; return it, and the values that it captured."""
+def trace(
+    function: Callable, *vectors: Array | None, longest: float = math.inf
+) -> tuple[Traced, list[Array]]:
+    """Trace `function(*vectors)`; return it, and the values that it captured.
+
+    If it has more operations than the `longest`, its unrolled loops are vectorised.
+    """
     closed, output = jax.make_jaxpr(lambda *v: split(function(*v)), return_shape=True)(*vectors)
+    arrays, operations = jax.tree.leaves(vectors), survey.count(bodies.bare(closed))
+    is_sharded = mesh_of([*arrays, *bodies.opened(closed)[1]]) or varying_axes(arrays)
+    if (
+        operations > longest
+        and not is_sharded
+        and (shorter := vectorised(closed, operations)) is not None
+    ):
+        closed = jax.make_jaxpr(shorter)(*arrays)
     admitted = [admit(value) for value in bodies.opened(closed)[1]]
     traced = Traced(bodies.without_constants(closed), output, [each for _, each in admitted])
     return traced, [value for value, _ in admitted]

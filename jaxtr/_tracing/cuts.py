@@ -43,8 +43,7 @@ def intercepted(
                 outputs = run(equation.params["jaxpr"], operands)
             else:
                 varies = [flag for _, flag in operands]
-                with equation.ctx.manager:
-                    arrays = bodies.bind(equation, *(array for array, _ in operands))
+                arrays = bodies.replay(equation, *(array for array, _ in operands))
                 if (site := _site(equation, varies)) is not None:
                     arrays = [replace(site, arrays[0])]
                 outputs = [(array, any(varies)) for array in arrays]

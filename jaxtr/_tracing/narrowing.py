@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
+from jaxtr._linalg.matrices import picked
 from jaxtr._tracing import bodies, survey
 
 # Each entry of their results is one of their first operand's.
@@ -60,7 +61,7 @@ def narrowed(function: Callable[[Array], Any], mask: Array, count: int) -> Calla
                 outputs = [_Varying(next(slots), each) for each in _masks(equation, operands)]
                 calls.append(_Call(*_deferred(equation, operands, count), outputs))
             else:
-                outputs = _bind(equation, *operands)
+                outputs = bodies.replay(equation, *operands)
             values.update(zip(equation.outvars, outputs, strict=True))
         return list(map(read, jaxpr.outvars))
 
@@ -81,17 +82,12 @@ def narrowed(function: Callable[[Array], Any], mask: Array, count: int) -> Calla
     return evaluate
 
 
-def _bind(equation: Any, *operands: Array) -> list[Array]:
-    with equation.ctx.manager:
-        return list(bodies.bind(equation, *operands))
-
-
 def _masks(equation: Any, operands: list) -> Sequence[Array | None]:
     name, output = equation.primitive.name, equation.outvars[0].aval
     (place, (_, mask)), *others = (p for p in enumerate(operands) if isinstance(p[1], _Varying))
     if mask is not None and not others:
         if name in MOVES and survey.size(equation.outvars[0]) <= mask.size:
-            return _bind(equation, mask)
+            return bodies.replay(equation, mask)
         if (name == "mul" or (name == "div" and place == 0)) and output.shape == mask.shape:
             return [mask]
     return [None] * len(equation.outvars)
@@ -99,7 +95,7 @@ def _masks(equation: Any, operands: list) -> Sequence[Array | None]:
 
 def _deferred(equation: Any, operands: list, count: int) -> tuple[Callable, list]:
     """What to call for each `x`, and on what."""
-    whole = partial(_bind, equation), operands
+    whole = partial(bodies.replay, equation), operands
     varying = [isinstance(each, _Varying) for each in operands]
     if equation.primitive.name != "dot_general" or all(varying):
         return whole
@@ -111,10 +107,15 @@ def _deferred(equation: Any, operands: list, count: int) -> tuple[Callable, list
     places = first_places(jnp.any(used, axis=1), count)
 
     def taken(side: int, array: Array) -> Array:
-        return jnp.take(array, places, axis=summed[side][0], mode="clip")
+        # XLA would `take` whole columns of a matrix that is laid out by rows, and then copy them.
+        indices = [jnp.arange(length, dtype=places.dtype) for length in array.shape]
+        indices[summed[side][0]] = places
+        return picked(array, jnp.ix_(*indices))
 
     def product(*arrays: Array) -> list[Array]:
-        return _bind(equation, *(taken(own, a) if k == own else a for k, a in enumerate(arrays)))
+        return bodies.replay(
+            equation, *(taken(own, a) if k == own else a for k, a in enumerate(arrays))
+        )
 
     return product, [each if k == own else taken(k, each) for k, each in enumerate(operands)]
 

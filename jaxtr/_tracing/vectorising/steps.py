@@ -1,0 +1,108 @@
+"""A jaxpr as one flat list of steps, in which a long chain of additions is a single sum."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax.extend import core
+
+from jaxtr._tracing import bodies
+from jaxtr._tracing.vectorising.views import SMALL, has_at_most
+
+# A shorter chain of additions keeps its order, and so its rounding.
+LONG_CHAIN = 16
+# What the derivative of a value matters to.
+NOTHING, LATER_OUTPUT, FIRST_OUTPUT = range(3)
+
+
+@dataclass(eq=False)
+class Value:
+    """A variable. A constant has its `array`."""
+
+    aval: Any
+    array: Any = None
+    is_literal: bool = False
+    role: int | None = None
+    """What its derivative matters to; `None` if the value itself is not needed."""
+
+
+class Step(NamedTuple):
+    """An equation or, with `signs`, the sum of its inputs."""
+
+    equation: Any
+    inputs: list[Value]
+    outputs: list[Value]
+    signs: list[int] | None = None
+
+    @property
+    def role(self) -> int | None:
+        return max((each.role for each in self.outputs if each.role is not None), default=None)
+
+
+def flattened(closed: Any, inputs: list[Value]) -> tuple[list[Step], list[Value]]:
+    """The steps that are needed, and the outputs."""
+    steps: list[Step] = []
+    outputs = _inline(closed, inputs, steps)
+    steps = _with_sums(steps, outputs)
+    for output in outputs:
+        output.role = FIRST_OUTPUT if output is outputs[0] else LATER_OUTPUT
+    for step in reversed(steps):
+        if (role := step.role) is not None:
+            for value in step.inputs:
+                value.role = max(value.role or NOTHING, role if _has_slope(step) else NOTHING)
+    return [step for step in steps if step.role is not None], outputs
+
+
+def _has_slope(step: Step) -> bool:
+    is_inexact = any(jnp.issubdtype(each.aval.dtype, jnp.inexact) for each in step.outputs)
+    return is_inexact and step.equation.primitive.name != "stop_gradient"
+
+
+def _inline(closed: Any, inputs: Sequence[Value], steps: list[Step]) -> list[Value]:
+    jaxpr, consts = bodies.opened(closed)
+    values = dict(zip(jaxpr.invars, inputs, strict=True))
+    values |= {v: Value(v.aval, const) for v, const in zip(jaxpr.constvars, consts, strict=True)}
+
+    def read(atom: Any) -> Value:
+        return Value(atom.aval, atom.val, True) if isinstance(atom, core.Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        operands = list(map(read, equation.invars))
+        if equation.primitive.name == "jit":
+            outputs = _inline(equation.params["jaxpr"], operands, steps)
+        else:
+            outputs = [Value(variable.aval) for variable in equation.outvars]
+            steps.append(Step(equation, operands, outputs))
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _with_sums(steps: list[Step], outputs: list[Value]) -> list[Step]:
+    """The last addition of each long chain takes all the terms, which leaves the others unused."""
+    uses = Counter([*outputs, *(value for step in steps for value in step.inputs)])
+    chains: dict[Value, list[tuple[Value, int]]] = {}
+
+    def length(value: Value) -> int:
+        return len(chains.get(value, ())) if uses[value] == 1 else 0
+
+    for step in steps:
+        sign = {"add": 1, "sub": -1}.get(step.equation.primitive.name)
+        shapes = {value.aval.shape for value in step.inputs}
+        if sign is None or len(shapes) > 1 or not has_at_most(SMALL, step.outputs[0].aval):
+            continue
+        total, term = step.inputs
+        if sign == 1 and length(term) > length(total):
+            total, term = term, total
+        chain = chains.pop(total) if length(total) else [(total, 1)]
+        chain.append((term, sign))
+        chains[step.outputs[0]] = chain
+
+    def summed(step: Step) -> Step:
+        chain = chains.get(step.outputs[0], []) if step.outputs else []
+        if len(chain) < LONG_CHAIN:
+            return step
+        return step._replace(inputs=[term for term, _ in chain], signs=[sign for _, sign in chain])
+
+    return list(map(summed, steps))

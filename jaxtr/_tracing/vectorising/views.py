@@ -1,0 +1,109 @@
+"""Values as places in the result of a group. Slicing or joining them then computes nothing."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtr._linalg.matrices import picked
+
+# Only values of up to so many entries are stacked, since all the turns are then in memory at once.
+SMALL = 256
+# And they are read from arrays of up to so many.
+INDEXED = 2**24
+
+JOINS = frozenset({"concatenate", "stack"})
+MOVES = JOINS | {"broadcast_in_dim", "reshape", "slice", "split", "squeeze", "unstack"}
+
+
+@dataclass(eq=False)
+class Source:
+    """One result of a group: that of each member, one after another."""
+
+    array: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """Entries of a source: those at the places `chosen`, or else all of one member's."""
+
+    source: Source
+    aval: Any
+    member: int = 0
+    chosen: np.ndarray | None = None
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        if self.chosen is not None:
+            return self.chosen
+        size = math.prod(self.aval.shape)
+        return self.member * size + np.arange(size, dtype=np.int32).reshape(self.aval.shape)
+
+    @cached_property
+    def form(self) -> Hashable:
+        """Views of one form can be stacked."""
+        return (self.source, self.aval.shape) if has_at_most(SMALL, self.aval) else self
+
+    @cached_property
+    def identity(self) -> Hashable:
+        return self if self.form is self else self.places.tobytes()
+
+    @property
+    def is_large_array(self) -> bool:
+        """Whether it is all of a source that cannot be stacked."""
+        return self.chosen is None and self.form is self
+
+    def at(self, places: Any) -> "View":
+        """Other entries of the same source."""
+        places = np.asarray(places, np.int32)
+        return View(self.source, jax.ShapeDtypeStruct(places.shape, self.aval.dtype), 0, places)
+
+    def read(self) -> Any:
+        """Its entries, once the source has been computed."""
+        array = self.source.array
+        if self.is_large_array:
+            return array
+        flat, places = array.reshape(-1), self.places
+        first = int(places.flat[0])
+        if np.array_equal(places.ravel(), first + np.arange(places.size)):
+            return flat[first : first + places.size].reshape(places.shape)
+        return flat[places] if isinstance(flat, np.ndarray) else picked(flat, places)
+
+
+def has_at_most(limit: int, aval: Any) -> bool:
+    """Whether it is an array of numbers with a known size, and not empty."""
+    is_plain = isinstance(aval.dtype, np.dtype) and aval.dtype != jax.dtypes.float0
+    return is_plain and all(type(n) is int for n in aval.shape) and 0 < aval.size <= limit
+
+
+def stacked(views: Sequence[View]) -> View:
+    """Views of one form, along a new first axis."""
+    return views[0].at(np.stack([view.places for view in views]))
+
+
+def moved(equation: Any, places: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    """What one of the `MOVES` makes of the places of its operands."""
+    params, shape, first = equation.params, equation.outvars[0].aval.shape, places[0]
+    match equation.primitive.name:
+        case "slice":
+            strides = params["strides"] or [1] * first.ndim
+            ranges = map(slice, params["start_indices"], params["limit_indices"], strides)
+            return [first[tuple(ranges)]]
+        case "broadcast_in_dim":
+            new = [axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]]
+            return [np.broadcast_to(np.expand_dims(first, tuple(new)), shape)]
+        case "unstack":
+            return list(np.moveaxis(first, params["axis"], 0))
+        case "split":
+            return np.split(first, np.cumsum(params["sizes"])[:-1], params["axis"])
+        case "stack":
+            return [np.stack(places, params["axis"])]
+        case "concatenate":
+            return [np.concatenate(places, params["dimension"])]
+        case "reshape" if params["dimensions"] is not None:
+            first = first.transpose(params["dimensions"])
+    return [first.reshape(shape)]
