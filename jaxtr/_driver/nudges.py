@@ -88,9 +88,7 @@ def nudged(problem: Problem) -> Nudged:
 def _turn(problem: Problem, search: _Search) -> _Search:
     x, (last, first, move, leapers, _) = problem.start, search
     is_first, is_leap = last.gradients == 0, jnp.any(leapers)
-    step = NUDGE * uneven(x) * move
-    if (box := problem.box(x)) is not None:
-        step = jnp.where(box.inside(step), step, -step)
+    step = problem.inwards(x, NUDGE * uneven(x) * move)
     step = jnp.where(is_first | is_leap, jnp.where(leapers, GROWTH * x, 0), step)
     look = _look(problem, problem.move(x, step), jnp.where(first.value == 0, 0, first.root))
     first = select(is_first, look, first)

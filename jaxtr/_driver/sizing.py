@@ -32,6 +32,7 @@ Range = tuple[Array, Array]
 def are_suitable(problem: Problem, point: Point, latitude: float) -> Array:
     """Whether the first point shows, at no cost, that the caller's own units will do."""
     x, value, slopes = jnp.abs(point.x), jnp.abs(point.value), jnp.abs(point.grad)
+    slopes = slopes if problem.l1 is None else jnp.maximum(slopes, problem.l1)
     size = jnp.maximum(value, part := share(problem, value, slopes))
     suitable = (size >= LEAST_ROOT**2) & (size <= GREATEST_ROOT**2)
     if problem.has_x_scale:

@@ -13,7 +13,7 @@ from jaxtr._problem.problem import Problem
 from jaxtr._problem.rounding import typical_sizes
 from jaxtr._problem.units import Units
 from jaxtr._records.iteration import Point, work
-from jaxtr._xla.control import cond, while_loop, zeros_like
+from jaxtr._xla.control import cond, vary, varying_axes, while_loop, zeros_like
 from jaxtr.parts._model import Model
 
 # How far beside it, as a share of each variable's size. Nearer to the tip of a cone, the curvature
@@ -64,7 +64,8 @@ def first_point(model: Model, problem: Problem, latitude: float) -> Start:
         units, spent = find_units()
     # One loop makes every attempt, so that the objective is compiled once.
     blank = Start(zeros_like(evaluate.eval_shape(units, problem.start)[0]), spent, units)
-    return while_loop(lambda carry: carry[0] > 0, attempt, (jnp.int32(3 + on_trial), blank))[1]
+    start = vary((jnp.int32(3 + on_trial), blank), varying_axes(problem.start))
+    return while_loop(lambda carry: carry[0] > 0, attempt, start)[1]
 
 
 def _beside(problem: Problem, point: Point) -> Array:

@@ -251,6 +251,11 @@ class Problem:
         """The bounds on a step from `x`."""
         return self.bounds and Box(self.bounds[0] - x, self.bounds[1] - x)
 
+    def inwards(self, x: Array, step: Array) -> Array:
+        """A probe's step, reversed in each variable that it would take out of bounds."""
+        box = self.box(x)
+        return step if box is None else jnp.where(box.inside(step), step, -step)
+
     def move(self, x: Array, step: Array) -> Array:
         """`x + step`, exactly on a bound where the step reaches it but for rounding."""
         if self.bounds is None:

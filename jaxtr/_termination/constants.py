@@ -43,6 +43,9 @@ ROOT_REACH = 128
 """A move of this many roundings of `x` shows what one does to each equation."""
 LOPSIDED = 0.25
 """The share of its digits that an equation may lose to the rounding of a larger one."""
+RUNAWAY = 1 / 3
+"""If `x` has grown by this share of the digits, the residuals must have fallen by as many. Far
+enough along a direction that they hardly depend on, the rounding of `x` would excuse any."""
 
 # Noise (Moré and Wild 2011)
 

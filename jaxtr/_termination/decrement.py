@@ -225,8 +225,8 @@ def _probe(site: Site, free: Array) -> Array:
     """A move of each free variable by about its size. Unequal ones, lest their effects cancel."""
     problem, x = site.problem, site.point.x
     move = uneven(x) * typical_sizes(problem, x)
-    if (box := problem.box(x)) is not None:
-        move = jnp.where(box.inside(_wide(problem) * move), move, -move)
+    if problem.bounds is not None:
+        move = jnp.copysign(move, problem.inwards(x, _wide(problem) * move))
     return jnp.where(free, move, 0)
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._linalg.vectors import dot, finite_or_zero, max_norm, uneven
+from jaxtr._linalg.vectors import dot, finite_or_zero, max_norm, size_or_one, uneven
 from jaxtr._problem.problem import Problem
 from jaxtr._problem.rounding import least_sizes, resolved_sizes, typical_sizes
 from jaxtr._records.findings import Obstacle
@@ -25,13 +25,15 @@ from jaxtr._xla.control import cond, first_of, while_loop, zeros_like
 def examine(site: Site, wanted: Array, admits_noise: bool = True) -> Examination:
     """What remains is the largest residual that rounding `x` does not explain, or zero."""
     problem, point = site.problem, site.point
-    rest, values = _unexplained(problem, point, wanted)
+    seen = _rounding(problem, point, wanted)
+    rest = seen.rest(problem.eps)
     remaining, error, spent = max_norm(rest), jnp.zeros_like(point.value), work()
     if admits_noise:
         measure, none = partial(_noise, problem, point, rest), (error, spent)
         error, spent = cond(wanted & (remaining > 0), measure, lambda: none)
+        error = jnp.minimum(error, seen.ceiling / constants.MARGIN)
     found = Certificate(jnp.where(wanted, remaining, jnp.inf), error, jnp.int32(Obstacle.NONE))
-    return Examination(found, spent + work(values))
+    return Examination(found, spent + work(seen.evaluations))
 
 
 def examine_fully(site: Site, hessian: Quadratic | None, wanted: Array) -> Examination:
@@ -62,53 +64,60 @@ class _Rounding(NamedTuple):
     own: Array
     largest: Array
     """The rounding of the equation that has most."""
+    ceiling: Array
+    """No larger residual is excused."""
 
     def rest(self, eps: float) -> Array:
         """Those beyond it. A method that goes by their sum cannot see beneath the `largest`."""
         allowed = jnp.minimum(self.largest, self.own * eps**-constants.LOPSIDED)
-        return jnp.where(jnp.abs(self.residuals) <= allowed, 0, self.residuals)
+        is_excused = jnp.abs(self.residuals) <= jnp.minimum(allowed, self.ceiling)
+        return jnp.where(is_excused, 0, self.residuals)
 
 
-def _unexplained(problem: Problem, point: Point, wanted: Array) -> tuple[Array, Array]:
-    """The residuals, with zero for those within their rounding; and the evaluations made.
+def _rounding(problem: Problem, point: Point, wanted: Array) -> _Rounding:
+    """What rounding `x` does to each equation.
 
     `x` is moved twice along each of a few lines. An equation's rounding is a share of the lesser of
     its two changes, since a jump or a pole would inflate one of them. Every other line also moves
     a variable that has all but vanished by the rounding of its start. One loop makes all the
-    evaluations, so that the function is compiled once.
+    evaluations, so that the function is compiled once. If `x` has grown far, the first is at `x0`.
     """
     residuals, x, eps = problem.residuals, point.x, problem.eps
     assert residuals is not None
     sizes = resolved_sizes(problem, x)
     wider = jnp.maximum(sizes, least_sizes(problem))
+    fall = eps**constants.RUNAWAY
+    has_grown = (fall * max_norm(x) > max_norm(size_or_one(problem.start))).astype(jnp.int32)
 
     def evaluate(old: _Rounding) -> _Rounding:
-        count, line = old.evaluations, (old.evaluations - 1) >> 1
+        count = old.evaluations - has_grown
+        line, is_start = (count - 1) >> 1, count < 0
         is_first, is_near, is_wide = count == 0, count & 1 == 1, line & 1 == 1
         far = 2 * constants.ROOT_REACH * eps * jnp.where(is_wide, wider, sizes) * uneven(x, line)
-        step = jnp.where(is_first, 0, _inwards(problem, x, far))
-        latest = residuals(problem.move(x, jnp.where(is_near, step / 2, step)))
+        step = jnp.where(is_first, 0, problem.inwards(x, far))
+        moved = problem.move(x, jnp.where(is_near, step / 2, step))
+        latest = residuals(jnp.where(is_start, problem.start, moved))
         change = jnp.abs(latest - jnp.where(is_near, old.residuals, old.latest))
-        lesser = jnp.where(is_near, 0, finite_or_zero(jnp.minimum(change, old.change)))
+        lesser = jnp.where(is_near | is_first, 0, finite_or_zero(jnp.minimum(change, old.change)))
         rounding = 2 * constants.ROUNDINGS / constants.ROOT_REACH * lesser
         return _Rounding(
-            count + 1,
+            old.evaluations + 1,
             jnp.where(is_first, latest, old.residuals),
             latest,
             change,
             jnp.maximum(old.own, rounding),
             jnp.maximum(old.largest, jnp.where(is_wide, 0, max_norm(rounding))),
+            jnp.where(is_start, fall * max_norm(latest), old.ceiling),
         )
 
     def is_undecided(seen: _Rounding) -> Array:
-        open_ = (seen.evaluations == 0) | (max_norm(seen.rest(eps)) > 0)
-        return wanted & (point.optimality > 0) & open_ & (seen.evaluations <= 2 * constants.PROBES)
+        count = seen.evaluations - has_grown
+        open_ = (count <= 0) | (max_norm(seen.rest(eps)) > 0)
+        return wanted & (point.optimality > 0) & open_ & (count <= 2 * constants.PROBES)
 
     zeros, zero = zeros_like(jax.eval_shape(residuals, x)), jnp.zeros_like(point.value)
-    seen = while_loop(
-        is_undecided, evaluate, _Rounding(jnp.int32(0), zeros, zeros, zeros, zeros, zero)
-    )
-    return seen.rest(eps), seen.evaluations
+    blank = _Rounding(jnp.int32(0), zeros, zeros, zeros, zeros, zero, zero + jnp.inf)
+    return while_loop(is_undecided, evaluate, blank)
 
 
 def _noise(problem: Problem, point: Point, rest: Array) -> tuple[Array, Array]:
@@ -123,7 +132,7 @@ def _noise(problem: Problem, point: Point, rest: Array) -> tuple[Array, Array]:
 
     def narrow(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         spacing, noise, lines = carry
-        step = _inwards(problem, x, constants.PROBES * spacing * sizes * uneven(x, lines))
+        step = problem.inwards(x, constants.PROBES * spacing * sizes * uneven(x, lines))
         line = probe_line(along, start, step / constants.PROBES, True)
         # A ripple whose period divides the spacing passes for noise, but bends by as much. So does
         # the rounding of values that are far larger than the point's.
@@ -140,8 +149,3 @@ def _noise(problem: Problem, point: Point, rest: Array) -> tuple[Array, Array]:
         is_undecided, narrow, (zero + constants.WIDEST, zero, jnp.int32(0))
     )
     return noise, (1 + constants.PROBES * lines) * work(problem.values_per_gradient, 1)
-
-
-def _inwards(problem: Problem, x: Array, step: Array) -> Array:
-    box = problem.box(x)
-    return step if box is None else jnp.where(box.inside(step), step, -step)

@@ -111,6 +111,29 @@ def test_a_jacobian_that_is_singular_at_the_start(fun):
     assert result.success and np.abs(fun(result.x)).max() < 1e-14
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_singular_system_is_not_solved_by_running_away(dtype):
+    random = np.random.default_rng(0)
+    matrices = random.normal(size=(8, 30, 29)) @ random.normal(size=(8, 29, 30)) / 30
+
+    def solve(matrix, target):
+        return jaxtr.root(lambda x: matrix @ x - target, jnp.zeros(30, dtype))
+
+    for matrix in matrices:
+        missing = np.linalg.svd(matrix)[0][:, -1]
+        target = matrix @ random.normal(size=30)
+        assert solve(matrix.astype(dtype), target.astype(dtype)).success
+        assert not solve(matrix.astype(dtype), (target + missing).astype(dtype)).success
+
+
+def test_inside_shard_map():
+    mesh, spec = jax.make_mesh((1,), ("each",)), jax.P("each")
+    cube_roots = jax.vmap(lambda cube: jaxtr.root(lambda x: x**3 - cube, 1.0).x)
+    cubes = jax.device_put(jnp.array([8.0, 27.0]), jax.NamedSharding(mesh, spec))
+    found = jax.shard_map(cube_roots, mesh=mesh, in_specs=spec, out_specs=spec)(cubes)
+    np.testing.assert_allclose(found, [2, 3])
+
+
 def test_pytrees_bounds_tol_and_aux():
     def fun(p, a):
         return {"circle": p["x"] ** 2 + p["y"] ** 2 - a, "line": p["x"] - p["y"]}, 2 * p["x"]
