@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.spatial.transform import Rotation
 
 
 class Graph(NamedTuple):
@@ -44,12 +45,12 @@ def read(path: Path) -> Graph:
 
 
 def write(graph: Graph, path: Path) -> None:
-    """Store a planar graph as a g2o file."""
-    upper = graph.information[:, *np.triu_indices(3)]
-    rows = [("VERTEX_SE2", index, *pose) for index, pose in enumerate(graph.poses)]
-    rows += [
-        ("EDGE_SE2", *a, *b, *c) for a, b, c in zip(graph.ends, graph.measured, upper, strict=True)
-    ]
+    """Store a graph as a g2o file."""
+    order = graph.information.shape[1]
+    upper, kind = graph.information[:, *np.triu_indices(order)], "SE2" if order == 3 else "SE3:QUAT"
+    rows = [(f"VERTEX_{kind}", index, *pose) for index, pose in enumerate(graph.poses)]
+    edges = zip(graph.ends, graph.measured, upper, strict=True)
+    rows += [(f"EDGE_{kind}", *a, *b, *c) for a, b, c in edges]
     path.write_text("".join(" ".join(map(str, row)) + "\n" for row in rows), encoding="utf-8")
 
 
@@ -77,6 +78,26 @@ def city_walk(count: int, seed: int = 0) -> Graph:
     places = np.cumsum(np.append(0, strides))
     information = np.broadcast_to(np.diag(deviations**-2), (len(ends), 3, 3))
     return Graph(np.stack([places.real, places.imag, angles], 1), ends, measured, information)
+
+
+def torus(count: int, seed: int = 0, ring: int = 50) -> Graph:
+    """A spiral around a torus, from dead reckoning. Each pose also sees one a `ring` further on."""
+    random, deviations = np.random.default_rng(seed), np.repeat([0.1, 0.02], 3)
+    along, around = 2 * np.pi * np.arange(count) / np.array([[count], [ring]])
+    turns = Rotation.from_euler("ZY", np.stack([along, around], 1))
+    centres = 30 * np.stack([np.cos(along), np.sin(along), 0 * along], 1)
+    places, starts = centres + turns.apply([8, 0, 0]), np.tile(np.arange(count), 2)
+    ends = (starts + np.repeat([1, ring], count)) % count
+    noise, back = deviations * random.standard_normal((2 * count, 6)), turns[starts].inv()
+    strides = back.apply(places[ends] - places[starts]) + noise[:, :3]
+    twists = back * turns[ends] * Rotation.from_rotvec(noise[:, 3:])
+    place, turn, poses = places[0], turns[0], []
+    for index in range(count):
+        poses.append([*place, *turn.as_quat()])
+        place, turn = place + turn.apply(strides[index]), turn * twists[index]
+    information = np.broadcast_to(np.diag(deviations**-2), (2 * count, 6, 6))
+    measured = np.hstack([strides, twists.as_quat()])
+    return Graph(np.array(poses), np.stack([starts, ends], 1), measured, information)
 
 
 def residuals(poses: Array, ends: Array, measured: Array, roots: Array, first: Array) -> tuple:
