@@ -1,8 +1,8 @@
 """Large sparse problems: `python -m benchmarks.sparse [graph.g2o ...]`.
 
-Pose graphs are solved with default options, beside GTSAM. With no file, a graph is made up. Then
-come chains of 10⁵ and 10⁶ variables, and a pattern whose factor would not fit. Each measurement
-has a process of its own, for its first call and its peak of memory.
+Pose graphs are solved with default options, beside GTSAM: the files, and a torus that is made up.
+Then come chains of 10⁵ and 10⁶ variables, and a pattern whose factor would not fit. Each
+measurement has a process of its own, for its first call and its peak of memory.
 """
 
 import os
@@ -193,10 +193,8 @@ def main() -> None:
     sections = []
     if "graphs" in options.only:
         with tempfile.TemporaryDirectory() as folder:
-            if not (paths := options.files):
-                paths = [Path(folder) / "city walk.g2o"]
-                graphs.write(graphs.city_walk(3500, options.seed), paths[0])
-            sections += _graph_tables(paths)
+            graphs.write(graphs.torus(5000, options.seed), torus := Path(folder) / "torus.g2o")
+            sections += _graph_tables([*options.files, torus])
     if "chain" in options.only:
         sections += _chain_table(options.seed)
     if "fill" in options.only:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from jaxtr._sparsity import colouring
 from jaxtr._sparsity.colouring import Colouring
@@ -118,6 +119,12 @@ class Structure(Compressed):
     def anchored(self) -> bool:
         """Whether there are residuals of a single variable for most variables."""
         return bool(np.sum(np.diff(self.terms.pattern.indptr) == 1) >= self.size / 2)
+
+    @cached_property
+    def depth(self) -> int:
+        """How many links lie between the first variable and the farthest that it reaches."""
+        links = csgraph.dijkstra(self.leading, directed=False, indices=0, unweighted=True)
+        return int(links[np.isfinite(links)].max())
 
     def price(self, cost: float) -> float:
         """Of a sparse step, in iterations of conjugate gradients, if a value has this `cost`."""

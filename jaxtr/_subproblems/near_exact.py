@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxtr._linalg.factor import Factor
 from jaxtr._linalg.vectors import boundary_root, dot, finite_or_zero, irregular, max_norm, norm
 from jaxtr._subproblems.planar import planar
-from jaxtr._subproblems.quadratic import Dense, Root, Shiftable, Solution
+from jaxtr._subproblems.quadratic import Dense, Kept, Root, Shiftable, Solution, Sparse
 from jaxtr._xla.control import cond, optimisation_barrier, select, while_loop, zeros_like
 from jaxtr._xla.reductions import largest
 
@@ -75,7 +75,8 @@ def near_exact(quadratic: Shiftable, radius: Array, tolerance: float = 0.01) -> 
             concave = short & (found.least < (1 - 1e-3) * shift - rounding)
             distance = jnp.where(concave, _extension(found, reach), 0)
         solution = _solution(grad, found, distance, reach, usable)
-        solution = solution._replace(factor=search.solution.factor and factor)
+        kept = Kept(quadratic.weights, shift) if isinstance(quadratic, Sparse) else factor
+        solution = solution._replace(factor=search.solution.factor and kept)
 
         lowest = jnp.maximum(search.lowest, jnp.where(short, shift - found.least, shift))
         highest = jnp.where(short, shift, search.highest)
@@ -111,7 +112,9 @@ def _first_search(quadratic: Shiftable, size: Array, radius: Array) -> _Search:
     flattest = jnp.zeros_like(grad)
     if not quadratic.semidefinite:
         flattest = finite_or_zero(quadratic.product(irregular(grad)) / size)
-    factor = None
+    factor: Factor | Kept | None = None
+    if isinstance(quadratic, Sparse) and quadratic.semidefinite:
+        factor = Kept(quadratic.weights, shift)
     if isinstance(quadratic, Dense | Root):
         factor = zeros_like(jax.eval_shape(quadratic.shifted, radius)[0])
     unread = Solution(grad, pull, pull, jnp.array(False), jnp.int32(0), factor)

@@ -22,6 +22,13 @@ from jaxtr._linalg.vectors import dot, matvec, max_norm, vecmat
 Map = Callable[[Array], Array]
 
 
+class Kept(NamedTuple):
+    """What names the factor that a sparse `Matrix` has kept."""
+
+    weights: Array
+    shift: Array
+
+
 class Solution(NamedTuple):
     """A subproblem's answer `w`, with the two numbers that give the quadratic along it."""
 
@@ -34,7 +41,7 @@ class Solution(NamedTuple):
     """Whether the radius, rather than the model, limited the step."""
     products: Array | int = 0
     """Products with `B` that were spent."""
-    factor: Factor | None = None
+    factor: Factor | Kept | None = None
     """The factorisation of `B + λI` that gave `w`, where there is one."""
 
     @property

@@ -6,6 +6,7 @@ from jaxtr._driver.stage import Stage, Stages
 from jaxtr._problem.problem import MAX_DENSE_SIZE, Problem
 from jaxtr.methods._sparse import by_price
 from jaxtr.parts import Conic, Method
+from jaxtr.parts._geodesic import Geodesic
 from jaxtr.parts.curvature import (
     GaussNewton,
     GaussNewtonProducts,
@@ -87,7 +88,7 @@ DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON = (
 )
 # The first radius is so large that the full step is tried first.
 SPARSE_GAUSS_NEWTON = _second_order(
-    Conic(SparseGaussNewton(), NearExact(ROUGH), scaling=True), Reference(), Interpolated(1e6)
+    Geodesic(SparseGaussNewton(), NearExact(ROUGH), scaling=True), Reference(), Interpolated(1e6)
 )
 # Newton's method with no third derivative, which is the form that compiles soonest.
 PLAIN_NEWTON = _second_order(

@@ -14,6 +14,8 @@ from jaxtr.parts.subproblem import TruncatedCG
 
 # For one step, conjugate gradients often take `AFFORDABLE` products, and at most `LONGEST`.
 AFFORDABLE, LONGEST = 300, TruncatedCG().max_products
+# Each product carries news one link further, and with no anchors it must cross a graph many times.
+CROSSINGS = 20
 # An epsilon above this means float32. Its products can miss a direction of low curvature that the
 # host's factor, in float64, resolves.
 SINGLE = 1e-10
@@ -26,7 +28,8 @@ def by_price(problem: Problem, sparse: Method, free: Method) -> Stages:
     structure, price = problem.structure, _price(problem)
     # A fit that ties its variables only to each other, as a pose graph does, is ill-conditioned.
     floating = structure.squares and not structure.anchored
-    if structure.insisted or problem.reverse_only or (floating and price <= AFFORDABLE):
+    floating = floating and (price <= AFFORDABLE or price <= CROSSINGS * structure.depth)
+    if structure.insisted or problem.reverse_only or floating:
         return (Stage.of(sparse),)
     assert isinstance(free.model, Conic) and isinstance(sparse.model, Conic)
     brief = replace(free.model, subproblem=TruncatedCG(min(int(HEAD_START * price), LONGEST)))

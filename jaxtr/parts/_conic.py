@@ -159,8 +159,14 @@ class Conic(ReleasedMembers):
             solution = self.subproblem.solve_in_box(local, request, box)
 
         third = ThirdDerivative(problem, local, solution, self.counts_products)
-        step = self._shaped(solution, local, request.radius, box, third)
-        spent += building + third.work + work(products=self.counts_products * solution.products)
+        bend, bending = self._bend(problem, local, solution)
+        step = self._shaped(solution, local, request.radius, box, third, bend)
+        spent += (
+            building
+            + bending
+            + third.work
+            + work(products=self.counts_products * solution.products)
+        )
         if isinstance(local.quadratic, Sparse) and problem.gtol is None:
             # Shrinking the radius to nothing would show the same, after dozens of factorisations.
             diagonal = local.quadratic.matrix.diagonal
@@ -216,6 +222,10 @@ class Conic(ReleasedMembers):
         vector = self.horizon.vector(state.horizon, radius)
         return None if vector is None else vector / scale
 
+    def _bend(self, problem: Problem, local: Local, solution: Solution) -> tuple[Any, Array]:
+        """What a subclass adds to the step, if anything, and the `work` that it took."""
+        return None, work()
+
     def _shaped(
         self,
         solution: Solution,
@@ -223,6 +233,7 @@ class Conic(ReleasedMembers):
         radius: Array,
         box: Box | None,
         third: ThirdDerivative,
+        bend: Array | None,
     ) -> Step:
         """Turn the subproblem's solution into a step: stretch it by the horizon, and bend it."""
         direction = solution.vector
@@ -232,7 +243,7 @@ class Conic(ReleasedMembers):
             solution, radius / length, local.horizon, exact, lambda: dot(third.vector, direction)
         )
         t, decrease = self.horizon.travel(ray)
-        vector = t * direction
+        vector = t * direction if bend is None else t * direction + bend
         if self.correction:
             vector += correction(solution, t**2 * third.vector, t * length, box)
         if box is not None:

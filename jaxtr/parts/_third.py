@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtr._linalg.factor import Factor
 from jaxtr._linalg.vectors import dot, norm
 from jaxtr._problem.problem import Problem
 from jaxtr._records.iteration import Local, work
@@ -44,7 +45,7 @@ class ThirdDerivative:
 
 def correction(solution: Solution, third: Array, length: Array, box: Box | None) -> Array:
     """`−½ (B + λI)⁻¹ ∇³f[s, s]`, less its part along the step, which is the horizon's business."""
-    assert solution.factor is not None
+    assert isinstance(solution.factor, Factor)
     direction = solution.vector
     if box is not None:
         third = jnp.where(box.inside(direction), third, 0)

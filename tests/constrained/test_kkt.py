@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy.linalg import null_space
 
+import jaxtr
 from jaxtr._api.options import check
 from jaxtr._calls.posing import prepare
 from jaxtr._calls.reading import read
@@ -23,6 +24,7 @@ SIZE, EQUALITIES, SLACKS = 12, 5, 11
 FORMS = {
     "orthogonal": lambda _: NullSpace(),
     "condensed": lambda _: Condensed(),
+    "in span": lambda _: Condensed(in_span=True),
     "sparse": SparseKKT,
     "banded": Banded,
 }
@@ -125,3 +127,22 @@ def test_soft_constraints_are_part_of_the_curvature(name):
 
     expected = np.linalg.solve(whole + shift * np.eye(len(top)), top)
     np.testing.assert_allclose(vector, expected, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.float64])
+@pytest.mark.parametrize("sparsity", [False, True])
+def test_a_few_dense_constraints_of_which_one_is_dependent(sparsity, dtype):
+    random = np.random.default_rng(0)
+    rows, target = random.normal(size=(10, 120)), random.normal(size=120)
+    rows[-1] = rows[0] - 2 * rows[1]
+    nearest = target - np.linalg.pinv(rows) @ (rows @ target)
+    rows, target = rows.astype(dtype), target.astype(dtype)
+    result = jaxtr.minimize(
+        lambda x: jnp.sum((x - target) ** 2),
+        jnp.ones(120, dtype),
+        eq=lambda x: rows @ x,
+        sparsity=sparsity,
+    )
+    assert result.success
+    np.testing.assert_allclose(result.x, nearest, atol=jnp.finfo(dtype).eps ** 0.5)

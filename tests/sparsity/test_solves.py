@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from scipy.spatial.transform import Rotation
 
 import jaxtr
 from benchmarks import graphs
@@ -67,6 +68,17 @@ def test_a_pose_graph_is_found_to_be_sparse(options):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+def test_a_pose_graph_that_must_turn_as_a_whole_does_not_crawl():
+    graph = graphs.torus(600, ring=20)
+    best = jaxtr.least_squares(graphs.residuals, graph.poses, graph.args)
+    turn, poses = Rotation.from_rotvec([0.3, 0.2, 0.1]), np.array(best.x)
+    turned = np.hstack([turn.apply(poses[:, :3]), (turn * Rotation(poses[:, 3:])).as_quat()])
+    result = jaxtr.least_squares(graphs.residuals, turned, graph.args)
+    assert best.success and result.success and result.nit < 40
+    np.testing.assert_allclose(result.x, best.x, atol=1e-4)
+
+
 def test_a_pose_graph_with_nothing_to_hold_it_ends_promptly():
     def adrift(poses, *args):
         return graphs.residuals(poses, *args)[0]

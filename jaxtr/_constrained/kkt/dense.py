@@ -33,6 +33,9 @@ ROUNDINGS = 16
 class Condensed(Regularised):
     """It runs wherever JAX does."""
 
+    in_span: bool = False
+    """Whether to find the span of the constraints' gradients first, which pays if they are few."""
+
     def check(self, problem: Problem) -> None:
         size, rows = problem.size, problem.rows
         needed = (size + rows) * size * problem.start.dtype.itemsize
@@ -49,20 +52,48 @@ class Condensed(Regularised):
         eps = float(jnp.finfo(own.dtype).eps)
         roots = lax.rsqrt(eps**LEAST_DUAL_REGULARISATION - dual_regularisation)
         stiff = matrix.jacobian.entries.T * roots
-        gram = stiff @ stiff.T
-        basis = lax.linalg.cholesky(
-            gram + jnp.diag(1 + ROUNDINGS * eps * jnp.diagonal(gram)), symmetrize_input=False
-        )
-        shrunk = partial(solve_triangular, basis, lower=True)
-        curvature, rows = matrix.hessian.entries + jnp.diag(own + ROUNDINGS * eps), shrunk(stiff)
-        factor = factorise(shrunk(shrunk(curvature).T) + rows @ rows.T)
+        curvature = matrix.hessian.entries + jnp.diag(own + ROUNDINGS * eps)
+        basis, rows, total = (_in_span if self.in_span else _in_whole)(curvature, stiff)
+        factor = factorise(total)
         return factor.positive, refining(matrix, _Eliminated(factor, basis, rows, roots))
+
+
+class _Basis(NamedTuple):
+    """`L`. With a `span`, it acts among those orthonormal columns, and leaves the rest alone."""
+
+    lower: Array
+    span: Array | None = None
+
+    def solve(self, target: Array, trans: int = 0) -> Array:
+        solve = partial(solve_triangular, self.lower, lower=True, trans=trans)
+        if self.span is None:
+            return solve(target)
+        within = target @ self.span
+        return target + self.span @ (solve(within) - within)
+
+
+def _in_whole(curvature: Array, stiff: Array) -> tuple[_Basis, Array, Array]:
+    """`L`, `L⁻¹Bᵀ` and the sum, from `W` and `Bᵀ`."""
+    gram = stiff @ stiff.T
+    raised = gram + jnp.diag(1 + ROUNDINGS * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram))
+    basis = _Basis(lax.linalg.cholesky(raised, symmetrize_input=False))
+    rows = basis.solve(stiff)
+    return basis, rows, basis.solve(basis.solve(curvature).T) + rows @ rows.T
+
+
+def _in_span(curvature: Array, stiff: Array) -> tuple[_Basis, Array, Array]:
+    """The same in the span of the constraints' gradients, as a change of low rank to `W`."""
+    span, upper = jnp.linalg.qr(stiff)
+    images = span.T @ curvature
+    basis, rows, corner = _in_whole(block := images @ span, upper)
+    across = images - block @ span.T
+    change = span @ (basis.solve(across) - across + (corner - block) @ span.T / 2)
+    return basis._replace(span=span), span @ rows, curvature + change + change.T
 
 
 class _Eliminated(NamedTuple):
     factor: Factor
-    basis: Array
-    """`L`."""
+    basis: _Basis
     rows: Array
     """`L⁻¹Bᵀ`."""
     roots: Array
@@ -70,7 +101,7 @@ class _Eliminated(NamedTuple):
 
     def solve(self, target: Array) -> Array:
         factor, basis, rows, roots = self
-        top, bottom = halves(target, len(basis))
-        inner = factor.solve(solve_triangular(basis, top, lower=True) + rows @ (roots * bottom))
-        vector = solve_triangular(basis, inner, lower=True, trans=1)
-        return jnp.concatenate([vector, roots * (inner @ rows - roots * bottom)])
+        top, bottom = halves(target, len(rows))
+        inner = factor.solve(basis.solve(top) + rows @ (roots * bottom))
+        multipliers = roots * (inner @ rows - roots * bottom)
+        return jnp.concatenate([basis.solve(inner, trans=1), multipliers])

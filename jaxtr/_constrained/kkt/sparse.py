@@ -19,6 +19,9 @@ from jaxtr._xla.control import optimisation_barrier
 # As a power of epsilon. A smaller pivot would swamp the entries that are eliminated after it, and
 # a larger one blurs the weak directions of the Jacobian.
 LEAST_PIVOT = 0.64
+# The same for a constraint's diagonal on the host, whose float64 would otherwise find a constraint
+# of its own in the rounding of dependent ones.
+LEAST_SOFTNESS = 1.3
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,12 @@ class SparseKKT(Regularised):
         return self.structure.diagonal_matrix(diagonal)
 
     def factorise(self, matrix: Balanced) -> tuple[Array, Solve]:
-        return calls.factorise(self.structure, *matrix)
+        count, size = self.structure.shape
+        softness = float(jnp.finfo(matrix.diagonal.dtype).eps) ** LEAST_SOFTNESS
+        softened = matrix.diagonal - jnp.pad(
+            jnp.full(count, softness, matrix.diagonal.dtype), (size, 0)
+        )
+        return calls.factorise(self.structure, *matrix._replace(diagonal=softened))
 
 
 @dataclass(frozen=True)
