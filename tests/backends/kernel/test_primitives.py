@@ -168,6 +168,23 @@ def test_a_family_of_primitives(family, size, dtype):
     assert_agree(family, x, a, k, tolerance=1e-11 if dtype == "f8" else 2e-4)
 
 
+@pytest.mark.parametrize(
+    ("order", "dtype"), [(43, "f8"), pytest.param(121, "f4", marks=pytest.mark.slow)]
+)
+def test_factorisations_in_panels(order, dtype):
+    def factors(a):
+        definite = a @ a.T / order + jnp.eye(order, dtype=dtype)
+        skew = lax.complex(definite, (a - a.T) / order)
+        return (
+            [lax.linalg.lu(a), lax.linalg.lu(a.at[:, 20].set(0)), lax.linalg.lu(skew)[0].imag],
+            [jnp.linalg.cholesky(each) for each in (definite, definite.at[-1, -1].set(0))],
+            jnp.linalg.cholesky(skew).imag,
+        )
+
+    a = np.random.default_rng(order).normal(size=(2, order, order)).astype(dtype)
+    assert_agree(factors, a, tolerance=1e-11 if dtype == "f8" else 2e-3)
+
+
 @pytest.mark.parametrize("length", [31, 64, 333, 5001])
 def test_loops_that_are_vectorised_pipelined_or_summed_in_blocks(length):
     def passes(x):

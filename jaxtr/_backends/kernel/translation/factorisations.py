@@ -4,6 +4,7 @@ A factor is unique only up to signs, or to the order of equal values. Cholesky, 
 LAPACK's choices; eigenvectors and singular vectors may have other signs.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -16,6 +17,14 @@ from jaxtr._backends.kernel.translation.values import Application, Rule, Unsuppo
 
 # Jacobi's method converges quadratically, so this limit is met only by a matrix that holds NaN.
 MAX_SWEEPS = 40
+# Beyond this order, Cholesky and LU work on a panel of columns at a time, so that most of their
+# work is in products of matrices.
+UNBLOCKED = 40
+# Each panel has code of its own, so there are few, and none is narrow.
+MAX_PANELS, NARROWEST = 7, 16
+# Rows of a multiple of this many bits fill whole vectors on any CPU, which can halve the time.
+ALIGNED_BITS = 512
+_IN_RANGE: dict[str, Any] = {"mode": "clip", "wrap_negative_indices": False}
 
 
 def _get(array: Array, index: Array, axis: int = 0) -> Array:
@@ -26,29 +35,54 @@ def _set(array: Array, index: Array, row: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 
+def _in_panels(matrix: Array) -> tuple[Array, list[tuple[int, int]]]:
+    """A square matrix bordered by the identity, and where each of its panels begins and ends."""
+    order = len(matrix)
+    if order <= UNBLOCKED:
+        return matrix, [(0, order)]
+    aligned = ALIGNED_BITS // jnp.finfo(matrix.dtype).bits
+    padded = order + -order % aligned
+    width = max(NARROWEST, aligned * math.ceil(padded / (aligned * MAX_PANELS)))
+    border = jnp.diag(jnp.arange(padded) >= order)
+    panels = [(start, min(start + width, padded)) for start in range(0, padded, width)]
+    return jnp.where(border, 1, jnp.pad(matrix, (0, padded - order))), panels
+
+
 def cholesky(matrix: Array) -> Array:
     """`L`, or NaN if the matrix is not positive definite. Only its lower triangle is read."""
-    index = jnp.arange(len(matrix))
+    order, (matrix, panels) = len(matrix), _in_panels(matrix)
+    columns = jnp.zeros_like(matrix)
+    for start, stop in panels:
+        panel = matrix[start:, start:stop].T
+        if start:
+            panel -= columns[:start, start:stop].T.conj() @ columns[:start, start:]
+        columns = lax.dynamic_update_slice(columns, _cholesky_panel(panel), (start, start))
+    lower, index = columns[:order, :order].T, jnp.arange(order)
+    positive = jnp.all((lower.real > 0) | (index[:, None] != index))
+    return jnp.where(positive, lower, jnp.nan)
+
+
+def _cholesky_panel(panel: Array) -> Array:
+    """The leading columns of `L` from those of the matrix, each held as a row."""
+    index = jnp.arange(panel.shape[1])
 
     def add_column(k: Array, columns: Array) -> Array:
-        column = _get(matrix, k, 1) - _get(columns, k, 1).conj() @ columns
+        column = _get(panel, k) - _get(columns, k, 1).conj() @ columns
         pivot = _get(column, k).real
         return _set(columns, k, jnp.where(index >= k, column * lax.rsqrt(pivot), 0))
 
-    lower = lax.fori_loop(0, len(matrix), add_column, jnp.zeros_like(matrix)).T
-    positive = jnp.all((lower.real > 0) | (index[:, None] != index))
-    return jnp.where(positive, lower, jnp.nan)
+    return lax.fori_loop(0, len(panel), add_column, jnp.zeros_like(panel))
 
 
 def triangular_solve(
     matrix: Array,
     targets: Array,
     *,
-    left_side: bool,
     lower: bool,
-    transpose_a: bool,
-    conjugate_a: bool,
     unit_diagonal: bool,
+    left_side: bool = True,
+    transpose_a: bool = False,
+    conjugate_a: bool = False,
 ) -> Array:
     """Substitution, a row at a time."""
     matrix, order = matrix.conj() if conjugate_a else matrix, len(matrix)
@@ -69,10 +103,31 @@ def triangular_solve(
 
 
 def lu(matrix: Array) -> tuple[Array, Array, Array]:
-    """Doolittle's method with partial pivoting: both factors, the pivots and the permutation.
+    """Elimination with partial pivoting: both factors, the pivots and the permutation."""
+    order = len(matrix)
+    if matrix.shape != (order, order) or order <= UNBLOCKED:
+        return _lu_panel(matrix)
+    rest, panels = _in_panels(matrix)
+    # Each row of the factors stays in its first place until the end. `rows` are those of `rest`.
+    factors, rows = jnp.zeros_like(rest), jnp.arange(len(rest), dtype=jnp.int32)
+    pivots, used = [], []
+    for start, stop in panels:
+        width = stop - start
+        left, swaps, moves = _lu_panel(rest[:, :width])
+        rows = rows.at[moves].get(**_IN_RANGE)
+        factors = factors.at[rows, start:stop].set(left, **_IN_RANGE)
+        pivots, used = [*pivots, start + swaps], [*used, rows[:width]]
+        if width < len(rest):
+            right = rest[:, width:].at[moves].get(**_IN_RANGE)
+            upper = triangular_solve(left[:width], right[:width], lower=True, unit_diagonal=True)
+            factors = factors.at[used[-1], stop:].set(upper, **_IN_RANGE)
+            rest, rows = right[width:] - left[width:] @ upper, rows[width:]
+    swaps, moves = (jnp.concatenate(each)[:order] for each in (pivots, used))
+    return factors[:, :order].at[moves].get(**_IN_RANGE), swaps, moves
 
-    The rows stay where they are until the end.
-    """
+
+def _lu_panel(matrix: Array) -> tuple[Array, Array, Array]:
+    """`lu` by Doolittle's method, in which the rows stay where they are until the end."""
     rows, columns = (jnp.arange(n, dtype=jnp.int32) for n in matrix.shape)
     rank = min(matrix.shape)
 
