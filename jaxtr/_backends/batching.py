@@ -28,9 +28,10 @@ def scheduled(
     check: Callable[[list[Array]], None] = lambda _: None,
     axes: tuple[Axis, ...] = (),
 ) -> Callable[..., list[Array]]:
-    """The stages as a function of the inputs. `axes` are the `vmap`s so far.
+    """A function that runs the stages on flat inputs, and under `vmap` on a whole batch at once.
 
-    `check` is shown the outputs of each batch while it is traced.
+    `check` is called with the outputs of each batch while it is traced. `axes` are the `vmap`s that
+    have been applied so far.
     """
 
     @jax.custom_batching.custom_vmap
@@ -48,9 +49,9 @@ def scheduled(
 
 
 def compiled_apart(options: Options, function: Callable, *inputs: Any) -> Any:
-    """`function(*inputs)`, member by member, in a kernel of its own if that pays.
+    """Evaluate `function(*inputs)` through a back end, in a kernel of its own if that pays.
 
-    It has no derivative, and may close over no traced value.
+    The result has no derivative, and `function` may close over no traced value.
     """
     start, like = flattened(function, inputs)
     outputs = scheduled([Loop(start)], Wishes(options.kernel))(*jax.tree.leaves(inputs))
@@ -60,10 +61,11 @@ def compiled_apart(options: Options, function: Callable, *inputs: Any) -> Any:
 def traced_loop(
     start: Callable, iterate: Callable, finish: Callable, inputs: Any, leading: Callable
 ) -> tuple[Loop, Any]:
-    """Trace a loop on pytrees, and also return the structure of its outputs.
+    """Trace three functions of pytrees into a `Loop`. Also return the structure of its outputs.
 
-    `start(inputs)` and `iterate(inputs, state)` give a flag and a state, and `finish` gives the
-    outputs. Inside `shard_map`, all vary over the axes that `leading(inputs)` does.
+    `start(inputs)` and `iterate(inputs, state)` return whether to go on, and a state.
+    `finish(inputs, state)` returns the outputs. Inside `shard_map`, all of these are cast to vary
+    over the same mesh axes as `leading(inputs)`.
     """
 
     def typed(inputs: Any, tree: Any) -> Any:
@@ -92,7 +94,7 @@ def flattened(function: Callable, inputs: tuple) -> tuple[Any, Any]:
 
 
 def _on_each_device(stages: Stages, wishes: Wishes, batch: Batch) -> list[Array]:
-    """Give each device a batch of its own. A single one would gather a sharded batch."""
+    """Run a batch, with each device on its own shard. One call on the whole would gather it."""
     if batch.size == 0:
         return [jnp.zeros(batch.shape + each.shape, each.dtype) for each in stages[-1].outputs]
     levels = list(map(batch.levels, range(len(batch.inputs))))
@@ -119,7 +121,11 @@ def _on_each_device(stages: Stages, wishes: Wishes, batch: Batch) -> list[Array]
 def _splits(
     mesh: AbstractMesh, axes: tuple[Axis, ...], mapped: list[tuple[Array, list[int]]]
 ) -> list[tuple[str, ...]]:
-    """The mesh axes to split each `vmap` over: those that the types name, or else any that fit."""
+    """For each `vmap`, the mesh axes to split it over.
+
+    These are the axes that the inputs' shardings name. If they name none, each automatic axis goes
+    to the first `vmap` whose size it divides.
+    """
     splits: list[tuple[str, ...]] = [()] * len(axes)
     for leaf, levels in mapped:
         for level, entry in zip(levels, sharding_of(leaf).spec, strict=False):

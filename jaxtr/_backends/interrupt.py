@@ -1,8 +1,8 @@
-"""Hearing Ctrl-C while a compiled loop runs.
+"""Detecting Ctrl-C while a compiled loop runs.
 
 Python acts on a signal only in the main thread, which may be waiting inside XLA while the loop runs
-on other threads, or running the loop itself. But the signal also leaves a byte in Python's wake-up
-descriptor. A thread waits for those, and counts them where a kernel can see it.
+on other threads, or running the loop itself. But the signal also writes a byte to Python's wake-up
+descriptor. A background thread reads those bytes, and counts them where a kernel can see it.
 """
 
 import contextlib
@@ -32,9 +32,10 @@ def _raises() -> bool:
 
 
 def listen() -> None:
-    """Take the wake-up descriptor, unless the application has its own use for signals.
+    """Take over the signal wake-up descriptor, unless the application has its own use for signals.
 
-    It is never given back, because a program that is being traced may run at any later time.
+    The descriptor is never given back, because a program that is being traced may run at any later
+    time.
     """
     if not (in_main_thread() and _raises()):
         return
@@ -65,7 +66,7 @@ def _read_signals() -> None:
 
 
 def was_pressed() -> bool:
-    """Whether there has been a Ctrl-C since this was last asked."""
+    """Whether there has been a Ctrl-C since the last call to this function."""
     _read_signals()
     pressed = _unheeded.is_set()
     _unheeded.clear()

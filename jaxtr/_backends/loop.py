@@ -27,33 +27,36 @@ class Loop(NamedTuple):
     finish: Any = None
     """From the inputs and the last state to the outputs."""
     resumes: bool = False
-    """The inputs begin with the outputs of an earlier stage, which stand unless it is `RUNNING`."""
+    """Whether the inputs begin with the outputs of an earlier stage.
+
+    The loop then runs only if their status is `RUNNING`, and otherwise returns them unchanged.
+    """
     status: int | None = None
-    """Which of the outputs is a `Status`."""
+    """The position of the `Status` among the outputs."""
 
     @property
     def outputs(self) -> list[Any]:
-        """Their shapes and dtypes."""
+        """The shape and dtype of each output."""
         return (self.finish or self.start).out_avals
 
     @property
     def jaxprs(self) -> list[Any]:
-        """Those that it has, without their constants."""
+        """`start`, and `iterate` and `finish` if there are any, without their constants."""
         return [bodies.bare(each) for each in self[:3] if each is not None]
 
     @property
     def usual(self) -> Any:
-        """The jaxpr that takes most of the time."""
+        """The jaxpr that takes most of the time: `iterate`, or `start` if there is no loop."""
         return self.jaxprs[self.iterate is not None]
 
     def skipped(self, inputs: Sequence) -> tuple[Array, Sequence] | None:
-        """If it `resumes`: whether to run at all, and the outputs to give if not."""
+        """What the earlier stage left in `inputs`, or `None` unless the loop `resumes`."""
         if not self.resumes or self.status is None:
             return None
         return inputs[self.status] == Status.RUNNING.value, inputs[: len(self.outputs)]
 
     def run(self, *inputs: Array) -> list[Array]:
-        """Run it for one member, in JAX."""
+        """Run the loop for one member, in plain JAX."""
         if (skipped := self.skipped(inputs)) is not None:
             return cond(
                 skipped[0],
@@ -70,11 +73,14 @@ class Loop(NamedTuple):
 
 
 Stages = Sequence[Loop]
-"""Loops that run in turn. Each but the first `resumes`, and also gets the first one's inputs."""
+"""Loops that run in turn. Each later one gets the outputs so far, and then the first's inputs."""
 
 
 def packed(stages: Stages) -> tuple:
-    """As a primitive's parameter. JAX finds jaxprs, and holds them weakly, only in a flat tuple."""
+    """The stages as a primitive's parameter.
+
+    JAX finds jaxprs in a parameter, and holds them weakly, only if it is a flat tuple.
+    """
     return tuple(field for loop in stages for field in loop)
 
 
@@ -95,7 +101,7 @@ class Batch(NamedTuple):
     """The inputs of every member. Each has a leading axis for every `vmap` that maps it."""
 
     axes: tuple[Axis, ...]
-    """Outermost first."""
+    """The `vmap`s around the loop, outermost first."""
     inputs: Sequence[Array]
 
     @property
@@ -107,17 +113,17 @@ class Batch(NamedTuple):
         return math.prod(self.shape)
 
     def levels(self, place: int) -> list[int]:
-        """The axes that map one of the inputs."""
+        """The positions in `axes` of the `vmap`s that map the input at `place`."""
         return [level for level, axis in enumerate(self.axes) if axis.mapped[place]]
 
     def after(self, outputs: Sequence[Array]) -> "Batch":
-        """That of a stage which resumes from these outputs of every member."""
+        """The batch for the next stage, whose inputs are these outputs and then the old inputs."""
         every = (True,) * len(outputs)
         axes = tuple(Axis(axis.size, every + axis.mapped) for axis in self.axes)
         return Batch(axes, [*outputs, *self.inputs])
 
     def member(self, index: Array) -> list[Array]:
-        """The inputs of one. Indexing, unlike broadcasting, never copies what members share."""
+        """The inputs of one member. Indexing, unlike broadcasting, never copies shared inputs."""
         position = jnp.unravel_index(index, self.shape) if len(self.axes) > 1 else (index,)
         picked = list(self.inputs)
         for place in range(len(picked)):
@@ -128,5 +134,5 @@ class Batch(NamedTuple):
         return picked
 
     def shaped(self, rows: Any) -> Any:
-        """Arrays with a row for each member, given the axes of the batch instead."""
+        """Reshape the leading axis of each array, which has a row for each member, to `shape`."""
         return jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), rows)

@@ -1,6 +1,7 @@
 """One primitive for a batch of loops. Its back end is chosen when the program is lowered.
 
-Only then are the platform and the purpose known, and so only one schedule is ever traced.
+Only then is it known what the platform is and whether the program is for export. Choosing late also
+means that only the chosen back end is traced.
 """
 
 from functools import partial
@@ -22,7 +23,7 @@ _loop.multiple_results = True
 
 
 def bind(stages: Stages, wishes: Wishes, batch: Batch) -> list[Array]:
-    """The outputs of every member."""
+    """Apply the primitive: run the stages for every member, and return their outputs."""
     return _loop.bind(*batch.inputs, stages=packed(stages), wishes=wishes, axes=batch.axes)
 
 
@@ -38,11 +39,12 @@ def _shapes(*_: Any, stages: tuple, wishes: Wishes, axes: tuple[Axis, ...]) -> t
 @_loop.def_impl
 @solver_settings()
 def _op_by_op(*inputs: Array, stages: tuple, wishes: Wishes, axes: tuple[Axis, ...]) -> list[Array]:
-    """Under `disable_jit`, and where `debug_nans` looks for a NaN."""
+    """Evaluate eagerly, as JAX asks under `disable_jit` and when `debug_nans` looks for a NaN."""
     return routes.in_turn(routes.one_by_one, unpacked(stages), Batch(axes, inputs))
 
 
 def _on(platform: str | None, stages: Stages, wishes: Wishes, batch: Batch) -> list[Array]:
+    """Run the stages through the back end for `platform`, which is `None` for any other."""
     if platform == "cuda" and (outputs := choice.in_one_launch(stages, wishes, batch)) is not None:
         return outputs
     if len(stages) > 1:

@@ -52,7 +52,7 @@ def select(condition: Array | bool, if_true: T, if_false: T) -> T:
 
 
 def first_of(*cases: tuple[Array | bool, Array | int], otherwise: Array | int) -> Array:
-    """The code of the first case that holds."""
+    """The code of the first `(condition, code)` pair whose condition holds, or `otherwise`."""
     code = jnp.asarray(otherwise, jnp.int32)
     for holds, own in reversed(cases):
         code = jnp.where(holds, jnp.int32(own), code)
@@ -60,7 +60,7 @@ def first_of(*cases: tuple[Array | bool, Array | int], otherwise: Array | int) -
 
 
 def optimisation_barrier(value: T) -> T:
-    """Compute a value once. XLA would repeat its cheap operations in each use, entry by entry.
+    """Have XLA compute a value once, rather than repeat its cheap operations in each use.
 
     This is only for speed, and an accelerator's lanes ignore it.
     """
@@ -69,9 +69,9 @@ def optimisation_barrier(value: T) -> T:
 
 
 def in_pieces(scalar: Array) -> Array:
-    """The same number, from a sort, which keeps XLA from compiling the loops around it whole.
+    """Return `scalar` through a sort, so that XLA does not compile the loops around it whole.
 
-    As one function, a loop of a thousand operations takes twice as long to compile.
+    As one native function, a loop of a thousand operations takes twice as long to compile.
     """
     return lax.sort(optimisation_barrier(jnp.stack([scalar, scalar])))[0]
 

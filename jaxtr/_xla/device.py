@@ -9,7 +9,7 @@ NO_HOST = "it calls Python, for which JAX needs its CPU back end: add ',cpu' to 
 
 
 def platform_in_use(arrays: Iterable[Any] = ()) -> str:
-    """That of the first array which is tied to a device, or else that of the default device."""
+    """The platform of the first array that is committed to a device, or of the default device."""
     for array in arrays:
         if not isinstance(array, jax.core.Tracer) and getattr(array, "committed", False):
             return next(iter(array.devices())).platform

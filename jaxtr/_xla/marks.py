@@ -12,6 +12,7 @@ SPEED_BARRIER, ON_HOST = "jaxtr_speed_barrier", "jaxtr_on_host"
 
 
 def _marked(name: str, *static: int) -> Callable[[Callable], Callable[..., Array]]:
+    """A decorator that makes a function a `jit` call of this name, with these static arguments."""
     def mark(function: Callable) -> Callable[..., Array]:
         function.__name__ = name
         return jax.jit(function, static_argnums=static)
@@ -27,5 +28,5 @@ def unit_tangents(size: int, dtype: Any) -> Array:
 
 @_marked(IS_IN_KERNEL)
 def is_in_kernel() -> Array:
-    """True in the kernel."""
+    """A flag that is true where the kernel has compiled the program, and false under XLA."""
     return jnp.array(False)

@@ -28,6 +28,7 @@ def largest(array: Array) -> Array:
 
 
 def _folded(array: Array, combine: Callable[[Array, Array], Array]) -> Array:
+    """An array shorter than `LONG`, where possible, that has the same sum or maximum."""
     if jax.export.is_symbolic_dim(array.size):
         return array
     # The pieces of a sharded vector would have to travel between devices.

@@ -23,7 +23,7 @@ def is_exported() -> bool:
 
 
 def full_precision() -> contextlib.AbstractContextManager:
-    """Have products that ask for no precision keep every digit, which a TPU would not."""
+    """Make full precision the default for matrix products, which on a TPU it is not."""
     return jax.default_matmul_precision("highest")
 
 

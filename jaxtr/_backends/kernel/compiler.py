@@ -25,16 +25,18 @@ Held = list[list[Buffer]]
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """A loop in the IR."""
+    """A `Loop` in the IR, ready to be printed for a target."""
 
     functions: dict[str, Procedure]
+    """"start", and also "iterate" and "finish" if there is a loop."""
     lanes: int
     inputs: list[Buffer]
     outputs: list[Buffer]
-    """One for each part of each value."""
+    """Like `inputs`, these have a buffer for each value, or two if it is complex or a key."""
     read: dict[str, set[Buffer]]
-    """What each function needs."""
+    """For each function, the buffers of the inputs and the state that it reads."""
     block_bytes: int
+    """The size of a block: the mapped inputs, state and outputs of a member in every lane."""
 
     @property
     def scratch_bytes(self) -> int:
@@ -42,7 +44,10 @@ class Kernel:
 
 
 def compiled(loop: Loop, mapped: Sequence[bool], lanes: int) -> Kernel:
-    """Translate a loop and put it in order. The inputs that are not `mapped` are read in place."""
+    """Translate a loop into the IR and run the passes, for `lanes` members at a time.
+
+    `mapped` says which inputs differ between members. The others are shared, and read in place.
+    """
 
     def held(kinds: Sequence[Any]) -> Held:
         return [
@@ -94,7 +99,10 @@ def _flat(values: Held) -> list[Buffer]:
 
 
 def _lay_out(buffers: list[Buffer], lanes: int) -> int:
-    """The widest entries come first, so that all are aligned, and neighbours move as one run."""
+    """Give each buffer its place in a block, and return the size of the block in bytes.
+
+    The widest entries come first, so that all are aligned, and neighbours are copied as one run.
+    """
     end = 0
     for buffer in sorted(buffers, key=lambda each: -DTYPES[each.dtype].itemsize):
         buffer.place, end = end, end + buffer.bytes(lanes)
@@ -104,7 +112,11 @@ def _lay_out(buffers: list[Buffer], lanes: int) -> int:
 def _function(
     jaxpr: Any, given: Sequence, wanted: Sequence, lanes: int
 ) -> tuple[Procedure, set[Buffer]]:
-    """In `given` and `wanted`, `None` stands for the flag, which is returned and never stored."""
+    """Compile one jaxpr. Also return the buffers that it reads.
+
+    `given` and `wanted` have the buffers of its inputs and of its outputs. In them `None` stands
+    for the flag that says whether to go on, which is returned and never stored.
+    """
     graph = Graph()
     arrays: dict[Node, Buffer] = {}
 

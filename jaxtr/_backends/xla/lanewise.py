@@ -1,4 +1,9 @@
-"""Each primitive, with the members of a batch side by side on the last axis."""
+"""A `vmap` that keeps the batch on the last axis, and knows which of its lanes are active.
+
+With the members side by side in memory, neighbouring threads read neighbouring addresses.
+`jax.vmap` cannot give that layout, because most of its rules move the batch to the front. So this
+module walks the jaxpr itself, and leaves to `jax.vmap` only the primitives that it has no rule for.
+"""
 
 import contextlib
 import math
@@ -109,6 +114,7 @@ def _apply(equation: Any, inputs: list[Value], lanes: Lanes) -> Sequence[Value]:
 
 
 def _lane_by_lane(bind: Callable, inputs: list[Value], lanes: Lanes) -> list[Array]:
+    """Apply a primitive to each lane in a loop, where `vmap` would refuse it or mix the members."""
     def in_lane(lane: Array) -> list[Array]:
         return bind(*(v.array if isinstance(v, Shared) else v[..., lane] for v in inputs))
 
@@ -118,6 +124,7 @@ def _lane_by_lane(bind: Callable, inputs: list[Value], lanes: Lanes) -> list[Arr
 
 
 def _stretch(value: Value, shape: tuple[int, ...]) -> Array:
+    """Broadcast a value to `shape`, whose last axis is the lanes."""
     if isinstance(value, Shared):
         return lax.broadcast_in_dim(value.array, shape, range(jnp.ndim(value.array)))
     return lax.broadcast_in_dim(value, shape, range(len(shape) - value.ndim, len(shape)))
@@ -138,7 +145,10 @@ def _transpose(params: dict, inputs: list, lanes: Lanes) -> list[Array]:
 
 
 def _dot(params: dict, inputs: list, lanes: Lanes) -> list[Array] | None:
-    """A product and a sum: a batch of tiny matrix products would go one member at a time."""
+    """A small matrix product as a product of entries and a sum. `None` for a larger one.
+
+    XLA would run a batch of tiny matrix products one member at a time.
+    """
     contracted, batch = params["dimension_numbers"]
     common = len(contracted[0]) + len(batch[0])
     left, right = (
@@ -154,6 +164,7 @@ def _dot(params: dict, inputs: list, lanes: Lanes) -> list[Array] | None:
 
 
 def _cond(params: dict, inputs: list, lanes: Lanes) -> list[Array] | None:
+    """Run every branch, each with only its own lanes active, and select among the results."""
     if params.get("branches_platforms") is not None:
         return None
     index = widen(inputs[:1], lanes)[0]
@@ -168,6 +179,7 @@ def _cond(params: dict, inputs: list, lanes: Lanes) -> list[Array] | None:
 
 
 def _while(params: dict, inputs: list, lanes: Lanes) -> list[Array]:
+    """Loop until no active lane goes on. A lane that has ended keeps its carry."""
     first = params["cond_nconsts"]
     second = first + params["body_nconsts"]
 

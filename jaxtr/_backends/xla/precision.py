@@ -15,7 +15,7 @@ HIGHEST = (lax.Precision.HIGHEST,) * 2
 
 
 def unasked(loop: Loop) -> Loop:
-    """The loop, with the default precision in the place of the highest."""
+    """The loop with every matrix product at the default precision instead of the highest."""
     done: dict[int, Any] = {}
 
     def rewritten(value: Any) -> Any:

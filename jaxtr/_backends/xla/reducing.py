@@ -31,7 +31,7 @@ def reduced(name: str, axes: tuple[int, ...], array: Array) -> Array:
 
 
 def _by_entries(combine: Callable, array: Array, axes: tuple[int, ...]) -> Array:
-    """A reduction would end its kernel, but this fuses with what follows."""
+    """An unrolled reduction. It fuses with what follows, where a real one would end its fusion."""
     for axis in axes:
         array = functools.reduce(combine, jnp.unstack(array, axis=axis))
     return array

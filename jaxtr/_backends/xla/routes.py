@@ -16,7 +16,7 @@ MAX_LANES, MAX_ENTRIES = 2**17, 2**28
 
 
 def in_turn(run: Callable[[Loop, Batch], list[Array]], stages: Stages, batch: Batch) -> list[Array]:
-    """The whole batch through each stage, one after another."""
+    """Put the whole batch through each stage in turn, by calling `run(loop, batch)`."""
     outputs = run(stages[0], batch)
     for loop in stages[1:]:
         outputs = run(loop, batch.after(outputs))
@@ -24,7 +24,7 @@ def in_turn(run: Callable[[Loop, Batch], list[Array]], stages: Stages, batch: Ba
 
 
 def one_by_one(loop: Loop, batch: Batch) -> list[Array]:
-    """What suits a CPU, where a branch then costs only the side that is taken."""
+    """Run one member after another. This suits a CPU, since a branch costs only the side taken."""
     if not batch.axes:
         return loop.run(*batch.inputs)
     return batch.shaped(
@@ -33,7 +33,7 @@ def one_by_one(loop: Loop, batch: Batch) -> list[Array]:
 
 
 def side_by_side(loop: Loop, batch: Batch, lanes: int | None) -> list[Array]:
-    """In so many lanes, or in as many as suit an accelerator."""
+    """Run `lanes` members at a time, or if that is `None`, as many as suit an accelerator."""
     if not batch.axes or (width := lanes or _accelerator_lanes(loop)) == 1:
         return one_by_one(loop, batch)
 

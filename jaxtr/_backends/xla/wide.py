@@ -1,4 +1,4 @@
-"""An accelerator's schedule: thousands of lanes, which change their members all together."""
+"""A batch on an accelerator: thousands of lanes, of which the idle are refilled all together."""
 
 from functools import partial
 from typing import NamedTuple
@@ -18,16 +18,19 @@ STILL_BUSY = 3 / 8
 
 
 class _Queue(NamedTuple):
+    """The carry of the outer loop, each iteration of which refills the idle lanes."""
     members: Array
     """Which member each lane holds; the batch's size or more where it holds none."""
     state: list[Array]
-    """With the lanes on the last axis."""
+    """The loop's state, with the lanes on the last axis."""
     loaded: Array
+    """How many members have been given a lane so far."""
     outputs: list[Array]
+    """The outputs so far, with a row for each member and a spare one."""
 
 
 def run(loop: Loop, batch: Batch, lanes: int) -> list[Array]:
-    """The outputs, with a row for each member."""
+    """Run a batch in so many lanes. The outputs have a row for each member."""
     members = jnp.arange(batch.size, dtype=jnp.int32)
     if lanes >= batch.size:
         return _at_once(loop, batch, members)
@@ -44,12 +47,13 @@ def _call(jaxpr: object, active: Array, *inputs: Value) -> list[Array]:
 
 
 def _load(loop: Loop, batch: Batch, members: Array, wanted: Array) -> tuple[list[Value], list]:
+    """The inputs and the first state of these members. Only the `wanted` lanes are active."""
     inputs = map_lanes(batch.member, wanted, members, share=True)
     return inputs, _call(loop.start, wanted, *inputs)
 
 
 def _advance(loop: Loop, inputs: list, state: list, present: Array, left: Array | int) -> list:
-    """Step the lanes until no more than `left` of them are busy."""
+    """Iterate until no more than `left` lanes are running. `present` says which hold a member."""
     # A lane that has ended need keep only its flag, and what `finish` reads.
     kept = {
         0,
@@ -65,7 +69,7 @@ def _advance(loop: Loop, inputs: list, state: list, present: Array, left: Array 
 
 
 def _finished(loop: Loop, inputs: list, state: list[Array], ended: Array) -> list[Array]:
-    """With the lanes on the first axis."""
+    """The outputs of each lane, with the lanes on the first axis. Only the `ended` are valid."""
     outputs = state if loop.iterate is None else _call(loop.finish, ended, *inputs, *state)
     if (skipped := loop.skipped(inputs)) is not None:
         outputs = select(skipped[0], outputs, list(skipped[1]))
@@ -73,7 +77,7 @@ def _finished(loop: Loop, inputs: list, state: list[Array], ended: Array) -> lis
 
 
 def _at_once(loop: Loop, batch: Batch, members: Array) -> list[Array]:
-    """Members that fit in the lanes need no queue."""
+    """Run members that all fit in the lanes, and so need no queue."""
     everyone = jnp.ones(len(members), bool)
     inputs, state = _load(loop, batch, members, everyone)
     if loop.iterate is not None:
@@ -82,6 +86,7 @@ def _at_once(loop: Loop, batch: Batch, members: Array) -> list[Array]:
 
 
 def _in_queue(loop: Loop, batch: Batch, lanes: int) -> list[Array]:
+    """Run more members than there are lanes, refilling the lanes whose members have ended."""
     def exchange_and_step(queue: _Queue) -> _Queue:
         idle = ~queue.state[0] | (queue.members >= batch.size)
         arrivals = jnp.cumsum(idle, dtype=jnp.int32)

@@ -24,7 +24,7 @@ LAYOUTS: dict[str, type[ctypes.Structure]] = {}
 
 
 def _layout(name: str, *fields: str | tuple[str, Any], extensible: bool = True) -> Any:
-    """A field is a word unless it is given a type."""
+    """Define a struct of XLA's interface. A field is a 64-bit word unless it is given a type."""
     head = ("struct_size", "extension_start") if extensible else ()
     typed = [(each, c_int64) if isinstance(each, str) else each for each in (*head, *fields)]
     LAYOUTS[name] = type(name, (ctypes.Structure,), {"_fields_": typed})
@@ -93,7 +93,7 @@ REGISTRY = Registry()
 
 
 def _ask(code: Code, api: Word, name: str, **fields: Any) -> tuple[Word, Any]:
-    """Call one of XLA's functions. Return what it does, and its record of arguments."""
+    """Call `XLA_FFI_<name>`. Return its result, and the record of its arguments."""
     layout = LAYOUTS[f"{name}_Args"]
     args = code.local(layout, struct_size=ctypes.sizeof(layout), extension_start=0, **fields)
     return getattr(api.record(_Api), f"XLA_FFI_{name}")(args), args
@@ -110,7 +110,7 @@ def _error(code: Code, api: Word, failure: Any) -> Word:
 
 
 def assist(code: Code, address: Word) -> None:
-    """Work on a job that several threads share."""
+    """Work on a job that several threads share. The last to end frees it and tells XLA."""
     job = address.record(Invocation)
     code.call("work", job)
     with code.when(job.workers.add_atomically(-1).equals(1)):
@@ -123,7 +123,7 @@ def assist(code: Code, address: Word) -> None:
 
 
 def _describe(code: Code, frame: Any) -> None:
-    """Answer XLA's question of which version of the interface this was written for."""
+    """If XLA is only asking which version of its interface this is written for, say and return."""
     with code.when(frame.extension_start):
         extension = frame.extension_start.record(_Extension)
         with code.when(extension.type.equals(METADATA_EXTENSION)):
@@ -138,7 +138,10 @@ def _describe(code: Code, frame: Any) -> None:
 
 
 def _compiled_plan(code: Code, frame: Any) -> Any:
-    """The call's plan. If no member is wanted, return to XLA, and leave it uncompiled."""
+    """Find the plan that the call names, and have its kernel compiled if it is not yet.
+
+    If no member needs this stage, the handler returns to XLA at once, and nothing is compiled.
+    """
     key, cursor = (
         frame.attrs.attrs.at().record(_Scalar).value.at().read(),
         code.variable(_registry(code).newest),
@@ -161,6 +164,7 @@ def _compiled_plan(code: Code, frame: Any) -> Any:
 
 
 def _thread_count(code: Code, frame: Any, plan: Any) -> Word:
+    """The threads that the plan asks for, or the size of XLA's pool if that is less."""
     pool = code.local(Invocation, workers=1)
     with code.when(plan.threads > 1):
         error, _ = _ask(
@@ -176,7 +180,7 @@ def _thread_count(code: Code, frame: Any, plan: Any) -> Word:
 
 
 def handle(code: Code, address: Word) -> Word:
-    """The handler. It returns an error, or null."""
+    """The function that XLA calls with a call frame. It returns an XLA error, or null."""
     frame = address.record(_Frame)
     _describe(code, frame)
     plan, operands, results = _compiled_plan(code, frame), frame.args, frame.rets

@@ -1,4 +1,4 @@
-"""Calling a kernel from a JAX program: its operands, and the moves that take them to its lanes."""
+"""Calling a kernel from a JAX program: its operands, and the transfers to and from its lanes."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -30,7 +30,7 @@ ATTRIBUTES = 'nounwind "frame-pointer"="all"'
 
 
 def printed(kernel: Kernel, width: int) -> str:
-    """Its module in LLVM's text, with vectors of this many entries."""
+    """The kernel as a module of LLVM's text, with vectors of `width` entries."""
     declarations: dict[str, str] = {}
     lines = []
     for name, function in kernel.functions.items():
@@ -44,15 +44,17 @@ def printed(kernel: Kernel, width: int) -> str:
 
 
 def _move(run: Buffer, buffer: int = NONE, rows: int = NONE, blank: int = 0) -> list[int]:
+    """The fields of a `queue.Transfer` for the entries of `run`."""
     return [run.size, DTYPES[run.dtype].itemsize, run.place, buffer, rows, blank]
 
 
 def _listed(moves: Iterable[list[int]]) -> np.ndarray:
+    """Some transfers as one array, without the empty ones, and ended by a count of zero."""
     return np.array([*(each for each in moves if each[0]), [0] * 6], np.int64)
 
 
 def _between_blocks(kernel: Kernel, *readers: str) -> np.ndarray:
-    """The moves of all that some functions need, with neighbours joined."""
+    """The transfers of all that some functions read of a block, with adjacent buffers joined."""
     needed = {b for name in readers for b in kernel.read.get(name, ()) if b.space == "member"}
     runs: list[Buffer] = []
     end = None
@@ -73,7 +75,7 @@ def _rows(batch: Batch, levels: Sequence[int]) -> Array:
 
 
 def _inputs(kernel: Kernel, batch: Batch) -> tuple[list[Array], np.ndarray]:
-    """The operands, and the moves that read each member's share of them."""
+    """The operands of the call, and the transfers that read each member's rows of them."""
     split = real_parts(batch)
     operands, rows = [part for part, _ in split], {tuple(range(len(batch.axes))): NONE}
     needed, moves = set().union(*kernel.read.values()), []
@@ -87,12 +89,12 @@ def _inputs(kernel: Kernel, batch: Batch) -> tuple[list[Array], np.ndarray]:
 
 
 def _blank(buffer: Buffer, is_status: bool) -> int:
-    """What a member that Ctrl-C has stopped gets. With every bit set, a float is NaN."""
+    """The bits of an output for a member that Ctrl-C has stopped: `STOPPED`, NaN or zero."""
     return Status.STOPPED.value if is_status else -(buffer.dtype[0] == "f")
 
 
 def launch(kernel: Kernel, width: int, loop: Loop, batch: Batch, threads: int) -> list[Array]:
-    """The outputs of every member, which must be real."""
+    """Run a kernel on a batch, in at most `threads` threads. The outputs must not be complex."""
     (operands, reading), wanted, aliases = _inputs(kernel, batch), NONE, {}
     if (skipped := loop.skipped(batch.inputs)) is not None:
         wanted = len(operands)

@@ -16,7 +16,7 @@ _LIMITED = {"SSE4_2": ("nehalem", 128), "AVX": ("sandybridge", 256), "AVX2": ("h
 
 
 def cores() -> int:
-    """How many this process may run on."""
+    """How many cores this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -48,7 +48,7 @@ def _linker() -> Any:
 
 
 def _scipy_function(name: str) -> int:
-    """The address of the form for doubles of a function in `scipy.special.cython_special`."""
+    """The address of a function in `scipy.special.cython_special`, in its form for doubles."""
     from scipy import LowLevelCallable
     from scipy.special import cython_special
 

@@ -55,13 +55,17 @@ def _runtime() -> None:
 
 
 def _stop_compiling() -> None:
-    """From here on, Python can no longer be called from XLA's threads."""
+    """Stop the handler from calling Python, which XLA's threads may not do once it is exiting."""
     with _lock:
         REGISTRY.compile = 0
 
 
 def register(text: str, names: list[str], moves: dict[str, np.ndarray], **numbers: int) -> int:
-    """The key of the plan for a module's functions, with these fields. It is made if it is new."""
+    """Make a `LaunchPlan` unless an equal one exists, and return its key.
+
+    `text` is the kernel's module, and `names` are its functions. `transfers` and `numbers` are the
+    plan's fields, by name.
+    """
     digest = hashlib.sha256(text.encode()).hexdigest()
     # Ctrl-C is meant for the main thread, so it leaves alone what another thread has compiled.
     heeds = interrupt.in_main_thread()
@@ -81,7 +85,7 @@ def register(text: str, names: list[str], moves: dict[str, np.ndarray], **number
 
 
 def make_ready(key: int) -> None:
-    """Compile a plan's kernel. The handler calls this for one that is not ready when it is run."""
+    """Compile a plan's kernel, if need be. The handler calls this on finding it uncompiled."""
     with _lock:
         plan, digest, _ = _plans[key]
         code = _codes[digest]

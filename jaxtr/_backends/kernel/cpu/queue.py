@@ -25,11 +25,12 @@ def _words(names: str) -> list[tuple[str, Any]]:
 
 
 class Transfer(ctypes.Structure):
-    """A run of a member's entries: `count` of `itemsize` bytes, from `place` in a block.
+    """A copy of some of a member's entries: `count` of `itemsize` bytes, at `place` in a block.
 
-    If it comes from a buffer of the call or goes to one, that is `buffer`. The operand `rows` gives
-    each member's row of it, or else is −1. `blank` stands in for each entry of a member that has
-    been stopped. A list of moves ends with a count of zero.
+    `buffer` is the buffer of the call that they come from or go to, or −1 between blocks. The
+    operand `rows` gives each member's row of that buffer, or is −1 if the row is the member's
+    number. `blank` replaces each entry of a member that has been stopped. A list ends with a count
+    of zero.
     """
 
     _fields_ = _words("count itemsize place buffer rows blank")
@@ -38,9 +39,11 @@ class Transfer(ctypes.Structure):
 class LaunchPlan(ctypes.Structure):
     """A kernel, and the shape of one call to it.
 
-    `start` is null until the kernel is compiled. `iterate` is null if `start` gives the results.
-    `wanted` is the operand that says which members to solve, or −1 for all. The last four are lists
-    of moves: from the operands to `fresh`, from there to `busy`, to `done`, and to the results.
+    The plans form a linked list through `earlier`, which the handler searches by `key`. `start` is
+    null until the kernel is compiled. `iterate` is null if `start` gives the results. `wanted` is
+    the operand that says which members to solve, or −1 for all. `presses` points to the count of
+    Ctrl-C. The last four are lists of transfers: from the operands to `fresh`, from there to
+    `busy`, to `done`, and to the results.
     """
 
     _fields_ = _words(
@@ -50,7 +53,12 @@ class LaunchPlan(ctypes.Structure):
 
 
 class Invocation(ctypes.Structure):
-    """One call, which its threads share. `buffers` has the operands and then the results."""
+    """One call, or *job*, which its threads share.
+
+    `unclaimed` is the first member that no thread has taken, and `workers` counts the threads that
+    have not ended. `presses` is the count of Ctrl-C when the call began. `buffers` has the operands
+    and then the results.
+    """
 
     _fields_ = (
         *_words("plan unclaimed workers failure presses api future"),
@@ -59,6 +67,7 @@ class Invocation(ctypes.Structure):
 
 
 class _Block(ctypes.Structure):
+    """Memory for a member in every lane, how many lanes are filled, and the member in each."""
     _fields_ = (*_words("memory filled"), ("members", c_int64 * MAX_LANES))
 
 
@@ -74,13 +83,14 @@ class _Worker(ctypes.Structure):
 
 
 def _parts(address: Word) -> tuple[Any, Any, Any]:
+    """The worker at an address, its job, and the job's plan."""
     worker = address.record(_Worker)
     job = worker.job.record(Invocation)
     return worker, job, job.plan.record(LaunchPlan)
 
 
 def _each_transfer(code: Code, moves: Word, body: Callable[[Any, Word, int], None]) -> None:
-    """`body(transfer, count, itemsize)` for each of a list, with code of its own for each size."""
+    """Emit `body(transfer, count, itemsize)` for each transfer of a list, once for each size."""
     cursor = code.variable(moves)
     with code.repeat(lambda: cursor.record(Transfer).count):
         each = cursor.record(Transfer)
@@ -91,7 +101,7 @@ def _each_transfer(code: Code, moves: Word, body: Callable[[Any, Word, int], Non
 
 
 def _copy(count: Word, size: int, to: Word, forward: Word, source: Word, onward: Word) -> None:
-    """Copy entries that lie `onward` bytes apart to places that lie `forward` apart."""
+    """Copy `count` entries of `size` bytes. The strides are in bytes."""
     code = count.code
     left, writing, reading = map(code.variable, (count, to, source))
     for together in (4, 1) if size >= 4 else (1,):
@@ -144,7 +154,7 @@ def exchange(code: Code, address: Word, where: Word, writes: Word) -> None:
 
 
 def _run(function: Word, worker: Any, job: Any, block: Any, active: Word) -> Word:
-    """The lanes that are still running afterwards. After Ctrl-C there are none."""
+    """Call a kernel's function, and return the bits of the lanes that go on: none after Ctrl-C."""
     running = function.code.variable(0)
     with function.code.when(_is_stopped(job).equals(0)):
         running.set(function(block.memory, worker.scratch, job.buffers, active) & active)
@@ -156,11 +166,12 @@ def _filled(code: Code, block: Any) -> Word:
 
 
 def _is_stopped(job: Any) -> Word:
+    """Whether Ctrl-C has been pressed since the job began."""
     return job.plan.record(LaunchPlan).presses.at().read_atomically().differs(job.presses)
 
 
 def begin(code: Code, address: Word) -> Word:
-    """Fill `fresh` with members that no thread has had, and start them. Return those that run."""
+    """Fill `fresh` with unclaimed members and start them. Return the bits of those that go on."""
     worker, job, plan = _parts(address)
     fresh = worker.fresh
     fresh.filled.set(0)
@@ -183,7 +194,7 @@ def begin(code: Code, address: Word) -> Word:
 
 
 def report(code: Code, address: Word, where: Word) -> None:
-    """Write the results of the members of a block, and empty it."""
+    """Finish the members of a block, write their results, and empty it."""
     (worker, job, plan), block = _parts(address), where.record(_Block)
     with code.when(block.filled.differs(0) & plan.iterate.differs(0)):
         _run(plan.finish, worker, job, block, _filled(code, block))

@@ -59,25 +59,25 @@ class Word:
 
 
 class Place(Word):
-    """A variable, or a place in memory. It is read anew at each use."""
+    """A variable, or a location in memory. It is loaded anew at each use."""
 
     @property
     def value(self) -> Any:
         return self.code.builder.zext(self.code.builder.load(self._value), WORD)
 
     def read(self) -> Word:
-        """What it holds now."""
+        """Load the value now, so that later assignments do not change it."""
         return Word(self.code, self.value)
 
     def set(self, value: Any) -> None:
-        """Assign to it."""
+        """Assign a value."""
         builder = self.code.builder
         builder.store(
             builder.trunc(self.code.word(value).value, self._value.type.pointee), self._value
         )
 
     def add_atomically(self, value: Any) -> Word:
-        """Add to it, and return what it held."""
+        """Add a value atomically, and return the old one."""
         return Word(
             self.code,
             self.code.builder.atomic_rmw(
@@ -86,12 +86,12 @@ class Place(Word):
         )
 
     def read_atomically(self) -> Word:
-        """What another thread may have set."""
+        """Load a value that another thread may have set."""
         return Word(self.code, self.code.builder.load_atomic(self._value, "acquire", 8))
 
 
 class Record:
-    """Its attributes are the places of its fields; for an array or a record, their addresses."""
+    """A struct in memory. A field is an `LValue`, or for an array its address, or a `Record`."""
 
     def __init__(self, address: Word, layout: type[ctypes.Structure]) -> None:
         self.address, self._layout = address, layout
@@ -105,7 +105,7 @@ class Record:
 
 
 class Code:
-    """A module under construction."""
+    """An LLVM module under construction, and the statements to write its functions with."""
 
     def __init__(self) -> None:
         self.module = ir.Module()
@@ -140,6 +140,7 @@ class Code:
         self.builder.ret(self.word(0 if value is None else value).value)
 
     def _room(self, words: int) -> Any:
+        """Allocate so many words on the stack."""
         with self.builder.goto_entry_block():
             return self.builder.alloca(WORD, words)
 
@@ -175,12 +176,12 @@ class Code:
         return self.builder.icmp_signed("!=", test.value, WORD(0))
 
     def when(self, test: Word) -> contextlib.AbstractContextManager:
-        """`if`."""
+        """A context whose code runs only if `test` is not zero."""
         return self.builder.if_then(self._truth(test))
 
     @contextlib.contextmanager
     def repeat(self, test: Callable[[], Word]) -> Iterator[None]:
-        """`while`."""
+        """A context whose code is repeated while `test()` is not zero."""
         head, body, after = (self.builder.append_basic_block() for _ in range(3))
         self.builder.branch(head)
         self.builder.position_at_end(head)
@@ -192,7 +193,7 @@ class Code:
 
     @contextlib.contextmanager
     def each(self, count: Word) -> Iterator[Word]:
-        """`for` over `range(count)`."""
+        """A context whose code runs for each index in `range(count)`."""
         index = self.variable(0)
         with self.repeat(lambda: index < count):
             yield index.read()

@@ -1,4 +1,4 @@
-"""Launching a kernel from a JAX program. This file alone knows the route.
+"""Launching a kernel on a GPU from a JAX program. No other file knows how XLA launches PTX.
 
 The PTX travels inside the program, in the custom call that XLA has for that purpose
 (`xla/service/gpu/kernel_call.cc`). XLA loads it, and launches it on its own stream with the
@@ -37,7 +37,7 @@ MAX_LINES = 50_000
 
 
 def launch(stages: Stages, batch: Batch) -> list[Array]:
-    """The outputs of every member, which must be real."""
+    """Run every stage for every member in one launch. The outputs must not be complex."""
     if jax.__version_info__[:2] not in KNOWN_JAX:
         raise Unsupported(f"a GPU under JAX {jax.__version__}")
     operands, levels = zip(*compiler.real_parts(batch), strict=True)
@@ -60,7 +60,7 @@ def launch(stages: Stages, batch: Batch) -> list[Array]:
 
 
 def _compiled(stages: Stages, batch: Batch, operands: int) -> list[CompiledStage]:
-    """A later stage reads what the one before has left in the results."""
+    """Compile each stage. A later one reads the outputs of the one before from the results."""
     mapped = [bool(batch.levels(place)) for place in range(len(batch.inputs))]
     compiled = []
     for order, loop in enumerate(stages):
@@ -79,7 +79,7 @@ def ptx(program: CompiledModule) -> str:
 def call(
     program: CompiledModule, blocks: int, operands: Sequence, results: Sequence
 ) -> Sequence[Array]:
-    """Launch so many blocks."""
+    """Launch a program in `blocks` blocks of one warp each."""
     sizes = {"grid_x": blocks, "block_x": WARP, "shared_mem_bytes": 0}
     sizes |= dict.fromkeys(("grid_y", "grid_z", "block_y", "block_z"), 1)
     numbers = {name: np.int32(size) for name, size in sizes.items()}

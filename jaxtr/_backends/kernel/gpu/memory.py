@@ -34,7 +34,7 @@ def _accesses(body: list) -> Iterator[tuple[Node, Node]]:
 
 
 class ThreadMemory(Addressing):
-    """The accesses of a whole kernel. A shared buffer's `place` is its number in the call."""
+    """Prints the memory accesses of a GPU kernel. A shared `place` numbers a buffer of the call."""
 
     def __init__(self, writer: Writer, functions: Iterable[Procedure]) -> None:
         super().__init__(writer)
@@ -56,7 +56,7 @@ class ThreadMemory(Addressing):
 
     @property
     def workspace_bytes(self) -> int:
-        """For one thread."""
+        """The bytes of workspace that one thread needs."""
         return sum(self._arenas.values())
 
     def arenas(self, block: Value, lane: Value) -> list[str]:

@@ -21,7 +21,7 @@ WORDS = 19
 
 @cache
 def _inverse_of_two_pi() -> np.ndarray:
-    """By Machin's formula, in integers."""
+    """The binary digits of 1/2π in `WORDS` words, by Machin's formula in integers."""
     one = 2 ** (64 * WORDS + 64)
 
     def arccot(n: int) -> int:
@@ -32,7 +32,7 @@ def _inverse_of_two_pi() -> np.ndarray:
 
 
 def _unpacked(x: Node) -> tuple[Node, Node]:
-    """The mantissa and the exponent of a double's size."""
+    """The integer mantissa and the biased exponent of `|x|`."""
     bits = abs(x).view("u64")
     return (bits & (2**MANTISSA - 1)) | 2**MANTISSA, bits >> MANTISSA
 
@@ -44,7 +44,10 @@ def _high_product(a: Node, b: Node) -> Node:
 
 
 def _far_sine(quarter_turns: int, x: Node) -> Node:
-    """Only 128 bits of 1/2π bear on a large angle's fraction of a turn (Payne and Hanek 1983)."""
+    """`sin(x + quarter_turns π/2)` for a large `x`, by the reduction of Payne and Hanek (1983).
+
+    Only 128 bits of 1/2π bear on the angle's fraction of a turn.
+    """
     mantissa, exponent = _unpacked(x)
     # A smaller angle is never asked for, but must not read outside the table.
     first = exponent.at_least(BIAS - 64) - (BIAS - 64)
@@ -59,7 +62,7 @@ def _far_sine(quarter_turns: int, x: Node) -> Node:
 
 
 def _power(x: Node, y: Node) -> Node:
-    """With `|x| = 2ᵏ m`, the fraction of `y k` is taken exactly, since the product is large."""
+    """`xʸ`. With `|x| = 2ᵏ m`, the product `y k` is large, so its fraction is taken exactly."""
     k, rest = elementary.split_logarithm(abs(x))
     head = (y.view("u64") >> 11 << 11).view("f64")
     doublings = (head * k + y * rest / math.log(2)).apply("rint")
@@ -94,7 +97,7 @@ def _remainder(x: Node, y: Node) -> Node:
 
 
 def _inverse_erf(x: Node) -> Node:
-    """Halley's method, from the approximation of Winitzki (2008), which is within 0.2%."""
+    """`erfinv(x)`, by Halley's method from the approximation of Winitzki (2008), within 0.2%."""
     size = abs(x)
     depth, slope = -elementary.log1p(-size * size), 0.147
     middle = 2 / (math.pi * slope) - depth / 2

@@ -27,22 +27,22 @@ class CompiledStage(NamedTuple):
 
     kernel: Kernel
     sources: Sequence[int]
-    """The buffer of the call for each of its inputs."""
+    """For each of the kernel's inputs, the number of the call's buffer that it is read from."""
     status: int | None
-    """The input that says whether it is to run, if it may be skipped."""
+    """The input that must be `RUNNING` for the stage to run, or `None` if it always runs."""
 
 
 class CompiledModule(NamedTuple):
-    """A module. Its kernel takes the buffers that it uses, in order, and then the workspace."""
+    """A module of LLVM's text. Its kernel takes the `used` buffers, and then the workspace."""
 
     text: str
     used: list[int]
     workspace_bytes: int
-    """For each thread."""
+    """The bytes of workspace that each thread needs."""
 
 
 class Thread:
-    """Printing it. The buffers of the call are its operands, and then its results."""
+    """Prints a thread's program. The buffers of the call are its operands, and then its results."""
 
     def __init__(
         self, stages: Sequence[CompiledStage], shape: Sequence[int], levels: Sequence
@@ -55,7 +55,7 @@ class Thread:
         self._memory = ThreadMemory(self._out, functions)
 
     def program(self) -> CompiledModule:
-        """It is right for any number of blocks."""
+        """Print the module. Its threads stride over the batch, so any number of blocks will do."""
         out, memory, size = self._out, self._memory, integer(math.prod(self._shape))
         lane, block, blocks = map(self._special, ("tid", "ctaid", "nctaid"))
         first = out.apply("add", out.apply("mul", block, integer(WARP)), lane)
@@ -79,6 +79,7 @@ class Thread:
         return CompiledModule(text, used, memory.workspace_bytes)
 
     def _special(self, register: str) -> Value:
+        """Read a special register of PTX, such as the thread's number in its block."""
         value = self._out.call(f"llvm.nvvm.read.ptx.sreg.{register}.x", constant(0, "u32"))
         return self._out.cast("convert", value, INDEX)
 
@@ -95,7 +96,7 @@ class Thread:
         return buffer, row
 
     def _if_wanted(self, stage: CompiledStage, member: Value) -> None:
-        """A stage that is skipped leaves the results as the one before gave them."""
+        """Print a stage, which a member skips, keeping its earlier results, unless `RUNNING`."""
         if stage.status is None:
             self._run(stage, member)
             return

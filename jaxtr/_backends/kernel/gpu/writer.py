@@ -19,7 +19,7 @@ MAX_UNROLLED_LINES = 12
 
 
 class ThreadWriter(Writer):
-    """It has no vectors, and no C library."""
+    """A `Writer` for a GPU's thread, which has no vectors and no C library."""
 
     def __init__(self, declarations: dict[str, str], is_hot: bool = False) -> None:
         super().__init__(1, declarations)
@@ -56,7 +56,7 @@ class ThreadWriter(Writer):
         return self._called(name.replace(".", "_"), ROUTINES[name], args)
 
     def _called(self, name: str, routine: Callable[..., Node], args: Sequence[Value]) -> Value:
-        """The value of a function of doubles, which is printed at its first use."""
+        """Call a routine of doubles, which is printed as a function at its first use."""
         if (own := f"own_{name}") not in self.declarations:
             graph, out = Graph(), ThreadWriter(self.declarations, is_hot=True)
             given = {graph.parameter("f64"): Value(f"%x{k}", "f64") for k in range(len(args))}

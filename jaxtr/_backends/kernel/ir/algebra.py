@@ -49,7 +49,7 @@ MEANINGS: dict[str, Callable] = {
 
 
 def rounded(value: Any, dtype: str) -> Any:
-    """A Python number as the dtype holds it."""
+    """A Python number, rounded or wrapped around to a value that the dtype can hold."""
     if dtype[0] == "f":
         if dtype == "f64":
             return float(value)
@@ -62,7 +62,7 @@ def rounded(value: Any, dtype: str) -> Any:
 
 
 def identity(combine: str, dtype: str) -> Any:
-    """The number that an operation leaves its other operand alone with."""
+    """The identity element of the operation `combine`, such as 0 for "add"."""
     if combine not in ("max", "min"):
         return {"mul": 1, "and": -1}.get(combine, 0)
     if dtype == BOOL:
@@ -83,7 +83,7 @@ def folded_cast(op: str, constant: Node, dtype: str) -> Node:
 
 
 def simplified(op: str, args: tuple[Node, ...]) -> Node | None:
-    """Something cheaper that is equal to the operation, if there is any."""
+    """A cheaper node that is equal to the operation, or `None` if there is none."""
     a, b = args[0], args[-1]
     if op == "select":
         return _select(*args)
@@ -109,6 +109,7 @@ def simplified(op: str, args: tuple[Node, ...]) -> Node | None:
 
 
 def _with_constant(op: str, a: Node, constant: Node) -> Node | None:
+    """Simplify `op(a, constant)`, where `a` is not a constant."""
     value = constant.detail
     if value == 0 and op in ("add", "sub", "or", "xor", "shl", "shr"):
         return a

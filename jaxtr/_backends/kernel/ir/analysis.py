@@ -7,7 +7,7 @@ from jaxtr._backends.kernel.ir.nodes import Node
 
 
 def sources(node: Node) -> Sequence[Node]:
-    """What a node's value comes from, across the borders of regions too."""
+    """The nodes that a node's value depends on directly, even in other regions."""
     match node.op:
         case "parameter":
             assert node.region is not None
@@ -27,7 +27,7 @@ def sources(node: Node) -> Sequence[Node]:
 def reached(
     roots: Iterable[Node], neighbours: Callable[[Node], Iterable[Node]]
 ) -> dict[Node, None]:
-    """The nodes that a search from some roots meets, in an order that does not vary."""
+    """The nodes that can be reached from some roots, as a set with a reproducible order."""
     found = dict.fromkeys(roots)
     waiting = list(found)
     while waiting:
@@ -56,7 +56,7 @@ def varying(nodes: Iterable[Node], seeds: Iterable[Node]) -> set[Node]:
 
 
 def fuse_products(nodes: dict[Node, None], results: Sequence[Node]) -> None:
-    """Round `a b + c` once, where nothing else reads `a b`.
+    """Turn `a b + c` into a fused multiply-add, in place, where nothing else reads `a b`.
 
     LLVM could do this, but not in the same way in each copy of an expression.
     """

@@ -18,7 +18,7 @@ _WEIGHTS = {"affine": 0, "neg": LIGHT, "convert": LIGHT} | dict.fromkeys(
 
 Offset = int | Node
 Write = tuple[Node, Node, Node]
-"""An offset, a value, and whether to write it."""
+"""One write of a `store`: an offset, a value, and a guard that says whether to write it."""
 
 
 class Graph:
@@ -29,9 +29,9 @@ class Graph:
         """Where new nodes go."""
         self.count = 0
         self.spaces: dict[tuple, Any] = {}
-        """Kept here for `tensors.py`, since they hold this graph's indices."""
+        """The cache of `tensors.space_of`, which is here since a space holds a graph's indices."""
         self.results: dict[Node, list[Node]] = defaultdict(list)
-        """Those of each `while` and `switch`."""
+        """The `result` nodes of each `while` and `switch`."""
         self._known: dict[tuple, Node] = {}
         self._constants: dict[tuple, Node] = {}
         self._indices: dict[tuple[int, int], Node] = {}
@@ -40,7 +40,7 @@ class Graph:
     def fresh(
         self, op: str, dtype: str, args: tuple = (), detail: Any = None, size: int | None = None
     ) -> Node:
-        """A node that is equal to no other."""
+        """Make a new node, even if there is an equal one."""
         node = Node()
         node.graph, node.op, node.dtype, node.args, node.detail = self, op, dtype, args, detail
         node.size, node.region, node.order = size, self.region, self.count
@@ -66,7 +66,7 @@ class Graph:
         return node
 
     def const(self, value: Any, dtype: str) -> Node:
-        """A number."""
+        """The node of a constant scalar."""
         # By its text if it is a zero or NaN, since 0.0 == -0.0 and NaN != NaN.
         key = dtype, value if value and value == value else (type(value), str(value))
         if (node := self._constants.get(key)) is None:
@@ -101,7 +101,7 @@ class Graph:
         return node
 
     def parameter(self, dtype: str, size: int | None = None) -> Node:
-        """A further input of the present region."""
+        """Add a parameter to the present region."""
         node = self.fresh("parameter", dtype, (), len(self.region.parameters), size)
         self.region.parameters.append(node)
         return node
@@ -117,13 +117,13 @@ class Graph:
         return self.shared(op, BOOL if op in algebra.COMPARISONS else args[-1].dtype, args)
 
     def cast(self, op: str, node: Node, dtype: str) -> Node:
-        """`convert` or `bitcast`."""
+        """Change a node's dtype. `op` is "convert" to keep its value, or "bitcast" its bits."""
         if node.op == "const":
             return algebra.folded_cast(op, node, dtype)
         return self.shared(op, dtype, (node,))
 
     def affine(self, constant: int, terms: Iterable[tuple[int, Offset]]) -> Offset:
-        """`constant + Σ coefficient × term`, in one form, so that its strides can be read."""
+        """`constant + Σ coefficient × term`, in a canonical form whose strides can be read."""
         merged: dict[Node, int] = {}
         for coefficient, term in terms:
             if not isinstance(term, Node):
@@ -173,13 +173,13 @@ class Graph:
         return self._constants[key]
 
     def reduce(self, combine: str, term: Node, index: Node) -> Node:
-        """The terms at every value of an index, combined in turn."""
+        """Combine the values of `term` at every value of `index`, by the operation `combine`."""
         if term.op == "const" and (combine in ("max", "min", "and", "or") or term.detail == 0):
             return term
         return self.shared("reduce", term.dtype, (term,), (combine, index))
 
     def foreign(self, name: str, *args: Node, guard: Node | None = None) -> Node:
-        """A C function of doubles. Where `guard` is false, it may give anything."""
+        """Call a C function of doubles. Where `guard` is false, the result is arbitrary."""
         if guard is not None and guard.op == "const" and not guard.detail:
             return args[0]
         operands = self.true if guard is None else guard, *(each.to("f64") for each in args)
@@ -187,6 +187,7 @@ class Graph:
 
     @contextlib.contextmanager
     def _nested(self) -> Iterator[Region]:
+        """Build in a new region. Its expressions go out of scope when it ends."""
         outer, known = self.region, len(self._known)
         self.region = Region()
         yield self.region
@@ -195,7 +196,7 @@ class Graph:
             self._known.popitem()
 
     def loop(self, first: Sequence[Node], body: Callable[[list[Node]], list[Node]]) -> list[Node]:
-        """Apply `body` to some values for as long as the first of them is true."""
+        """A `while` loop: apply `body` to some values for as long as the first of them is true."""
         if first[0].op == "const" and not first[0].detail:
             return list(first)
         with self._nested() as region:
@@ -206,7 +207,7 @@ class Graph:
     def switch(
         self, taken: Sequence[Node], branches: Sequence[Callable[[], list[Node]]]
     ) -> list[Node]:
-        """The values of the one branch that is taken."""
+        """The values of the one branch whose flag in `taken` is true."""
         regions = []
         for branch in branches:
             with self._nested() as region:

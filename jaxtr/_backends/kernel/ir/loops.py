@@ -25,16 +25,21 @@ Path = tuple[Node, ...]
 
 
 class Ordering:
-    """The statements of one region."""
+    """Schedules the nodes that one region needs for its `results`.
+
+    `body` is the list of statements, and `captured` has the nodes that they read of outer regions.
+    """
 
     def __init__(self, region: Region, results: Sequence[Node], live: dict, varying: set) -> None:
         self._region, self._live, self._varying = region, live, varying
         self._controls: dict[Node, Control] = {}
         self._homes: dict[Node, tuple[list, Path]] = {}
-        """Where the loops so far have computed each of their costly values."""
+        """For each costly value of an earlier loop, the body that computes it and its path."""
         self._reloads: dict[Node, Reload] = {}
+        """The values that later loops read from memory instead of computing them again."""
         self._in_nest: dict[Node, tuple[list, Path]] = {}
         self._saved_in_nest: dict[Node, Reload] = {}
+        """These two join `_computed_in` and `_reloads` once the present nest of loops ends."""
         nodes = reached(results, self._operands)
         self.captured = [n for n in nodes if n.region not in (region, None) and not n.free]
         self._last = self._updates_to_delay(nodes, results)
@@ -43,6 +48,7 @@ class Ordering:
         )
 
     def _operands(self, node: Node) -> Sequence[Node]:
+        """The nodes that must come before `node`. One from an outer region has none here."""
         if node.region is not self._region and not node.free:
             return ()
         if node.op not in ("while", "switch"):
@@ -54,6 +60,7 @@ class Ordering:
         return [*(first for first, own in pairs if own in self._live), *control.captured]
 
     def _control(self, node: Node) -> Control:
+        """Schedule the inner regions of a `while` or a `switch`."""
         results = [each for each in node.graph.results[node] if each in self._live]
         if node.op == "while":
             regions, wanted = [node.detail], [p for p in node.detail.parameters if p in self._live]
@@ -70,9 +77,10 @@ class Ordering:
         return self._controls[node]
 
     def _updates_to_delay(self, nodes: dict[Node, None], results: Sequence[Node]) -> set[Node]:
-        """An update that only leaves the region waits for the other readers of its array.
+        """The stores to schedule last, so that they can update their arrays in place.
 
-        It can then be made in place.
+        These are the results that nothing in the region reads, and whose old arrays have other
+        readers.
         """
         readers = defaultdict(list)
         for node in nodes:
@@ -90,7 +98,10 @@ class Ordering:
         stores: list[Node],
         path: Path,
     ) -> list:
-        """The statements for the nodes that belong inside `path`, and for stores under way."""
+        """The statements for the local nodes, inside the loops of `path`.
+
+        `stores` are those whose outer loops are open already, and which continue in this block.
+        """
         ready: dict[Node, float] = {}
         steps: dict[float, list] = defaultdict(list)
         loops: dict[float, dict[Node, list[Node]]] = defaultdict(lambda: defaultdict(list))
@@ -123,6 +134,7 @@ class Ordering:
         return body
 
     def _loop_of(self, node: Node) -> Node | None:
+        """The index of the outermost loop that a node needs, if it needs one."""
         if node.op == "reduce" and node not in self._reloads:
             return node.detail[1]
         return node.detail.indices[0] if node.op == "store" and node.detail.indices else None
@@ -133,6 +145,7 @@ class Ordering:
         return self._controls.get(node) or self._reloads.get(node) or node
 
     def _loop(self, tasks: list[Node], path: Path) -> For:
+        """One loop over the last index of `path`, shared by these reductions and stores."""
         outer = sum(index.free for index in path[:-1])
         bound = outer | path[-1].free
 
@@ -163,7 +176,7 @@ class Ordering:
         return For(path[-1], body, [task for task in tasks if task.op == "reduce"])
 
     def _reload(self, node: Node) -> Reload | None:
-        """If an earlier loop computes this value, have that loop keep it."""
+        """How to read a value that an earlier loop computes, which is made to store it."""
         if node in self._homes and node not in self._reloads:
             (body, path), graph = self._homes[node], node.graph
             offset, size = graph.offset(0), 1

@@ -58,6 +58,7 @@ class Region:
     parameters: list[Node] = field(default_factory=list)
     results: list[Node] = field(default_factory=list)
     owner: Node | None = None
+    """The `while` whose body this is. A function or a branch has none."""
 
 
 def _operator(op: str, swapped: bool = False) -> Callable[[Node, Any], Node]:
@@ -88,19 +89,19 @@ class Node:
     )
 
     graph: Any
-    """The `Graph` that made it."""
+    """The `Graph` that made this node."""
     op: str
     dtype: str
     args: tuple[Node, ...]
     detail: Any
     size: int | None
     free: int
-    """A bit for each index that it depends on."""
+    """A bit mask of the loop indices that the value depends on."""
     weight: int
-    """Roughly what it costs to compute again in another loop. Zero if it is in no loop."""
+    """Roughly what the value costs to compute again in another loop. Zero outside all loops."""
     region: Region | None
     order: int
-    """When it was made, which is after all of its `args`."""
+    """The node's serial number, which is greater than those of its `args`."""
 
     __add__, __radd__ = _operator("add"), _operator("add", True)
     __sub__, __rsub__ = _operator("sub"), _operator("sub", True)
@@ -137,7 +138,7 @@ class Node:
         return int(self.dtype[1:])
 
     def apply(self, op: str) -> Node:
-        """An operation on this value alone."""
+        """Apply a unary operation, such as "sqrt"."""
         return self.graph.apply(op, self)
 
     def like(self, value: Any) -> Node:
@@ -150,7 +151,7 @@ class Node:
         return self.graph.apply("select", self, model.like(if_true), model.like(if_false))
 
     def to(self, dtype: str) -> Node:
-        """The same number in another dtype, whose range must hold it if it is an integer's."""
+        """Convert to another dtype. If that is an integer dtype, the value must be in its range."""
         if dtype == self.dtype:
             return self
         return self.differs(0) if dtype == BOOL else self.graph.cast("convert", self, dtype)

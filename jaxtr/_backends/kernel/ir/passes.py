@@ -12,7 +12,10 @@ from jaxtr._backends.kernel.ir.storage import Memory, Placement
 def ordered(
     inputs: dict[Node, Buffer], outputs: Sequence[tuple[Node, Buffer]], flag: Node, lanes: int
 ) -> Procedure:
-    """A graph as a function that reads some buffers and writes some, which may be the same."""
+    """Run the passes on a graph, giving a function that returns the scalar `flag`.
+
+    `inputs` and `outputs` pair each array with its buffer. A buffer may be in both.
+    """
     results = [flag, *(array for array, _ in outputs)]
     analysis.fuse_products(analysis.live(results), results)
     live = analysis.live(results)

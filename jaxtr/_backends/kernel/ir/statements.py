@@ -14,16 +14,16 @@ class Buffer:
     """Where an array is kept."""
 
     space: Literal["member", "scratch", "shared"]
-    """With the member, for one call of a function, or in an operand that every member reads."""
+    """In the member's block, in one call's scratch memory, or in an operand that all share."""
     place: int
-    """Its first byte in that space, or the number of the operand."""
+    """The offset in bytes within that space; or if it is shared, the number of the operand."""
     dtype: str
     size: int
     varying: bool
     """Whether each entry has a value for every lane, side by side."""
 
     def bytes(self, lanes: int) -> int:
-        """The room that it takes."""
+        """The buffer's size in bytes, in a kernel with so many lanes."""
         return self.size * DTYPES[self.dtype].itemsize * (lanes if self.varying else 1)
 
 
@@ -36,7 +36,7 @@ class Write:
 
 @dataclass(eq=False)
 class Reload:
-    """A value that an earlier loop has left in memory."""
+    """Read the value of `node` from `array`, where an earlier loop has stored it."""
 
     node: Node
     array: Node
@@ -45,7 +45,7 @@ class Reload:
 
 @dataclass(eq=False)
 class For:
-    """A loop over an index. After each iteration, the reductions take in their terms."""
+    """A loop over an index. After each iteration, each reduction accumulates its term."""
 
     index: Node
     body: list
@@ -59,9 +59,9 @@ class Control:
     node: Node
     bodies: list[list]
     captured: list[Node]
-    """What they read of outer regions."""
+    """The nodes of outer regions that the bodies read."""
     results: list[Node] = field(default_factory=list)
-    """Those that are needed."""
+    """The `result` nodes that are live."""
 
 
 @dataclass(eq=False)
@@ -84,4 +84,4 @@ class Procedure:
     varying: set[Node]
     buffers: dict[Node, Buffer]
     scratch: int
-    """In bytes."""
+    """The bytes of scratch memory that a call needs."""

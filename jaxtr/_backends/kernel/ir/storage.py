@@ -43,11 +43,11 @@ class Memory:
         return buffer
 
     def release(self, buffer: Buffer) -> None:
-        """Let its bytes be used again."""
+        """Free a buffer's bytes for later allocations."""
         del self._taken[bisect.bisect_left(self._taken, (buffer.place, 0))]
 
     def of(self, array: Node) -> Buffer | Node:
-        """Where an array is. A table is its own place."""
+        """An array's buffer. A table or a scalar has none, and is returned as it is."""
         return self.buffers.get(array, array)
 
 
@@ -56,10 +56,11 @@ class _Accesses:
 
     def __init__(self, statement: object, memory: Memory) -> None:
         self.reads: dict[Node, set] = defaultdict(set)
-        """For each array, its offsets, each with the loop that it is read in."""
+        """For each array that is read, the offsets, each with the loop that it is read in."""
         self.stores: dict[Node, object] = {}
-        """For each, the loop that it is written in."""
+        """For each `store`, the loop that it is written in."""
         self.bases: list[Node] = []
+        """The arrays that a `store` updates, or that a `while` starts from."""
         if isinstance(statement, Control):
             self.reads |= {each: {None} for each in statement.captured if each.size is not None}
             self.bases = [first for first, _ in _carried(statement, memory)]
@@ -99,7 +100,7 @@ def _carried(control: Control, memory: Memory) -> list[tuple[Node, Node]]:
 
 
 class Placement:
-    """The statements of one region, with the copies that its buffers need."""
+    """Assigns a buffer to each array of a region. `body` is its statements, with copies added."""
 
     def __init__(self, memory: Memory, body: list, outputs: Sequence[Output], lent: Lent) -> None:
         self._memory, self._holds, self._lent = memory, dict(lent), lent
@@ -107,10 +108,10 @@ class Placement:
         self._last = {
             a: now for now, each in enumerate(accesses) for a in (*each.reads, *each.bases)
         }
-        """The place of the last statement that reads each array."""
+        """For each array, the position of the last statement that reads it."""
         self._last |= {array: len(body) for array, _, _ in outputs}
         self._goals: dict[Node, Buffer] = {}
-        """For an output, and the arrays that it is an update of, where it must end up."""
+        """The output buffer for each output, and for the arrays that it is an update of."""
         for array, buffer, _ in outputs:
             while buffer in lent and array.size is not None:
                 self._goals[array] = buffer
@@ -130,13 +131,14 @@ class Placement:
         self._release(len(body))
 
     def _release(self, now: int) -> None:
+        """Free the region's own buffers whose arrays are not read after statement `now`."""
         for buffer, array in list(self._holds.items()):
             if buffer not in self._lent and self._last.get(array, -1) <= now:
                 del self._holds[buffer]
                 self._memory.release(buffer)
 
     def _is_spent(self, array: Node, heir: Node) -> bool:
-        """Whether this statement is the last to read an array, whose buffer would suit `heir`."""
+        """Whether this statement is the last to read `array`, and its buffer fits `successor`."""
         buffer = self._memory.buffers.get(array)
         if buffer is None or self._holds.get(buffer) is not array:
             return False
@@ -146,7 +148,11 @@ class Placement:
         ) == self._now
 
     def _place(self, array: Node, base: Node) -> Buffer:
-        """Find a buffer for an array that begins as another, as a scalar, or undefined."""
+        """Find a buffer for `array`, which begins as `base`: an array, a scalar or undefined.
+
+        In order of preference it is the buffer of `base`, the output's own, one whose array this
+        statement is the last to read, or a new one.
+        """
         memory, is_blank = self._memory, base.op == "undefined"
         assert array.size is not None
         if self._may_take(base, array):

@@ -13,11 +13,14 @@ from jaxtr._backends.kernel.printing.writer import Writer
 FEW = 2
 
 Place = Buffer | Node
-"""A buffer, or a table."""
+"""Where an array is read from: a buffer, or the node of a constant table."""
 
 
 class Offset(NamedTuple):
-    """`base + known + stride × lane`. The stride is of a loop whose iterations fill the lanes."""
+    """The offset `base + known + stride × lane`, in entries.
+
+    `known` is a constant. `stride` is zero unless a loop's iterations fill the lanes.
+    """
 
     base: Value | None
     known: int = 0
@@ -33,7 +36,7 @@ def _in_memory(dtype: str) -> str:
 
 
 class Addressing:
-    """The accesses of one function."""
+    """Prints the loads, stores and copies of one function."""
 
     def __init__(self, writer: Writer) -> None:
         self.writer = writer
@@ -56,7 +59,7 @@ class Addressing:
         )
 
     def start(self, place: Place) -> tuple[str, int]:
-        """A pointer, and how many bytes beyond it the first entry lies."""
+        """A pointer for a buffer or table, and how many bytes beyond it the first entry lies."""
         if isinstance(place, Node):
             data = place.detail.tobytes()
             name = f"table.{hashlib.sha256(data).hexdigest()[:32]}"
@@ -102,7 +105,7 @@ class Addressing:
         )
 
     def load(self, place: Place, offset: Offset) -> Value:
-        """An entry."""
+        """Read the entry at an offset."""
         writer, pointer, dtype = self.writer, self.pointer(place, offset), _in_memory(place.dtype)
         if pointer.is_vector:
             like = Value("poison", dtype, True)
@@ -116,7 +119,7 @@ class Addressing:
         return writer.apply("ne", value, constant(0, dtype)) if place.dtype == BOOL else value
 
     def store(self, buffer: Buffer, offset: Offset, value: Value) -> None:
-        """Set an entry."""
+        """Write the entry at an offset."""
         writer, pointer = self.writer, self.pointer(buffer, offset)
         value = writer.cast("convert", value, "u8") if buffer.dtype == BOOL else value
         value = writer.vector(value, buffer.varying or bool(offset.stride))
@@ -157,6 +160,7 @@ class Addressing:
         self._repeat(buffer.size, False, lambda offset: self.store(buffer, offset, entry(offset)))
 
     def _repeat(self, size: int, unrolled: bool, action: Callable[[Offset], None]) -> None:
+        """Print `action(offset)` for each of `size` entries, in a loop or unrolled."""
         def iterate(index: Value, _: list) -> list:
             action(Offset(index))
             return []

@@ -15,12 +15,12 @@ class Processor(NamedTuple):
     features: str
     vector_bits: int
     level: int
-    """That of LLVM's code generator. Higher ones take longer and gain nothing here."""
+    """The code generator's optimisation level. Above 1 it takes longer and gains nothing here."""
 
 
 @contextlib.contextmanager
 def _parsed(text: str, processor: Processor) -> Iterator[tuple[Any, Any]]:
-    """The target, and the module with its local variables in registers."""
+    """Parse LLVM's text. Yield the target machine, and the module with its locals in registers."""
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     target = llvm.Target.from_triple(processor.triple)
@@ -42,12 +42,12 @@ def _parsed(text: str, processor: Processor) -> Iterator[tuple[Any, Any]]:
 
 
 def object_code(text: str, processor: Processor) -> bytes:
-    """Compile a module for a linker."""
+    """Compile a module of LLVM's text to an object file."""
     with _parsed(text, processor) as (machine, module):
         return machine.emit_object(module)
 
 
 def assembly(text: str, processor: Processor) -> str:
-    """Compile a module for an assembler."""
+    """Compile a module of LLVM's text to the target's assembly language."""
     with _parsed(text, processor) as (machine, module):
         return machine.emit_assembly(module)

@@ -18,7 +18,7 @@ LONG_LOOP = 12
 
 
 class CountedLoop:
-    """One `For`. It may be vectorised, pipelined and summed in blocks, in any combination."""
+    """Prints one `For`, which may be vectorised, pipelined and summed in blocks, in any mix."""
 
     def __init__(self, loop: For, scope: Expressions, lanes: int, block: Callable) -> None:
         """`block` prints a list of statements."""
@@ -35,7 +35,7 @@ class CountedLoop:
         self._stages, self._handed = inner_loops.pipelined(loop, self._iterations, scope.out.width)
 
     def print(self) -> None:
-        """Print it, and name the totals of its reductions."""
+        """Print the loop, and record the totals of its reductions in the scope."""
         out, nodes, stop = self._out, self._loop.reductions, integer(self._length)
         span = self._step * self._iterations
 
@@ -92,7 +92,11 @@ class CountedLoop:
         return [*totals, *(sent[each] for each in self._handed)]
 
     def _set_index(self, stage: int, start: Value, index: Value) -> None:
-        """A stage that would leave the range steps back into it, and what it repeats is ignored."""
+        """Set the loop's index for one stage of the pipeline.
+
+        An index that would be out of range is clamped, and the iterations that this repeats are
+        masked.
+        """
         out, scope, step, symbol = self._out, self._scope, self._step, self._loop.index
         is_last, is_ragged = stage == len(self._stages) - 1, self._length % step != 0
         own = out.apply("sub", index, integer(step * stage)) if stage else index

@@ -9,7 +9,7 @@ from jaxtr._backends.kernel.printing.instructions import TRUE, Value, constant
 
 
 class Expressions:
-    """What each node of a function is called in LLVM's text, at the present line."""
+    """Prints the simple statements of a function, and tracks the LLVM operand of each node."""
 
     def __init__(self, function: Procedure, memory: Addressing) -> None:
         self.function, self.out, self.memory = function, memory.writer, memory
@@ -17,10 +17,10 @@ class Expressions:
         self.along: Node | None = None
         """The index whose iterations fill the lanes, if any does."""
         self.counted: Value | None = None
-        """The lanes in which this iteration of a loop counts, if it may not in all."""
+        """The lanes in which this iteration of a loop takes effect. `None` means all of them."""
 
     def value(self, node: Node) -> Value:
-        """That of a node which has been printed, or which needs no statement."""
+        """The operand for a node that has been printed, or that needs no statement."""
         if node.op == "const":
             return constant(node.detail, node.dtype)
         if node.op == "affine" or node is self.along:
@@ -46,11 +46,11 @@ class Expressions:
         return self.memory.load(place, self._offset(offset))
 
     def reload(self, statement: Reload) -> None:
-        """Read a value back."""
+        """Print the load of a value that an earlier loop has stored."""
         self.values[statement.node] = self._loaded(statement.array, statement.offset)
 
     def compute(self, node: Node) -> None:
-        """Print a scalar."""
+        """Print the instructions that compute a scalar node."""
         self.values[node] = self._loaded(*node.args) if node.op == "load" else self._applied(node)
 
     def _applied(self, node: Node) -> Value:
@@ -73,7 +73,7 @@ class Expressions:
         return out.only_if(out.any(guard), [args[0]], lambda: [call()], rare=True)[0]
 
     def write(self, store: Node) -> None:
-        """Print the writes of a `store`. One that is not wanted puts back what was there."""
+        """Print the writes of a `store`. Where a guard is false, the old entry is written back."""
         out, buffer, combine = self.out, self.function.buffers[store], store.detail.combine
         for offset, node, guard in store.writes():
             place, value, wanted = self._offset(offset), self.value(node), self.value(guard)
@@ -86,7 +86,7 @@ class Expressions:
             self.memory.store(buffer, place, value)
 
     def accumulated(self, reduction: Node, total: Value) -> Value:
-        """The total of a reduction, with its present term."""
+        """The running total of a reduction, after adding in this iteration's term."""
         out, args = self.out, list(map(self.value, reduction.args))
         if len(args) == 2:
             new = out.apply("fma", *args, total)

@@ -30,7 +30,7 @@ def _stride(offset: Node, index: Node) -> int | None:
 
 
 def _strides(loop: For) -> tuple[list, list]:
-    """Those of its reads, and those of its writes."""
+    """The strides of a loop's reads, and the strides of its writes."""
     reads, writes = [], []
     for statement in loop.body:
         match statement:
@@ -46,7 +46,11 @@ def _is_innermost(loop: For) -> bool:
 
 
 def vectorises(loop: For) -> bool:
-    """Whether no two of its iterations write one entry, and most of its accesses are runs."""
+    """Whether to vectorise a loop along its index.
+
+    It must be innermost, no two iterations may write one entry, and most accesses must be
+    contiguous.
+    """
     reads, writes = _strides(loop)
     scattered = sum(stride != 1 for stride in reads + writes)
     pays = GATHER_COST * scattered <= len(loop.body) + len(loop.reductions)
@@ -67,7 +71,10 @@ def _operands(nodes: Sequence[Node]) -> Iterator[Node]:
 
 
 def pipelined(loop: For, iterations: int, width: int) -> Pipeline:
-    """Each value is computed in the latest stage that it can be."""
+    """Cut a loop's body into stages, with each value in the latest stage that can compute it.
+
+    A loop that would not gain, or that is not safe to pipeline, gets a single stage.
+    """
     whole = Pipeline([loop.body], [])
     # A GPU, whose width is 1, runs other threads while one waits.
     if width == 1 or not _is_innermost(loop) or None in _strides(loop)[0]:

@@ -44,7 +44,7 @@ def scalar_type(dtype: str) -> str:
 
 
 class Value(NamedTuple):
-    """An operand."""
+    """An operand in LLVM's text: a register's name or a literal, with its type."""
 
     text: str
     dtype: str
@@ -56,14 +56,14 @@ class Value(NamedTuple):
 
 
 def constant(value: Any, dtype: str) -> Value:
-    """A number."""
+    """A number as a literal operand."""
     if dtype[0] == "f":
         return Value("0x" + struct.pack(">d", value).hex(), dtype)
     return Value(str(bool(value)).lower() if dtype == BOOL else str(int(value)), dtype)
 
 
 def integer(value: int) -> Value:
-    """An index or a count."""
+    """An index or a count as a literal operand."""
     return constant(value, INDEX)
 
 
@@ -71,7 +71,7 @@ TRUE = constant(True, BOOL)
 
 
 class Instructions:
-    """Straight-line code. An operation gives a vector if any of its operands is one."""
+    """Writes straight-line code. An operation gives a vector if any of its operands is one."""
 
     def __init__(self, width: int, declarations: dict[str, str]) -> None:
         self.width, self.declarations = width, declarations
@@ -81,15 +81,15 @@ class Instructions:
         self._in_block: dict[str, str] = {}
 
     def type(self, dtype: str, is_vector: bool) -> str:
-        """The type of a value."""
+        """LLVM's type for a scalar or a vector of this dtype."""
         return f"<{self.width} x {scalar_type(dtype)}>" if is_vector else scalar_type(dtype)
 
     def typed(self, value: Value) -> str:
-        """A value after its type."""
+        """An operand's type and text, as in "double %v3"."""
         return f"{self.type(value.dtype, value.is_vector)} {value.text}"
 
     def name(self, prefix: str = "%v") -> str:
-        """One that is new."""
+        """A new name for a register or a label."""
         return f"{prefix}{next(self._names)}"
 
     def emit(self, text: str, dtype: str, is_vector: bool, pure: bool = True) -> Value:
@@ -100,7 +100,7 @@ class Instructions:
         return Value(name, dtype, is_vector)
 
     def vector(self, value: Value, wanted: bool = True) -> Value:
-        """The value in every lane."""
+        """Broadcast a scalar to every lane, if that is `wanted`. A vector is left as it is."""
         if value.is_vector or not wanted:
             return value
         if value.is_constant:
@@ -139,7 +139,7 @@ class Instructions:
         return self.emit(f"extractelement {self.typed(value)}, i64 {lane}", value.dtype, False)
 
     def call(self, name: str, like: Value | None, *args: Value) -> Value:
-        """Call a function whose result has the type of `like`."""
+        """Call a function whose result has the type of `like`, or is void if that is `None`."""
         kind = "void" if like is None else self.type(like.dtype, like.is_vector)
         if name not in self.declarations:
             kinds = ", ".join(self.type(each.dtype, each.is_vector) for each in args)
@@ -151,7 +151,7 @@ class Instructions:
         return self.emit(text, like.dtype, like.is_vector, pure=False)
 
     def across(self, op: str, value: Value) -> Value:
-        """Combine the lanes of a vector."""
+        """Combine the lanes of a vector into a scalar, by the operation `op`."""
         for shift in (1 << k for k in range(self.width.bit_length() - 1)):
             value = self.apply(
                 op, value, self.shuffled(value, [k ^ shift for k in range(self.width)])
@@ -159,7 +159,7 @@ class Instructions:
         return self.lane(value, 0)
 
     def suffix(self, value: Value) -> str:
-        """How the name of an intrinsic tells a value's type."""
+        """The suffix for a value's type in the name of an intrinsic, as in "v4f64"."""
         name = value.dtype if value.dtype[0] == "f" else scalar_type(value.dtype)
         return f"v{self.width}{name}" if value.is_vector else name
 
@@ -193,7 +193,7 @@ class Instructions:
         return chosen if a.is_constant else self.apply("select", self.apply("ne", a, a), a, chosen)
 
     def cast(self, op: str, value: Value, dtype: str) -> Value:
-        """`convert` or `bitcast`."""
+        """Change a value's dtype. `op` is "convert" to keep its value, or "bitcast" its bits."""
         if value.dtype == dtype:
             return value
         old, new = (1 if each == BOOL else int(each[1:]) for each in (value.dtype, dtype))
@@ -222,7 +222,7 @@ class Instructions:
         )
 
     def bits(self, mask: Value) -> Value:
-        """A bit for each lane."""
+        """A boolean mask as an integer, with a bit for each lane."""
         if mask.is_vector:
             mask = self.emit(
                 f"bitcast {self.typed(mask)} to i{self.width}", f"u{self.width}", False
@@ -235,5 +235,5 @@ class Instructions:
         return self.emit(f"bitcast {self.typed(own)} to {self.type(BOOL, True)}", BOOL, True)
 
     def any(self, mask: Value) -> Value:
-        """Whether it is true in some lane."""
+        """Whether a mask is true in some lane."""
         return self.apply("ne", self.bits(mask), constant(0, INDEX)) if mask.is_vector else mask

@@ -15,7 +15,7 @@ from jaxtr._backends.kernel.printing.instructions import TRUE, Value
 
 
 class Printer:
-    """One function, at the writer's present line."""
+    """Prints the body of one function, from the writer's present line on."""
 
     def __init__(self, scope: Expressions, active: Value = TRUE) -> None:
         """`active` is a vector if members fill the lanes, and says which of them hold one."""
@@ -23,7 +23,7 @@ class Printer:
         self._active, self._lanes = active, scope.out.width if active.is_vector else 1
 
     def print(self) -> Value:
-        """Print it, and return its flag."""
+        """Print the function's body, and return the flag that it computes."""
         self._block(self._function.body)
         return self._scope.value(self._function.flag)
 

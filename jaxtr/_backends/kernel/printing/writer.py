@@ -7,7 +7,7 @@ from jaxtr._backends.kernel.printing.instructions import Instructions, Value, co
 
 
 class Writer(Instructions):
-    """Control flow is written by calling back for its body, which returns the values it made."""
+    """Writes control flow too. A body is a callback that writes its code and returns its values."""
 
     def enter(self, label: str) -> None:
         """Begin a block."""
@@ -26,7 +26,7 @@ class Writer(Instructions):
         body: Callable[[], list[Value]],
         rare: bool = False,
     ) -> list[Value]:
-        """The values of `body` if the test holds."""
+        """Write an `if`: the values of `body` where the test holds, and else `otherwise`."""
         before, inside, after = self.block, self.name("if"), self.name("after")
         odds = ', !prof !{!"branch_weights", i32 1, i32 1000}' if rare else ""
         self.lines.append(f"br i1 {test.text}, label %{inside}, label %{after}{odds}")
@@ -56,7 +56,7 @@ class Writer(Instructions):
     def repeat(
         self, first: list[Value], body: Callable[[list[Value]], tuple[Value, list[Value]]]
     ) -> list[Value]:
-        """Apply `body` to some values once, and then for as long as it says."""
+        """Write a do-while loop. `body` returns whether to go on, and the next values."""
         before, inside, after = self.block, self.name("loop"), self.name("after")
         self.lines.append(f"br label %{inside}")
         self.enter(inside)
@@ -73,7 +73,7 @@ class Writer(Instructions):
         return values
 
     def _loop_hint(self, length: int) -> str:
-        """What to tell the code generator of a loop with so many lines."""
+        """The metadata for the back edge of a loop of `length` lines. A CPU needs none."""
         return ""
 
     def count(
@@ -98,7 +98,7 @@ class Writer(Instructions):
         return self.call(name, args[0], *args, *[constant(0, "i32")] * name.startswith("scipy."))
 
     def call_in_each_lane(self, name: str, *args: Value) -> Value:
-        """The same on vectors, through a function that is written once."""
+        """Call a C function on each lane of some vectors, through a wrapper defined once."""
         helper, kind = f"lanes.{name}", self.type("f64", True)
         if helper not in self.declarations:
             inner, total = Writer(self.width, self.declarations), Value("poison", "f64", True)

@@ -12,7 +12,7 @@ from jaxtr._backends.kernel.translation import elementary as real
 
 @dataclass(frozen=True, slots=True)
 class Complex:
-    """A scalar. The other operand of `+`, `-` or `*` may be real."""
+    """A complex scalar, as two nodes. The other operand of `+`, `-` or `*` may be real."""
 
     re: Node
     im: Node

@@ -24,7 +24,7 @@ def _cumulative(combine: Callable, x: Array, *, axis: int, reverse: bool) -> Arr
 
 
 def _sort(*arrays: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:
-    """Each entry goes to its rank: the number of entries that come before it. NaN comes last."""
+    """Sort by counting: an entry's rank is the number of entries before it. NaN comes last."""
     if any(jnp.iscomplexobj(each) for each in arrays[:num_keys]):
         raise Unsupported("sort of complex numbers")
     lines = [jnp.moveaxis(each, dimension, -1) for each in arrays]
@@ -47,7 +47,7 @@ def _top_k(x: Array, *, k: int, axis: int = -1, **_: Any) -> list[Array]:
 
 
 def _convolution(x: Array, weights: Array, **params: Any) -> Array:
-    """A product with every window of the input."""
+    """A convolution, as a product of the weights with every window of the input."""
     if params["feature_group_count"] * params["batch_group_count"] != 1:
         raise Unsupported("conv_general_dilated in groups")
     layout, weight_layout, output_layout = params["dimension_numbers"]
@@ -70,6 +70,7 @@ def _convolution(x: Array, weights: Array, **params: Any) -> Array:
 
 
 def _fourier(x: Array, *, fft_type: Any, fft_lengths: tuple[int, ...]) -> Array:
+    """A Fourier transform, as a product with its matrix along each axis."""
     if max(fft_lengths) > MAX_FOURIER:
         raise Unsupported(f"fft of more than {MAX_FOURIER} points")
     name, dtype = fft_type.name.lower(), jnp.result_type(x, 1j)
@@ -90,7 +91,7 @@ def _rule(function: Callable, call: Application, *operands: Value) -> list[Value
 
 
 def _high_level(call: Application, *operands: Value) -> list[Value]:
-    """An operation that JAX keeps as an object, which knows its own definition."""
+    """Translate one of JAX's high-level primitives, by the `expand` method that defines it."""
     operation = call.params["_prim"]
     return call.expand(
         lambda *leaves: operation.expand(*jax.tree.unflatten(operation.in_tree, leaves)), *operands

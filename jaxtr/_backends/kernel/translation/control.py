@@ -32,7 +32,7 @@ Values = Sequence[Value]
 
 
 def _flattened(values: Values) -> list[Node]:
-    """What crosses the border of a region: cells, or one array for a tensor with loops."""
+    """Values as the nodes that enter or leave a region: cells, or an array if there are loops."""
     tensors = (part for value in values for part in parts(value))
     return [node for x in tensors for node in ([x.array()] if x.space.free else x.cells)]
 
@@ -110,7 +110,7 @@ def _while(call: Application, *operands: Value) -> list[Value]:
 
 
 def _mapped_while(test: Any, body: Any, first: int, second: int, *operands: Array) -> list[Array]:
-    """What `vmap` makes of a loop has a condition for each row, and runs until all are false."""
+    """A `while` under `vmap`, which has a condition for each row and runs until all are false."""
 
     def going(carry: list[Array]) -> Array:
         return bodies.call(test, *operands[:first], *carry)[0]
@@ -124,7 +124,11 @@ def _mapped_while(test: Any, body: Any, first: int, second: int, *operands: Arra
 
 
 class _Scan:
-    """Both ways to translate one give its last carry, and a tensor for each part that it stacks."""
+    """The translation of a `scan`.
+
+    `unrolled` and `looped` both return its last carry, and a tensor for each part of each stacked
+    output. `unrolled` returns `None` if the scan is too long for that.
+    """
 
     def __init__(self, call: Application, operands: Values, first: int, carried: int) -> None:
         self.call, self.length, self.carried = call, call.params["length"], carried
@@ -200,6 +204,7 @@ def _scan(call: Application, *operands: Value) -> list[Value]:
 
 
 def _platform_index(call: Application) -> Tensor:
+    """Choose the CPU's branch of `platform_dependent`, on a GPU too."""
     platforms = call.params["platforms"]
     chosen = next(k for k, names in enumerate(platforms) if names is None or "cpu" in names)
     return Tensor.full((), call.graph.const(chosen, call.dtype))
@@ -212,6 +217,7 @@ def _linear_solve(call: Application, *operands: Value) -> list[Value]:
 
 
 def _inner_solve(call: Application, *operands: Value) -> list[Value]:
+    """Translate a solve that is nested in the objective, one member after another."""
     solve = partial(routes.in_turn, routes.one_by_one, unpacked(call.params["stages"]))
     return call.expand(lambda *inputs: solve(Batch(call.params["axes"], inputs)), *operands)
 

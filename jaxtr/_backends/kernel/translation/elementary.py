@@ -25,7 +25,10 @@ def _info(x: Node) -> np.finfo:
 
 @cache
 def _pieces(value: Fraction, bits: int, count: int) -> list[float]:
-    """A constant as a sum. All but the last piece are so short that small multiples are exact."""
+    """Split a constant into `count` floats whose sum it is.
+
+    All but the last have only `bits` significant bits, so that their small multiples are exact.
+    """
     if count == 1:
         return [float(value)]
     unit = Fraction(2) ** (math.frexp(value)[1] - bits)
@@ -45,7 +48,7 @@ def polynomial(x: Node, coefficients: Sequence[float]) -> Node:
 
 
 def series(x: Node, coefficient: Callable[[int], float], reach: float) -> Node:
-    """`Σ cₖ xᵏ` for `|x| ≤ reach`, as far as its terms matter beside 1."""
+    """`Σ cₖ xᵏ` for `|x| ≤ reach`, up to the first term that is below the rounding of 1."""
     count = next(k for k in range(1, 99) if abs(coefficient(k)) * reach**k < _info(x).eps / 4)
     return polynomial(x, [coefficient(k) for k in range(count)])
 
@@ -57,7 +60,7 @@ def nearest(x: Node) -> tuple[Node, Node]:
 
 
 def with_sign_of(size: Node, x: Node) -> Node:
-    """A size that is not negative, given the sign bit of `x`."""
+    """`copysign`, for a `size` whose own sign bit is clear."""
     bits = f"u{x.bits}"
     return (size.view(bits) | (x.view(bits) & (1 << (x.bits - 1)))).view(x.dtype)
 
@@ -68,7 +71,7 @@ def is_negative(x: Node) -> Node:
 
 
 def _exponential(x: Node, binary: bool = False) -> tuple[Node, Node]:
-    """`h` and `q` such that `eˣ`, or `2ˣ`, is `2h (1 + q)`. Twice `h` could overflow too soon."""
+    """`h` and `q` such that `eˣ`, or `2ˣ`, is `2h (1 + q)`. `2h` alone could overflow too soon."""
     info, unit = _info(x), 1.0 if binary else float(_LN2)
     x = x.at_least(info.minexp * unit).at_most((info.maxexp + 0.25) * unit)
     k, bits = nearest(x * (1 / unit))
@@ -108,6 +111,7 @@ def split_logarithm(x: Node) -> tuple[Node, Node]:
 
 
 def _in_domain_of_log(x: Node, value: Node) -> Node:
+    """`value` where `x` is positive and finite, and elsewhere the logarithm's −∞, ∞ or NaN."""
     # A GPU does not flush the denormals of float64, so they are taken for zero here.
     positive, zero = x >= (tiny := float(_info(x).tiny)), x > -tiny
     edge = positive.select(x, zero.select(x.like(-np.inf), np.nan))
@@ -127,7 +131,7 @@ def log2(x: Node) -> Node:
 
 
 def log1p(x: Node) -> Node:
-    """`log(1 + x)`, with the first-order effect of what the sum has lost."""
+    """`log(1 + x)`, corrected to first order for the rounding of `1 + x`."""
     total = 1 + x
     return log(total) + ((total > 0) & (total < np.inf)).select((x - (total - 1)) / total, 0)
 

@@ -1,4 +1,4 @@
-"""Primitives that act on each entry by itself. At the edges they do as XLA does."""
+"""Primitives that act on each entry by itself. Edge cases, such as overflow, follow XLA."""
 
 import math
 import operator
@@ -52,7 +52,7 @@ def _remainder(a: Node, b: Node) -> Node:
 
 
 def _safe_divisor(a: Node, b: Node) -> Node:
-    """1 in the place of a divisor that would trap."""
+    """The integer `b`, or 1 where dividing `a` by it would trap."""
     overflows = (
         a.equals(np.iinfo(DTYPES[a.dtype]).min) & b.equals(-1) if a.dtype[0] == "i" else False
     )
@@ -60,12 +60,14 @@ def _safe_divisor(a: Node, b: Node) -> Node:
 
 
 def _shift(op: Callable, kind: str, a: Node, by: Node) -> Node:
+    """Shift `a` as a signed ("i") or unsigned ("u") integer. Any count is allowed, as in XLA."""
     count, dtype = by.to(f"u{a.bits}"), f"{kind}{a.bits}"
     shifted = op(a.to(dtype), count.at_most(a.bits - 1).to(dtype)).to(a.dtype)
     return shifted if kind == "i" else (count < a.bits).select(shifted, 0)
 
 
 def _convert(call: Application, x: Any) -> Any:
+    """Convert a scalar's dtype. A float saturates to an integer's range, and NaN becomes 0."""
     dtype, *other = dtypes_of(call.outputs[0].dtype)
     if other:
         z = x if isinstance(x, Complex) else Complex(x, x.like(0))
@@ -87,7 +89,7 @@ def _bitcast(call: Application, x: Node) -> Node:
 
 
 def _reduce_precision(call: Application, x: Node) -> Node:
-    """`jax.checkpoint` marks what it saves by reducing it to the precision that it has."""
+    """The identity, which is how `jax.checkpoint` marks what it saves. Rounding is refused."""
     info = np.finfo(DTYPES[x.dtype])
     if call.params["exponent_bits"] < info.nexp or call.params["mantissa_bits"] < info.nmant:
         raise Unsupported("reduce_precision to fewer bits")

@@ -34,7 +34,7 @@ from jaxtr._backends.kernel.translation.values import (
 
 
 def _clamped(start: Node, last: int) -> tuple[Offset, Node]:
-    """A start that is moved into `[0, last]`, and whether it was there already."""
+    """A start clamped to `[0, last]`, and whether it was in that range already."""
     wide = start.at_most(last + 1).to(INDEX) if start.dtype == "u64" else start.to(INDEX)
     moved = wide.at_least(0).at_most(last) if last else wide.like(0)
     return start.graph.affine(0, [(1, moved)]), moved.equals(wide)

@@ -35,7 +35,7 @@ def reshaped(x: Tensor, shape: Shape) -> Tensor:
 
 
 def transposed(x: Tensor, order: Sequence[int]) -> Tensor:
-    """With its axes in another order."""
+    """A tensor with its axes in another order."""
     places = [list(order).index(axis) for axis in range(len(order))]
     return x.moved(tuple(x.shape[axis] for axis in order), lambda p: [p[each] for each in places])
 
@@ -67,7 +67,7 @@ def _with(entries: Sequence, axis: int, entry: Offset) -> tuple:
 
 
 def concatenated(pieces: Sequence[Tensor], axis: int) -> Tensor:
-    """Joined along an axis."""
+    """Tensors joined along an axis."""
     first, graph = pieces[0], pieces[0].graph
     shape = _with(first.shape, axis, sum(each.shape[axis] for each in pieces))
     pieces = [each for each in pieces if each.size]
@@ -93,13 +93,13 @@ def concatenated(pieces: Sequence[Tensor], axis: int) -> Tensor:
 
 
 def stacked(pieces: Sequence[Tensor], axis: int) -> Tensor:
-    """Joined along a new axis."""
+    """Tensors joined along a new axis."""
     shape = (*pieces[0].shape[:axis], 1, *pieces[0].shape[axis:])
     return concatenated([reshaped(each, shape) for each in pieces], axis)
 
 
 def padded(x: Tensor, fill: Node, config: Sequence[Sequence[int]]) -> Tensor:
-    """With entries added before, after and between its own, or cut from its ends."""
+    """`lax.pad`: entries added before, after and between those of `x`, or cut from its ends."""
     graph, steps = x.graph, [int(between) + 1 for _, _, between in config]
     shape, cuts, kept, lows = [], [], [], []
     for length, (low, high, _), step in zip(x.shape, config, steps, strict=True):
@@ -151,7 +151,7 @@ def _rev(call: Application, x: Tensor) -> Tensor:
 
 
 def pieces_of(x: Tensor, axis: int, lengths: Sequence[int]) -> list[Tensor]:
-    """Cut along an axis."""
+    """A tensor cut along an axis, into pieces of these lengths."""
     corner, starts = [0] * len(x.shape), itertools.accumulate(lengths, initial=0)
     pairs = zip(starts, lengths, strict=False)
     return [window(x, _with(corner, axis, start), _with(x.shape, axis, n)) for start, n in pairs]
@@ -172,6 +172,7 @@ def _tile(call: Application, x: Tensor) -> Tensor:
 
 
 def _iota(call: Application) -> Value:
+    """The rule for `iota`; and for `empty`, which has no `dimension` and gets zeros."""
     zeros = [
         Tensor.full(call.shape, call.graph.const(0, each))
         for each in dtypes_of(call.outputs[0].dtype)

@@ -1,4 +1,4 @@
-"""Random numbers: the Threefry hash of Salmon et al. (2011), under JAX's own use of it."""
+"""Random numbers: the Threefry hash of Salmon et al. (2011), and JAX's generator built on it."""
 
 from collections.abc import Callable
 from functools import partial
@@ -18,6 +18,7 @@ _PARITY = 0x1BD11BDA
 
 
 def _threefry(first_key: Node, second_key: Node, a: Node, b: Node) -> Complex:
+    """Threefry-2x32. The two words come back as a `Complex`, so that `mapped` makes two tensors."""
     keys = first_key, second_key, first_key ^ second_key ^ _PARITY
     a, b = a + keys[0], b + keys[1]
     for group in range(1, 6):
@@ -29,7 +30,7 @@ def _threefry(first_key: Node, second_key: Node, a: Node, b: Node) -> Complex:
 
 
 def _counters(call: Application) -> list[Tensor]:
-    """The high and the low word of each entry's place."""
+    """The high and the low word of each entry's offset in row-major order."""
     zeros = Tensor.full(call.shape, call.graph.const(0, "u32"))
     return [
         zeros,

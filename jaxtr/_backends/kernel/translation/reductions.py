@@ -43,7 +43,10 @@ def reduced(
     term: Callable[[Position, int], Node],
     looped: tuple[bool, ...],
 ) -> Tensor:
-    """Combine the terms of a space along some axes. Of those, `looped` says which are loops."""
+    """Combine `term(position, loops)` over some `axes` of `shape`, by the operation `combine`.
+
+    `looped` says which of those axes are loops. `like` gives only the graph and the dtype.
+    """
     graph, dtype = like.graph, like.dtype
     if dtype == BOOL:
         combine = {"add": "or", "max": "or", "mul": "and", "min": "and"}.get(combine, combine)
@@ -97,6 +100,7 @@ def _arg_extreme(combine: str, call: Application, x: Tensor) -> Tensor:
 
 
 def _product(call: Application, left: Tensor, right: Tensor) -> Tensor:
+    """`dot_general` of two real tensors."""
     (left_summed, right_summed), (left_batch, right_batch) = call.params["dimension_numbers"]
     # An axis of the space is named by its axes in the two operands.
     batch = list(zip(left_batch, right_batch, strict=True))
@@ -147,7 +151,7 @@ def _jammed(
     term: Callable[[Position, int], Node],
     looped: tuple[bool, ...],
 ) -> Tensor:
-    """A sum, by unroll-and-jam: an iteration of its last axis takes a group of terms."""
+    """A sum as by `reduced`, in which each iteration of the last summed axis adds several terms."""
     graph, last = like.graph, axes[-1]
 
     def part(first: int, groups: int, count: int) -> Tensor:

@@ -29,7 +29,7 @@ def _bernoulli() -> list[tuple[int, float]]:
 
 
 def _in_double(function: Callable[..., Node]) -> Callable[..., Node]:
-    """For a formula that cancels a digit or two."""
+    """Evaluate a function in float64, because its formula loses a digit or two to cancellation."""
 
     @wraps(function)
     def wider(*args: Node) -> Node:
@@ -39,13 +39,16 @@ def _in_double(function: Callable[..., Node]) -> Callable[..., Node]:
 
 
 def _reflected(x: Node) -> tuple[Node, Node, Node]:
-    """Whether `x` is left of zero, the point on the right that stands for it, and its angle."""
+    """For the reflection formulas: whether `x ≤ 0`; `1 − x` if so, or else `x`; and `πx` mod π."""
     left = x <= 0
     return left, left.select(1 - x, x), math.pi * (x - x.apply("rint"))
 
 
 def _rising(x: Node) -> tuple[Node, Node, Node]:
-    """A point far enough right, the product of the factors on the way, and its derivative."""
+    """Shift `x` into the range of the asymptotic series, by the recurrence `Γ(x + 1) = x Γ(x)`.
+
+    Return the shifted point, the product `x (x + 1) …` of the factors passed, and its derivative.
+    """
     product, slope, near = x, x.like(1), x < SHIFT
     for k in range(1, SHIFT):
         product, slope = product * (x + k), slope * (x + k) + product

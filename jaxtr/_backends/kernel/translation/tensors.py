@@ -75,7 +75,7 @@ def offset_of(graph: Graph, shape: Shape, position: Sequence[Offset]) -> Node:
 
 @dataclass(eq=False, slots=True)
 class Tensor:
-    """A cell for each position of its space."""
+    """An array of the jaxpr, as a cell for each position of its `Space`."""
 
     graph: Graph
     shape: Shape
@@ -97,7 +97,7 @@ class Tensor:
 
     @classmethod
     def of_values(cls, graph: Graph, values: np.ndarray, dtype: str) -> "Tensor":
-        """A constant."""
+        """A constant tensor with these values."""
         if not any(looped_axes(values.shape)):
             cells = [graph.const(value, dtype) for value in values.ravel().tolist()]
             return cls(graph, values.shape, dtype, cells)
@@ -112,7 +112,10 @@ class Tensor:
         return math.prod(self.shape)
 
     def built(self, shape: Shape, entry: Callable[[Position, int], Node]) -> "Tensor":
-        """Another of this dtype. `entry` is given each position, and the loops that are open."""
+        """A tensor of this dtype and another shape, whose cells are `entry(position, loops)`.
+
+        `loops` is the bit mask of the new tensor's loop indices, as `at` takes it.
+        """
         if not math.prod(shape):
             return Tensor.full(shape, self.graph.const(0, self.dtype))
         space = space_of(self.graph, shape)
@@ -121,11 +124,11 @@ class Tensor:
         )
 
     def moved(self, shape: Shape, source: Callable[[Position], Sequence[Offset]]) -> "Tensor":
-        """Another, with the entry at `source(position)` in each position."""
+        """A tensor of another shape, with this one's entry at `source(position)` in each cell."""
         return self.built(shape, lambda position, loops: self.at(source(position), loops))
 
     def broadcast(self, shape: Shape, axes: Sequence[int] | None = None) -> "Tensor":
-        """Stretched to a shape, in which its own axes are `axes`, or else the last."""
+        """Broadcast to `shape`, in which this tensor's axes are `axes`, or else the last ones."""
         if shape == self.shape:
             return self
         if self.size == 1:
@@ -168,7 +171,7 @@ class Tensor:
         return entry
 
     def kept(self) -> "Tensor":
-        """The same, computed into memory here, so that an inner region need not compute it."""
+        """An equal tensor whose costly cells are stored here, so an inner region only loads them."""
         if all(cell.weight <= CHEAP for cell in self.cells):
             return self
         indices = self.space.indices
@@ -176,7 +179,7 @@ class Tensor:
         return Tensor(self.graph, self.shape, self.dtype, cells)
 
     def array(self) -> Node:
-        """Its entries in row-major order, as an array of the graph."""
+        """The entries in row-major order, as an array of the graph."""
         graph, space, size = self.graph, self.space, self.size
         first = self.cells[0] if size else graph.const(0, self.dtype)
         if not size or (not first.free and all(cell is first for cell in self.cells)):
@@ -193,7 +196,7 @@ class Tensor:
 
 
 def _kept(cell: Node, indices: tuple[Node, ...]) -> Node:
-    """A cheap cell that is equal to this one, which depends on just these indices."""
+    """`cell` if it is cheap, or else a load from an array that stores it over these indices."""
     if cell.weight <= CHEAP:
         return cell
     graph, shape = cell.graph, tuple(index.detail for index in indices)
@@ -205,7 +208,7 @@ def _kept(cell: Node, indices: tuple[Node, ...]) -> Node:
 
 
 def _substituted(cell: Node, moves: dict[Node, Offset]) -> Node:
-    """A cheap cell, with other positions in the places of its indices."""
+    """A cheap cell, with each of its indices replaced by the position that `moves` gives."""
     graph = cell.graph
     if not cell.free:
         return cell

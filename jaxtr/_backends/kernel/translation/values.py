@@ -16,10 +16,10 @@ _HALVES = {np.dtype(np.complex64): "f32", np.dtype(np.complex128): "f64"}
 
 
 class Unsupported(Exception):
-    """The kernel cannot take a program. The message says what in it."""
+    """The kernel cannot take a program. The message names the part that it cannot take."""
 
     place: str | None = None
-    """The line of the caller's own code that it comes from."""
+    """The line of the user's code that this part was traced from."""
 
 
 class Pair(NamedTuple):
@@ -43,18 +43,18 @@ class Application(NamedTuple):
     params: dict
     inputs: Sequence[Any]
     outputs: Sequence[Any]
-    """The shapes and dtypes of both, in JAX's terms."""
+    """The abstract values, with shapes and dtypes, of the equation's inputs and outputs."""
     evaluate: Callable[..., list[Any]]
     """`evaluate(jaxpr, *values)` translates an inner jaxpr."""
 
     @property
     def shape(self) -> Shape:
-        """That of the first output."""
+        """The shape of the first output."""
         return self.outputs[0].shape
 
     @property
     def dtype(self) -> str:
-        """That of the first output, or of each of its parts."""
+        """The IR's dtype for the first output, or for each of its parts."""
         return dtypes_of(self.outputs[0].dtype)[0]
 
     def expand(self, function: Callable, *operands: Value) -> list[Value]:
@@ -64,7 +64,7 @@ class Application(NamedTuple):
 
     @property
     def is_wide(self) -> bool:
-        """Whether it was traced with 64-bit dtypes, as far as that matters."""
+        """Whether `expand` must trace with 64-bit dtypes: they are on, or the equation has one."""
         dtypes = (dtypes_of(each.dtype)[0] for each in (*self.inputs, *self.outputs))
         return jax.config.jax_enable_x64 or any(each.endswith("64") for each in dtypes)
 
@@ -74,7 +74,7 @@ Rule = Callable[..., Any]
 
 
 def is_key(dtype: Any) -> bool:
-    """Whether it is the dtype of random keys."""
+    """Whether a dtype is that of random keys."""
     return jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
 
 
@@ -90,7 +90,7 @@ def dtypes_of(dtype: Any) -> tuple[str, ...]:
 
 
 def parts(value: Value) -> Sequence[Tensor]:
-    """Its one or two tensors."""
+    """The one or two tensors of a value."""
     return value if isinstance(value, Pair) else (value,)
 
 
@@ -114,7 +114,7 @@ def constant(graph: Graph, value: Any, dtype: Any) -> Value:
 
 
 def part_by_part(rule: Rule) -> Rule:
-    """Extend to pairs a rule that is linear in them, such as one that only moves entries."""
+    """Extend a rule to `Pair`s by applying it to each part, as suits one that moves or adds."""
 
     def extended(call: Application, *operands: Value) -> Any:
         if not any(isinstance(each, Pair) for each in operands):

@@ -65,6 +65,7 @@ def evaluate(graph: Graph, closed: Any, *inputs: Value) -> list[Value]:
 
 
 def _translated(graph: Graph, inner: Any, equation: Any, operands: list[Value]) -> list[Value]:
+    """The outputs of one equation, by its rule or else by translating the jaxpr that it calls."""
     if (rule := RULES.get(equation.primitive.name)) is not None:
         given, made = ([v.aval for v in atoms] for atoms in (equation.invars, equation.outvars))
         outputs = rule(Application(graph, equation.params, given, made, inner), *operands)
@@ -78,7 +79,7 @@ def _translated(graph: Graph, inner: Any, equation: Any, operands: list[Value]) 
 
 
 def _as_seeds(x: Tensor) -> Tensor:
-    """Mark the zeros of unit vectors, so that each column of a derivative pays only for itself."""
+    """Mark the zeros of unit tangents as structural, so that every product with them vanishes."""
     zero = x.graph.const(STRUCTURAL_ZERO, x.dtype)
     cells = [zero if cell.op == "const" and cell.detail == 0 else cell for cell in x.cells]
     return Tensor(x.graph, x.shape, x.dtype, cells)
