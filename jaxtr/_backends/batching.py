@@ -53,7 +53,7 @@ def compiled_apart(options: Options, function: Callable, *inputs: Any) -> Any:
 
     The result has no derivative, and `function` may close over no traced value.
     """
-    start, like = flattened(function, inputs)
+    start, like = _traced_as_call(function, inputs)
     outputs = scheduled([Loop(start)], Wishes(options.kernel))(*jax.tree.leaves(inputs))
     return jax.tree.unflatten(jax.tree.structure(like), outputs)
 
@@ -75,11 +75,11 @@ def traced_loop(
         # Every iteration must be given the types that it was traced for.
         return typed(inputs, jax.tree.map(_strong, tree))
 
-    first, shapes = flattened(lambda each: carried(each, start(each)), (inputs,))
+    first, shapes = _traced_as_call(lambda each: carried(each, start(each)), (inputs,))
     # Unlike the shapes, these types say which mesh an array is on.
     whole = inputs, *jax.tree.unflatten(jax.tree.structure(shapes), first.out_avals)
-    step, _ = flattened(lambda each, _, state: carried(each, iterate(each, state)), whole)
-    last, outputs = flattened(lambda each, _, state: typed(each, finish(each, state)), whole)
+    step, _ = _traced_as_call(lambda each, _, state: carried(each, iterate(each, state)), whole)
+    last, outputs = _traced_as_call(lambda each, _, state: typed(each, finish(each, state)), whole)
     return Loop(first, step, last), jax.tree.structure(outputs)
 
 
@@ -88,7 +88,7 @@ def _strong(leaf: Array) -> Array:
 
 
 @collecting_later()
-def flattened(function: Callable, inputs: tuple) -> tuple[Any, Any]:
+def _traced_as_call(function: Callable, inputs: tuple) -> tuple[Any, Any]:
     """The jaxpr of a function as one call, which is quick to evaluate; and its output's shapes."""
     return jax.make_jaxpr(jax.jit(function), return_shape=True)(*inputs)
 

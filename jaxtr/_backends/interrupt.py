@@ -17,8 +17,8 @@ from typing import Any
 PRESSES = ctypes.c_int64()
 """How often Ctrl-C has been pressed while it meant `KeyboardInterrupt`."""
 
-_ends: list[socket.socket] = []
-_unheeded = threading.Event()
+_sockets: list[socket.socket] = []
+_pending = threading.Event()
 _lock = threading.Lock()
 
 
@@ -27,7 +27,7 @@ def in_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
-def _raises() -> bool:
+def _has_default_handler() -> bool:
     return signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
@@ -37,14 +37,14 @@ def listen() -> None:
     The descriptor is never given back, because a program that is being traced may run at any later
     time.
     """
-    if not (in_main_thread() and _raises()):
+    if not (in_main_thread() and _has_default_handler()):
         return
-    if not _ends:
-        _ends.extend(socket.socketpair())
-        for end in _ends:
+    if not _sockets:
+        _sockets.extend(socket.socketpair())
+        for end in _sockets:
             end.setblocking(False)
         threading.Thread(target=_watch, name="jaxtr-interrupt", daemon=True).start()
-    ours = _ends[1].fileno()
+    ours = _sockets[1].fileno()
     previous = signal.set_wakeup_fd(ours, warn_on_full_buffer=False)
     if previous not in (-1, ours):
         signal.set_wakeup_fd(previous)
@@ -52,7 +52,7 @@ def listen() -> None:
 
 def _watch() -> None:
     with selectors.DefaultSelector() as selector:
-        selector.register(_ends[0], selectors.EVENT_READ)
+        selector.register(_sockets[0], selectors.EVENT_READ)
         while True:
             selector.select()
             _read_signals()
@@ -60,23 +60,23 @@ def _watch() -> None:
 
 def _read_signals() -> None:
     with _lock, contextlib.suppress(BlockingIOError):
-        if _ends and signal.SIGINT in _ends[0].recv(2**16):
-            PRESSES.value += _raises()
-            _unheeded.set()
+        if _sockets and signal.SIGINT in _sockets[0].recv(2**16):
+            PRESSES.value += _has_default_handler()
+            _pending.set()
 
 
 def was_pressed() -> bool:
     """Whether there has been a Ctrl-C since the last call to this function."""
     _read_signals()
-    pressed = _unheeded.is_set()
-    _unheeded.clear()
+    pressed = _pending.is_set()
+    _pending.clear()
     return pressed
 
 
 @contextlib.contextmanager
 def diverted(action: Callable[[], None]) -> Iterator[None]:
     """Have the first Ctrl-C call `action` rather than raise. A second one raises as usual."""
-    if not (in_main_thread() and _raises()):
+    if not (in_main_thread() and _has_default_handler()):
         yield
         return
 

@@ -39,7 +39,7 @@ class Shared:
     array: Array
 
 
-Value = Array | Shared
+LaneValue = Array | Shared
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class Lanes:
         return Lanes(self.active & chosen)
 
 
-def widen(values: Sequence[Value], lanes: Lanes) -> list[Array]:
+def widen(values: Sequence[LaneValue], lanes: Lanes) -> list[Array]:
     """Give each shared value an axis of lanes."""
 
     def spread(array: Array) -> Array:
@@ -67,13 +67,13 @@ def widen(values: Sequence[Value], lanes: Lanes) -> list[Array]:
     return [spread(value.array) if isinstance(value, Shared) else value for value in values]
 
 
-def call(closed: Any, inputs: Sequence[Value], lanes: Lanes) -> list[Value]:
+def call(closed: Any, inputs: Sequence[LaneValue], lanes: Lanes) -> list[LaneValue]:
     """Evaluate a jaxpr in every lane."""
     jaxpr, consts = bodies.opened(closed)
-    known: dict[Any, Value] = dict(zip(jaxpr.constvars, map(Shared, consts), strict=True))
+    known: dict[Any, LaneValue] = dict(zip(jaxpr.constvars, map(Shared, consts), strict=True))
     known.update(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atom: Any) -> Value:
+    def read(atom: Any) -> LaneValue:
         return Shared(atom.val) if isinstance(atom, core.Literal) else known[atom]
 
     for equation in jaxpr.eqns:
@@ -82,7 +82,7 @@ def call(closed: Any, inputs: Sequence[Value], lanes: Lanes) -> list[Value]:
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _apply(equation: Any, inputs: list[Value], lanes: Lanes) -> Sequence[Value]:
+def _apply(equation: Any, inputs: list[LaneValue], lanes: Lanes) -> Sequence[LaneValue]:
     name, params = equation.primitive.name, equation.params
     if name in CALLS:
         return call(params[CALLS[name]], inputs, lanes)
@@ -113,7 +113,7 @@ def _apply(equation: Any, inputs: list[Value], lanes: Lanes) -> Sequence[Value]:
     return _lane_by_lane(bind, inputs, lanes)
 
 
-def _lane_by_lane(bind: Callable, inputs: list[Value], lanes: Lanes) -> list[Array]:
+def _lane_by_lane(bind: Callable, inputs: list[LaneValue], lanes: Lanes) -> list[Array]:
     """Apply a primitive to each lane in a loop, where `vmap` would refuse it or mix the members."""
     def in_lane(lane: Array) -> list[Array]:
         return bind(*(v.array if isinstance(v, Shared) else v[..., lane] for v in inputs))
@@ -123,7 +123,7 @@ def _lane_by_lane(bind: Callable, inputs: list[Value], lanes: Lanes) -> list[Arr
     ]
 
 
-def _stretch(value: Value, shape: tuple[int, ...]) -> Array:
+def _stretch(value: LaneValue, shape: tuple[int, ...]) -> Array:
     """Broadcast a value to `shape`, whose last axis is the lanes."""
     if isinstance(value, Shared):
         return lax.broadcast_in_dim(value.array, shape, range(jnp.ndim(value.array)))

@@ -27,10 +27,10 @@ def reduced(name: str, axes: tuple[int, ...], array: Array) -> Array:
     reduce, combine = _OPERATIONS[name]
     axes = tuple(sorted(axes, reverse=True))
     is_short = 0 < math.prod(array.shape[axis] for axis in axes) <= SHORT
-    return _by_entries(combine, array, axes) if is_short else reduce(array, axes)
+    return _unrolled(combine, array, axes) if is_short else reduce(array, axes)
 
 
-def _by_entries(combine: Callable, array: Array, axes: tuple[int, ...]) -> Array:
+def _unrolled(combine: Callable, array: Array, axes: tuple[int, ...]) -> Array:
     """An unrolled reduction. It fuses with what follows, where a real one would end its fusion."""
     for axis in axes:
         array = functools.reduce(combine, jnp.unstack(array, axis=axis))

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtr._backends.loop import Batch, Loop
 from jaxtr._backends.xla import lanewise
 from jaxtr._backends.xla.lanes import map_lanes
-from jaxtr._backends.xla.lanewise import Lanes, Value
+from jaxtr._backends.xla.lanewise import Lanes, LaneValue
 from jaxtr._tracing import survey
 from jaxtr._xla.control import select, vary, varying_axes, while_loop
 
@@ -41,12 +41,12 @@ def run(loop: Loop, batch: Batch, lanes: int) -> list[Array]:
     return [each.reshape(pieces.size, *each.shape[2:])[: batch.size] for each in outputs]
 
 
-def _call(jaxpr: object, active: Array, *inputs: Value) -> list[Array]:
+def _call(jaxpr: object, active: Array, *inputs: LaneValue) -> list[Array]:
     lanes = Lanes(active)
     return lanewise.widen(lanewise.call(jaxpr, inputs, lanes), lanes)
 
 
-def _load(loop: Loop, batch: Batch, members: Array, wanted: Array) -> tuple[list[Value], list]:
+def _load(loop: Loop, batch: Batch, members: Array, wanted: Array) -> tuple[list[LaneValue], list]:
     """The inputs and the first state of these members. Only the `wanted` lanes are active."""
     inputs = map_lanes(batch.member, wanted, members, share=True)
     return inputs, _call(loop.start, wanted, *inputs)

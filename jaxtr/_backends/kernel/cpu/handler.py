@@ -92,7 +92,7 @@ class Registry(ctypes.Structure):
 REGISTRY = Registry()
 
 
-def _ask(code: Code, api: Word, name: str, **fields: Any) -> tuple[Word, Any]:
+def _call_api(code: Code, api: Word, name: str, **fields: Any) -> tuple[Word, Any]:
     """Call `XLA_FFI_<name>`. Return its result, and the record of its arguments."""
     layout = LAYOUTS[f"{name}_Args"]
     args = code.local(layout, struct_size=ctypes.sizeof(layout), extension_start=0, **fields)
@@ -104,7 +104,7 @@ def _registry(code: Code) -> Any:
 
 
 def _error(code: Code, api: Word, failure: Any) -> Word:
-    return _ask(
+    return _call_api(
         code, api, "Error_Create", message=_registry(code).messages.at(failure), errc=ABORTED
     )[0]
 
@@ -117,12 +117,12 @@ def assist(code: Code, address: Word) -> None:
         api, future, failure = job.api.read(), job.future.read(), job.failure.read()
         code.call("free", job)
         with code.when(failure):
-            _ask(code, api, "Future_SetError", future=future, error=_error(code, api, failure))
+            _call_api(code, api, "Future_SetError", future=future, error=_error(code, api, failure))
             code.leave()
-        _ask(code, api, "Future_SetAvailable", future=future)
+        _call_api(code, api, "Future_SetAvailable", future=future)
 
 
-def _describe(code: Code, frame: Any) -> None:
+def _answer_metadata_query(code: Code, frame: Any) -> None:
     """If XLA is only asking which version of its interface this is written for, say and return."""
     with code.when(frame.extension_start):
         extension = frame.extension_start.record(_Extension)
@@ -167,7 +167,7 @@ def _thread_count(code: Code, frame: Any, plan: Any) -> Word:
     """The threads that the plan asks for, or the size of XLA's pool if that is less."""
     pool = code.local(Invocation, workers=1)
     with code.when(plan.threads > 1):
-        error, _ = _ask(
+        error, _ = _call_api(
             code,
             frame.api,
             "ThreadPool_NumThreads",
@@ -175,14 +175,14 @@ def _thread_count(code: Code, frame: Any, plan: Any) -> Word:
             num_threads=pool.address + Invocation.workers.offset,
         )
         with code.when(error):
-            _ask(code, frame.api, "Error_Destroy", error=error)
+            _call_api(code, frame.api, "Error_Destroy", error=error)
     return code.select(pool.workers < plan.threads, pool.workers, plan.threads)
 
 
 def handle(code: Code, address: Word) -> Word:
     """The function that XLA calls with a call frame. It returns an XLA error, or null."""
     frame = address.record(_Frame)
-    _describe(code, frame)
+    _answer_metadata_query(code, frame)
     plan, operands, results = _compiled_plan(code, frame), frame.args, frame.rets
     job = code.call(
         "calloc", (operands.size + results.size) * 8 + ctypes.sizeof(Invocation), 1
@@ -202,10 +202,10 @@ def handle(code: Code, address: Word) -> Word:
     with code.when(threads > 1):
         job.workers.set(threads)
         job.api.set(frame.api)
-        job.future.set(_ask(code, frame.api, "Future_Create")[1].future)
+        job.future.set(_call_api(code, frame.api, "Future_Create")[1].future)
         frame.future.set(job.future)
         with code.each(threads - 1):
-            _ask(
+            _call_api(
                 code,
                 frame.api,
                 "ThreadPool_Schedule",

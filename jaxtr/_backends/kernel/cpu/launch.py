@@ -14,7 +14,7 @@ from jaxtr._backends.kernel.ir.nodes import DTYPES, INDEX
 from jaxtr._backends.kernel.ir.statements import Buffer
 from jaxtr._backends.kernel.printing.addressing import Addressing
 from jaxtr._backends.kernel.printing.expressions import Expressions
-from jaxtr._backends.kernel.printing.instructions import TRUE, Value
+from jaxtr._backends.kernel.printing.instructions import TRUE, LLVMValue
 from jaxtr._backends.kernel.printing.printer import Printer
 from jaxtr._backends.kernel.printing.writer import Writer
 from jaxtr._backends.loop import Batch, Loop
@@ -35,7 +35,7 @@ def printed(kernel: Kernel, width: int) -> str:
     lines = []
     for name, function in kernel.functions.items():
         memory = Addressing(out := Writer(width, declarations))
-        active = out.mask(Value("%active", INDEX)) if kernel.lanes > 1 else TRUE
+        active = out.mask(LLVMValue("%active", INDEX)) if kernel.lanes > 1 else TRUE
         flag = Printer(Expressions(function, memory), active).print()
         bits = out.bits(out.vector(flag, kernel.lanes > 1))
         head = f"define i64 @{name}({PARAMETERS}) {ATTRIBUTES} {{"
@@ -43,14 +43,14 @@ def printed(kernel: Kernel, width: int) -> str:
     return "\n".join([*lines, *declarations.values(), ""])
 
 
-def _move(run: Buffer, buffer: int = NONE, rows: int = NONE, blank: int = 0) -> list[int]:
+def _transfer(run: Buffer, buffer: int = NONE, rows: int = NONE, blank: int = 0) -> list[int]:
     """The fields of a `queue.Transfer` for the entries of `run`."""
     return [run.size, DTYPES[run.dtype].itemsize, run.place, buffer, rows, blank]
 
 
-def _listed(moves: Iterable[list[int]]) -> np.ndarray:
+def _listed(transfers: Iterable[list[int]]) -> np.ndarray:
     """Some transfers as one array, without the empty ones, and ended by a count of zero."""
-    return np.array([*(each for each in moves if each[0]), [0] * 6], np.int64)
+    return np.array([*(each for each in transfers if each[0]), [0] * 6], np.int64)
 
 
 def _between_blocks(kernel: Kernel, *readers: str) -> np.ndarray:
@@ -64,7 +64,7 @@ def _between_blocks(kernel: Kernel, *readers: str) -> np.ndarray:
         else:
             runs.append(replace(buffer))
         end = buffer.place + buffer.bytes(kernel.lanes), buffer.dtype[1:]
-    return _listed(map(_move, runs))
+    return _listed(map(_transfer, runs))
 
 
 def _rows(batch: Batch, levels: Sequence[int]) -> Array:
@@ -78,14 +78,14 @@ def _inputs(kernel: Kernel, batch: Batch) -> tuple[list[Array], np.ndarray]:
     """The operands of the call, and the transfers that read each member's rows of them."""
     split = real_parts(batch)
     operands, rows = [part for part, _ in split], {tuple(range(len(batch.axes))): NONE}
-    needed, moves = set().union(*kernel.read.values()), []
+    needed, transfers = set().union(*kernel.read.values()), []
     for number, (buffer, (_, levels)) in enumerate(zip(kernel.inputs, split, strict=True)):
         if levels and buffer in needed:
             if levels not in rows:
                 rows[levels] = len(operands)
                 operands.append(_rows(batch, levels))
-            moves.append(_move(buffer, number, rows[levels]))
-    return operands, _listed(moves)
+            transfers.append(_transfer(buffer, number, rows[levels]))
+    return operands, _listed(transfers)
 
 
 def _blank(buffer: Buffer, is_status: bool) -> int:
@@ -101,10 +101,10 @@ def launch(kernel: Kernel, width: int, loop: Loop, batch: Batch, threads: int) -
         aliases = {wanted + 1 + place: place for place in range(len(loop.outputs))}
         operands += [skipped[0], *skipped[1]]
     writing = (
-        _move(buffer, len(operands) + place, blank=_blank(buffer, place == loop.status))
+        _transfer(buffer, len(operands) + place, blank=_blank(buffer, place == loop.status))
         for place, buffer in enumerate(kernel.outputs)
     )
-    moves = {
+    transfers = {
         "reading": reading,
         "beginning": _between_blocks(kernel, "iterate", "finish"),
         "ending": _between_blocks(kernel, "finish"),
@@ -113,7 +113,7 @@ def launch(kernel: Kernel, width: int, loop: Loop, batch: Batch, threads: int) -
     key = plans.register(
         printed(kernel, width),
         list(kernel.functions),
-        moves,
+        transfers,
         lanes=kernel.lanes,
         block_bytes=kernel.block_bytes,
         scratch_bytes=kernel.scratch_bytes,

@@ -24,7 +24,7 @@ TARGET = "jaxtr_kernel"
 
 
 @dataclass
-class _Code:
+class _KernelModule:
     """A kernel's module: as text until it is first needed, and then as a library."""
 
     text: str
@@ -33,7 +33,7 @@ class _Code:
 
 
 # A program that is running may need these at any time, so they last as long as the process.
-_codes: dict[str, _Code] = {}
+_codes: dict[str, _KernelModule] = {}
 _plans: dict[int, tuple[LaunchPlan, str, list[np.ndarray]]] = {}
 _never_pressed = ctypes.c_int64()
 _lock = threading.RLock()
@@ -60,7 +60,7 @@ def _stop_compiling() -> None:
         REGISTRY.compile = 0
 
 
-def register(text: str, names: list[str], moves: dict[str, np.ndarray], **numbers: int) -> int:
+def register(text: str, names: list[str], transfers: dict[str, np.ndarray], **numbers: int) -> int:
     """Make a `LaunchPlan` unless an equal one exists, and return its key.
 
     `text` is the kernel's module, and `names` are its functions. `transfers` and `numbers` are the
@@ -68,18 +68,18 @@ def register(text: str, names: list[str], moves: dict[str, np.ndarray], **number
     """
     digest = hashlib.sha256(text.encode()).hexdigest()
     # Ctrl-C is meant for the main thread, so it leaves alone what another thread has compiled.
-    heeds = interrupt.in_main_thread()
-    described = repr((digest, numbers, heeds, [each.tolist() for each in moves.values()]))
+    interruptible = interrupt.in_main_thread()
+    described = repr((digest, numbers, interruptible, [each.tolist() for each in transfers.values()]))
     key = int(hashlib.sha256(described.encode()).hexdigest()[:15], 16)
     interrupt.listen()
     with _lock:
         _runtime()
-        _codes.setdefault(digest, _Code(text, names))
+        _codes.setdefault(digest, _KernelModule(text, names))
         if key not in _plans:
-            fields = numbers | {name: each.ctypes.data for name, each in moves.items()}
-            fields["presses"] = ctypes.addressof(interrupt.PRESSES if heeds else _never_pressed)
+            fields = numbers | {name: each.ctypes.data for name, each in transfers.items()}
+            fields["presses"] = ctypes.addressof(interrupt.PRESSES if interruptible else _never_pressed)
             plan = LaunchPlan(key, REGISTRY.newest, **fields)
-            _plans[key] = plan, digest, list(moves.values())
+            _plans[key] = plan, digest, list(transfers.values())
             REGISTRY.newest = ctypes.addressof(plan)
     return key
 

@@ -82,16 +82,16 @@ class _Worker(ctypes.Structure):
     )
 
 
-def _parts(address: Word) -> tuple[Any, Any, Any]:
+def _records(address: Word) -> tuple[Any, Any, Any]:
     """The worker at an address, its job, and the job's plan."""
     worker = address.record(_Worker)
     job = worker.job.record(Invocation)
     return worker, job, job.plan.record(LaunchPlan)
 
 
-def _each_transfer(code: Code, moves: Word, body: Callable[[Any, Word, int], None]) -> None:
+def _each_transfer(code: Code, transfers: Word, body: Callable[[Any, Word, int], None]) -> None:
     """Emit `body(transfer, count, itemsize)` for each transfer of a list, once for each size."""
-    cursor = code.variable(moves)
+    cursor = code.variable(transfers)
     with code.repeat(lambda: cursor.record(Transfer).count):
         each = cursor.record(Transfer)
         for size in (8, 4, 2, 1):
@@ -100,7 +100,7 @@ def _each_transfer(code: Code, moves: Word, body: Callable[[Any, Word, int], Non
         cursor.set(cursor + ctypes.sizeof(Transfer))
 
 
-def _copy(count: Word, size: int, to: Word, forward: Word, source: Word, onward: Word) -> None:
+def _copy(count: Word, size: int, to: Word, to_stride: Word, source: Word, source_stride: Word) -> None:
     """Copy `count` entries of `size` bytes. The strides are in bytes."""
     code = count.code
     left, writing, reading = map(code.variable, (count, to, source))
@@ -108,27 +108,27 @@ def _copy(count: Word, size: int, to: Word, forward: Word, source: Word, onward:
         with code.repeat(partial(left.__ge__, together)):
             for _ in range(together):
                 writing.at(0, size).set(reading.at(0, size))
-                writing.set(writing + forward)
-                reading.set(reading + onward)
+                writing.set(writing + to_stride)
+                reading.set(reading + source_stride)
             left.set(left - together)
 
 
 def move(
-    code: Code, address: Word, moves: Word, to: Word, to_lane: Word, source: Word, lane: Word
+    code: Code, address: Word, transfers: Word, to: Word, to_lane: Word, source: Word, lane: Word
 ) -> None:
     """Take one member from a lane of one block's memory to a lane of another's."""
-    lanes = _parts(address)[2].lanes.read()
+    lanes = _records(address)[2].lanes.read()
 
     def transfer(each: Any, count: Word, size: int) -> None:
         writing, reading = to + each.place + to_lane * size, source + each.place + lane * size
         _copy(count, size, writing, lanes * size, reading, lanes * size)
 
-    _each_transfer(code, moves, transfer)
+    _each_transfer(code, transfers, transfer)
 
 
 def exchange(code: Code, address: Word, where: Word, writes: Word) -> None:
     """Read all of a block's members from the buffers of the call, or write their results."""
-    (_, job, plan), block = _parts(address), where.record(_Block)
+    (_, job, plan), block = _records(address), where.record(_Block)
     memory, filled, lanes = block.memory.read(), block.filled.read(), plan.lanes.read()
     blanks = writes & _is_stopped(job)
 
@@ -172,7 +172,7 @@ def _is_stopped(job: Any) -> Word:
 
 def begin(code: Code, address: Word) -> Word:
     """Fill `fresh` with unclaimed members and start them. Return the bits of those that go on."""
-    worker, job, plan = _parts(address)
+    worker, job, plan = _records(address)
     fresh = worker.fresh
     fresh.filled.set(0)
     with code.repeat(lambda: (fresh.filled < plan.lanes) & (worker.next < plan.members)):
@@ -195,7 +195,7 @@ def begin(code: Code, address: Word) -> Word:
 
 def report(code: Code, address: Word, where: Word) -> None:
     """Finish the members of a block, write their results, and empty it."""
-    (worker, job, plan), block = _parts(address), where.record(_Block)
+    (worker, job, plan), block = _records(address), where.record(_Block)
     with code.when(block.filled.differs(0) & plan.iterate.differs(0)):
         _run(plan.finish, worker, job, block, _filled(code, block))
     code.call("exchange", address, block, 1)
@@ -204,7 +204,7 @@ def report(code: Code, address: Word, where: Word) -> None:
 
 def retire(code: Code, address: Word, where: Word, lane: Word) -> None:
     """Move a member that has ended to `done`."""
-    (worker, _, plan), block = _parts(address), where.record(_Block)
+    (worker, _, plan), block = _records(address), where.record(_Block)
     done = worker.done
     code.call("move", address, plan.ending, done.memory, done.filled, block.memory, lane)
     done.members.at(done.filled).set(block.members.at(lane))
@@ -215,13 +215,13 @@ def retire(code: Code, address: Word, where: Word, lane: Word) -> None:
 
 def iterate(code: Code, address: Word) -> None:
     """Step the lanes, and refill each as its member ends, until none is left."""
-    worker, job, plan = _parts(address)
-    fresh, busy, everyone = worker.fresh, worker.busy, code.word(-1) >> (code.word(64) - plan.lanes)
+    worker, job, plan = _records(address)
+    fresh, busy, all_lanes = worker.fresh, worker.busy, code.word(-1) >> (code.word(64) - plan.lanes)
     # A bit for each lane of `busy` that holds a member, and for each of `fresh` whose member runs.
     occupied, started = code.variable(0), code.variable(code.call("begin", address))
     taken = code.variable(0)
     with code.repeat(lambda: occupied | fresh.filled):
-        with code.repeat(lambda: occupied.differs(everyone) & fresh.filled.differs(0)):
+        with code.repeat(lambda: occupied.differs(all_lanes) & fresh.filled.differs(0)):
             runs, lane = (started >> taken) & 1, code.lowest_bit(occupied ^ -1)
             with code.when(runs):
                 code.call("move", address, plan.beginning, busy.memory, lane, fresh.memory, taken)

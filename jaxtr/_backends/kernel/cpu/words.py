@@ -46,10 +46,10 @@ class Word:
         kind = ir.FunctionType(WORD, [WORD] * len(args)).as_pointer()
         return self.code.call(self.code.builder.inttoptr(self.value, kind), *args)
 
-    def at(self, index: Any = 0, size: int = 8) -> "Place":
+    def at(self, index: Any = 0, size: int = 8) -> "LValue":
         """An entry of the array at this address."""
         address = self + self.code.word(index) * size
-        return Place(
+        return LValue(
             self.code, self.code.builder.inttoptr(address.value, ir.IntType(8 * size).as_pointer())
         )
 
@@ -58,7 +58,7 @@ class Word:
         return Record(Word(self.code, self.value), layout)
 
 
-class Place(Word):
+class LValue(Word):
     """A variable, or a location in memory. It is loaded anew at each use."""
 
     @property
@@ -139,21 +139,21 @@ class Code:
         """Return from the function."""
         self.builder.ret(self.word(0 if value is None else value).value)
 
-    def _room(self, words: int) -> Any:
+    def _stack_words(self, words: int) -> Any:
         """Allocate so many words on the stack."""
         with self.builder.goto_entry_block():
             return self.builder.alloca(WORD, words)
 
-    def variable(self, value: Any) -> Place:
+    def variable(self, value: Any) -> LValue:
         """A local variable."""
-        place = Place(self, self._room(1))
+        place = LValue(self, self._stack_words(1))
         place.set(value)
         return place
 
     def local(self, layout: type[ctypes.Structure], **fields: Any) -> Any:
         """A record on the stack, with some fields set."""
         record = Word(
-            self, self.builder.ptrtoint(self._room(ctypes.sizeof(layout) // 8), WORD)
+            self, self.builder.ptrtoint(self._stack_words(ctypes.sizeof(layout) // 8), WORD)
         ).record(layout)
         for name, value in fields.items():
             getattr(record, name).set(value)

@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxtr._backends.kernel import compiler
 from jaxtr._backends.kernel.gpu.memory import WARP
-from jaxtr._backends.kernel.gpu.thread import NAME, CompiledModule, CompiledStage, Thread
+from jaxtr._backends.kernel.gpu.thread import NAME, CompiledModule, CompiledStage, ThreadPrinter
 from jaxtr._backends.kernel.printing import codegen
 from jaxtr._backends.kernel.translation.values import Unsupported
 from jaxtr._backends.loop import Batch, Stages
@@ -43,7 +43,7 @@ def launch(stages: Stages, batch: Batch) -> list[Array]:
     operands, levels = zip(*compiler.real_parts(batch), strict=True)
     results = [jax.ShapeDtypeStruct(batch.shape + o.shape, o.dtype) for o in stages[0].outputs]
     levels += (range(len(batch.axes)),) * len(results)
-    program = Thread(_compiled(stages, batch, len(operands)), batch.shape, levels).program()
+    program = ThreadPrinter(_compiled(stages, batch, len(operands)), batch.shape, levels).program()
     if program.workspace_bytes > MAX_MEMBER:
         raise Unsupported(f"a member of {program.workspace_bytes:,} bytes in a GPU's thread")
     if program.text.count("\n") > MAX_LINES:

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable, Iterator
 
 from jaxtr._backends.kernel.ir.nodes import DTYPES, Node
 from jaxtr._backends.kernel.ir.statements import Buffer, Control, For, Procedure, Reload, Write
-from jaxtr._backends.kernel.printing.addressing import Addressing, Offset, Place
-from jaxtr._backends.kernel.printing.instructions import Value, integer
+from jaxtr._backends.kernel.printing.addressing import Addressing, LinearOffset, Place
+from jaxtr._backends.kernel.printing.instructions import LLVMValue, integer
 from jaxtr._backends.kernel.printing.writer import Writer
 
 # A block is one warp, so that it makes room for another as soon as its own members have ended.
@@ -59,7 +59,7 @@ class ThreadMemory(Addressing):
         """The bytes of workspace that one thread needs."""
         return sum(self._arenas.values())
 
-    def arenas(self, block: Value, lane: Value) -> list[str]:
+    def arenas(self, block: LLVMValue, lane: LLVMValue) -> list[str]:
         """The instructions that find a thread's first entry of each arena."""
         whole = f"[{WARP * self.workspace_bytes} x i8], ptr %workspace, i64 {block.text}"
         lines, start = [], 0
@@ -95,27 +95,27 @@ class ThreadMemory(Addressing):
         is_own = isinstance(place, Buffer) and place.space != "shared"
         return WARP if is_own and not self._is_in_registers(place) else 1
 
-    def fill(self, buffer: Buffer, value: Value) -> None:
+    def fill(self, buffer: Buffer, value: LLVMValue) -> None:
         self._for_each([buffer], lambda offset: self.store(buffer, offset, value))
 
-    def copy(self, buffer: Buffer, source: Place, mask: Value | None = None) -> None:
+    def copy(self, buffer: Buffer, source: Place, mask: LLVMValue | None = None) -> None:
         self.move(buffer, None, source, None)
 
-    def move(self, to: Buffer, row: Value | None, source: Place, source_row: Value | None) -> None:
+    def move(self, to: Buffer, row: LLVMValue | None, source: Place, source_row: LLVMValue | None) -> None:
         """Copy an array. A side that has a row is a buffer of the call, with many such arrays."""
 
-        def entry(offset: Offset) -> None:
+        def entry(offset: LinearOffset) -> None:
             value = self.load(source, self._in_row(source_row, to.size, offset))
             self.store(to, self._in_row(row, to.size, offset), value)
 
         self._for_each([to, source], entry)
 
-    def _in_row(self, row: Value | None, size: int, offset: Offset) -> Offset:
+    def _in_row(self, row: LLVMValue | None, size: int, offset: LinearOffset) -> LinearOffset:
         if row is None:
             return offset
         first = self.writer.apply("mul", row, integer(size))
         base = first if offset.base is None else self.writer.apply("add", first, offset.base)
-        return Offset(base, offset.known)
+        return LinearOffset(base, offset.known)
 
-    def _for_each(self, places: list[Place], action: Callable[[Offset], None]) -> None:
+    def _for_each(self, places: list[Place], action: Callable[[LinearOffset], None]) -> None:
         self._repeat(places[0].size or 0, any(map(self._is_in_registers, places)), action)

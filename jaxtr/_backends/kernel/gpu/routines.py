@@ -43,7 +43,7 @@ def _high_product(a: Node, b: Node) -> Node:
     return (a >> 32) * (b >> 32) + (((a >> 32) * (b & low)) >> 32) + (((a & low) * (b >> 32)) >> 32)
 
 
-def _far_sine(quarter_turns: int, x: Node) -> Node:
+def _large_angle_sine(quarter_turns: int, x: Node) -> Node:
     """`sin(x + quarter_turns π/2)` for a large `x`, by the reduction of Payne and Hanek (1983).
 
     Only 128 bits of 1/2π bear on the angle's fraction of a turn.
@@ -115,9 +115,9 @@ def _inverse_erf(x: Node) -> Node:
 
 ROUTINES: dict[str, Callable[..., Node]] = {
     "cbrt": _cube_root,
-    "cos": partial(_far_sine, 1),
+    "cos": partial(_large_angle_sine, 1),
     "fmod": _remainder,
     "pow": _power,
     "scipy.erfinv": _inverse_erf,
-    "sin": partial(_far_sine, 0),
+    "sin": partial(_large_angle_sine, 0),
 }

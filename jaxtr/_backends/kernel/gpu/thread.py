@@ -11,9 +11,9 @@ from jaxtr._backends.kernel.gpu.memory import WARP, ThreadMemory
 from jaxtr._backends.kernel.gpu.writer import ThreadWriter
 from jaxtr._backends.kernel.ir.nodes import INDEX
 from jaxtr._backends.kernel.ir.statements import Buffer
-from jaxtr._backends.kernel.printing.addressing import Offset
+from jaxtr._backends.kernel.printing.addressing import LinearOffset
 from jaxtr._backends.kernel.printing.expressions import Expressions
-from jaxtr._backends.kernel.printing.instructions import Value, constant, integer
+from jaxtr._backends.kernel.printing.instructions import LLVMValue, constant, integer
 from jaxtr._backends.kernel.printing.printer import Printer
 from jaxtr._records.status import Status
 
@@ -41,7 +41,7 @@ class CompiledModule(NamedTuple):
     """The bytes of workspace that each thread needs."""
 
 
-class Thread:
+class ThreadPrinter:
     """Prints a thread's program. The buffers of the call are its operands, and then its results."""
 
     def __init__(
@@ -57,13 +57,13 @@ class Thread:
     def program(self) -> CompiledModule:
         """Print the module. Its threads stride over the batch, so any number of blocks will do."""
         out, memory, size = self._out, self._memory, integer(math.prod(self._shape))
-        lane, block, blocks = map(self._special, ("tid", "ctaid", "nctaid"))
+        lane, block, blocks = map(self._special_register, ("tid", "ctaid", "nctaid"))
         first = out.apply("add", out.apply("mul", block, integer(WARP)), lane)
         threads, top = out.apply("mul", blocks, integer(WARP)), len(out.lines)
 
-        def solve(carried: list[Value]) -> tuple[Value, list[Value]]:
+        def solve(carried: list[LLVMValue]) -> tuple[LLVMValue, list[LLVMValue]]:
             for stage in self._stages:
-                self._if_wanted(stage, carried[0])
+                self._run_if_wanted(stage, carried[0])
             following = out.apply("add", carried[0], threads)
             return out.apply("lt", following, size), [following]
 
@@ -78,12 +78,12 @@ class Thread:
         text = "\n".join([*lines, *out.declarations.values(), ""])
         return CompiledModule(text, used, memory.workspace_bytes)
 
-    def _special(self, register: str) -> Value:
+    def _special_register(self, register: str) -> LLVMValue:
         """Read a special register of PTX, such as the thread's number in its block."""
         value = self._out.call(f"llvm.nvvm.read.ptx.sreg.{register}.x", constant(0, "u32"))
         return self._out.cast("convert", value, INDEX)
 
-    def _in_call(self, like: Buffer, number: int, member: Value) -> tuple[Buffer, Value]:
+    def _in_call(self, like: Buffer, number: int, member: LLVMValue) -> tuple[Buffer, LLVMValue]:
         """A buffer of the call, and the member's row in it."""
         out, shape, levels, row = self._out, self._shape, self._levels[number], integer(0)
         buffer = replace(like, space="shared", place=number)
@@ -95,7 +95,7 @@ class Thread:
             row = out.apply("add", out.apply("mul", row, length), position)
         return buffer, row
 
-    def _if_wanted(self, stage: CompiledStage, member: Value) -> None:
+    def _run_if_wanted(self, stage: CompiledStage, member: LLVMValue) -> None:
         """Print a stage, which a member skips, keeping its earlier results, unless `RUNNING`."""
         if stage.status is None:
             self._run(stage, member)
@@ -108,11 +108,11 @@ class Thread:
         buffer, row = self._in_call(
             stage.kernel.inputs[stage.status], stage.sources[stage.status], member
         )
-        status = self._memory.load(buffer, Offset(row))
+        status = self._memory.load(buffer, LinearOffset(row))
         wanted = self._out.apply("eq", status, constant(Status.RUNNING, status.dtype))
         self._out.only_if(wanted, [], partial(self._run, stage, member))
 
-    def _run(self, stage: CompiledStage, member: Value) -> list[Value]:
+    def _run(self, stage: CompiledStage, member: LLVMValue) -> list[LLVMValue]:
         out, memory, kernel = self._out, self._memory, stage.kernel
         needed = set().union(*kernel.read.values())
         for buffer, source in zip(kernel.inputs, stage.sources, strict=True):
@@ -121,7 +121,7 @@ class Thread:
             elif buffer in needed:
                 memory.move(buffer, None, *self._in_call(buffer, source, member))
 
-        def call(name: str) -> Value:
+        def call(name: str) -> LLVMValue:
             return Printer(Expressions(kernel.functions[name], memory)).print()
 
         running = call("start")

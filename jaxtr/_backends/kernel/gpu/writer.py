@@ -9,7 +9,7 @@ from jaxtr._backends.kernel.ir.nodes import Node
 from jaxtr._backends.kernel.ir.passes import ordered
 from jaxtr._backends.kernel.printing.addressing import Addressing
 from jaxtr._backends.kernel.printing.expressions import Expressions
-from jaxtr._backends.kernel.printing.instructions import Value
+from jaxtr._backends.kernel.printing.instructions import LLVMValue
 from jaxtr._backends.kernel.printing.printer import Printer
 from jaxtr._backends.kernel.printing.writer import Writer
 from jaxtr._backends.kernel.translation.values import Unsupported
@@ -26,13 +26,13 @@ class ThreadWriter(Writer):
         self._is_hot = is_hot
         """Whether this line is in a counted loop or a routine, where speed outweighs length."""
 
-    def count(self, *args: Any) -> list[Value]:  # type: ignore[override]
+    def count(self, *args: Any) -> list[LLVMValue]:  # type: ignore[override]
         outer, self._is_hot = self._is_hot, True
         totals = super().count(*args)
         self._is_hot = outer
         return totals
 
-    def apply(self, op: str, *args: Value) -> Value:
+    def apply(self, op: str, *args: LLVMValue) -> LLVMValue:
         dtype = args[0].dtype
         # LLVM would take a remainder from a rounded quotient, which is not exact.
         if op == "rem" and dtype[0] == "f":
@@ -49,17 +49,17 @@ class ThreadWriter(Writer):
         self.declarations["!0"] = '!0 = distinct !{!0, !{!"llvm.loop.unroll.disable"}}'
         return ", !llvm.loop !0"
 
-    def call_c(self, name: str, *args: Value) -> Value:
+    def call_c(self, name: str, *args: LLVMValue) -> LLVMValue:
         """Call the routine that stands for a C function."""
         if name not in ROUTINES:
             raise Unsupported(f"{name.removeprefix('scipy.')} on a GPU")
         return self._called(name.replace(".", "_"), ROUTINES[name], args)
 
-    def _called(self, name: str, routine: Callable[..., Node], args: Sequence[Value]) -> Value:
+    def _called(self, name: str, routine: Callable[..., Node], args: Sequence[LLVMValue]) -> LLVMValue:
         """Call a routine of doubles, which is printed as a function at its first use."""
         if (own := f"own_{name}") not in self.declarations:
             graph, out = Graph(), ThreadWriter(self.declarations, is_hot=True)
-            given = {graph.parameter("f64"): Value(f"%x{k}", "f64") for k in range(len(args))}
+            given = {graph.parameter("f64"): LLVMValue(f"%x{k}", "f64") for k in range(len(args))}
             scope = Expressions(ordered({}, [], routine(*given), 1), Addressing(out))
             scope.values |= given
             result = out.typed(Printer(scope).print())

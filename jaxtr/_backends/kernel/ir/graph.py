@@ -17,7 +17,7 @@ _WEIGHTS = {"affine": 0, "neg": LIGHT, "convert": LIGHT} | dict.fromkeys(
 )
 
 Offset = int | Node
-Write = tuple[Node, Node, Node]
+GuardedWrite = tuple[Node, Node, Node]
 """One write of a `store`: an offset, a value, and a guard that says whether to write it."""
 
 
@@ -157,7 +157,7 @@ class Graph:
             return array.args[0]
         return self.shared("load", array.dtype, (array, offset))
 
-    def store(self, base: Node, size: int, how: Store, writes: Iterable[Write]) -> Node:
+    def store(self, base: Node, size: int, how: Store, writes: Iterable[GuardedWrite]) -> Node:
         """The array `base`, or one that is filled with that scalar, after some writes."""
         kept = (write for write in writes if write[2].op != "const" or write[2].detail)
         args = base, *(node for write in kept for node in write)

@@ -1,7 +1,7 @@
 """Putting a graph in order, and fusing its loops.
 
-Each `reduce` and `store` needs a loop. Its *stage* is the number of loops that must end before it
-can begin, and those of one stage and one index share a loop. So a value, its gradient and its
+Each `reduce` and `store` needs a loop. Its *phase* is the number of loops that must end before it
+can begin, and those of one phase and one index share a loop. So a value, its gradient and its
 Hessian take one pass over the data. What a later loop needs again is recomputed if that is cheap,
 and otherwise kept in memory.
 """
@@ -33,16 +33,16 @@ class Ordering:
     def __init__(self, region: Region, results: Sequence[Node], live: dict, varying: set) -> None:
         self._region, self._live, self._varying = region, live, varying
         self._controls: dict[Node, Control] = {}
-        self._homes: dict[Node, tuple[list, Path]] = {}
+        self._computed_in: dict[Node, tuple[list, Path]] = {}
         """For each costly value of an earlier loop, the body that computes it and its path."""
         self._reloads: dict[Node, Reload] = {}
         """The values that later loops read from memory instead of computing them again."""
-        self._in_nest: dict[Node, tuple[list, Path]] = {}
-        self._saved_in_nest: dict[Node, Reload] = {}
+        self._computed_in_nest: dict[Node, tuple[list, Path]] = {}
+        self._reloads_in_nest: dict[Node, Reload] = {}
         """These two join `_computed_in` and `_reloads` once the present nest of loops ends."""
         nodes = reached(results, self._operands)
         self.captured = [n for n in nodes if n.region not in (region, None) and not n.free]
-        self._last = self._updates_to_delay(nodes, results)
+        self._delayed = self._updates_to_delay(nodes, results)
         self.body = self._block(
             nodes, self._operands, lambda n: n.region is region and not n.free, [], ()
         )
@@ -72,7 +72,7 @@ class Ordering:
             )
             for region in regions
         ]
-        captured = [each for schedule in inner for each in schedule.captured]
+        captured = [each for ordering in inner for each in ordering.captured]
         self._controls[node] = Control(node, [each.body for each in inner], captured, results)
         return self._controls[node]
 
@@ -106,23 +106,23 @@ class Ordering:
         steps: dict[float, list] = defaultdict(list)
         loops: dict[float, dict[Node, list[Node]]] = defaultdict(lambda: defaultdict(list))
         for node in sorted(nodes, key=lambda each: each.order):
-            stage = max([ready.get(each, 0) for each in operands(node)], default=0)
+            phase = max([ready.get(each, 0) for each in operands(node)], default=0)
             if is_local(node) and node.op not in _IMPLICIT:
-                stage = math.inf if node in self._last else stage
+                phase = math.inf if node in self._delayed else phase
                 if (index := self._loop_of(node)) is None:
-                    steps[stage].append(node)
+                    steps[phase].append(node)
                 else:
-                    loops[stage][index].append(node)
-                    stage += 1
-            ready[node] = stage
+                    loops[phase][index].append(node)
+                    phase += 1
+            ready[node] = phase
         for store in stores:
             if len(store.detail.indices) > len(path):
-                stage = max(ready.get(each, 0) for each in store.args)
-                loops[stage][store.detail.indices[len(path)]].append(store)
+                phase = max(ready.get(each, 0) for each in store.args)
+                loops[phase][store.detail.indices[len(path)]].append(store)
         body: list = []
-        for stage in sorted({*steps, *loops}):
-            body += map(self._statement, steps[stage])
-            body += [self._loop(tasks, (*path, index)) for index, tasks in loops[stage].items()]
+        for phase in sorted({*steps, *loops}):
+            body += map(self._statement, steps[phase])
+            body += [self._loop(tasks, (*path, index)) for index, tasks in loops[phase].items()]
         body += [Write(store) for store in stores if store.detail.indices == path]
         if path:
             costly = (
@@ -130,7 +130,7 @@ class Ordering:
                 for node in nodes
                 if is_local(node) and node.weight > RECOMPUTED and node.op != "affine"
             )
-            self._in_nest |= dict.fromkeys(costly, (body, path))
+            self._computed_in_nest |= dict.fromkeys(costly, (body, path))
         return body
 
     def _loop_of(self, node: Node) -> Node | None:
@@ -166,19 +166,19 @@ class Ordering:
                 whole = (
                     (offset, value) for offset, value, _ in store.writes() if value.free == bound
                 )
-                self._saved_in_nest |= {
+                self._reloads_in_nest |= {
                     value: Reload(value, store, offset) for offset, value in whole
                 }
         if len(path) == 1:
-            self._homes |= self._in_nest
-            self._reloads |= {n: r for n, r in self._saved_in_nest.items() if n.weight > ORDINARY}
-            self._in_nest, self._saved_in_nest = {}, {}
+            self._computed_in |= self._computed_in_nest
+            self._reloads |= {n: r for n, r in self._reloads_in_nest.items() if n.weight > ORDINARY}
+            self._computed_in_nest, self._reloads_in_nest = {}, {}
         return For(path[-1], body, [task for task in tasks if task.op == "reduce"])
 
     def _reload(self, node: Node) -> Reload | None:
         """How to read a value that an earlier loop computes, which is made to store it."""
-        if node in self._homes and node not in self._reloads:
-            (body, path), graph = self._homes[node], node.graph
+        if node in self._computed_in and node not in self._reloads:
+            (body, path), graph = self._computed_in[node], node.graph
             offset, size = graph.offset(0), 1
             for index in (each for each in path if each.free & node.free):
                 offset = graph.offset(graph.affine(0, [(index.detail, offset), (1, index)]))

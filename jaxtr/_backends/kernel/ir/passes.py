@@ -6,7 +6,7 @@ from jaxtr._backends.kernel.ir import analysis
 from jaxtr._backends.kernel.ir.loops import Ordering
 from jaxtr._backends.kernel.ir.nodes import Node
 from jaxtr._backends.kernel.ir.statements import Buffer, Procedure
-from jaxtr._backends.kernel.ir.storage import Memory, Placement
+from jaxtr._backends.kernel.ir.storage import Allocator, Placement
 
 
 def ordered(
@@ -24,9 +24,9 @@ def ordered(
     seeds += [array for array, buffer in inputs.items() if buffer.varying]
     varying = analysis.varying(live, seeds)
     body = Ordering(flag.graph.region, results, live, varying).body
-    memory = Memory(lanes, live, varying)
+    memory = Allocator(lanes, live, varying)
     memory.buffers |= inputs
     held = {buffer: array for array, buffer in inputs.items()}
-    lent = {buffer: held.get(buffer) for _, buffer in outputs}
-    body = Placement(memory, body, [(array, buffer, False) for array, buffer in outputs], lent).body
+    writable = {buffer: held.get(buffer) for _, buffer in outputs}
+    body = Placement(memory, body, [(array, buffer, False) for array, buffer in outputs], writable).body
     return Procedure(body, flag, live, varying, memory.buffers, memory.peak)

@@ -16,11 +16,11 @@ ALIGNMENT = 64
 
 Output = tuple[Node, Buffer, bool]
 """An array that a region must leave in a buffer, and whether only for the active lanes."""
-Lent = dict[Buffer, Any]
+Writable = dict[Buffer, Any]
 """Buffers that a region may write to, each with the array that it holds at first, or `None`."""
 
 
-class Memory:
+class Allocator:
     """The buffers of one function. Those of arrays that are never live together share bytes."""
 
     def __init__(self, lanes: int, live: dict, varying: set[Node]) -> None:
@@ -54,7 +54,7 @@ class Memory:
 class _Accesses:
     """What one statement of a region reads and writes."""
 
-    def __init__(self, statement: object, memory: Memory) -> None:
+    def __init__(self, statement: object, memory: Allocator) -> None:
         self.reads: dict[Node, set] = defaultdict(set)
         """For each array that is read, the offsets, each with the loop that it is read in."""
         self.stores: dict[Node, object] = {}
@@ -91,7 +91,7 @@ class _Accesses:
         }
 
 
-def _carried(control: Control, memory: Memory) -> list[tuple[Node, Node]]:
+def _carried(control: Control, memory: Allocator) -> list[tuple[Node, Node]]:
     """The first value and the parameter of each array that a `while` carries."""
     if control.node.op != "while":
         return []
@@ -102,19 +102,19 @@ def _carried(control: Control, memory: Memory) -> list[tuple[Node, Node]]:
 class Placement:
     """Assigns a buffer to each array of a region. `body` is its statements, with copies added."""
 
-    def __init__(self, memory: Memory, body: list, outputs: Sequence[Output], lent: Lent) -> None:
-        self._memory, self._holds, self._lent = memory, dict(lent), lent
+    def __init__(self, memory: Allocator, body: list, outputs: Sequence[Output], writable: Writable) -> None:
+        self._memory, self._holds, self._writable = memory, dict(writable), writable
         accesses = [_Accesses(statement, memory) for statement in body]
-        self._last = {
+        self._last_use = {
             a: now for now, each in enumerate(accesses) for a in (*each.reads, *each.bases)
         }
         """For each array, the position of the last statement that reads it."""
-        self._last |= {array: len(body) for array, _, _ in outputs}
-        self._goals: dict[Node, Buffer] = {}
+        self._last_use |= {array: len(body) for array, _, _ in outputs}
+        self._destinations: dict[Node, Buffer] = {}
         """The output buffer for each output, and for the arrays that it is an update of."""
         for array, buffer, _ in outputs:
-            while buffer in lent and array.size is not None:
-                self._goals[array] = buffer
+            while buffer in writable and array.size is not None:
+                self._destinations[array] = buffer
                 if array.op != "store":
                     break
                 array = array.args[0]
@@ -127,23 +127,23 @@ class Placement:
             self.body.append(statement)
             if self._access.reads or self._access.stores or isinstance(statement, Control):
                 self._release(self._now)
-        self._deliver(outputs)
+        self._copy_outputs(outputs)
         self._release(len(body))
 
     def _release(self, now: int) -> None:
         """Free the region's own buffers whose arrays are not read after statement `now`."""
         for buffer, array in list(self._holds.items()):
-            if buffer not in self._lent and self._last.get(array, -1) <= now:
+            if buffer not in self._writable and self._last_use.get(array, -1) <= now:
                 del self._holds[buffer]
                 self._memory.release(buffer)
 
-    def _is_spent(self, array: Node, heir: Node) -> bool:
+    def _is_last_use(self, array: Node, successor: Node) -> bool:
         """Whether this statement is the last to read `array`, and its buffer fits `successor`."""
         buffer = self._memory.buffers.get(array)
         if buffer is None or self._holds.get(buffer) is not array:
             return False
-        wanted = heir.dtype, heir.size, heir in self._memory.varying
-        return (array.dtype, array.size, buffer.varying) == wanted and self._last.get(
+        wanted = successor.dtype, successor.size, successor in self._memory.varying
+        return (array.dtype, array.size, buffer.varying) == wanted and self._last_use.get(
             array
         ) == self._now
 
@@ -153,56 +153,56 @@ class Placement:
         In order of preference it is the buffer of `base`, the output's own, one whose array this
         statement is the last to read, or a new one.
         """
-        memory, is_blank = self._memory, base.op == "undefined"
+        memory, is_undefined = self._memory, base.op == "undefined"
         assert array.size is not None
-        if self._may_take(base, array):
-            return self._give(memory.buffers[base], array)
-        buffer = self._goals.get(array)
+        if self._may_reuse(base, array):
+            return self._assign(memory.buffers[base], array)
+        buffer = self._destinations.get(array)
         if buffer is not None and (old := self._holds[buffer]) is not None:
-            is_dead = self._last.get(old, -1) < self._now
-            buffer = buffer if is_dead or (is_blank and self._may_take(old, array)) else None
-        if buffer is None and is_blank:
+            is_dead = self._last_use.get(old, -1) < self._now
+            buffer = buffer if is_dead or (is_undefined and self._may_reuse(old, array)) else None
+        if buffer is None and is_undefined:
             # Writing over what has just been read keeps a chain of passes within the cache.
-            spent = (
-                memory.buffers[old] for old in self._access.reads if self._may_take(old, array)
+            reusable = (
+                memory.buffers[old] for old in self._access.reads if self._may_reuse(old, array)
             )
-            buffer = next((each for each in spent if each not in self._lent), None)
+            buffer = next((each for each in reusable if each not in self._writable), None)
         if buffer is None or buffer.varying != (array in memory.varying):
             buffer = memory.allocate(array.dtype, array.size, array in memory.varying)
-        if not is_blank:
+        if not is_undefined:
             self.body.append(Copy(buffer, memory.of(base)))
-        return self._give(buffer, array)
+        return self._assign(buffer, array)
 
-    def _may_take(self, array: Node, heir: Node) -> bool:
-        return self._is_spent(array, heir) and self._access.may_overwrite(array, heir)
+    def _may_reuse(self, array: Node, successor: Node) -> bool:
+        return self._is_last_use(array, successor) and self._access.may_overwrite(array, successor)
 
-    def _give(self, buffer: Buffer, array: Node) -> Buffer:
+    def _assign(self, buffer: Buffer, array: Node) -> Buffer:
         self._memory.buffers[array], self._holds[buffer] = buffer, array
-        self._last.setdefault(array, self._now)
+        self._last_use.setdefault(array, self._now)
         return buffer
 
     def _loop(self, control: Control) -> None:
         memory, region = self._memory, control.node.detail
         results = {each.detail: each for each in control.results}
         outputs: list[Output] = []
-        lent: Lent = {}
+        writable: Writable = {}
         for first, own in _carried(control, memory):
             result = results.get(own.detail)
-            if result in self._goals:
-                self._goals[own] = self._goals[result]
+            if result in self._destinations:
+                self._destinations[own] = self._destinations[result]
             buffer = self._place(own, first)
             # A lane that has left the loop must find its result untouched.
             masked = result is not None and control.node in memory.varying
             outputs.append((region.results[own.detail], buffer, masked))
-            lent |= {} if masked else {buffer: own}
+            writable |= {} if masked else {buffer: own}
             if result is not None:
-                self._give(buffer, result)
-        control.bodies = [Placement(memory, control.bodies[0], outputs, lent).body]
+                self._assign(buffer, result)
+        control.bodies = [Placement(memory, control.bodies[0], outputs, writable).body]
 
     def _switch(self, control: Control) -> None:
         memory, branches = self._memory, control.node.detail
         masked = control.node in memory.varying
-        lent: Lent = {}
+        writable: Writable = {}
         results = [each for each in control.results if each.size is not None]
         for result in results:
             # An array that some branch returns as it is need not move.
@@ -210,17 +210,17 @@ class Placement:
                 b.results[each.detail] for b in branches for each in results if each is not result
             }
             given = (branch.results[result.detail] for branch in branches)
-            kept = [each for each in given if each not in others and self._is_spent(each, result)]
+            kept = [each for each in given if each not in others and self._is_last_use(each, result)]
             if kept:
-                self._give(memory.buffers[kept[0]], result)
+                self._assign(memory.buffers[kept[0]], result)
             else:
                 buffer = self._place(result, result.graph.undefined(result.dtype))
-                lent |= {} if masked else {buffer: None}
+                writable |= {} if masked else {buffer: None}
         for place, branch in enumerate(branches):
             outputs = [(branch.results[r.detail], memory.buffers[r], masked) for r in results]
-            control.bodies[place] = Placement(memory, control.bodies[place], outputs, lent).body
+            control.bodies[place] = Placement(memory, control.bodies[place], outputs, writable).body
 
-    def _deliver(self, outputs: Sequence[Output]) -> None:
+    def _copy_outputs(self, outputs: Sequence[Output]) -> None:
         """Copy the outputs that are not yet in place, as if all at once."""
         memory = self._memory
         copies = [

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxtr._backends.kernel.ir.nodes import BOOL, DTYPES, INDEX, Node
 from jaxtr._backends.kernel.ir.statements import Buffer
-from jaxtr._backends.kernel.printing.instructions import TRUE, Value, constant, integer
+from jaxtr._backends.kernel.printing.instructions import TRUE, LLVMValue, constant, integer
 from jaxtr._backends.kernel.printing.writer import Writer
 
 # A buffer of no more entries is copied without a loop.
@@ -16,13 +16,13 @@ Place = Buffer | Node
 """Where an array is read from: a buffer, or the node of a constant table."""
 
 
-class Offset(NamedTuple):
+class LinearOffset(NamedTuple):
     """The offset `base + known + stride × lane`, in entries.
 
     `known` is a constant. `stride` is zero unless a loop's iterations fill the lanes.
     """
 
-    base: Value | None
+    base: LLVMValue | None
     known: int = 0
     stride: int = 0
 
@@ -43,11 +43,11 @@ class Addressing:
         self.preamble: list[str] = []
         """The instructions that fetch the addresses of the shared operands."""
 
-    def whole(self, offset: Offset) -> Value:
+    def offset_value(self, offset: LinearOffset) -> LLVMValue:
         """An offset as one value."""
         writer, total = self.writer, constant(offset.known, INDEX)
         if offset.stride:
-            total = writer.counting(
+            total = writer.constant_vector(
                 INDEX, [offset.known + offset.stride * k for k in range(writer.width)]
             )
         if offset.base is None:
@@ -82,20 +82,20 @@ class Addressing:
         """How many members have each entry side by side."""
         return self.writer.width if _is_varying(place) else 1
 
-    def pointer(self, place: Place, offset: Offset) -> Value:
+    def pointer(self, place: Place, offset: LinearOffset) -> LLVMValue:
         """The address of an entry's first lane, or a vector of each lane's address."""
         writer, varying = self.writer, _is_varying(place)
         (text, known), itemsize = self.start(place), DTYPES[place.dtype].itemsize
         spacing = itemsize * self._interleaving(place)
         known += spacing * offset.known
-        pointer = Value(text, "ptr")
+        pointer = LLVMValue(text, "ptr")
         if offset.base is not None:
             text = f"getelementptr [{spacing} x i8], ptr {text}, {writer.typed(offset.base)}"
             pointer = writer.emit(text, "ptr", offset.base.is_vector)
         bytes_ = constant(known, INDEX)
         if pointer.is_vector or offset.stride not in (0, 1):
             step = itemsize * (varying + offset.stride)
-            bytes_ = writer.counting(INDEX, [known + step * k for k in range(writer.width)])
+            bytes_ = writer.constant_vector(INDEX, [known + step * k for k in range(writer.width)])
         elif not known:
             return pointer
         return writer.emit(
@@ -104,13 +104,13 @@ class Addressing:
             bytes_.is_vector,
         )
 
-    def load(self, place: Place, offset: Offset) -> Value:
+    def load(self, place: Place, offset: LinearOffset) -> LLVMValue:
         """Read the entry at an offset."""
         writer, pointer, dtype = self.writer, self.pointer(place, offset), _in_memory(place.dtype)
         if pointer.is_vector:
-            like = Value("poison", dtype, True)
+            like = LLVMValue("poison", dtype, True)
             name = f"llvm.masked.gather.{writer.suffix(like)}.v{writer.width}p0"
-            value = writer.call(name, like, pointer, constant(1, "i32"), self._everyone, like)
+            value = writer.call(name, like, pointer, constant(1, "i32"), self._all_lanes, like)
         else:
             is_vector = bool(offset.stride) or _is_varying(place)
             kind, alignment = writer.type(dtype, is_vector), self._alignment(place)
@@ -118,63 +118,63 @@ class Addressing:
             value = writer.emit(text, dtype, is_vector, pure=False)
         return writer.apply("ne", value, constant(0, dtype)) if place.dtype == BOOL else value
 
-    def store(self, buffer: Buffer, offset: Offset, value: Value) -> None:
+    def store(self, buffer: Buffer, offset: LinearOffset, value: LLVMValue) -> None:
         """Write the entry at an offset."""
         writer, pointer = self.writer, self.pointer(buffer, offset)
         value = writer.cast("convert", value, "u8") if buffer.dtype == BOOL else value
         value = writer.vector(value, buffer.varying or bool(offset.stride))
         if pointer.is_vector:
             name = f"llvm.masked.scatter.{writer.suffix(value)}.v{writer.width}p0"
-            writer.call(name, None, value, pointer, constant(1, "i32"), self._everyone)
+            writer.call(name, None, value, pointer, constant(1, "i32"), self._all_lanes)
         else:
             writer.lines.append(
                 f"store {writer.typed(value)}, ptr {pointer.text}, align {self._alignment(buffer)}"
             )
 
-    def fill(self, buffer: Buffer, value: Value) -> None:
+    def fill(self, buffer: Buffer, value: LLVMValue) -> None:
         """Set every entry."""
         if buffer.size > FEW and value == constant(0, value.dtype):
             self._in_bulk("llvm.memset.p0.i64", buffer, constant(0, "i8"))
         else:
             self._set_each(buffer, lambda _: value)
 
-    def copy(self, buffer: Buffer, source: Place, mask: Value | None) -> None:
+    def copy(self, buffer: Buffer, source: Place, mask: LLVMValue | None) -> None:
         """Set every entry to that of another buffer, in the lanes of the mask if there is one."""
 
-        def entry(offset: Offset) -> Value:
+        def entry(offset: LinearOffset) -> LLVMValue:
             new = self.load(source, offset)
             return (
                 self.writer.apply("select", mask, new, self.load(buffer, offset)) if mask else new
             )
 
         if buffer.size > FEW and mask is None and buffer.varying == _is_varying(source):
-            self._in_bulk("llvm.memcpy.p0.p0.i64", buffer, self.pointer(source, Offset(None)))
+            self._in_bulk("llvm.memcpy.p0.p0.i64", buffer, self.pointer(source, LinearOffset(None)))
         else:
             self._set_each(buffer, entry)
 
-    def _in_bulk(self, intrinsic: str, buffer: Buffer, source: Value) -> None:
-        start, length = self.pointer(buffer, Offset(None)), buffer.bytes(self.writer.width)
+    def _in_bulk(self, intrinsic: str, buffer: Buffer, source: LLVMValue) -> None:
+        start, length = self.pointer(buffer, LinearOffset(None)), buffer.bytes(self.writer.width)
         self.writer.call(intrinsic, None, start, source, integer(length), constant(False, BOOL))
 
-    def _set_each(self, buffer: Buffer, entry: Callable[[Offset], Value]) -> None:
+    def _set_each(self, buffer: Buffer, entry: Callable[[LinearOffset], LLVMValue]) -> None:
         self._repeat(buffer.size, False, lambda offset: self.store(buffer, offset, entry(offset)))
 
-    def _repeat(self, size: int, unrolled: bool, action: Callable[[Offset], None]) -> None:
+    def _repeat(self, size: int, unrolled: bool, action: Callable[[LinearOffset], None]) -> None:
         """Print `action(offset)` for each of `size` entries, in a loop or unrolled."""
-        def iterate(index: Value, _: list) -> list:
-            action(Offset(index))
+        def iterate(index: LLVMValue, _: list) -> list:
+            action(LinearOffset(index))
             return []
 
         if size > FEW and not unrolled:
             self.writer.count(integer(0), integer(size), 1, [], iterate)
             return
         for place in range(size):
-            action(Offset(None, place))
+            action(LinearOffset(None, place))
 
     def _alignment(self, place: Place) -> int:
         varying = _is_varying(place)
         return min(DTYPES[place.dtype].itemsize * (self.writer.width if varying else 1), 64)
 
     @property
-    def _everyone(self) -> Value:
+    def _all_lanes(self) -> LLVMValue:
         return self.writer.vector(TRUE)

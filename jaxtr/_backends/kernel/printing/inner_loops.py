@@ -61,7 +61,7 @@ class Pipeline(NamedTuple):
     """A loop's body in stages. The last has all the writes, and feeds the reductions."""
 
     stages: list[list]
-    handed: list[tuple[Node, int]]
+    forwarded: list[tuple[Node, int]]
     """Each value that passes from one stage to the next, with the stage that receives it."""
 
 
@@ -104,10 +104,10 @@ def pipelined(loop: For, iterations: int, width: int) -> Pipeline:
         return count - 1 - height * count // longest
 
     stages: list[list] = [[] for _ in range(count)]
-    handed = []
+    forwarded = []
     for node, statement in values.items():
         last, own = map(stage, heights[node])
         stages[own].append(statement)
-        handed += [(node, each) for each in range(own + 1, last + 1)]
+        forwarded += [(node, each) for each in range(own + 1, last + 1)]
     stages[-1] += writes
-    return Pipeline(stages, handed)
+    return Pipeline(stages, forwarded)

@@ -43,7 +43,7 @@ def scalar_type(dtype: str) -> str:
     return {"f32": "float", "f64": "double", BOOL: "i1", "ptr": "ptr"}.get(dtype) or f"i{dtype[1:]}"
 
 
-class Value(NamedTuple):
+class LLVMValue(NamedTuple):
     """An operand in LLVM's text: a register's name or a literal, with its type."""
 
     text: str
@@ -55,14 +55,14 @@ class Value(NamedTuple):
         return self.text[0] not in "%@"
 
 
-def constant(value: Any, dtype: str) -> Value:
+def constant(value: Any, dtype: str) -> LLVMValue:
     """A number as a literal operand."""
     if dtype[0] == "f":
-        return Value("0x" + struct.pack(">d", value).hex(), dtype)
-    return Value(str(bool(value)).lower() if dtype == BOOL else str(int(value)), dtype)
+        return LLVMValue("0x" + struct.pack(">d", value).hex(), dtype)
+    return LLVMValue(str(bool(value)).lower() if dtype == BOOL else str(int(value)), dtype)
 
 
-def integer(value: int) -> Value:
+def integer(value: int) -> LLVMValue:
     """An index or a count as a literal operand."""
     return constant(value, INDEX)
 
@@ -84,7 +84,7 @@ class Instructions:
         """LLVM's type for a scalar or a vector of this dtype."""
         return f"<{self.width} x {scalar_type(dtype)}>" if is_vector else scalar_type(dtype)
 
-    def typed(self, value: Value) -> str:
+    def typed(self, value: LLVMValue) -> str:
         """An operand's type and text, as in "double %v3"."""
         return f"{self.type(value.dtype, value.is_vector)} {value.text}"
 
@@ -92,19 +92,19 @@ class Instructions:
         """A new name for a register or a label."""
         return f"{prefix}{next(self._names)}"
 
-    def emit(self, text: str, dtype: str, is_vector: bool, pure: bool = True) -> Value:
+    def emit(self, text: str, dtype: str, is_vector: bool, pure: bool = True) -> LLVMValue:
         """Add an instruction, unless it is pure and this block has it already."""
         if not pure or (name := self._in_block.get(text)) is None:
             name = self._in_block[text] = self.name()
             self.lines.append(f"{name} = {text}")
-        return Value(name, dtype, is_vector)
+        return LLVMValue(name, dtype, is_vector)
 
-    def vector(self, value: Value, wanted: bool = True) -> Value:
+    def vector(self, value: LLVMValue, wanted: bool = True) -> LLVMValue:
         """Broadcast a scalar to every lane, if that is `wanted`. A vector is left as it is."""
         if value.is_vector or not wanted:
             return value
         if value.is_constant:
-            return Value(
+            return LLVMValue(
                 value.text if value.text == "undef" else f"splat ({self.typed(value)})",
                 value.dtype,
                 True,
@@ -115,16 +115,16 @@ class Instructions:
         )
         return self.shuffled(first, [0] * self.width)
 
-    def counting(self, dtype: str, values: Sequence[int]) -> Value:
+    def constant_vector(self, dtype: str, values: Sequence[int]) -> LLVMValue:
         """A constant vector of integers."""
-        return Value(
+        return LLVMValue(
             "<" + ", ".join(f"{scalar_type(dtype)} {v}" for v in values) + ">", dtype, True
         )
 
-    def shuffled(self, value: Value, order: Sequence[int]) -> Value:
+    def shuffled(self, value: LLVMValue, order: Sequence[int]) -> LLVMValue:
         """A vector with its lanes in another order."""
         places = (
-            self.typed(self.counting("i32", order))
+            self.typed(self.constant_vector("i32", order))
             if any(order)
             else f"<{self.width} x i32> zeroinitializer"
         )
@@ -134,11 +134,11 @@ class Instructions:
             True,
         )
 
-    def lane(self, value: Value, lane: int) -> Value:
+    def lane(self, value: LLVMValue, lane: int) -> LLVMValue:
         """One entry of a vector."""
         return self.emit(f"extractelement {self.typed(value)}, i64 {lane}", value.dtype, False)
 
-    def call(self, name: str, like: Value | None, *args: Value) -> Value:
+    def call(self, name: str, like: LLVMValue | None, *args: LLVMValue) -> LLVMValue:
         """Call a function whose result has the type of `like`, or is void if that is `None`."""
         kind = "void" if like is None else self.type(like.dtype, like.is_vector)
         if name not in self.declarations:
@@ -150,7 +150,7 @@ class Instructions:
             return args[0]
         return self.emit(text, like.dtype, like.is_vector, pure=False)
 
-    def across(self, op: str, value: Value) -> Value:
+    def reduce_lanes(self, op: str, value: LLVMValue) -> LLVMValue:
         """Combine the lanes of a vector into a scalar, by the operation `op`."""
         for shift in (1 << k for k in range(self.width.bit_length() - 1)):
             value = self.apply(
@@ -158,12 +158,12 @@ class Instructions:
             )
         return self.lane(value, 0)
 
-    def suffix(self, value: Value) -> str:
+    def suffix(self, value: LLVMValue) -> str:
         """The suffix for a value's type in the name of an intrinsic, as in "v4f64"."""
         name = value.dtype if value.dtype[0] == "f" else scalar_type(value.dtype)
         return f"v{self.width}{name}" if value.is_vector else name
 
-    def apply(self, op: str, *args: Value) -> Value:
+    def apply(self, op: str, *args: LLVMValue) -> LLVMValue:
         """An arithmetic operation."""
         is_vector = any(each.is_vector for each in args)
         if is_vector:
@@ -182,9 +182,9 @@ class Instructions:
             return self.emit(f"fneg {self.typed(a)}", a.dtype, is_vector)
         if name := _INTRINSICS[op][column]:
             return self.call(f"llvm.{name}.{self.suffix(a)}", a, *args)
-        return self._extreme(op, *((b, a) if b.is_constant else (a, b)))
+        return self._float_max_or_min(op, *((b, a) if b.is_constant else (a, b)))
 
-    def _extreme(self, op: str, a: Value, b: Value) -> Value:
+    def _float_max_or_min(self, op: str, a: LLVMValue, b: LLVMValue) -> LLVMValue:
         """`max` or `min` of floats. LLVM's own also orders the zeros, at twice the cost.
 
         A comparison with NaN picks `b`, so only `a` needs a test. A constant is never NaN here.
@@ -192,7 +192,7 @@ class Instructions:
         chosen = self.apply("select", self.apply("lt", *((b, a) if op == "max" else (a, b))), a, b)
         return chosen if a.is_constant else self.apply("select", self.apply("ne", a, a), a, chosen)
 
-    def cast(self, op: str, value: Value, dtype: str) -> Value:
+    def cast(self, op: str, value: LLVMValue, dtype: str) -> LLVMValue:
         """Change a value's dtype. `op` is "convert" to keep its value, or "bitcast" its bits."""
         if value.dtype == dtype:
             return value
@@ -221,7 +221,7 @@ class Instructions:
             value.is_vector,
         )
 
-    def bits(self, mask: Value) -> Value:
+    def bits(self, mask: LLVMValue) -> LLVMValue:
         """A boolean mask as an integer, with a bit for each lane."""
         if mask.is_vector:
             mask = self.emit(
@@ -229,11 +229,11 @@ class Instructions:
             )
         return self.cast("convert", mask, INDEX)
 
-    def mask(self, bits: Value) -> Value:
+    def mask(self, bits: LLVMValue) -> LLVMValue:
         """The inverse of `bits`."""
         own = self.cast("convert", bits, f"u{self.width}")
         return self.emit(f"bitcast {self.typed(own)} to {self.type(BOOL, True)}", BOOL, True)
 
-    def any(self, mask: Value) -> Value:
+    def any(self, mask: LLVMValue) -> LLVMValue:
         """Whether a mask is true in some lane."""
         return self.apply("ne", self.bits(mask), constant(0, INDEX)) if mask.is_vector else mask

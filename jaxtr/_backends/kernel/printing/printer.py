@@ -11,18 +11,18 @@ from jaxtr._backends.kernel.ir.nodes import Node
 from jaxtr._backends.kernel.ir.statements import Control, Copy, For, Reload, Write
 from jaxtr._backends.kernel.printing.counted_loops import CountedLoop
 from jaxtr._backends.kernel.printing.expressions import Expressions
-from jaxtr._backends.kernel.printing.instructions import TRUE, Value
+from jaxtr._backends.kernel.printing.instructions import TRUE, LLVMValue
 
 
 class Printer:
     """Prints the body of one function, from the writer's present line on."""
 
-    def __init__(self, scope: Expressions, active: Value = TRUE) -> None:
+    def __init__(self, scope: Expressions, active: LLVMValue = TRUE) -> None:
         """`active` is a vector if members fill the lanes, and says which of them hold one."""
         self._function, self._out, self._scope = scope.function, scope.out, scope
         self._active, self._lanes = active, scope.out.width if active.is_vector else 1
 
-    def print(self) -> Value:
+    def print(self) -> LLVMValue:
         """Print the function's body, and return the flag that it computes."""
         self._block(self._function.body)
         return self._scope.value(self._function.flag)
@@ -54,17 +54,17 @@ class Printer:
         carried = [each for each in region.parameters[1:] if each.size is None and each in live]
         leaving = {each.detail: each for each in control.results}
 
-        def going(active: Value, test: Node) -> Value:
+        def going(active: LLVMValue, test: Node) -> LLVMValue:
             return out.apply("and", active, scope.value(test)) if masked else scope.value(test)
 
-        def following(parameter: Node, active: Value) -> Value:
+        def following(parameter: Node, active: LLVMValue) -> LLVMValue:
             new = scope.value(region.results[parameter.detail])
             # A lane that has left the loop keeps its result.
             if masked and parameter.detail in leaving:
                 return out.apply("select", active, new, scope.values[parameter])
             return new
 
-        def iterate(values: list[Value]) -> tuple[Value, list[Value]]:
+        def iterate(values: list[LLVMValue]) -> tuple[LLVMValue, list[LLVMValue]]:
             active, *own = values
             scope.values |= zip(carried, own, strict=True)
             self._active = active if masked else outer
@@ -85,9 +85,9 @@ class Printer:
         out, scope, switch, outer = self._out, self._scope, control.node, self._active
         masked = switch in self._function.varying
         results = [each for each in control.results if each.size is None]
-        values = [Value("undef", each.dtype, each in self._function.varying) for each in results]
+        values = [LLVMValue("undef", each.dtype, each in self._function.varying) for each in results]
 
-        def run(body: list, given: list[Node], taken: Value, olds: list[Value]) -> list[Value]:
+        def run(body: list, given: list[Node], taken: LLVMValue, olds: list[LLVMValue]) -> list[LLVMValue]:
             self._block(body)
             merged = []
             for result, old in zip(results, olds, strict=True):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from jaxtr._backends.kernel.ir.nodes import INDEX
-from jaxtr._backends.kernel.printing.instructions import Instructions, Value, constant
+from jaxtr._backends.kernel.printing.instructions import Instructions, LLVMValue, constant
 
 
 class Writer(Instructions):
@@ -14,18 +14,18 @@ class Writer(Instructions):
         self.lines.append(f"{label}:")
         self.block, self._in_block = label, {}
 
-    def phi(self, name: str, *incoming: tuple[Value, str]) -> str:
+    def phi(self, name: str, *incoming: tuple[LLVMValue, str]) -> str:
         """The instruction that gives `name` the value of whichever block came before."""
         kind = self.type(*incoming[0][0][1:])
         return f"{name} = phi {kind} " + ", ".join(f"[{v.text}, %{block}]" for v, block in incoming)
 
     def only_if(
         self,
-        test: Value,
-        otherwise: list[Value],
-        body: Callable[[], list[Value]],
+        test: LLVMValue,
+        otherwise: list[LLVMValue],
+        body: Callable[[], list[LLVMValue]],
         rare: bool = False,
-    ) -> list[Value]:
+    ) -> list[LLVMValue]:
         """Write an `if`: the values of `body` where the test holds, and else `otherwise`."""
         before, inside, after = self.block, self.name("if"), self.name("after")
         odds = ', !prof !{!"branch_weights", i32 1, i32 1000}' if rare else ""
@@ -54,8 +54,8 @@ class Writer(Instructions):
             self.lines[top:] = [line for _, line in sorted(placed, key=lambda each: each[0])]
 
     def repeat(
-        self, first: list[Value], body: Callable[[list[Value]], tuple[Value, list[Value]]]
-    ) -> list[Value]:
+        self, first: list[LLVMValue], body: Callable[[list[LLVMValue]], tuple[LLVMValue, list[LLVMValue]]]
+    ) -> list[LLVMValue]:
         """Write a do-while loop. `body` returns whether to go on, and the next values."""
         before, inside, after = self.block, self.name("loop"), self.name("after")
         self.lines.append(f"br label %{inside}")
@@ -78,31 +78,31 @@ class Writer(Instructions):
 
     def count(
         self,
-        start: Value,
-        stop: Value,
+        start: LLVMValue,
+        stop: LLVMValue,
         step: int,
-        first: list[Value],
-        body: Callable[[Value, list[Value]], list[Value]],
-    ) -> list[Value]:
+        first: list[LLVMValue],
+        body: Callable[[LLVMValue, list[LLVMValue]], list[LLVMValue]],
+    ) -> list[LLVMValue]:
         """Fold `body` over a range that is not empty."""
 
-        def iterate(carried: list[Value]) -> tuple[Value, list[Value]]:
+        def iterate(carried: list[LLVMValue]) -> tuple[LLVMValue, list[LLVMValue]]:
             values = body(carried[0], carried[1:])
             following = self.emit(f"add nuw nsw i64 {carried[0].text}, {step}", INDEX, False)
             return self.apply("lt", following, stop), [following, *values]
 
         return self.repeat([start, *first], iterate)[1:]
 
-    def call_c(self, name: str, *args: Value) -> Value:
+    def call_c(self, name: str, *args: LLVMValue) -> LLVMValue:
         """Call a C function of doubles. SciPy's take a further flag, which is always 0."""
         return self.call(name, args[0], *args, *[constant(0, "i32")] * name.startswith("scipy."))
 
-    def call_in_each_lane(self, name: str, *args: Value) -> Value:
+    def call_in_each_lane(self, name: str, *args: LLVMValue) -> LLVMValue:
         """Call a C function on each lane of some vectors, through a wrapper defined once."""
         helper, kind = f"lanes.{name}", self.type("f64", True)
         if helper not in self.declarations:
-            inner, total = Writer(self.width, self.declarations), Value("poison", "f64", True)
-            own = [Value(f"%x{place}", "f64", True) for place in range(len(args))]
+            inner, total = Writer(self.width, self.declarations), LLVMValue("poison", "f64", True)
+            own = [LLVMValue(f"%x{place}", "f64", True) for place in range(len(args))]
             for lane in range(self.width):
                 value = inner.call_c(name, *(inner.lane(each, lane) for each in own))
                 text = f"insertelement {self.typed(total)}, double {value.text}, i64 {lane}"

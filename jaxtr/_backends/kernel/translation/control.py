@@ -57,13 +57,13 @@ def _cond(call: Application, which: Tensor, *operands: Value) -> list[Value]:
     last = len(branches) - 1
     if index.op == "const":
         return call.evaluate(branches[min(max(index.detail, 0), last)], *operands)
-    kept = _each_part(Tensor.kept, operands)
+    stored = _each_part(Tensor.materialised, operands)
     others = [index.equals(k) for k in range(1, last)]
     # JAX has clamped the index.
     taken = [~index.differs(0), *others, index.equals(last) if others else index.differs(0)]
 
     def run(branch: Any) -> list[Node]:
-        return _flattened(call.evaluate(branch, *kept))
+        return _flattened(call.evaluate(branch, *stored))
 
     results = call.graph.switch(taken, [partial(run, branch) for branch in branches])
     return _unflattened(call, call.outputs, iter(results))
@@ -91,7 +91,7 @@ def _while(call: Application, *operands: Value) -> list[Value]:
     second = first + call.params["body_nconsts"]
     if test.out_avals[0].shape:
         return call.expand(partial(_mapped_while, test, body, first, second), *operands)
-    constants, start = _each_part(Tensor.kept, operands[:second]), list(operands[second:])
+    constants, start = _each_part(Tensor.materialised, operands[:second]), list(operands[second:])
 
     def going(carry: Values) -> Node:
         return call.evaluate(test, *constants[:first], *carry)[0].cells[0]
@@ -132,7 +132,7 @@ class _Scan:
 
     def __init__(self, call: Application, operands: Values, first: int, carried: int) -> None:
         self.call, self.length, self.carried = call, call.params["length"], carried
-        self.constants = _each_part(Tensor.kept, operands[:first])
+        self.constants = _each_part(Tensor.materialised, operands[:first])
         self.start, self.inputs = operands[first:][:carried], operands[first + carried :]
 
     def step(self, count: Offset, inputs: Values, carry: Values) -> tuple[Values, list[Tensor]]:

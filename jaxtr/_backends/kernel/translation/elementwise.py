@@ -14,7 +14,7 @@ from jaxtr._backends.kernel.translation.complexes import Complex
 from jaxtr._backends.kernel.translation.tensors import Tensor
 from jaxtr._backends.kernel.translation.values import (
     Application,
-    Pair,
+    TensorPair,
     Rule,
     Unsupported,
     Value,
@@ -28,7 +28,7 @@ def mapped(function: Callable, call: Application, *operands: Value) -> list[Tens
     graph, shape = call.graph, call.shape
     columns = [
         map(Complex, *(part.broadcast(shape).cells for part in each))
-        if isinstance(each, Pair)
+        if isinstance(each, TensorPair)
         else each.broadcast(shape).cells
         for each in operands
     ]
@@ -152,7 +152,7 @@ def _in_total_order(compare: Callable) -> Callable[[Node, Node], Node]:
     return lambda a, b: compare(rank(a), rank(b))
 
 
-def _population(x: Node) -> Node:
+def _population_count(x: Node) -> Node:
     return sum(((x >> bit) & 1 for bit in range(1, x.bits)), x & 1)
 
 
@@ -160,10 +160,10 @@ def _leading_zeros(x: Node) -> Node:
     bits = x.to(f"u{x.bits}")
     for step in range(int(math.log2(x.bits))):
         bits |= bits >> 2**step
-    return _population(~bits).to(x.dtype)
+    return _population_count(~bits).to(x.dtype)
 
 
-def _cathetus(x: Node) -> Node:
+def _sqrt_one_minus_square(x: Node) -> Node:
     return ((1 + x) * (1 - x)).apply("sqrt")
 
 
@@ -195,9 +195,9 @@ _PARAMETRIC: dict[str, Callable] = {
 }
 _REAL: dict[str, Callable] = special.FUNCTIONS | {
     "abs": abs,
-    "acos": lambda x: elementary.atan2(_cathetus(x), x),
+    "acos": lambda x: elementary.atan2(_sqrt_one_minus_square(x), x),
     "and": operator.and_,
-    "asin": lambda x: elementary.atan2(x, _cathetus(x)),
+    "asin": lambda x: elementary.atan2(x, _sqrt_one_minus_square(x)),
     "atan": lambda x: elementary.atan2(x, x.like(1)),
     "atan2pi": lambda y, x: elementary.atan2(y, x) / math.pi,
     "atanpi": lambda x: elementary.atan2(x, x.like(1)) / math.pi,
@@ -226,7 +226,7 @@ _REAL: dict[str, Callable] = special.FUNCTIONS | {
     "nextafter": _next_after,
     "not": operator.invert,
     "or": operator.or_,
-    "population_count": _population,
+    "population_count": _population_count,
     "pow": _power,
     "rem": _remainder,
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
@@ -250,7 +250,7 @@ def _rule(name: str, call: Application, *operands: Value) -> Value:
     if name in _PARAMETRIC:
         function: Callable | None = partial(_PARAMETRIC[name], call)
     else:
-        is_complex = isinstance(operands[0], Pair)
+        is_complex = isinstance(operands[0], TensorPair)
         function = _ALGEBRAIC.get(name) or (complexes.FUNCTIONS if is_complex else _REAL).get(name)
     if function is None:
         raise Unsupported(f"{name} of complex numbers")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxtr._backends.kernel.ir import algebra
-from jaxtr._backends.kernel.ir.graph import Offset, Write
+from jaxtr._backends.kernel.ir.graph import Offset, GuardedWrite
 from jaxtr._backends.kernel.ir.nodes import BOOL, INDEX, Node, Store
 from jaxtr._backends.kernel.translation import movement
 from jaxtr._backends.kernel.translation.tensors import (
@@ -22,7 +22,7 @@ from jaxtr._backends.kernel.translation.tensors import (
 )
 from jaxtr._backends.kernel.translation.values import (
     Application,
-    Pair,
+    TensorPair,
     Rule,
     Unsupported,
     Value,
@@ -45,7 +45,7 @@ def _starts(x: Tensor, shape: Sequence[int], starts: Sequence[Tensor]) -> list[O
     return [_clamped(start.cells[0], whole - part)[0] for start, whole, part in triples]
 
 
-def _written(x: Tensor, space: Space, writes: list[Write], combine: str | None = None) -> Tensor:
+def _written(x: Tensor, space: Space, writes: list[GuardedWrite], combine: str | None = None) -> Tensor:
     """`x`, after these writes at each iteration of the loops of `space`."""
     graph = x.graph
     known = all(offset.op == "const" for offset, _, _ in writes)
@@ -153,7 +153,7 @@ def _scatter(combine: str | None) -> Rule:
     def checked(call: Application, x: Value, indices: Tensor, updates: Value) -> Value:
         if combine is None and call.params["update_jaxpr"] is not None:
             raise Unsupported("scatter with a function to apply")
-        if isinstance(x, Pair) and combine not in (None, "add", "sub"):
+        if isinstance(x, TensorPair) and combine not in (None, "add", "sub"):
             raise Unsupported(f"scatter-{combine} of complex numbers")
         return scatter(call, x, indices, updates)
 

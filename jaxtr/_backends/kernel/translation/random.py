@@ -11,7 +11,7 @@ from jaxtr._backends.kernel.ir.nodes import Node
 from jaxtr._backends.kernel.translation import elementwise, movement
 from jaxtr._backends.kernel.translation.complexes import Complex
 from jaxtr._backends.kernel.translation.tensors import Tensor, offset_of
-from jaxtr._backends.kernel.translation.values import Application, Pair, Rule, Unsupported, Value
+from jaxtr._backends.kernel.translation.values import Application, TensorPair, Rule, Unsupported, Value
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = 0x1BD11BDA
@@ -38,9 +38,9 @@ def _counters(call: Application) -> list[Tensor]:
     ]
 
 
-def _wrap(call: Application, words: Tensor) -> Pair:
+def _wrap(call: Application, words: Tensor) -> TensorPair:
     halves = movement.pieces_of(words, len(call.shape), [1, 1])
-    return Pair(*(movement.reshaped(each, call.shape) for each in halves))
+    return TensorPair(*(movement.reshaped(each, call.shape) for each in halves))
 
 
 def _on_words(function: Callable, call: Application, *operands: Value) -> list[Value]:

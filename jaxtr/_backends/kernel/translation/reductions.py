@@ -20,7 +20,7 @@ from jaxtr._backends.kernel.translation.tensors import (
 )
 from jaxtr._backends.kernel.translation.values import (
     Application,
-    Pair,
+    TensorPair,
     Rule,
     Unsupported,
     Value,
@@ -80,7 +80,7 @@ def _along(x: Tensor, axes: Sequence[int], combine: str) -> Tensor:
 
 
 def _reduce(combine: str, call: Application, x: Value) -> Tensor:
-    if isinstance(x, Pair):
+    if isinstance(x, TensorPair):
         raise Unsupported(f"reduce_{combine} of complex numbers")
     return _along(x, call.params["axes"], combine)
 
@@ -140,11 +140,11 @@ def _product(call: Application, left: Tensor, right: Tensor) -> Tensor:
     in_memory = bool(axes) and looped[axes[-1]] and max(shape[axes.stop :], default=0) > SHORT
     is_large = math.prod(shape) >= LARGE_PRODUCT and terms * TERMS_PER_WRITE <= MAX_TERMS
     if in_memory and is_large and call.dtype != BOOL:
-        return _jammed(like, shape, axes, term, tuple(looped))
+        return _unroll_and_jam(like, shape, axes, term, tuple(looped))
     return reduced(like, shape, axes, "add", term, tuple(looped))
 
 
-def _jammed(
+def _unroll_and_jam(
     like: Tensor,
     shape: Shape,
     axes: Sequence[int],
@@ -174,12 +174,12 @@ def _jammed(
 
 def _dot_general(call: Application, left: Value, right: Value) -> Value:
     products = [[_product(call, a, b) for b in parts(right)] for a in parts(left)]
-    if isinstance(left, Pair) and isinstance(right, Pair):
+    if isinstance(left, TensorPair) and isinstance(right, TensorPair):
         (both_real, first), (second, both_imaginary) = products
         real = elementwise.mapped(lambda a, b: a - b, call, both_real, both_imaginary)
-        return Pair(*real, *elementwise.mapped(lambda a, b: a + b, call, first, second))
+        return TensorPair(*real, *elementwise.mapped(lambda a, b: a + b, call, first, second))
     flat = [each for row in products for each in row]
-    return flat[0] if len(flat) == 1 else Pair(*flat)
+    return flat[0] if len(flat) == 1 else TensorPair(*flat)
 
 
 RULES: dict[str, Rule] = {

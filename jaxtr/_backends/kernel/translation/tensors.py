@@ -148,7 +148,7 @@ class Tensor:
             elif entry.free or space.free:
                 return self.graph.load(self.array(), offset_of(self.graph, self.shape, position))
             else:
-                return self._chosen(position, axis, loops)
+                return self._selected(position, axis, loops)
         cell = self.cells[place]
         if not cell.free:
             return cell
@@ -156,9 +156,9 @@ class Tensor:
         in_place = all(own is entry for own, entry in moves.items())
         if in_place and (cell.free == loops or cell.weight <= CHEAP):
             return cell
-        return _substituted(_kept(cell, tuple(moves)), moves)
+        return _substituted(_materialised(cell, tuple(moves)), moves)
 
-    def _chosen(self, position: Sequence[Offset], axis: int, loops: int) -> Node:
+    def _selected(self, position: Sequence[Offset], axis: int, loops: int) -> Node:
         """Select among the cells along an unrolled axis, by a position that is not yet known."""
         wanted = position[axis]
         assert isinstance(wanted, Node)
@@ -170,12 +170,12 @@ class Tensor:
             entry = wanted.equals(each).select(other, entry)
         return entry
 
-    def kept(self) -> "Tensor":
-        """An equal tensor whose costly cells are stored here, so an inner region only loads them."""
+    def materialised(self) -> "Tensor":
+        """An equal tensor with its costly cells stored here, for an inner region to load."""
         if all(cell.weight <= CHEAP for cell in self.cells):
             return self
         indices = self.space.indices
-        cells = [_kept(c, tuple(i for i in indices if i.free & c.free)) for c in self.cells]
+        cells = [_materialised(c, tuple(i for i in indices if i.free & c.free)) for c in self.cells]
         return Tensor(self.graph, self.shape, self.dtype, cells)
 
     def array(self) -> Node:
@@ -195,7 +195,7 @@ class Tensor:
         )
 
 
-def _kept(cell: Node, indices: tuple[Node, ...]) -> Node:
+def _materialised(cell: Node, indices: tuple[Node, ...]) -> Node:
     """`cell` if it is cheap, or else a load from an array that stores it over these indices."""
     if cell.weight <= CHEAP:
         return cell

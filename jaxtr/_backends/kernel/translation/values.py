@@ -22,7 +22,7 @@ class Unsupported(Exception):
     """The line of the user's code that this part was traced from."""
 
 
-class Pair(NamedTuple):
+class TensorPair(NamedTuple):
     """Complex numbers as their real and imaginary parts, or random keys as their two words."""
 
     first: Tensor
@@ -33,7 +33,7 @@ class Pair(NamedTuple):
         return self.first.shape
 
 
-Value = Tensor | Pair
+Value = Tensor | TensorPair
 
 
 class Application(NamedTuple):
@@ -91,12 +91,12 @@ def dtypes_of(dtype: Any) -> tuple[str, ...]:
 
 def parts(value: Value) -> Sequence[Tensor]:
     """The one or two tensors of a value."""
-    return value if isinstance(value, Pair) else (value,)
+    return value if isinstance(value, TensorPair) else (value,)
 
 
 def joined(tensors: Sequence[Tensor]) -> Value:
     """The inverse of `parts`."""
-    return tensors[0] if len(tensors) == 1 else Pair(*tensors)
+    return tensors[0] if len(tensors) == 1 else TensorPair(*tensors)
 
 
 def constant(graph: Graph, value: Any, dtype: Any) -> Value:
@@ -114,15 +114,15 @@ def constant(graph: Graph, value: Any, dtype: Any) -> Value:
 
 
 def part_by_part(rule: Rule) -> Rule:
-    """Extend a rule to `Pair`s by applying it to each part, as suits one that moves or adds."""
+    """Extend a rule to `TensorPair`s by applying it to each part, as suits one that moves or adds."""
 
     def extended(call: Application, *operands: Value) -> Any:
-        if not any(isinstance(each, Pair) for each in operands):
+        if not any(isinstance(each, TensorPair) for each in operands):
             return rule(call, *operands)
         first, second = (
-            rule(call, *(each[part] if isinstance(each, Pair) else each for each in operands))
+            rule(call, *(each[part] if isinstance(each, TensorPair) else each for each in operands))
             for part in range(2)
         )
-        return list(map(Pair, first, second)) if isinstance(first, list) else Pair(first, second)
+        return list(map(TensorPair, first, second)) if isinstance(first, list) else TensorPair(first, second)
 
     return extended

@@ -75,10 +75,10 @@ def _translated(graph: Graph, inner: Any, equation: Any, operands: list[Value]) 
     outputs, name = inner(body, *operands), equation.params.get("name")
     if name == marks.IS_IN_KERNEL:
         return [Tensor.full((), graph.true)]
-    return list(map(_as_seeds, outputs)) if name == marks.UNIT_TANGENTS else outputs
+    return list(map(_with_structural_zeros, outputs)) if name == marks.UNIT_TANGENTS else outputs
 
 
-def _as_seeds(x: Tensor) -> Tensor:
+def _with_structural_zeros(x: Tensor) -> Tensor:
     """Mark the zeros of unit tangents as structural, so that every product with them vanishes."""
     zero = x.graph.const(STRUCTURAL_ZERO, x.dtype)
     cells = [zero if cell.op == "const" and cell.detail == 0 else cell for cell in x.cells]
