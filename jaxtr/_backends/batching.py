@@ -10,14 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import AbstractMesh, PartitionSpec
 
-from jaxtr._backends import primitive
 from jaxtr._backends.choice import Wishes
 from jaxtr._backends.loop import Axis, Batch, Loop, Stages
-from jaxtr._backends.sharding import names, on_shards
+from jaxtr._backends.sharding import on_each_device
 from jaxtr._calls.options import Options
-from jaxtr._inputs.meshes import device_count, mesh_of, sharding_of
 from jaxtr._xla.control import vary, varying_axes
 from jaxtr._xla.settings import collecting_later, solver_settings
 
@@ -36,7 +33,7 @@ def scheduled(
 
     @jax.custom_batching.custom_vmap
     def run(*inputs: Array) -> list[Array]:
-        return _on_each_device(stages, wishes, Batch(axes, inputs))
+        return on_each_device(stages, wishes, Batch(axes, inputs))
 
     @run.def_vmap
     @solver_settings()
@@ -91,48 +88,3 @@ def _strong(leaf: Array) -> Array:
 def _traced_as_call(function: Callable, inputs: tuple) -> tuple[Any, Any]:
     """The jaxpr of a function as one call, which is quick to evaluate; and its output's shapes."""
     return jax.make_jaxpr(jax.jit(function), return_shape=True)(*inputs)
-
-
-def _on_each_device(stages: Stages, wishes: Wishes, batch: Batch) -> list[Array]:
-    """Run a batch, with each device on its own shard. One call on the whole would gather it."""
-    if batch.size == 0:
-        return [jnp.zeros(batch.shape + each.shape, each.dtype) for each in stages[-1].outputs]
-    levels = list(map(batch.levels, range(len(batch.inputs))))
-    mapped = [(leaf, own) for leaf, own in zip(batch.inputs, levels, strict=True) if own]
-    mesh = mesh_of([leaf for leaf, _ in mapped])
-    if mesh is None or not any(splits := _splits(mesh, batch.axes, mapped)):
-        # Only XLA can divide the work of one member between devices.
-        if wishes.kernel == "auto" and mesh_of(list(batch.inputs)) is not None:
-            wishes = wishes._replace(kernel=False)
-        return primitive.bind(stages, wishes, batch)
-    local = tuple(
-        Axis(axis.size // device_count(mesh, split), axis.mapped)
-        for axis, split in zip(batch.axes, splits, strict=True)
-    )
-    return on_shards(
-        lambda leaves: primitive.bind(stages, wishes, Batch(local, leaves)),
-        mesh,
-        list(batch.inputs),
-        [PartitionSpec(*(splits[level] or None for level in own)) for own in levels],
-        PartitionSpec(*(split or None for split in splits)),
-    )
-
-
-def _splits(
-    mesh: AbstractMesh, axes: tuple[Axis, ...], mapped: list[tuple[Array, list[int]]]
-) -> list[tuple[str, ...]]:
-    """For each `vmap`, the mesh axes to split it over.
-
-    These are the axes that the inputs' shardings name. If they name none, each automatic axis goes
-    to the first `vmap` whose size it divides.
-    """
-    splits: list[tuple[str, ...]] = [()] * len(axes)
-    for leaf, levels in mapped:
-        for level, entry in zip(levels, sharding_of(leaf).spec, strict=False):
-            splits[level] = splits[level] or names(entry)
-    for name in () if any(splits) else mesh.auto_axes:
-        for level, axis in enumerate(axes):
-            if axis.size and axis.size % device_count(mesh, (*splits[level], name)) == 0:
-                splits[level] += (name,)
-                break
-    return splits

@@ -13,6 +13,15 @@ from jaxtr._tracing import bodies
 from jaxtr._xla.control import cond
 
 
+class Resumption(NamedTuple):
+    """What an earlier stage has left for one that resumes from it."""
+
+    wanted: Array
+    """Whether the member needs this stage."""
+    outputs: Sequence
+    """The outputs to return if it does not."""
+
+
 class Loop(NamedTuple):
     """One member's work, as jaxprs on flat lists of arrays.
 
@@ -49,19 +58,19 @@ class Loop(NamedTuple):
         """The jaxpr that takes most of the time: `iterate`, or `start` if there is no loop."""
         return self.jaxprs[self.iterate is not None]
 
-    def skipped(self, inputs: Sequence) -> tuple[Array, Sequence] | None:
+    def resumption(self, inputs: Sequence) -> Resumption | None:
         """What the earlier stage left in `inputs`, or `None` unless the loop `resumes`."""
         if not self.resumes or self.status is None:
             return None
-        return inputs[self.status] == Status.RUNNING.value, inputs[: len(self.outputs)]
+        return Resumption(inputs[self.status] == Status.RUNNING.value, inputs[: len(self.outputs)])
 
     def run(self, *inputs: Array) -> list[Array]:
         """Run the loop for one member, in plain JAX."""
-        if (skipped := self.skipped(inputs)) is not None:
+        if (earlier := self.resumption(inputs)) is not None:
             return cond(
-                skipped[0],
+                earlier.wanted,
                 lambda: self._replace(resumes=False).run(*inputs),
-                lambda: list(skipped[1]),
+                lambda: list(earlier.outputs),
             )
         state = bodies.call(self.start, *inputs)
         if self.iterate is None:

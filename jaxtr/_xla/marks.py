@@ -7,12 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+# The names of two `jit` calls that the kernel treats specially.
 UNIT_TANGENTS, IS_IN_KERNEL = "jaxtr_unit_tangents", "jaxtr_is_in_kernel"
+# The names of two scopes: around a barrier that is only for speed, and around the callbacks that
+# work on a sparse matrix on the host.
 SPEED_BARRIER, ON_HOST = "jaxtr_speed_barrier", "jaxtr_on_host"
 
 
 def _marked(name: str, *static: int) -> Callable[[Callable], Callable[..., Array]]:
     """A decorator that makes a function a `jit` call of this name, with these static arguments."""
+
     def mark(function: Callable) -> Callable[..., Array]:
         function.__name__ = name
         return jax.jit(function, static_argnums=static)

@@ -13,7 +13,7 @@ from jax import lax
 
 import jaxtr
 from benchmarks import absent_card
-from jaxtr._backends.xla.lanes import map_lanes
+from jaxtr._backends.xla.lanewise import map_lanes
 from jaxtr._linalg import bases
 from jaxtr._linalg.factor import triangularise_few
 from jaxtr._sparsity import pool

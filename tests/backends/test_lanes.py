@@ -5,8 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtr._backends.xla.lanes import map_lanes
-from jaxtr._backends.xla.lanewise import Shared
+from jaxtr._backends.xla.lanewise import Shared, map_lanes
 
 
 def assorted(x, matrix):

@@ -39,6 +39,11 @@ class Kernel:
     """The size of a block: the mapped inputs, state and outputs of a member in every lane."""
 
     @property
+    def needed(self) -> set[Buffer]:
+        """The buffers that any of the functions reads."""
+        return set().union(*self.read.values())
+
+    @property
     def scratch_bytes(self) -> int:
         return max(function.scratch for function in self.functions.values())
 

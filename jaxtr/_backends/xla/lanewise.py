@@ -57,6 +57,21 @@ class Lanes:
         return Lanes(self.active & chosen)
 
 
+def map_lanes(function: Callable, active: Array, *inputs: Any, share: bool = False) -> Any:
+    """Map `function` over the last axis of every input that is not `Shared`.
+
+    An inactive lane keeps no loop going, and its outputs are arbitrary. With `share`, an output
+    that is the same in every lane comes back as `Shared`.
+    """
+    one = jax.tree.map(lambda v: v.array if isinstance(v, Shared) else v[..., 0], inputs)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
+    lanes = Lanes(active)
+    outputs = call(closed, jax.tree.leaves(inputs), lanes)
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), outputs if share else widen(outputs, lanes)
+    )
+
+
 def widen(values: Sequence[LaneValue], lanes: Lanes) -> list[Array]:
     """Give each shared value an axis of lanes."""
 
@@ -115,6 +130,7 @@ def _apply(equation: Any, inputs: list[LaneValue], lanes: Lanes) -> Sequence[Lan
 
 def _lane_by_lane(bind: Callable, inputs: list[LaneValue], lanes: Lanes) -> list[Array]:
     """Apply a primitive to each lane in a loop, where `vmap` would refuse it or mix the members."""
+
     def in_lane(lane: Array) -> list[Array]:
         return bind(*(v.array if isinstance(v, Shared) else v[..., lane] for v in inputs))
 

@@ -10,8 +10,8 @@ from jaxtr._backends.xla import wide
 from jaxtr._tracing import costs, kinds, survey
 from jaxtr._xla.control import cond
 
-# An accelerator gets this many lanes, so that even an operation on one scalar of each member fills
-# it; or fewer, if together they would hold more than so many array entries.
+# An accelerator gets `MAX_LANES` lanes, so that even an operation on one scalar of each member
+# fills it; or fewer, if together they would hold more than `MAX_ENTRIES` array entries.
 MAX_LANES, MAX_ENTRIES = 2**17, 2**28
 
 
@@ -40,9 +40,9 @@ def side_by_side(loop: Loop, batch: Batch, lanes: int | None) -> list[Array]:
     def run() -> list[Array]:
         return batch.shaped(wide.run(loop, batch, width))
 
-    if (skipped := loop.skipped(batch.inputs)) is None:
+    if (earlier := loop.resumption(batch.inputs)) is None:
         return run()
-    return cond(jnp.any(skipped[0]), run, lambda: list(skipped[1]))
+    return cond(jnp.any(earlier.wanted), run, lambda: list(earlier.outputs))
 
 
 def _accelerator_lanes(loop: Loop) -> int:

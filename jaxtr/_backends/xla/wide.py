@@ -8,17 +8,17 @@ from jax import Array, lax
 
 from jaxtr._backends.loop import Batch, Loop
 from jaxtr._backends.xla import lanewise
-from jaxtr._backends.xla.lanes import map_lanes
-from jaxtr._backends.xla.lanewise import Lanes, LaneValue
+from jaxtr._backends.xla.lanewise import Lanes, LaneValue, map_lanes
 from jaxtr._tracing import survey
 from jaxtr._xla.control import select, vary, varying_axes, while_loop
 
-# An exchange costs more than a step, so it waits until only this share of the lanes is busy.
+# Refilling costs more than an iteration, so it waits until only this share of the lanes is busy.
 STILL_BUSY = 3 / 8
 
 
 class _Queue(NamedTuple):
     """The carry of the outer loop, each iteration of which refills the idle lanes."""
+
     members: Array
     """Which member each lane holds; the batch's size or more where it holds none."""
     state: list[Array]
@@ -71,8 +71,8 @@ def _advance(loop: Loop, inputs: list, state: list, present: Array, left: Array 
 def _finished(loop: Loop, inputs: list, state: list[Array], ended: Array) -> list[Array]:
     """The outputs of each lane, with the lanes on the first axis. Only the `ended` are valid."""
     outputs = state if loop.iterate is None else _call(loop.finish, ended, *inputs, *state)
-    if (skipped := loop.skipped(inputs)) is not None:
-        outputs = select(skipped[0], outputs, list(skipped[1]))
+    if (earlier := loop.resumption(inputs)) is not None:
+        outputs = select(earlier.wanted, outputs, list(earlier.outputs))
     return [jnp.moveaxis(each, -1, 0) for each in outputs]
 
 
@@ -87,7 +87,8 @@ def _at_once(loop: Loop, batch: Batch, members: Array) -> list[Array]:
 
 def _in_queue(loop: Loop, batch: Batch, lanes: int) -> list[Array]:
     """Run more members than there are lanes, refilling the lanes whose members have ended."""
-    def exchange_and_step(queue: _Queue) -> _Queue:
+
+    def refill_and_advance(queue: _Queue) -> _Queue:
         idle = ~queue.state[0] | (queue.members >= batch.size)
         arrivals = jnp.cumsum(idle, dtype=jnp.int32)
         members = jnp.where(idle, queue.loaded + arrivals - 1, queue.members)
@@ -105,5 +106,5 @@ def _in_queue(loop: Loop, batch: Batch, lanes: int) -> list[Array]:
     # The spare last row takes the writes of the lanes that have nothing to report.
     rows = [jnp.zeros((batch.size + 1, *each.shape), each.dtype) for each in loop.outputs]
     empty = _Queue(nobody, state, jnp.int32(0), rows)
-    rows = while_loop(lambda queue: queue.loaded < batch.size, exchange_and_step, empty).outputs
+    rows = while_loop(lambda queue: queue.loaded < batch.size, refill_and_advance, empty).outputs
     return [each[:-1] for each in rows]

@@ -104,9 +104,8 @@ def _registry(code: Code) -> Any:
 
 
 def _error(code: Code, api: Word, failure: Any) -> Word:
-    return _call_api(
-        code, api, "Error_Create", message=_registry(code).messages.at(failure), errc=ABORTED
-    )[0]
+    message = _registry(code).messages.at(failure)
+    return _call_api(code, api, "Error_Create", message=message, errc=ABORTED)[0]
 
 
 def assist(code: Code, address: Word) -> None:
@@ -142,10 +141,8 @@ def _compiled_plan(code: Code, frame: Any) -> Any:
 
     If no member needs this stage, the handler returns to XLA at once, and nothing is compiled.
     """
-    key, cursor = (
-        frame.attrs.attrs.at().record(_Scalar).value.at().read(),
-        code.variable(_registry(code).newest),
-    )
+    key = frame.attrs.attrs.at().record(_Scalar).value.at().read()
+    cursor = code.variable(_registry(code).newest)
     with code.repeat(lambda: cursor.record(LaunchPlan).key.differs(key)):
         cursor.set(cursor.record(LaunchPlan).earlier)
         with code.when(cursor.equals(0)):
@@ -184,9 +181,8 @@ def handle(code: Code, address: Word) -> Word:
     frame = address.record(_Frame)
     _answer_metadata_query(code, frame)
     plan, operands, results = _compiled_plan(code, frame), frame.args, frame.rets
-    job = code.call(
-        "calloc", (operands.size + results.size) * 8 + ctypes.sizeof(Invocation), 1
-    ).record(Invocation)
+    job_bytes = (operands.size + results.size) * 8 + ctypes.sizeof(Invocation)
+    job = code.call("calloc", job_bytes, 1).record(Invocation)
     with code.when(job.address.equals(0)):
         code.leave(_error(code, frame.api, queue.NO_MEMORY))
     job.plan.set(plan)

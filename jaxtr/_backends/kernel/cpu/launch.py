@@ -20,7 +20,7 @@ from jaxtr._backends.kernel.printing.writer import Writer
 from jaxtr._backends.loop import Batch, Loop
 from jaxtr._records.status import Status
 
-# In the place of an operand's number: there is none.
+# Stands for an operand's number where there is no such operand.
 NONE = -1
 # A function is given the three spaces of a `Buffer`, and a bit for each lane that holds a member.
 # It returns a bit of its flag for each lane.
@@ -78,7 +78,7 @@ def _inputs(kernel: Kernel, batch: Batch) -> tuple[list[Array], np.ndarray]:
     """The operands of the call, and the transfers that read each member's rows of them."""
     split = real_parts(batch)
     operands, rows = [part for part, _ in split], {tuple(range(len(batch.axes))): NONE}
-    needed, transfers = set().union(*kernel.read.values()), []
+    needed, transfers = kernel.needed, []
     for number, (buffer, (_, levels)) in enumerate(zip(kernel.inputs, split, strict=True)):
         if levels and buffer in needed:
             if levels not in rows:
@@ -96,10 +96,10 @@ def _blank(buffer: Buffer, is_status: bool) -> int:
 def launch(kernel: Kernel, width: int, loop: Loop, batch: Batch, threads: int) -> list[Array]:
     """Run a kernel on a batch, in at most `threads` threads. The outputs must not be complex."""
     (operands, reading), wanted, aliases = _inputs(kernel, batch), NONE, {}
-    if (skipped := loop.skipped(batch.inputs)) is not None:
+    if (earlier := loop.resumption(batch.inputs)) is not None:
         wanted = len(operands)
         aliases = {wanted + 1 + place: place for place in range(len(loop.outputs))}
-        operands += [skipped[0], *skipped[1]]
+        operands += [earlier.wanted, *earlier.outputs]
     writing = (
         _transfer(buffer, len(operands) + place, blank=_blank(buffer, place == loop.status))
         for place, buffer in enumerate(kernel.outputs)
@@ -122,7 +122,7 @@ def launch(kernel: Kernel, width: int, loop: Loop, batch: Batch, threads: int) -
         wanted=wanted,
     )
     # A later stage is compiled only if some member reaches it.
-    if skipped is None:
+    if earlier is None:
         plans.make_ready(key)
     shapes = [jax.ShapeDtypeStruct(batch.shape + each.shape, each.dtype) for each in loop.outputs]
     call = jax.ffi.ffi_call(plans.TARGET, shapes, input_output_aliases=aliases)

@@ -22,17 +22,14 @@ def cores() -> int:
 
 def _xla_flag(name: str) -> str | None:
     found = re.search(rf"--{name}=(\w+)", os.environ.get("XLA_FLAGS", ""))
-    return found and found[1].upper()  # type: ignore[return-value]
+    return found[1].upper() if found else None
 
 
 @functools.cache
 def host() -> Processor:
     """The processor that this runs on."""
-    triple, name, features = (
-        llvm.get_process_triple(),
-        llvm.get_host_cpu_name(),
-        llvm.get_host_cpu_features(),
-    )
+    triple, name = llvm.get_process_triple(), llvm.get_host_cpu_name()
+    features = llvm.get_host_cpu_features()
     bits = 512 if features.get("avx512f") else 256 if features.get("avx") else 128
     level = 0 if _xla_flag("xla_backend_optimization_level") == "0" else 1
     limit = _LIMITED.get(_xla_flag("xla_cpu_max_isa") or "")
@@ -55,9 +52,8 @@ def _scipy_function(name: str) -> int:
     read = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     for key, capsule in cython_special.__pyx_capi__.items():
         signature = LowLevelCallable(capsule).signature
-        if re.fullmatch(rf"(__pyx_fuse_\d+)?{name}", key) and signature.startswith(
-            "double (double"
-        ):
+        is_named = re.fullmatch(rf"(__pyx_fuse_\d+)?{name}", key)
+        if is_named and signature.startswith("double (double"):
             return read(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature.encode())
     raise ImportError(f"scipy.special.cython_special has no {name}.")
 

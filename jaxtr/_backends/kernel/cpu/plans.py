@@ -69,7 +69,9 @@ def register(text: str, names: list[str], transfers: dict[str, np.ndarray], **nu
     digest = hashlib.sha256(text.encode()).hexdigest()
     # Ctrl-C is meant for the main thread, so it leaves alone what another thread has compiled.
     interruptible = interrupt.in_main_thread()
-    described = repr((digest, numbers, interruptible, [each.tolist() for each in transfers.values()]))
+    described = repr(
+        (digest, numbers, interruptible, [each.tolist() for each in transfers.values()])
+    )
     key = int(hashlib.sha256(described.encode()).hexdigest()[:15], 16)
     interrupt.listen()
     with _lock:
@@ -77,7 +79,9 @@ def register(text: str, names: list[str], transfers: dict[str, np.ndarray], **nu
         _codes.setdefault(digest, _KernelModule(text, names))
         if key not in _plans:
             fields = numbers | {name: each.ctypes.data for name, each in transfers.items()}
-            fields["presses"] = ctypes.addressof(interrupt.PRESSES if interruptible else _never_pressed)
+            fields["presses"] = ctypes.addressof(
+                interrupt.PRESSES if interruptible else _never_pressed
+            )
             plan = LaunchPlan(key, REGISTRY.newest, **fields)
             _plans[key] = plan, digest, list(transfers.values())
             REGISTRY.newest = ctypes.addressof(plan)

@@ -17,6 +17,7 @@ from jaxtr._backends.kernel.cpu.words import Code, Word
 from jaxtr._backends.kernel.ir.storage import ALIGNMENT
 
 MAX_LANES = 64
+# Why a call fails: memory ran out, or this process has no compiled kernel for its plan.
 NO_MEMORY, UNKNOWN = 1, 2
 
 
@@ -68,6 +69,7 @@ class Invocation(ctypes.Structure):
 
 class _Block(ctypes.Structure):
     """Memory for a member in every lane, how many lanes are filled, and the member in each."""
+
     _fields_ = (*_words("memory filled"), ("members", c_int64 * MAX_LANES))
 
 
@@ -100,7 +102,9 @@ def _each_transfer(code: Code, transfers: Word, body: Callable[[Any, Word, int],
         cursor.set(cursor + ctypes.sizeof(Transfer))
 
 
-def _copy(count: Word, size: int, to: Word, to_stride: Word, source: Word, source_stride: Word) -> None:
+def _copy(
+    count: Word, size: int, to: Word, to_stride: Word, source: Word, source_stride: Word
+) -> None:
     """Copy `count` entries of `size` bytes. The strides are in bytes."""
     code = count.code
     left, writing, reading = map(code.variable, (count, to, source))
@@ -161,8 +165,9 @@ def _run(function: Word, worker: Any, job: Any, block: Any, active: Word) -> Wor
     return running.read()
 
 
-def _filled(code: Code, block: Any) -> Word:
-    return code.word(-1) >> (code.word(64) - block.filled)
+def _first_lanes(code: Code, count: Word) -> Word:
+    """A bit for each of the first `count` lanes, of which there must be at least one."""
+    return code.word(-1) >> (code.word(64) - count)
 
 
 def _is_stopped(job: Any) -> Word:
@@ -190,14 +195,14 @@ def begin(code: Code, address: Word) -> Word:
     with code.when(fresh.filled.equals(0)):
         code.leave()
     code.call("exchange", address, fresh, 0)
-    return _run(plan.start, worker, job, fresh, _filled(code, fresh))
+    return _run(plan.start, worker, job, fresh, _first_lanes(code, fresh.filled))
 
 
 def report(code: Code, address: Word, where: Word) -> None:
     """Finish the members of a block, write their results, and empty it."""
     (worker, job, plan), block = _records(address), where.record(_Block)
     with code.when(block.filled.differs(0) & plan.iterate.differs(0)):
-        _run(plan.finish, worker, job, block, _filled(code, block))
+        _run(plan.finish, worker, job, block, _first_lanes(code, block.filled))
     code.call("exchange", address, block, 1)
     block.filled.set(0)
 
@@ -216,7 +221,7 @@ def retire(code: Code, address: Word, where: Word, lane: Word) -> None:
 def iterate(code: Code, address: Word) -> None:
     """Step the lanes, and refill each as its member ends, until none is left."""
     worker, job, plan = _records(address)
-    fresh, busy, all_lanes = worker.fresh, worker.busy, code.word(-1) >> (code.word(64) - plan.lanes)
+    fresh, busy, all_lanes = worker.fresh, worker.busy, _first_lanes(code, plan.lanes)
     # A bit for each lane of `busy` that holds a member, and for each of `fresh` whose member runs.
     occupied, started = code.variable(0), code.variable(code.call("begin", address))
     taken = code.variable(0)

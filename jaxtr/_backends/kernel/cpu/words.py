@@ -49,9 +49,8 @@ class Word:
     def at(self, index: Any = 0, size: int = 8) -> "LValue":
         """An entry of the array at this address."""
         address = self + self.code.word(index) * size
-        return LValue(
-            self.code, self.code.builder.inttoptr(address.value, ir.IntType(8 * size).as_pointer())
-        )
+        kind = ir.IntType(8 * size).as_pointer()
+        return LValue(self.code, self.code.builder.inttoptr(address.value, kind))
 
     def record(self, layout: type[ctypes.Structure]) -> Any:
         """The record at this address."""
@@ -72,18 +71,13 @@ class LValue(Word):
     def set(self, value: Any) -> None:
         """Assign a value."""
         builder = self.code.builder
-        builder.store(
-            builder.trunc(self.code.word(value).value, self._value.type.pointee), self._value
-        )
+        narrowed = builder.trunc(self.code.word(value).value, self._value.type.pointee)
+        builder.store(narrowed, self._value)
 
     def add_atomically(self, value: Any) -> Word:
         """Add a value atomically, and return the old one."""
-        return Word(
-            self.code,
-            self.code.builder.atomic_rmw(
-                "add", self._value, self.code.word(value).value, "seq_cst"
-            ),
-        )
+        term = self.code.word(value).value
+        return Word(self.code, self.code.builder.atomic_rmw("add", self._value, term, "seq_cst"))
 
     def read_atomically(self) -> Word:
         """Load a value that another thread may have set."""
@@ -126,14 +120,13 @@ class Code:
             function = self.module.globals.get(name) or ir.Function(self.module, kind, name)
         return Word(self, self.builder.call(function, [self.word(each).value for each in args]))
 
-    def define(self, body: Callable[..., Any]) -> Any:
+    def define(self, body: Callable[..., Any]) -> None:
         """Make a native function of `body(code, *words)`, under the same name."""
         kind = ir.FunctionType(WORD, [WORD] * (len(inspect.signature(body).parameters) - 1))
         function = ir.Function(self.module, kind, body.__name__)
         function.attributes.add("nounwind")
         self.builder = ir.IRBuilder(function.append_basic_block())
         self.leave(body(self, *(Word(self, each) for each in function.args)))
-        return function
 
     def leave(self, value: Any = None) -> None:
         """Return from the function."""
@@ -152,21 +145,16 @@ class Code:
 
     def local(self, layout: type[ctypes.Structure], **fields: Any) -> Any:
         """A record on the stack, with some fields set."""
-        record = Word(
-            self, self.builder.ptrtoint(self._stack_words(ctypes.sizeof(layout) // 8), WORD)
-        ).record(layout)
+        pointer = self._stack_words(ctypes.sizeof(layout) // 8)
+        record = Word(self, self.builder.ptrtoint(pointer, WORD)).record(layout)
         for name, value in fields.items():
             getattr(record, name).set(value)
         return record
 
     def select(self, test: Word, if_true: Any, if_false: Any) -> Word:
         """One of two values."""
-        return Word(
-            self,
-            self.builder.select(
-                self._truth(test), self.word(if_true).value, self.word(if_false).value
-            ),
-        )
+        operands = self._truth(test), self.word(if_true).value, self.word(if_false).value
+        return Word(self, self.builder.select(*operands))
 
     def lowest_bit(self, bits: Word) -> Word:
         """The place of the first bit that is set."""

@@ -22,7 +22,7 @@ from jaxtr._backends.kernel.translation.values import Unsupported
 from jaxtr._backends.loop import Batch, Stages
 
 TARGET = "__gpu$xla.gpu.ptx"
-# That name is XLA's own, so it is used only with the versions of JAX that are known to have it.
+# The target is private to XLA, so it is used only with the versions of JAX known to have it.
 KNOWN_JAX = (0, 10), (0, 11), (0, 12)
 # The driver compiles PTX for its own card, if that is this one or later.
 OLDEST_CARD = codegen.Processor("nvptx64-nvidia-cuda", "sm_60", "", vector_bits=0, level=1)

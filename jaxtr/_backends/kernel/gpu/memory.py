@@ -33,6 +33,11 @@ def _accesses(body: list) -> Iterator[tuple[Node, Node]]:
                 yield from (access for each in statement.bodies for access in _accesses(each))
 
 
+def _is_private(place: Place) -> bool:
+    """Whether each thread has its own copy of an array."""
+    return isinstance(place, Buffer) and place.space != "shared"
+
+
 class ThreadMemory(Addressing):
     """Prints the memory accesses of a GPU kernel. A shared `place` numbers a buffer of the call."""
 
@@ -73,8 +78,9 @@ class ThreadMemory(Addressing):
         return lines
 
     def _is_in_registers(self, place: Place) -> bool:
-        is_own = isinstance(place, Buffer) and place.space != "shared"
-        return is_own and (place.size or 0) <= MAX_UNROLLED and place not in self._indexed
+        return (
+            _is_private(place) and (place.size or 0) <= MAX_UNROLLED and place not in self._indexed
+        )
 
     def start(self, place: Place) -> tuple[str, int]:
         if isinstance(place, Node):
@@ -92,16 +98,17 @@ class ThreadMemory(Addressing):
         return "%{}{}".format(*arena), WARP * place.place
 
     def _interleaving(self, place: Place) -> int:
-        is_own = isinstance(place, Buffer) and place.space != "shared"
-        return WARP if is_own and not self._is_in_registers(place) else 1
+        return WARP if _is_private(place) and not self._is_in_registers(place) else 1
 
     def fill(self, buffer: Buffer, value: LLVMValue) -> None:
         self._for_each([buffer], lambda offset: self.store(buffer, offset, value))
 
-    def copy(self, buffer: Buffer, source: Place, mask: LLVMValue | None = None) -> None:
+    def copy(self, buffer: Buffer, source: Place, mask: LLVMValue | None) -> None:
         self.move(buffer, None, source, None)
 
-    def move(self, to: Buffer, row: LLVMValue | None, source: Place, source_row: LLVMValue | None) -> None:
+    def move(
+        self, to: Buffer, row: LLVMValue | None, source: Place, source_row: LLVMValue | None
+    ) -> None:
         """Copy an array. A side that has a row is a buffer of the call, with many such arrays."""
 
         def entry(offset: LinearOffset) -> None:

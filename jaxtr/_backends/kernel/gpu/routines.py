@@ -13,7 +13,7 @@ from jaxtr._backends.kernel.ir.nodes import INDEX, Node
 from jaxtr._backends.kernel.translation import elementary, special
 from jaxtr._backends.kernel.translation.elementary import exp, log, with_sign_of
 
-# A double is its 53 bits of mantissa, as an integer, times two to its exponent less the bias.
+# A double is `mantissa × 2^(exponent − BIAS)`, where the mantissa is an integer of 53 bits.
 MANTISSA, BIAS = 52, 1075
 # 1/2π is held in so many words of 64 bits, the first of which lies before the binary point.
 WORDS = 19

@@ -114,7 +114,7 @@ class ThreadPrinter:
 
     def _run(self, stage: CompiledStage, member: LLVMValue) -> list[LLVMValue]:
         out, memory, kernel = self._out, self._memory, stage.kernel
-        needed = set().union(*kernel.read.values())
+        needed = kernel.needed
         for buffer, source in zip(kernel.inputs, stage.sources, strict=True):
             if buffer.space == "shared":
                 buffer.place = source

@@ -38,7 +38,8 @@ class ThreadWriter(Writer):
         if op == "rem" and dtype[0] == "f":
             doubles = [self.cast("convert", each, "f64") for each in args]
             return self.cast("convert", self.call_c("fmod", *doubles), dtype)
-        # Each of these is dozens of instructions, and a constrained step has hundreds of them.
+        # A division or root of doubles is dozens of instructions, and a constrained step has
+        # hundreds of them. So outside hot code each is a call.
         if op in ("div", "sqrt") and dtype == "f64" and not self._is_hot:
             return self._called(op, lambda *x: x[0].graph.apply(op, *x), args)
         return super().apply(op, *args)
@@ -55,7 +56,9 @@ class ThreadWriter(Writer):
             raise Unsupported(f"{name.removeprefix('scipy.')} on a GPU")
         return self._called(name.replace(".", "_"), ROUTINES[name], args)
 
-    def _called(self, name: str, routine: Callable[..., Node], args: Sequence[LLVMValue]) -> LLVMValue:
+    def _called(
+        self, name: str, routine: Callable[..., Node], args: Sequence[LLVMValue]
+    ) -> LLVMValue:
         """Call a routine of doubles, which is printed as a function at its first use."""
         if (own := f"own_{name}") not in self.declarations:
             graph, out = Graph(), ThreadWriter(self.declarations, is_hot=True)

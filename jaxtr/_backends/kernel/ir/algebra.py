@@ -72,6 +72,12 @@ def identity(combine: str, dtype: str) -> Any:
     return getattr(np.iinfo(DTYPES[dtype]), "min" if combine == "max" else "max")
 
 
+def for_dtype(combine: str, dtype: str) -> str:
+    """The operation that does `combine` on a dtype: for booleans, "and" or "or"."""
+    logical = {"add": "or", "max": "or", "mul": "and", "min": "and"}
+    return logical.get(combine, combine) if dtype == BOOL else combine
+
+
 def folded_cast(op: str, constant: Node, dtype: str) -> Node:
     """A constant, converted to another dtype or read as one."""
     if constant.detail is STRUCTURAL_ZERO and dtype[0] == "f":

@@ -67,7 +67,7 @@ class Graph:
 
     def const(self, value: Any, dtype: str) -> Node:
         """The node of a constant scalar."""
-        # By its text if it is a zero or NaN, since 0.0 == -0.0 and NaN != NaN.
+        # A zero or NaN is looked up by its text, since 0.0 == -0.0 and NaN != NaN.
         key = dtype, value if value and value == value else (type(value), str(value))
         if (node := self._constants.get(key)) is None:
             if value is algebra.STRUCTURAL_ZERO:
@@ -153,13 +153,13 @@ class Graph:
         offset = self.offset(offset)
         if array.op == "table" and offset.op == "const":
             return self.const(array.detail[offset.detail].item(), array.dtype)
-        if array.op == "store" and len(array.args) == 1:
+        if array.is_fill:
             return array.args[0]
         return self.shared("load", array.dtype, (array, offset))
 
     def store(self, base: Node, size: int, how: Store, writes: Iterable[GuardedWrite]) -> Node:
         """The array `base`, or one that is filled with that scalar, after some writes."""
-        kept = (write for write in writes if write[2].op != "const" or write[2].detail)
+        kept = (write for write in writes if not write[2].is_false)
         args = base, *(node for write in kept for node in write)
         if len(args) == 1 and base.size is not None:
             return base
@@ -180,7 +180,7 @@ class Graph:
 
     def foreign(self, name: str, *args: Node, guard: Node | None = None) -> Node:
         """Call a C function of doubles. Where `guard` is false, the result is arbitrary."""
-        if guard is not None and guard.op == "const" and not guard.detail:
+        if guard is not None and guard.is_false:
             return args[0]
         operands = self.true if guard is None else guard, *(each.to("f64") for each in args)
         return self.shared("foreign", "f64", operands, name).to(args[0].dtype)
@@ -197,7 +197,7 @@ class Graph:
 
     def loop(self, first: Sequence[Node], body: Callable[[list[Node]], list[Node]]) -> list[Node]:
         """A `while` loop: apply `body` to some values for as long as the first of them is true."""
-        if first[0].op == "const" and not first[0].detail:
+        if first[0].is_false:
             return list(first)
         with self._nested() as region:
             region.results = body([self.parameter(each.dtype, each.size) for each in first])

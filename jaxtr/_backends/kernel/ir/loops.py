@@ -15,9 +15,10 @@ from jaxtr._backends.kernel.ir.graph import ORDINARY
 from jaxtr._backends.kernel.ir.nodes import Node, Region, Store
 from jaxtr._backends.kernel.ir.statements import Control, For, Reload, Write
 
-# Two loads and an operation cost less than a store and a load.
+# A value of at most this weight is recomputed: two loads and an operation cost less than a store
+# and a load.
 RECOMPUTED = 3 * ORDINARY
-# These need no statement. An offset is worked out where it is used.
+# These ops need no statement. An offset is worked out where it is used.
 _IMPLICIT = frozenset({"affine", "index", "parameter", "result"})
 
 Path = tuple[Node, ...]

@@ -7,6 +7,7 @@ name the indices that they range over, and `loops.py` decides which of them shar
 | op | args | detail |
 |---|---|---|
 | `const`, `table` | | the value of a scalar, or of an array |
+| `undefined` | | |
 | `index` | | the length of its loop |
 | `affine` | integers | a constant, and a coefficient for each of them |
 | `load` | an array, an offset | |
@@ -19,7 +20,7 @@ name the indices that they range over, and `loops.py` decides which of them shar
 | `switch` | for each branch, whether it is taken | the branches |
 | `result` | a `while` or a `switch` | its place among the results |
 
-Any other op is arithmetic, and is listed in `algebra.py`.
+Any other op is `select`, `convert`, `bitcast`, or arithmetic that is listed in `algebra.py`.
 """
 
 from __future__ import annotations
@@ -132,6 +133,16 @@ class Node:
     @property
     def is_float(self) -> bool:
         return self.dtype[0] == "f"
+
+    @property
+    def is_false(self) -> bool:
+        """Whether this condition is known, while compiling, to be false."""
+        return self.op == "const" and not self.detail
+
+    @property
+    def is_fill(self) -> bool:
+        """Whether this is a `store` with no writes: an array with one scalar throughout."""
+        return self.op == "store" and len(self.args) == 1
 
     @property
     def bits(self) -> int:

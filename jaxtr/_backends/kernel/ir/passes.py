@@ -19,7 +19,7 @@ def ordered(
     results = [flag, *(array for array, _ in outputs)]
     analysis.fuse_products(analysis.live(results), results)
     live = analysis.live(results)
-    # An output that is built with lanes can be built in its own buffer.
+    # An output is made to vary between lanes if its buffer does, so that it can be built there.
     seeds = [array for array, buffer in outputs if buffer.varying and array.op == "store"]
     seeds += [array for array, buffer in inputs.items() if buffer.varying]
     varying = analysis.varying(live, seeds)
@@ -28,5 +28,7 @@ def ordered(
     memory.buffers |= inputs
     held = {buffer: array for array, buffer in inputs.items()}
     writable = {buffer: held.get(buffer) for _, buffer in outputs}
-    body = Placement(memory, body, [(array, buffer, False) for array, buffer in outputs], writable).body
+    body = Placement(
+        memory, body, [(array, buffer, False) for array, buffer in outputs], writable
+    ).body
     return Procedure(body, flag, live, varying, memory.buffers, memory.peak)

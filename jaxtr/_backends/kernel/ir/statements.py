@@ -3,7 +3,7 @@
 A statement is one of the classes here, or a scalar `Node`, which stands for computing it.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal
 
 from jaxtr._backends.kernel.ir.nodes import DTYPES, Node
@@ -60,7 +60,7 @@ class Control:
     bodies: list[list]
     captured: list[Node]
     """The nodes of outer regions that the bodies read."""
-    results: list[Node] = field(default_factory=list)
+    results: list[Node]
     """The `result` nodes that are live."""
 
 

@@ -102,7 +102,9 @@ def _carried(control: Control, memory: Allocator) -> list[tuple[Node, Node]]:
 class Placement:
     """Assigns a buffer to each array of a region. `body` is its statements, with copies added."""
 
-    def __init__(self, memory: Allocator, body: list, outputs: Sequence[Output], writable: Writable) -> None:
+    def __init__(
+        self, memory: Allocator, body: list, outputs: Sequence[Output], writable: Writable
+    ) -> None:
         self._memory, self._holds, self._writable = memory, dict(writable), writable
         accesses = [_Accesses(statement, memory) for statement in body]
         self._last_use = {
@@ -143,9 +145,8 @@ class Placement:
         if buffer is None or self._holds.get(buffer) is not array:
             return False
         wanted = successor.dtype, successor.size, successor in self._memory.varying
-        return (array.dtype, array.size, buffer.varying) == wanted and self._last_use.get(
-            array
-        ) == self._now
+        fits = (array.dtype, array.size, buffer.varying) == wanted
+        return fits and self._last_use.get(array) == self._now
 
     def _place(self, array: Node, base: Node) -> Buffer:
         """Find a buffer for `array`, which begins as `base`: an array, a scalar or undefined.
@@ -210,7 +211,9 @@ class Placement:
                 b.results[each.detail] for b in branches for each in results if each is not result
             }
             given = (branch.results[result.detail] for branch in branches)
-            kept = [each for each in given if each not in others and self._is_last_use(each, result)]
+            kept = [
+                each for each in given if each not in others and self._is_last_use(each, result)
+            ]
             if kept:
                 self._assign(memory.buffers[kept[0]], result)
             else:

@@ -9,7 +9,7 @@ from jaxtr._backends.kernel.ir.statements import Buffer
 from jaxtr._backends.kernel.printing.instructions import TRUE, LLVMValue, constant, integer
 from jaxtr._backends.kernel.printing.writer import Writer
 
-# A buffer of no more entries is copied without a loop.
+# A buffer of at most this many entries is copied without a loop.
 FEW = 2
 
 Place = Buffer | Node
@@ -161,6 +161,7 @@ class Addressing:
 
     def _repeat(self, size: int, unrolled: bool, action: Callable[[LinearOffset], None]) -> None:
         """Print `action(offset)` for each of `size` entries, in a loop or unrolled."""
+
         def iterate(index: LLVMValue, _: list) -> list:
             action(LinearOffset(index))
             return []

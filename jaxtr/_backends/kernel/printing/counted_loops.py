@@ -32,7 +32,9 @@ class CountedLoop:
         self._iterations = (
             max(math.isqrt(iterations), LONG_SUM // 2) if self._in_blocks else iterations
         )
-        self._stages, self._forwarded = inner_loops.pipelined(loop, self._iterations, scope.out.width)
+        self._stages, self._forwarded = inner_loops.pipelined(
+            loop, self._iterations, scope.out.width
+        )
 
     def print(self) -> None:
         """Print the loop, and record the totals of its reductions in the scope."""
@@ -71,7 +73,9 @@ class CountedLoop:
         last = self._out.count(start, end, self._step, first, partial(self._iterate, start))
         return last[: len(self._loop.reductions)]
 
-    def _iterate(self, start: LLVMValue, index: LLVMValue, carried: list[LLVMValue]) -> list[LLVMValue]:
+    def _iterate(
+        self, start: LLVMValue, index: LLVMValue, carried: list[LLVMValue]
+    ) -> list[LLVMValue]:
         scope, reductions = self._scope, self._loop.reductions
         totals = carried[: len(reductions)]
         received = dict(zip(self._forwarded, carried[len(reductions) :], strict=True))

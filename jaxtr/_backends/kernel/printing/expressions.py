@@ -78,7 +78,11 @@ class Expressions:
         for offset, node, guard in store.writes():
             place, value, wanted = self._offset(offset), self.value(node), self.value(guard)
             if self.iteration_mask is not None:
-                wanted = self.iteration_mask if wanted == TRUE else out.apply("and", wanted, self.iteration_mask)
+                wanted = (
+                    self.iteration_mask
+                    if wanted == TRUE
+                    else out.apply("and", wanted, self.iteration_mask)
+                )
             if combine is not None or wanted != TRUE:
                 old = self.memory.load(buffer, place)
                 value = value if combine is None else out.apply(combine, old, value)
@@ -92,4 +96,8 @@ class Expressions:
             new = out.apply("fma", *args, total)
         else:
             new = out.apply(reduction.detail[0], total, *args)
-        return new if self.iteration_mask is None else out.apply("select", self.iteration_mask, new, total)
+        return (
+            new
+            if self.iteration_mask is None
+            else out.apply("select", self.iteration_mask, new, total)
+        )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxtr._backends.kernel.ir.nodes import BOOL, INDEX
 
-# For floats, for signed integers, and for the rest.
+# Each operation has an instruction for floats, one for signed integers, and one for the rest.
 _BINARY = {
     "add": ("fadd", "add", "add"),
     "sub": ("fsub", "sub", "sub"),
@@ -41,6 +41,21 @@ _COLUMNS = {"f": 0, "i": 1, "u": 2, "b": 2}
 def scalar_type(dtype: str) -> str:
     """LLVM's name for a dtype."""
     return {"f32": "float", "f64": "double", BOOL: "i1", "ptr": "ptr"}.get(dtype) or f"i{dtype[1:]}"
+
+
+def _conversion(source: str, target: str) -> str:
+    """The instruction that converts a number from one dtype to another."""
+    old, new = (1 if each == BOOL else int(each[1:]) for each in (source, target))
+    match source[0], target[0]:
+        case "f", "f":
+            return "fpext" if new > old else "fptrunc"
+        case "f", kind:
+            return "fptosi" if kind == "i" else "fptoui"
+        case kind, "f":
+            return "sitofp" if kind == "i" else "uitofp"
+    if new > old:
+        return "sext" if source[0] == "i" else "zext"
+    return "bitcast" if new == old else "trunc"
 
 
 class LLVMValue(NamedTuple):
@@ -196,30 +211,9 @@ class Instructions:
         """Change a value's dtype. `op` is "convert" to keep its value, or "bitcast" its bits."""
         if value.dtype == dtype:
             return value
-        old, new = (1 if each == BOOL else int(each[1:]) for each in (value.dtype, dtype))
-        if op == "convert":
-            match value.dtype[0], dtype[0]:
-                case "f", "f":
-                    op = "fpext" if new > old else "fptrunc"
-                case "f", kind:
-                    op = "fptosi" if kind == "i" else "fptoui"
-                case kind, "f":
-                    op = "sitofp" if kind == "i" else "uitofp"
-                case kind, _:
-                    op = (
-                        "bitcast"
-                        if new == old
-                        else "trunc"
-                        if new < old
-                        else "sext"
-                        if kind == "i"
-                        else "zext"
-                    )
-        return self.emit(
-            f"{op} {self.typed(value)} to {self.type(dtype, value.is_vector)}",
-            dtype,
-            value.is_vector,
-        )
+        instruction = _conversion(value.dtype, dtype) if op == "convert" else op
+        text = f"{instruction} {self.typed(value)} to {self.type(dtype, value.is_vector)}"
+        return self.emit(text, dtype, value.is_vector)
 
     def bits(self, mask: LLVMValue) -> LLVMValue:
         """A boolean mask as an integer, with a bit for each lane."""

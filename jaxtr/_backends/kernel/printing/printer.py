@@ -85,9 +85,13 @@ class Printer:
         out, scope, switch, outer = self._out, self._scope, control.node, self._active
         masked = switch in self._function.varying
         results = [each for each in control.results if each.size is None]
-        values = [LLVMValue("undef", each.dtype, each in self._function.varying) for each in results]
+        values = [
+            LLVMValue("undef", each.dtype, each in self._function.varying) for each in results
+        ]
 
-        def run(body: list, given: list[Node], taken: LLVMValue, olds: list[LLVMValue]) -> list[LLVMValue]:
+        def run(
+            body: list, given: list[Node], taken: LLVMValue, olds: list[LLVMValue]
+        ) -> list[LLVMValue]:
             self._block(body)
             merged = []
             for result, old in zip(results, olds, strict=True):

@@ -54,7 +54,9 @@ class Writer(Instructions):
             self.lines[top:] = [line for _, line in sorted(placed, key=lambda each: each[0])]
 
     def repeat(
-        self, first: list[LLVMValue], body: Callable[[list[LLVMValue]], tuple[LLVMValue, list[LLVMValue]]]
+        self,
+        first: list[LLVMValue],
+        body: Callable[[list[LLVMValue]], tuple[LLVMValue, list[LLVMValue]]],
     ) -> list[LLVMValue]:
         """Write a do-while loop. `body` returns whether to go on, and the next values."""
         before, inside, after = self.block, self.name("loop"), self.name("after")

@@ -81,9 +81,8 @@ def _fourier(x: Array, *, fft_type: Any, fft_lengths: tuple[int, ...]) -> Array:
     units, transform = np.eye(x.shape[-1]), partial(getattr(np.fft, name), n=length)
     if name != "irfft":
         return x @ transform(units).astype(dtype)
-    return x.real @ transform(units).astype(x.real.dtype) + x.imag @ transform(1j * units).astype(
-        x.real.dtype
-    )
+    real = np.finfo(x.dtype).dtype
+    return x.real @ transform(units).astype(real) + x.imag @ transform(1j * units).astype(real)
 
 
 def _rule(function: Callable, call: Application, *operands: Value) -> list[Value]:

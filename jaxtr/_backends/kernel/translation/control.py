@@ -24,8 +24,8 @@ from jaxtr._backends.loop import Batch, unpacked
 from jaxtr._backends.xla import routes
 from jaxtr._tracing import bodies, kinds, survey
 
-# A loop of a few iterations is unrolled, so that what depends on its counter folds, if its body has
-# no more equations than the first of these, and the copies have no more nodes than the second.
+# A loop of a few iterations is unrolled, so that what depends on its counter folds. Its body may
+# have up to `MAX_BODY` equations, and all the copies together up to `MAX_UNROLLED` nodes.
 MAX_BODY, MAX_UNROLLED = 100, 600
 
 Values = Sequence[Value]

@@ -14,8 +14,8 @@ from jaxtr._backends.kernel.translation.complexes import Complex
 from jaxtr._backends.kernel.translation.tensors import Tensor
 from jaxtr._backends.kernel.translation.values import (
     Application,
-    TensorPair,
     Rule,
+    TensorPair,
     Unsupported,
     Value,
     dtypes_of,
@@ -42,9 +42,7 @@ def mapped(function: Callable, call: Application, *operands: Value) -> list[Tens
 
 
 def _divide(a: Node, b: Node) -> Node:
-    if not a.is_float:
-        return b.equals(0).select(-1, a / _safe_divisor(a, b))
-    return a / b
+    return a / b if a.is_float else b.equals(0).select(-1, a / _safe_divisor(a, b))
 
 
 def _remainder(a: Node, b: Node) -> Node:
@@ -171,7 +169,7 @@ def _multiply(call: Application, a: Any, b: Any) -> Any:
     return a * b if call.params.get("out_dtype") is None else _convert(call, a) * _convert(call, b)
 
 
-# These serve complex numbers too.
+# These functions take real or complex scalars.
 _ALGEBRAIC: dict[str, Callable] = {
     "add": operator.add,
     "add_any": operator.add,
@@ -184,7 +182,7 @@ _ALGEBRAIC: dict[str, Callable] = {
     "square": lambda x: x * x,
     "sub": operator.sub,
 }
-# These are given the call first.
+# These functions need the equation's parameters, so their first argument is the `Application`.
 _PARAMETRIC: dict[str, Callable] = {
     "bitcast_convert_type": _bitcast,
     "convert_element_type": _convert,

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from jaxtr._backends.kernel.ir import algebra
-from jaxtr._backends.kernel.ir.graph import Offset, GuardedWrite
-from jaxtr._backends.kernel.ir.nodes import BOOL, INDEX, Node, Store
+from jaxtr._backends.kernel.ir.graph import GuardedWrite, Offset
+from jaxtr._backends.kernel.ir.nodes import INDEX, Node, Store
 from jaxtr._backends.kernel.translation import movement
 from jaxtr._backends.kernel.translation.tensors import (
     MAX_CELLS,
@@ -22,8 +22,8 @@ from jaxtr._backends.kernel.translation.tensors import (
 )
 from jaxtr._backends.kernel.translation.values import (
     Application,
-    TensorPair,
     Rule,
+    TensorPair,
     Unsupported,
     Value,
     constant,
@@ -45,14 +45,16 @@ def _starts(x: Tensor, shape: Sequence[int], starts: Sequence[Tensor]) -> list[O
     return [_clamped(start.cells[0], whole - part)[0] for start, whole, part in triples]
 
 
-def _written(x: Tensor, space: Space, writes: list[GuardedWrite], combine: str | None = None) -> Tensor:
+def _written(
+    x: Tensor, space: Space, writes: list[GuardedWrite], combine: str | None = None
+) -> Tensor:
     """`x`, after these writes at each iteration of the loops of `space`."""
     graph = x.graph
     known = all(offset.op == "const" for offset, _, _ in writes)
     if x.space.free or space.free or not (known or len(writes) * x.size <= MAX_CELLS):
         array = x.array()
         # An array that is one scalar throughout is filled anew, and not copied.
-        base = array.args[0] if array.op == "store" and len(array.args) == 1 else array
+        base = array.args[0] if array.is_fill else array
         array = graph.store(base, x.size, Store(space.indices, combine), writes)
         return Tensor.of_array(x.shape, array)
     cells = list(x.cells)
@@ -72,14 +74,13 @@ def _dynamic_update_slice(call: Application, x: Tensor, update: Tensor, *given: 
         return update if update.size else x
     graph, starts = call.graph, _starts(x, update.shape, given)
     corner = offset_of(graph, x.shape, starts)
-    writes = [
-        (
-            graph.offset(graph.affine(0, [(1, corner), (1, offset_of(graph, x.shape, p))])),
-            cell,
-            graph.true,
-        )
-        for p, cell in zip(update.space.positions, update.cells, strict=True)
-    ]
+
+    def target(position: Position) -> Node:
+        within = offset_of(graph, x.shape, position)
+        return graph.offset(graph.affine(0, [(1, corner), (1, within)]))
+
+    pairs = zip(update.space.positions, update.cells, strict=True)
+    writes = [(target(position), cell, graph.true) for position, cell in pairs]
     return _written(x, update.space, writes)
 
 
@@ -139,8 +140,8 @@ def _scatter(combine: str | None) -> Rule:
         graph, space, writes = call.graph, updates.space, []
         windows = _Windows(x, indices, updates.shape, call.params["dimension_numbers"])
         merge = "add" if combine == "sub" else combine
-        if x.dtype == BOOL and merge is not None:
-            merge = "or" if merge in ("add", "max") else "and"
+        if merge is not None:
+            merge = algebra.for_dtype(merge, x.dtype)
         for position, cell in zip(space.positions, updates.cells, strict=True):
             place, inside = windows.locate(position, space.free)
             guard = graph.true if call.params["mode"].name == "CLIP" else inside

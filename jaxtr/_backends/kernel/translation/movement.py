@@ -119,7 +119,8 @@ def padded(x: Tensor, fill: Node, config: Sequence[Sequence[int]]) -> Tensor:
 
         return Tensor.of_array(whole, placed(fill, whole, x, target))
 
-    # Along a loop there is one entry at most, as in the gradient of `x[k]`, so a test will do.
+    # Each padded axis that is looped holds one entry of `x`, as in the gradient of `x[k]`. So a
+    # comparison with the index will do, and no array is needed.
     def entry(position: Position, loops: int) -> Node:
         inside, source = graph.true, list(position)
         for axis in changed:

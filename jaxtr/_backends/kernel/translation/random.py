@@ -11,7 +11,13 @@ from jaxtr._backends.kernel.ir.nodes import Node
 from jaxtr._backends.kernel.translation import elementwise, movement
 from jaxtr._backends.kernel.translation.complexes import Complex
 from jaxtr._backends.kernel.translation.tensors import Tensor, offset_of
-from jaxtr._backends.kernel.translation.values import Application, TensorPair, Rule, Unsupported, Value
+from jaxtr._backends.kernel.translation.values import (
+    Application,
+    Rule,
+    TensorPair,
+    Unsupported,
+    Value,
+)
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = 0x1BD11BDA

@@ -20,8 +20,8 @@ from jaxtr._backends.kernel.translation.tensors import (
 )
 from jaxtr._backends.kernel.translation.values import (
     Application,
-    TensorPair,
     Rule,
+    TensorPair,
     Unsupported,
     Value,
     part_by_part,
@@ -48,8 +48,7 @@ def reduced(
     `looped` says which of those axes are loops. `like` gives only the graph and the dtype.
     """
     graph, dtype = like.graph, like.dtype
-    if dtype == BOOL:
-        combine = {"add": "or", "max": "or", "mul": "and", "min": "and"}.get(combine, combine)
+    combine = algebra.for_dtype(combine, dtype)
     kept = [axis for axis in range(len(shape)) if axis not in axes]
     result = tuple(shape[axis] for axis in kept)
     start = graph.const(algebra.identity(combine, dtype), dtype)
@@ -176,8 +175,8 @@ def _dot_general(call: Application, left: Value, right: Value) -> Value:
     products = [[_product(call, a, b) for b in parts(right)] for a in parts(left)]
     if isinstance(left, TensorPair) and isinstance(right, TensorPair):
         (both_real, first), (second, both_imaginary) = products
-        real = elementwise.mapped(lambda a, b: a - b, call, both_real, both_imaginary)
-        return TensorPair(*real, *elementwise.mapped(lambda a, b: a + b, call, first, second))
+        real = elementwise.mapped(operator.sub, call, both_real, both_imaginary)
+        return TensorPair(*real, *elementwise.mapped(operator.add, call, first, second))
     flat = [each for row in products for each in row]
     return flat[0] if len(flat) == 1 else TensorPair(*flat)
 

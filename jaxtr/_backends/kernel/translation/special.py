@@ -81,17 +81,13 @@ def digamma(x: Node) -> Node:
 
 def _hurwitz(s: Node, q: Node, inverse_power: Callable[[Node], Node]) -> Node:
     """`Σ (q + k)⁻ˢ`, by the Euler–Maclaurin formula, given `x ↦ x⁻ˢ`."""
-    total, z = (
-        sum((inverse_power(q + k) for k in range(1, 2 * SHIFT)), inverse_power(q)),
-        q + 2 * SHIFT,
-    )
+    total = sum((inverse_power(q + k) for k in range(1, 2 * SHIFT)), inverse_power(q))
+    z = q + 2 * SHIFT
     inverse = 1 / z
     tail, factor = z / (s - 1) + 0.5, s * inverse
     for n, b in _bernoulli():
-        tail, factor = (
-            tail + b / math.factorial(n) * factor,
-            factor * ((s + (n - 1)) * (s + n)) * (inverse * inverse),
-        )
+        tail = tail + b / math.factorial(n) * factor
+        factor = factor * ((s + (n - 1)) * (s + n)) * (inverse * inverse)
     return total + inverse_power(z) * tail
 
 

@@ -19,7 +19,7 @@ from jaxtr._backends.kernel.ir.nodes import Node, Store
 
 # The longest axis that is unrolled, and the most cells in one tensor.
 SHORT, MAX_CELLS = 8, 36
-# A cell of no more weight is computed anew wherever it is used: a load, or a mask of indices.
+# A cell of at most this weight, such as a load or a mask of indices, is recomputed at each use.
 CHEAP = 4
 
 Shape = tuple[int, ...]

@@ -114,7 +114,7 @@ def constant(graph: Graph, value: Any, dtype: Any) -> Value:
 
 
 def part_by_part(rule: Rule) -> Rule:
-    """Extend a rule to `TensorPair`s by applying it to each part, as suits one that moves or adds."""
+    """Extend a rule that is linear, such as one that only moves entries, to `TensorPair`s."""
 
     def extended(call: Application, *operands: Value) -> Any:
         if not any(isinstance(each, TensorPair) for each in operands):
@@ -123,6 +123,10 @@ def part_by_part(rule: Rule) -> Rule:
             rule(call, *(each[part] if isinstance(each, TensorPair) else each for each in operands))
             for part in range(2)
         )
-        return list(map(TensorPair, first, second)) if isinstance(first, list) else TensorPair(first, second)
+        return (
+            list(map(TensorPair, first, second))
+            if isinstance(first, list)
+            else TensorPair(first, second)
+        )
 
     return extended

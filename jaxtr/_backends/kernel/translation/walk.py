@@ -31,7 +31,7 @@ from jaxtr._xla import marks
 # A longer graph would take minutes to compile, and its spilled registers could fill a stack.
 MAX_NODES = 400_000
 
-# These speak to JAX's transformations or to XLA's optimiser, and leave their operands as they are.
+# These primitives only guide JAX's transformations or XLA's optimiser, and return their operands.
 _IDENTITIES = """copy device_put name optimization_barrier pvary random_clone reshard
     sharding_constraint stop_gradient""".split()  # noqa: SIM905
 _FAMILIES = composites, control, elementwise, factorisations, indexing, movement, random, reductions
