@@ -13,7 +13,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtr._api.options import MethodLike, check, find_method
-from jaxtr._api.solve import Plan, run
+from jaxtr._api.plan import Plan
+from jaxtr._api.solve import run
 from jaxtr._calls.call import Reading
 from jaxtr._calls.reading import read
 from jaxtr._driver.schedule import Schedule

@@ -12,7 +12,8 @@ from jax import Array
 from jaxtr._api.fields import Fields
 from jaxtr._api.messages import has_eq_or_ineq
 from jaxtr._api.options import check
-from jaxtr._api.solve import Plan, run
+from jaxtr._api.plan import Plan
+from jaxtr._api.solve import run
 from jaxtr._backends.batching import compiled_apart
 from jaxtr._calls.reading import read
 from jaxtr._inputs.layout import Layout

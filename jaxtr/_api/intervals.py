@@ -11,8 +11,9 @@ import scipy
 from jax import Array
 
 from jaxtr._api.options import check
+from jaxtr._api.plan import Plan
 from jaxtr._api.result import Result
-from jaxtr._api.solve import Plan, run
+from jaxtr._api.solve import run
 from jaxtr._calls.reading import read
 from jaxtr._calls.sparsity import with_structure
 from jaxtr._driver.state import Outcome

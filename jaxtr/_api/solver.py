@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxtr._api.options import check
+from jaxtr._api.plan import Plan
 from jaxtr._api.result import Result
-from jaxtr._api.solve import Plan, in_pytrees, launch, run
+from jaxtr._api.solve import in_pytrees, launch, run
 from jaxtr._calls.call import Call, Inputs, Reading
 from jaxtr._calls.digests import digest, identity
 from jaxtr._calls.options import Options
