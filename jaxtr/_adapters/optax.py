@@ -20,7 +20,7 @@ from jaxtr._calls.reading import read
 from jaxtr._driver.schedule import Schedule
 from jaxtr._driver.stage import Stage
 from jaxtr._driver.state import Outcome, State
-from jaxtr._inputs.leaves import is_variable
+from jaxtr._inputs.leaves import is_variable, strongly_typed
 from jaxtr._linalg.vectors import dot
 from jaxtr._problem.rounding import too_close_to_tell
 from jaxtr._records.status import Status
@@ -170,8 +170,7 @@ def _schedule(plan: Plan, method: Method) -> Schedule:
 
 
 def _leaves(state: State) -> list[Array]:
-    # A weak type that an update made strong would have the next one compiled again.
-    return [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in jax.tree.leaves(state)]
+    return strongly_typed(jax.tree.leaves(state))
 
 
 def _init(plan: Plan) -> TrustRegionState:

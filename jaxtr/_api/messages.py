@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtr._api.fields import Fields
 from jaxtr._driver.stage import PRODUCTS_PER_STEP
-from jaxtr._inputs.leaves import is_array
+from jaxtr._inputs.leaves import is_variable
 from jaxtr._records.backend import Backend
 from jaxtr._records.findings import Obstacle, Reason
 from jaxtr._records.status import Status
@@ -223,7 +223,7 @@ def _blame(result: Fields) -> str:
 
 def _non_finite_entry(tree: Any) -> str | None:
     for path, leaf in jax.tree.leaves_with_path(tree):
-        if is_array(leaf) and jax.dtypes.issubdtype(leaf.dtype, np.inexact):
+        if is_variable(leaf):
             values = np.asarray(leaf)
             for index in np.argwhere(~np.isfinite(values))[:1].tolist():
                 place = jax.tree_util.keystr(path) + (str(index) if index else "")

@@ -1,5 +1,6 @@
 """A result in print."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -98,12 +99,18 @@ def _variable_rows(result: Fields) -> dict[str, str]:
     return rows | ({"correlated": "\n".join(strong)} if strong else {})
 
 
-def _single_rows(result: Fields) -> dict[str, str]:
-    rows = {"fun": f"{result.fun:.9g}", "optimality": f"{result.optimality:.3g}"}
+def _measure_rows(result: Fields, show: Callable[[Any, int], str]) -> dict[str, str]:
+    """The rows for the value, the optimality and the violation, each by `show(array, digits)`."""
     if result._seeks_root:
-        rows = {"violation": f"{result.violation:.3g}"}
-    elif is_constrained(result):
-        rows["violation"] = f"{result.violation:.3g}"
+        return {"violation": show(result.violation, 3)}
+    rows = {"fun": show(result.fun, 9), "optimality": show(result.optimality, 3)}
+    if is_constrained(result):
+        rows["violation"] = show(result.violation, 3)
+    return rows
+
+
+def _single_rows(result: Fields) -> dict[str, str]:
+    rows = _measure_rows(result, lambda value, digits: f"{value:.{digits}g}")
     rows["work"] = (
         f"{result.nit} steps ({result.naccept} accepted), {result.nfev} values, "
         f"{result.njev} gradients, {result.nhev} Hessian products"
@@ -121,14 +128,8 @@ def spread(array: Any, digits: int) -> str:
 
 
 def _batch_rows(result: Fields) -> dict[str, str]:
-    rows = {"fun": spread(result.fun, 9), "optimality": spread(result.optimality, 3)}
-    if result._seeks_root:
-        rows = {"violation": spread(result.violation, 3)}
-    elif is_constrained(result):
-        rows["violation"] = spread(result.violation, 3)
-    return (
-        rows | {"steps": spread(result.nit, 9)} | _tally_row("curvature", result._algebra, ALGEBRAS)
-    )
+    rows = _measure_rows(result, spread) | {"steps": spread(result.nit, 9)}
+    return rows | _tally_row("curvature", result._algebra, ALGEBRAS)
 
 
 def at_lowest(result: Fields) -> np.ndarray:

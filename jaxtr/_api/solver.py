@@ -21,7 +21,7 @@ from jaxtr._calls.reading import read
 from jaxtr._calls.sparsity import with_same_structure, with_structure
 from jaxtr._driver.schedule import Schedule
 from jaxtr._driver.state import Outcome, State
-from jaxtr._inputs.leaves import Split, split
+from jaxtr._inputs.leaves import Split, split, strongly_typed
 from jaxtr._records.status import Status
 from jaxtr._termination.certificate import Certificate
 from jaxtr._tracing.parameters import contents
@@ -189,8 +189,7 @@ def _settle(plan: Plan, schedule: Schedule, paused: _Paused) -> tuple[_Paused, R
         ended = (paused.stage == stage) & ~paused.states[stage].outcome.iterating
         paused = _only_if(ended, partial(_hand_over, schedule, stage), paused)
     without_aux = replace(plan, options=replace(plan.options, has_aux=False))
-    # A weak type that a step made strong would have the next step compiled again.
-    paused = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), paused)
+    paused = strongly_typed(paused)
     return paused, without_aux.result(paused.outcome)
 
 

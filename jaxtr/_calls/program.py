@@ -105,7 +105,7 @@ class Program:
     def problem(self, operands: Operands) -> Problem:
         """Bind the operands. This is the one place where the caller's units are removed."""
         units, bounds, dtype = operands.units, operands.box, operands.start.dtype
-        floor, per_root = operands.floor, reciprocal(units.root)
+        captured, floor, per_root = operands.captured, operands.floor, reciprocal(units.root)
         weight = per_root if self.least_squares else per_root * per_root
 
         def derivable(function: Function, mode: differentiability.Mode) -> Function:
@@ -134,11 +134,7 @@ class Program:
             data = Data(batching, of_rows, self.batches.has_single_rows, operands.first_rows)
             output = partial(whole_output, data, squares=self.least_squares)
             cost *= batching.rows / batching.size
-        start, captured, warm = (
-            operands.start * reciprocal(units.x),
-            operands.captured,
-            operands.warm_start,
-        )
+        start, warm = operands.start * reciprocal(units.x), operands.warm_start
         if bounds is not None:
             start = jnp.clip(start, *bounds)
         if warm is not None:
@@ -146,19 +142,18 @@ class Program:
             warm = WarmStart(
                 warm.multipliers * (rows * per_root) * per_root, warm.barrier * per_root * per_root
             )
-        smooth, l1 = (lambda x: half_squares(output(x))) if self.least_squares else output, None
+        smooth = (lambda x: half_squares(output(x))) if self.least_squares else output
+        l1 = unbounded = None
         if "l1" in captured:
             l1 = captured["l1"][0] * (per_root * units.x) * per_root
-        everywhere = (
-            None if l1 is None else (jnp.full_like(l1, -jnp.inf), jnp.full_like(l1, jnp.inf))
-        )
+            unbounded = jnp.full_like(l1, -jnp.inf), jnp.full_like(l1, jnp.inf)
         return Problem(
             value=with_l1(smooth, l1),
             start=start,
             eps=self.eps,
             gtol=operands.gtol,
             residuals=output if self.least_squares else None,
-            bounds=bounds or everywhere,
+            bounds=bounds or unbounded,
             eq=constraint("eq", units.eq),
             ineq=constraint("ineq", units.ineq),
             precondition=precondition if "preconditioner" in self.functions else None,

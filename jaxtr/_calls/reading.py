@@ -38,22 +38,29 @@ def read(call: Call, options: Options) -> Reading:
     warm = warm and warm._replace(multipliers=list(map(jax.tree.leaves, warm.multipliers)))
     fixed = _fixed(call, kinds)
     l1 = None if call.l1 is None else prefixes.for_each_leaf(call.l1, call.x0, 0.0, "l1")
-    limits = (
-        *(bounds, x_scale, call.gtol, call.max_steps, call.f_scale),
-        *(warm, fixed, call.first_rows, l1),
-    )
+    settings: dict[str, Any] = {
+        "bounds": bounds,
+        "x_scale": x_scale,
+        "gtol": call.gtol,
+        "max_steps": call.max_steps,
+        "f_scale": call.f_scale,
+        "warm_start": warm,
+        "fixed": fixed,
+        "first_rows": call.first_rows,
+        "l1": l1,
+    }
 
     batching = None if call.data is None else Batching.of(call.data, call.batch_size)
     tracer = _Tracer(call, options, start, args, batching, {"x": start.emptied()})
     # Inside `shard_map` the iterates differ between devices wherever anything they depend on does.
-    x = _as_iterates(start.arrays, varying_axes((start.arrays, limits)))
+    x = _as_iterates(start.arrays, varying_axes((start.arrays, settings)))
     functions, batches = tracer.trace_all(x)
     if axes := _further_axes(functions, batches, x, args.arrays):
         x = _as_iterates(x, axes)
         functions, batches = tracer.trace_all(x)
     if Kind.STATISTIC in kinds:
         _warn_of_unused_statistics(functions["fun"], kinds, first=int(batching is not None))
-    inputs = jax.tree.map(copied, Inputs(functions, x, args.arrays, *limits, batches))
+    inputs = jax.tree.map(copied, Inputs(functions, x, args.arrays, batches=batches, **settings))
     return Reading(call, options, inputs, tracer.trees)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtr._inputs.leaves import is_array, is_traced, is_variable
+from jaxtr._inputs.leaves import arrays_with_paths, is_traced, is_variable
 from jaxtr._inputs.prefixes import for_each_side
 from jaxtr._inputs.starts import numbers_as_arrays
 from jaxtr._inputs.warn import warn
@@ -79,7 +79,7 @@ def _interval(low: Any, high: Any) -> list[float]:
 
 
 def _check_order(sides: tuple[Any, Any], x0: Any, hint: str) -> None:
-    arrays = [pair for pair in jax.tree.leaves_with_path(x0) if is_array(pair[1])]
+    arrays = arrays_with_paths(x0)
     for (path, leaf), *limits in zip(arrays, *for_each_side(sides, x0), strict=True):
         if not is_variable(leaf) or np.all(_in_order(*map(np.asarray, limits))):
             continue

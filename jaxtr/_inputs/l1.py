@@ -5,17 +5,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtr._inputs.leaves import is_array, is_traced
+from jaxtr._inputs.leaves import arrays_with_paths, is_traced
 from jaxtr._inputs.prefixes import for_each_leaf
 from jaxtr._inputs.starts import numbers_as_arrays
 
 
 def check_weights(l1: Any, x0: Any) -> Any:
     """`l1`, with arrays for its numbers. Raise unless those that are known make sense."""
-    arrays = [pair for pair in jax.tree.leaves_with_path(x0) if is_array(pair[1])]
     with jax.ensure_compile_time_eval():
         spread = for_each_leaf(l1, x0, 0.0, "l1")
-    for (path, leaf), weights in zip(arrays, spread, strict=True):
+    for (path, leaf), weights in zip(arrays_with_paths(x0), spread, strict=True):
         if weights is None:
             continue
         place = "x0" + jax.tree_util.keystr(path)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 # The values that mean the same in every process, and that JSON can hold.
@@ -22,6 +23,19 @@ def is_array(leaf: Any) -> bool:
 def is_variable(leaf: Any) -> bool:
     """Whether a leaf of `x0` is optimised."""
     return is_array(leaf) and jax.dtypes.issubdtype(leaf.dtype, np.inexact)
+
+
+def arrays_with_paths(tree: Any) -> list[tuple[tuple, Any]]:
+    """The path and the leaf for each array of a pytree."""
+    return [(path, leaf) for path, leaf in jax.tree.leaves_with_path(tree) if is_array(leaf)]
+
+
+def strongly_typed(tree: Any) -> Any:
+    """A pytree of arrays without weak types, for a state that is passed from call to call.
+
+    A weak type that one call made strong would have the next call compiled again.
+    """
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
 
 
 def is_traced(tree: Any) -> bool:
