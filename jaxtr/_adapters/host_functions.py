@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxtr._adapters.slopes import Bounds, CrossSection, Vector
+from jaxtr._adapters.differences import Bounds, LineRestriction, Vector
 
 # How far from the start to look for a value that shows all of its digits.
-GLANCE = np.pi / 1000
+PROBE_DISTANCE = np.pi / 1000
 
 
 class Counted:
@@ -26,10 +26,10 @@ class Counted:
         key = b"".join(vector.tobytes() for vector in (x, *vectors))
         if self._last is None or self._last[0] != key:
             # The function may write to its input.
-            self._last = key, self.afresh(x.copy(), *vectors)
+            self._last = key, self.uncached(x.copy(), *vectors)
         return self._last[1]
 
-    def afresh(self, *vectors: Any) -> Any:
+    def uncached(self, *vectors: Any) -> Any:
         """Call the function, on tracers too."""
         self.calls += 1
         return self._function(*vectors, *self._args)
@@ -70,9 +70,9 @@ class HostFunction:
             matrix = self._product(x, *directions)
         else:
             *inner, last = directions
-            ray = CrossSection(lambda x: self.derivative(x, *inner), x, last, self._bounds)
+            line = LineRestriction(lambda x: self.derivative(x, *inner), x, last, self._bounds)
             # A longer step, since the Jacobian may itself come from differences.
-            matrix = ray.slope(self._eps ** (1 / 4))
+            matrix = line.slope(self._eps ** (1 / 4))
         transposed = min(self.size, x.size) > 1 and np.shape(matrix)[1:] not in ((), (x.size,))
         if transposed or np.size(matrix) != self.size * x.size:
             raise ValueError(
@@ -94,7 +94,7 @@ class HostFunction:
             lower, upper = self._bounds
             sign = np.where(upper - start >= start - lower, 1, -1)
             uneven = np.sqrt(np.linspace(1, 2, start.size)) * np.maximum(np.abs(start), 1)
-            near = self.value(np.clip(start + sign * GLANCE * uneven, lower, upper))
+            near = self.value(np.clip(start + sign * PROBE_DISTANCE * uneven, lower, upper))
             if _fits_float32(near) and np.any(near != here):
                 return np.dtype(np.float32)
         return np.dtype(float)
@@ -106,7 +106,7 @@ class HostFunction:
         shape = () if self.size == 1 else (self.size,)
 
         def function(x: Any) -> jax.Array:
-            return jnp.asarray(self.function.afresh(x)).reshape(shape)
+            return jnp.asarray(self.function.uncached(x)).reshape(shape)
 
         # Compiling it would freeze globals that SciPy's users are free to change between solves.
         jacobian = Counted((jax.grad if self.size == 1 else jax.jacrev)(function))
@@ -120,11 +120,11 @@ class HostFunction:
 
     def _differences(self, x: Vector) -> np.ndarray:
         eps, axes = self._eps, (np.eye(1, x.size, index)[0] for index in range(x.size))
-        rays = (CrossSection(self.value, x, axis, self._bounds) for axis in axes)
+        lines = (LineRestriction(self.value, x, axis, self._bounds) for axis in axes)
         if not self._widens:
-            return np.stack([ray.slope(eps ** (1 / 3)) for ray in rays], axis=1)
+            return np.stack([line.slope(eps ** (1 / 3)) for line in lines], axis=1)
         value = self.value(x)
-        return np.stack([ray.resolved_slope(eps ** (1 / 3), value, eps) for ray in rays], axis=1)
+        return np.stack([line.resolved_slope(eps ** (1 / 3), value, eps) for line in lines], axis=1)
 
 
 def _fits_float32(values: Vector) -> bool:

@@ -114,8 +114,8 @@ def as_optax(
 
         reading = read(*check(objective, params, (_keywords_for(value_fn, extra),), **options))
         tree = reading.trees["x"]
-        slopes = [leaf if is_variable(leaf) else None for leaf in tree.arrays_of(grad)]
-        given = None if _may_be_coarse(reading) else (jnp.asarray(value), slopes)
+        gradients = [leaf if is_variable(leaf) else None for leaf in tree.arrays_of(grad)]
+        given = None if _may_use_low_precision(reading) else (jnp.asarray(value), gradients)
         step, state = run(_update, reading, state._replace(grad=None), given)
         return tree.filled(step, others=False), _with_pytree(state, reading)
 
@@ -126,7 +126,7 @@ def _placeholder(params: Any) -> Array:
     return jnp.zeros(())
 
 
-def _may_be_coarse(reading: Reading) -> bool:
+def _may_use_low_precision(reading: Reading) -> bool:
     """Whether the caller's products may keep fewer digits than the solver's, as TF32 does."""
     on_cpu = platform_in_use(reading.inputs.x0) == "cpu"
     precision = jax.default_matmul_precision.value or ("highest" if on_cpu else "default")

@@ -93,7 +93,7 @@ class _ScipyMethod:
                 kind: BridgedFunction(kind, (each.size,), order) for kind, each in rows.items()
             }
             bridged["fun"] = BridgedFunction("fun", (), order, objective.dtype)
-            job = _Job.of(
+            job = _BridgedSolve.of(
                 {**bridged, "method": self.method},
                 start,
                 bounds=None if bounds is None else box,
@@ -132,7 +132,7 @@ def _curvature(hess: Any, hessp: Any, args: tuple) -> tuple[Counted | None, Call
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Job:
+class _BridgedSolve:
     """A solve of bridged functions. They never change, so `jit` need not read them again."""
 
     fixed: tuple[tuple[str, Any], ...] = field(metadata={"static": True})
@@ -140,7 +140,7 @@ class _Job:
     limits: dict[str, Any]
 
     @classmethod
-    def of(cls, fixed: dict[str, Any], start: np.ndarray, **limits: Any) -> "_Job":
+    def of(cls, fixed: dict[str, Any], start: np.ndarray, **limits: Any) -> "_BridgedSolve":
         # Traced values cannot be checked.
         call, _ = check(x0=start, **fixed, **limits)
         return cls(tuple(fixed.items()), start, {name: getattr(call, name) for name in limits})
@@ -156,7 +156,7 @@ class _Job:
         return state, solver.result(state)
 
 
-def _solve(job: _Job, channel: Channel, callback: Callable | None) -> "OptimizeResult":
+def _solve(job: _BridgedSolve, channel: Channel, callback: Callable | None) -> "OptimizeResult":
     if callback is None:
         return _final(job.solve(channel.ticket))
     # Stepping from Python keeps the callback in the caller's thread, and so in 64-bit mode.

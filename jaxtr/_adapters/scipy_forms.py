@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+from jaxtr._adapters.differences import Bounds, Vector
 from jaxtr._adapters.host_functions import Counted, HostFunction
-from jaxtr._adapters.slopes import Bounds, Vector
 
 
 def read_bounds(bounds: Any, size: int) -> Bounds:
@@ -33,7 +33,7 @@ def read_bounds(bounds: Any, size: int) -> Bounds:
     return lower, upper
 
 
-class _Rows(NamedTuple):
+class _ConstraintRows(NamedTuple):
     """`sign (function(x) − level)`, in the chosen rows."""
 
     function: HostFunction
@@ -46,7 +46,7 @@ class _Rows(NamedTuple):
 class Stacked:
     """Rows of several constraints as one function, with the methods of `HostFunction`."""
 
-    parts: list[_Rows]
+    parts: list[_ConstraintRows]
 
     @property
     def size(self) -> int:
@@ -66,16 +66,16 @@ class Stacked:
 def read_constraints(constraints: Any, start: Vector, bounds: Bounds) -> dict[str, Stacked]:
     """`eq` and `ineq`, if any, from one of SciPy's constraints or a sequence of them."""
     single = dict | scipy.optimize.LinearConstraint | scipy.optimize.NonlinearConstraint
-    rows: dict[str, list[_Rows]] = {"eq": [], "ineq": []}
+    rows: dict[str, list[_ConstraintRows]] = {"eq": [], "ineq": []}
     for constraint in [constraints] if isinstance(constraints, single) else constraints:
         fun, jac, args, *levels = _read_constraint(constraint)
         function = HostFunction(Counted(fun, args), start, bounds, given(jac, args))
         lower, upper = (np.broadcast_to(np.ravel(level), function.size) for level in levels)
         equal = lower == upper
         for kind, part in (
-            ("eq", _Rows(function, equal, lower, 1)),
-            ("ineq", _Rows(function, ~equal & (lower > -np.inf), lower, 1)),
-            ("ineq", _Rows(function, ~equal & (upper < np.inf), upper, -1)),
+            ("eq", _ConstraintRows(function, equal, lower, 1)),
+            ("ineq", _ConstraintRows(function, ~equal & (lower > -np.inf), lower, 1)),
+            ("ineq", _ConstraintRows(function, ~equal & (upper < np.inf), upper, -1)),
         ):
             if part.chosen.any():
                 rows[kind].append(part)

@@ -72,10 +72,10 @@ def _estimate(plan: Plan, free: Array, loss: str, f_scale: Array | None) -> Esti
 
 
 def _after_fit(
-    plan: Plan, forces: list, loss: str, f_scale: Array | None, roles: Array | None
+    plan: Plan, bound_multipliers: list, loss: str, f_scale: Array | None, roles: Array | None
 ) -> Array:
     # An old checkpoint has no roles, and shows a bound only by its multiplier.
-    lower, upper = (Layout(side).flatten(side) for side in forces)
+    lower, upper = (Layout(side).flatten(side) for side in bound_multipliers)
     free = (lower == 0) & (upper == 0)
     if roles is not None:
         free &= (roles != Role.FIXED.value) & (roles != Role.ON_BOUND.value)

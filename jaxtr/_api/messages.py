@@ -45,7 +45,7 @@ def value_errors(result: Fields) -> np.ndarray:
 def explain(result: Fields) -> str:
     """How a single solve ended, and what to try."""
     steps = f"{result.nit} step{'' if result.nit == 1 else 's'}"
-    if result._seeks_root and (words := _of_root(result, steps)):
+    if result._seeks_root and (words := _explain_root(result, steps)):
         return words
     measures = f"optimality {result.optimality:.3g}"
     if is_constrained(result):
@@ -90,7 +90,7 @@ def explain(result: Fields) -> str:
                 "result.x, give a looser gtol, or give x_scale if the variables differ in size."
             )
         case Status.STALLED:
-            return f"Stalled after {steps} with {short}. {_stall(result, evidence, bool(noisy))}"
+            return f"Stalled after {steps} with {short}. {_stall_advice(result, evidence, bool(noisy))}"
         case Status.UNBOUNDED:
             return (
                 f"The objective seems unbounded below: it fell to {result.fun:.3g} in {steps}, "
@@ -103,10 +103,10 @@ def explain(result: Fields) -> str:
                 "lower ≤ upper), or start from another point."
             )
         case Status.NON_FINITE:
-            return _blame(result)
+            return _explain_non_finite(result)
 
 
-def _of_root(result: Fields, steps: str) -> str | None:
+def _explain_root(result: Fields, steps: str) -> str | None:
     """The same for the endings that differ in the search for a root."""
     dtype, evidence = result.fun.dtype, _Evidence.of(result)
     largest = f"the largest residual is {result.violation:.3g}"
@@ -127,7 +127,7 @@ def _of_root(result: Fields, steps: str) -> str | None:
                 "multistart(..., root=True)."
             )
         case Status.STALLED:
-            return f"Stalled after {steps}: {short}. {_stall_of_root(result, evidence)}"
+            return f"Stalled after {steps}: {short}. {_root_stall_advice(result, evidence)}"
         case Status.NON_FINITE if not _non_finite_entry(result.x) and not np.isfinite(result.fun):
             return (
                 "fun is not finite at x0. Start inside its domain, keep to it with bounds, and "
@@ -136,7 +136,7 @@ def _of_root(result: Fields, steps: str) -> str | None:
     return None
 
 
-def _stall_of_root(result: Fields, evidence: _Evidence) -> str:
+def _root_stall_advice(result: Fields, evidence: _Evidence) -> str:
     wider = "" if result.fun.dtype == np.float64 else ", or use float64"
     match evidence.obstacle:
         case Obstacle.NONE:
@@ -144,14 +144,14 @@ def _stall_of_root(result: Fields, evidence: _Evidence) -> str:
         case Obstacle.KINK:
             return "fun has a kink or a jump here, and may have no root."
         case Obstacle.WRONG_GRADIENT | Obstacle.NOT_FINITE:
-            return _stall(result, evidence, noisy=False)
+            return _stall_advice(result, evidence, noisy=False)
     return (
         "fun may only tend to a limit as x grows. If not, try another start, scale the equations "
         f"to like sizes, give a tol if x is good enough{wider}."
     )
 
 
-def _stall(result: Fields, evidence: _Evidence, noisy: bool) -> str:
+def _stall_advice(result: Fields, evidence: _Evidence, noisy: bool) -> str:
     """What was seen where a run stalled, and what to try."""
     dtype = result.fun.dtype
     wider = "" if dtype == np.float64 else " or use float64"
@@ -200,7 +200,7 @@ def _stall(result: Fields, evidence: _Evidence, noisy: bool) -> str:
     return f"{seen} x is the best point seen. If it is good enough, {remedy}."
 
 
-def _blame(result: Fields) -> str:
+def _explain_non_finite(result: Fields) -> str:
     """Name the first thing that is not finite, since the later ones follow from it."""
     if fault := _non_finite_entry(result.x):
         return f"x0 holds {fault}. Give a finite start."

@@ -103,8 +103,13 @@ def check(
         np.all(np.isfinite(leaf) & (np.asarray(leaf) > 0)) for leaf in jax.tree.leaves(x_scale)
     ):
         raise ValueError("x_scale must be positive and finite: the typical size of each variable.")
-    sparsity, errors = _switch("sparsity", sparsity, "auto"), _switch("errors", errors, "absolute")
-    if (kernel := _switch("kernel", kernel, "auto")) is True and (callback is not None or progress):
+    sparsity, errors = (
+        _flag_or_word("sparsity", sparsity, "auto"),
+        _flag_or_word("errors", errors, "absolute"),
+    )
+    if (kernel := _flag_or_word("kernel", kernel, "auto")) is True and (
+        callback is not None or progress
+    ):
         raise ValueError(
             "kernel=True: the kernel cannot call Python, as callback and progress do at each step. "
             "Give kernel='auto', or record the steps with history=True."
@@ -138,7 +143,7 @@ def check(
         x_scale=numbers_as_arrays(x_scale, (int, float)),
         preconditioner=preconditioner,
         f_scale=None if loss is None else _tolerance("f_scale", f_scale, zero_allowed=False),
-        warm_start=_earlier(warm_start, constrained=eq is not None or ineq is not None),
+        warm_start=_warm_start(warm_start, constrained=eq is not None or ineq is not None),
         fixed=fixed,
         data=None if data is None else as_rows(data),
         batch_size=check_count("batch_size", batch_size, least=1),
@@ -162,13 +167,13 @@ def check(
     )
 
 
-def _switch(name: str, value: Any, word: str) -> bool | str:
+def _flag_or_word(name: str, value: Any, word: str) -> bool | str:
     if not isinstance(value, bool | np.bool_ | str) or value not in (word, True, False):
         raise ValueError(f"{name} must be {word!r}, True or False, not {value!r}.")
     return word if value == word else bool(value)
 
 
-def _earlier(result: Any, constrained: bool) -> WarmStart | None:
+def _warm_start(result: Any, constrained: bool) -> WarmStart | None:
     """What a result holds that a solve can start from. Without constraints, that is only `x`."""
     if result is None:
         return None

@@ -35,17 +35,17 @@ def run(action: Callable, reading: Reading, *extras: Any) -> Any:
 
 def launch(function: Callable, reading: Reading, *inputs: Any) -> Any:
     """`function(options, *inputs)`, compiled, with the reading's callback listening."""
-    return _attended(reading, lambda call: call(function, *inputs))
+    return _with_launcher(reading, lambda call: call(function, *inputs))
 
 
-def _attended(reading: Reading, work: Callable[[Callable], Any]) -> Any:
+def _with_launcher(reading: Reading, work: Callable[[Callable], Any]) -> Any:
     """`work(call)`, where each `call(function, *inputs)` is a launch, and one host hears all."""
 
     def call(options: Options, function: Callable, *inputs: Any) -> Any:
-        keepers = [name for name, draft in reading.drafts.items() if draft.holds_data]
+        retained = [name for name, draft in reading.drafts.items() if draft.holds_data]
         if options.callback is not None and is_transformed():
-            keepers.append("fun")
-        return compiled(function, options, *inputs, owners=list(map(reading.owner, keepers)))
+            retained.append("fun")
+        return compiled(function, options, *inputs, owners=list(map(reading.owner, retained)))
 
     return with_host(lambda o: work(partial(call, o)), reading.options, reading.trees["x"])
 
@@ -58,17 +58,17 @@ def planned(options: Options, action: Callable, inputs: Inputs, extras: tuple = 
 
 
 def solve(
-    options: Options, inputs: Inputs, stage: int | None, handed: Outcome | None
+    options: Options, inputs: Inputs, stage: int | None, previous: Outcome | None
 ) -> tuple[Result, Outcome | None]:
     """Run one stage, or all for `None`. Also return the outcome, if a later stage may need it."""
 
-    def action(plan: Plan, handed: Outcome | None) -> tuple[Result, Outcome | None]:
+    def action(plan: Plan, previous: Outcome | None) -> tuple[Result, Outcome | None]:
         if stage is None:
             return plan.result(differentiable(plan.solution, plan.program)(plan.operands)), None
-        outcome = run_stages(plan.schedule, [stage], Wishes.of(options), plan.operands, handed)
+        outcome = run_stages(plan.schedule, [stage], Wishes.of(options), plan.operands, previous)
         return plan.result(outcome), None if stage == len(plan.stages) - 1 else outcome
 
-    return planned(options, action, inputs, (handed,))
+    return planned(options, action, inputs, (previous,))
 
 
 def staged(
@@ -81,14 +81,14 @@ def staged(
 
     def work(call: Callable) -> Result:
         stages = [None] if is_transformed() else itertools.count()
-        handed = None
+        previous = None
         for stage in stages:
-            result, handed = call(function, *inputs, stage, handed)
-            if handed is None or Status.RUNNING.value not in fetch(handed.status):
+            result, previous = call(function, *inputs, stage, previous)
+            if previous is None or Status.RUNNING.value not in fetch(previous.status):
                 break
         return result
 
-    return _attended(reading, work)
+    return _with_launcher(reading, work)
 
 
 def solve_call(call: Call, options: Options) -> Result:

@@ -173,21 +173,21 @@ def _begin(plan: Plan, earlier: Outcome | None) -> tuple[_Paused, Result]:
         zeros_like(jax.eval_shape(partial(schedule.start, stage), outcome))
         for stage in range(1, len(schedule.stages))
     )
-    return _settle(plan, schedule, _Paused(jnp.int32(0), (state, *later), outcome))
+    return _finish_ended_stages(plan, schedule, _Paused(jnp.int32(0), (state, *later), outcome))
 
 
 def _resume(plan: Plan, paused: _Paused) -> tuple[_Paused, Result]:
     schedule = plan.schedule(plan.operands)
     for stage in range(len(schedule.stages)):
         paused = _only_if(paused.stage == stage, partial(_iterate, schedule, stage), paused)
-    return _settle(plan, schedule, paused)
+    return _finish_ended_stages(plan, schedule, paused)
 
 
-def _settle(plan: Plan, schedule: Schedule, paused: _Paused) -> tuple[_Paused, Result]:
+def _finish_ended_stages(plan: Plan, schedule: Schedule, paused: _Paused) -> tuple[_Paused, Result]:
     """Close each stage that has ended, and report."""
     for stage in range(len(schedule.stages)):
         ended = (paused.stage == stage) & ~paused.states[stage].outcome.iterating
-        paused = _only_if(ended, partial(_hand_over, schedule, stage), paused)
+        paused = _only_if(ended, partial(_next_stage, schedule, stage), paused)
     without_aux = replace(plan, options=replace(plan.options, has_aux=False))
     paused = strongly_typed(paused)
     return paused, without_aux.result(paused.outcome)
@@ -202,7 +202,7 @@ def _iterate(schedule: Schedule, stage: int, paused: _Paused) -> _Paused:
     return _Paused(paused.stage, _with_state(paused, stage, state), _so_far(state))
 
 
-def _hand_over(schedule: Schedule, stage: int, paused: _Paused) -> _Paused:
+def _next_stage(schedule: Schedule, stage: int, paused: _Paused) -> _Paused:
     outcome, stages = schedule.finish(stage, paused.states[stage]), len(schedule.stages)
     if stage + 1 == stages:
         return _Paused(paused.stage + 1, paused.states, outcome)

@@ -26,14 +26,14 @@ def run_stages(
     indices: Iterable[int],
     wishes: Wishes,
     operands: Operands,
-    handed: Outcome | None = None,
+    previous: Outcome | None = None,
 ) -> Outcome:
     """Run stages of `schedule(operands)`: several from the start, or one from an outcome."""
-    inputs, stages = jax.tree.leaves((handed, operands)), []
+    inputs, stages = jax.tree.leaves((previous, operands)), []
     for index in indices:
-        loop, tree = _traced(schedule, index, (handed, operands))
+        loop, tree = _traced(schedule, index, (previous, operands))
         stages.append(loop)
-        handed = jax.tree.unflatten(tree, loop.outputs)
+        previous = jax.tree.unflatten(tree, loop.outputs)
     unflatten = partial(jax.tree.unflatten, tree)
     run = scheduled(stages, wishes, lambda outputs: check_memory(unflatten(outputs).log))
     return unflatten(run(*inputs))
@@ -48,8 +48,10 @@ def _traced(
         return state.outcome.iterating, state
 
     def start(inputs: _Inputs) -> tuple[Array, State]:
-        handed, whole = inputs[0], schedule(inputs[1])
-        earlier = whole.first() if handed is None else handed._replace(backend=None, report=None)
+        previous, whole = inputs[0], schedule(inputs[1])
+        earlier = (
+            whole.first() if previous is None else previous._replace(backend=None, report=None)
+        )
         return flagged(whole.start(index, earlier))
 
     def iterate(inputs: _Inputs, state: State) -> tuple[Array, State]:

@@ -28,7 +28,7 @@ def names(result: Fields) -> list[str]:
         labels = node.names if type(node) is Labelled else None
         if not is_variable(leaf := node if labels is None else node.values):
             continue
-        stem = "".join(map(_step, path)).removeprefix(".")
+        stem = "".join(map(_path_entry, path)).removeprefix(".")
         stem = stem if stem[:1] not in ("", "[") else f"x{stem}"
         for half in (".real", ".imag") if leaf.dtype.kind == "c" else ("",):
             for index in np.ndindex(leaf.shape[batch:]):
@@ -37,7 +37,7 @@ def names(result: Fields) -> list[str]:
     return found
 
 
-def _step(entry: Any) -> str:
+def _path_entry(entry: Any) -> str:
     key = getattr(entry, "key", None)
     return f".{key}" if isinstance(key, str) else str(entry)
 

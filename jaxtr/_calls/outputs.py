@@ -54,7 +54,7 @@ def as_arrays(tree: Any) -> Any:
     return jax.tree.map(jnp.asarray, tree)
 
 
-def of_objective(output: Any, options: Options, batch: Any = None) -> tuple[list[Array], Any]:
+def objective_arrays(output: Any, options: Options, batch: Any = None) -> tuple[list[Array], Any]:
     """The arrays of the value or of the residuals, and the aux. `batch` is that of any `data`."""
     aux = None
     if options.has_aux:

@@ -18,7 +18,7 @@ from jaxtr._inputs.arrays import copied
 from jaxtr._inputs.batching import Batching
 from jaxtr._inputs.leaves import Split, is_variable, split
 from jaxtr._inputs.meshes import joining_the_mesh_of
-from jaxtr._inputs.models import Kind
+from jaxtr._inputs.models import LeafKind
 from jaxtr._inputs.starts import numbers_as_arrays
 from jaxtr._inputs.warn import warn
 from jaxtr._tracing import bodies, survey
@@ -51,21 +51,21 @@ def read(call: Call, options: Options) -> Reading:
     }
 
     batching = None if call.data is None else Batching.of(call.data, call.batch_size)
-    tracer = _Tracer(call, options, start, args, batching, {"x": start.emptied()})
+    caller = _CallerFunctions(call, options, start, args, batching, {"x": start.emptied()})
     # Inside `shard_map` the iterates differ between devices wherever anything they depend on does.
     x = _as_iterates(start.arrays, varying_axes((start.arrays, settings)))
-    functions, batches = tracer.trace_all(x)
+    functions, batches = caller.trace_all(x)
     if axes := _further_axes(functions, batches, x, args.arrays):
         x = _as_iterates(x, axes)
-        functions, batches = tracer.trace_all(x)
-    if Kind.STATISTIC in kinds:
+        functions, batches = caller.trace_all(x)
+    if LeafKind.STATISTIC in kinds:
         _warn_of_unused_statistics(functions["fun"], kinds, first=int(batching is not None))
     inputs = jax.tree.map(copied, Inputs(functions, x, args.arrays, batches=batches, **settings))
-    return Reading(call, options, inputs, tracer.trees)
+    return Reading(call, options, inputs, caller.trees)
 
 
 @dataclass(frozen=True, eq=False)
-class _Tracer:
+class _CallerFunctions:
     """The caller's functions, on lists of arrays.
 
     Each is first told whether to pass the `integers` in `args` as Python's own.
@@ -93,7 +93,9 @@ class _Tracer:
                     functions[name] = _trace(name, partial(self._constraint, name), [x], args)
             if self.call.preconditioner is not None:
                 pair = [[leaf if is_variable(leaf) else None for leaf in x], x]
-                functions["preconditioner"] = _trace("preconditioner", self._inverse, pair, args)
+                functions["preconditioner"] = _trace(
+                    "preconditioner", self._preconditioner, pair, args
+                )
         return functions, batches
 
     def _given(self, integers: bool, arrays: tuple) -> tuple[tuple, Any]:
@@ -104,7 +106,7 @@ class _Tracer:
         args, data = self._given(integers, arrays)
         batch = () if self.batching is None else (self.batching.gathered(data, places),)
         output = self.call.fun(self.start.filled(x), *batch, *args)
-        output, aux = outputs.of_objective(output, self.options, *batch)
+        output, aux = outputs.objective_arrays(output, self.options, *batch)
         if _has_integers(self.args):
             # What is computed from `args` is data, which a batch has for each member.
             aux = numbers_as_arrays(aux, (int, float))
@@ -116,7 +118,7 @@ class _Tracer:
         self.trees[name] = (rows := split(outputs.as_arrays(output))).emptied()
         return rows.arrays
 
-    def _inverse(self, integers: bool, tangent: list, x: list, *arrays: Array) -> list:
+    def _preconditioner(self, integers: bool, tangent: list, x: list, *arrays: Array) -> list:
         assert self.call.preconditioner is not None
         points = self.start.filled(tangent, others=False), self.start.filled(x)
         output = self.call.preconditioner(*points, *self._given(integers, arrays)[0])
@@ -124,20 +126,20 @@ class _Tracer:
         return [entry if is_variable(like) else None for entry, like in pairs]
 
 
-def _fixed(call: Call, kinds: list[Kind]) -> list | None:
+def _fixed(call: Call, kinds: list[LeafKind]) -> list | None:
     """A mask for each array: what the caller has fixed, and all that is not a model's weight."""
-    if call.fixed is None and set(kinds) == {Kind.WEIGHT}:
+    if call.fixed is None and set(kinds) == {LeafKind.WEIGHT}:
         return None
     masks = prefixes.fixed_entries(False if call.fixed is None else call.fixed, call.x0)
     pairs = zip(masks, kinds, strict=True)
-    return [mask if kind is Kind.WEIGHT else mask | True for mask, kind in pairs]
+    return [mask if kind is LeafKind.WEIGHT else mask | True for mask, kind in pairs]
 
 
-def _warn_of_unused_statistics(fun: Function, kinds: list[Kind], first: int) -> None:
+def _warn_of_unused_statistics(fun: Function, kinds: list[LeafKind], first: int) -> None:
     """`first` is the place of `x` among the function's inputs."""
     assert isinstance(fun.body, Draft)
     used = frozenset().union(*survey.reaching(fun.body.closed))
-    if any(kind is Kind.STATISTIC and i not in used for i, kind in enumerate(kinds, first)):
+    if any(kind is LeafKind.STATISTIC and i not in used for i, kind in enumerate(kinds, first)):
         warn(models.IN_TRAINING_MODE)
 
 

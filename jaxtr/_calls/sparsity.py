@@ -37,7 +37,7 @@ MAX_DENSE_CONSTRAINED, MAX_ON_ACCELERATOR, MAX_WITHOUT_HOST = 64, 1000, 4000
 _found: weakref.WeakValueDictionary[bytes, Structure] = weakref.WeakValueDictionary()
 
 
-class _Memory(NamedTuple):
+class _CachedFinding(NamedTuple):
     finding: Finding
     marks: list[Hashable]
 
@@ -54,10 +54,10 @@ def with_structure(reading: Reading, varying: Sequence[int] = ()) -> Reading:
     size = sum(x.size * (1 + (x.dtype.kind == "c")) for x in inputs.x0 if is_variable(x))
     if not insist and _is_small(reading, size):
         return reading
-    if not (obstacle := _obstacle(reading)):
-        structure, obstacle, _ = _recalled(reading, varying)
+    if not (reason := _why_not_sparse(reading)):
+        structure, reason, _ = _cached_finding(reading, varying)
     if structure is None and insist:
-        raise refusal(obstacle)
+        raise refusal(reason)
     if structure is not None:
         _found.setdefault(structure.digest, structure)
     return replace(reading, inputs=inputs._replace(structure=structure))
@@ -83,7 +83,7 @@ def _machine(reading: Reading) -> constrained.Machine:
     return constrained.Machine(on_cpu or reading.options.kernel is True, has_host())
 
 
-def _obstacle(reading: Reading) -> str:
+def _why_not_sparse(reading: Reading) -> str:
     method, inputs = reading.options.method, reading.inputs
     if not (isinstance(method, Choice) and method.takes_sparsity):
         return "only the methods 'auto', 'conic_newton' and 'gauss_newton' can, without dense="
@@ -106,7 +106,7 @@ def _arrays(inputs: Inputs) -> list[Any]:
     return [*inputs.x0, *inputs.args, *itertools.chain(*captured), *scale]
 
 
-def _recalled(reading: Reading, varying: Sequence[int]) -> Finding:
+def _cached_finding(reading: Reading, varying: Sequence[int]) -> Finding:
     options, inputs = reading.options, reading.inputs
     drafts = {name: reading.drafts[name] for name in ["fun", *inputs.constraints]}
     arrays = _arrays(inputs)
@@ -118,17 +118,20 @@ def _recalled(reading: Reading, varying: Sequence[int]) -> Finding:
     machine = _machine(reading)
     key = Key((find, *forms, squares, options.loss, options.sparsity, machine, *types))
     owners = [reading.owner(name) for name, draft in drafts.items() if draft.holds_data]
-    memories = remembered(key, list, owners)
-    for memory in memories:
-        if memory.marks == _marks(memory.finding, known):
-            return memory.finding
+    entries = remembered(key, list, owners)
+    for entry in entries:
+        if entry.marks == _marks(entry.finding, known):
+            return entry.finding
     with solver_settings():
-        flat = _Flat(inputs, options.loss)
-        finding = _look(flat, known, squares, options.sparsity is True, machine)
+        flat = _FlatFunctions(inputs, options.loss)
+        finding = _detect(flat, known, squares, options.sparsity is True, machine)
     # A finding of "dense" does not record the data that it rests on, so with `sparsity=True` it is
     # not remembered.
     if finding.structure is not None or options.sparsity is not True:
-        memories[:] = _Memory(finding, _marks(finding, known)), *memories[: REMEMBERED_FINDINGS - 1]
+        entries[:] = (
+            _CachedFinding(finding, _marks(finding, known)),
+            *entries[: REMEMBERED_FINDINGS - 1],
+        )
     return finding
 
 
@@ -139,7 +142,7 @@ def _marks(finding: Finding, known: Sequence[Any]) -> list[Hashable]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Flat:
+class _FlatFunctions:
     """The caller's functions, as functions of all of the arrays and a flat vector."""
 
     inputs: Inputs
@@ -168,8 +171,12 @@ class _Flat:
         return lagrangian(self.value(arrays, x), multipliers, self.constraints(arrays, x))
 
 
-def _look(
-    flat: _Flat, known: Sequence[Any], squares: bool, insist: bool, machine: constrained.Machine
+def _detect(
+    flat: _FlatFunctions,
+    known: Sequence[Any],
+    squares: bool,
+    insist: bool,
+    machine: constrained.Machine,
 ) -> Finding:
     inputs, arrays = flat.inputs, _arrays(flat.inputs)
     (x,) = jax.make_jaxpr(Layout(inputs.x0).flatten)(inputs.x0).out_avals

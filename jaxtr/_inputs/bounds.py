@@ -40,11 +40,11 @@ def _from_scipy(side: Any, missing: float) -> np.ndarray:
 def check_bounds(bounds: Any, x0: Any) -> tuple[Any, Any]:
     """The two sides. Raise if they cross, and warn if they may have been meant as SciPy's pairs."""
     sides = as_sides(bounds)
-    readings = _two_readings(bounds, x0)
+    interpretations = _both_interpretations(bounds, x0)
     if not is_transformed():
-        _check_order(sides, x0, hint=FOR_PAIRS if readings else "")
-    if readings:
-        ours, theirs = readings
+        _check_order(sides, x0, hint=FOR_PAIRS if interpretations else "")
+    if interpretations:
+        ours, theirs = interpretations
         warn(
             f"bounds={bounds!r} is read as (lower, upper): the first variable lies in {ours[0]} "
             f"and the second in {ours[1]}. SciPy's minimize would read {theirs[0]} and "
@@ -54,7 +54,7 @@ def check_bounds(bounds: Any, x0: Any) -> tuple[Any, Any]:
     return numbers_as_arrays(sides, (int, float))
 
 
-def _two_readings(bounds: Any, x0: Any) -> tuple[list, list] | None:
+def _both_interpretations(bounds: Any, x0: Any) -> tuple[list, list] | None:
     """The intervals of two variables, by our reading and by SciPy's, if both could be meant."""
     if type(bounds) not in (list, tuple) or is_traced(bounds):
         return None

@@ -71,29 +71,29 @@ def joining_the_mesh_of(arrays: list) -> AbstractContextManager:
     return jax.sharding.use_abstract_mesh(mesh) if mesh and mesh.explicit_axes else nullcontext()
 
 
-def with_automatic_axes(solve: Callable, call: Any, inputs: Any) -> Any:
-    """`solve(call, inputs)`, with the compiler in charge of the axes that are `Explicit`.
+def with_automatic_axes(solve: Callable, inputs: Any, extras: Any) -> Any:
+    """`solve(inputs, extras)`, with the compiler in charge of the axes that are `Explicit`.
 
     The driver would otherwise have to name the sharding of every product. The caller's functions
     still see the types that they were written for, and the answer is split as `x0` is.
     """
-    arrays = split((call, inputs)).arrays
+    arrays = split((inputs, extras)).arrays
     explicit = mesh_of(arrays)
     if explicit is None or not any(any(sharding_of(array).spec) for array in arrays):
         with joining_the_mesh_of(arrays):
-            return solve(call, inputs)
+            return solve(inputs, extras)
     kinds = [AxisType.Auto if kind == AxisType.Explicit else kind for kind in explicit.axis_types]
     automatic = explicit.update(axis_types=tuple(kinds))
-    start, args = call.x0, call.args
+    start, args = inputs.x0, inputs.args
 
     def like_start(tree: Any) -> Any:
         by_shape: dict[tuple, list] = {}
         for leaf in split(start).arrays:
             by_shape.setdefault(leaf.shape, []).append(sharding_of(leaf).spec)
         # Copies of `x0` list their leaves in its order, which tells those of one shape apart.
-        turns = {shape: itertools.cycle(specs) for shape, specs in by_shape.items()}
+        cycles = {shape: itertools.cycle(specs) for shape, specs in by_shape.items()}
         whole = itertools.repeat(PartitionSpec())
-        specs = [next(turns.get(leaf.shape, whole)) for leaf in split(tree).arrays]
+        specs = [next(cycles.get(leaf.shape, whole)) for leaf in split(tree).arrays]
         return cast(tree, explicit, specs)
 
     def as_written(function: Callable) -> Callable:
@@ -105,9 +105,9 @@ def with_automatic_axes(solve: Callable, call: Any, inputs: Any) -> Any:
 
         return wrapped
 
-    functions = {name: as_written(function) for name, function in call.functions.items()}
-    call, inputs = cast((call._replace(args=[], functions={}), inputs), automatic)
-    call = call._replace(functions=functions)
+    functions = {name: as_written(function) for name, function in inputs.functions.items()}
+    inputs, extras = cast((inputs._replace(args=[], functions={}), extras), automatic)
+    inputs = inputs._replace(functions=functions)
     with jax.sharding.use_abstract_mesh(automatic):
-        output = solve(call, inputs)
+        output = solve(inputs, extras)
     return like_start(output)

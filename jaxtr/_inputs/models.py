@@ -16,7 +16,7 @@ IN_TRAINING_MODE = (
 )
 
 
-class Kind(enum.Enum):
+class LeafKind(enum.Enum):
     """Only a `WEIGHT` is optimised, if its dtype allows."""
 
     WEIGHT = enum.auto()
@@ -24,25 +24,29 @@ class Kind(enum.Enum):
     OTHER = enum.auto()
 
 
-def kinds(x0: Any) -> list[Kind]:
+def kinds(x0: Any) -> list[LeafKind]:
     """One for each array. If no variable is a weight, the caller has picked them, and all are."""
-    pairs = list(_walk(x0, Kind.WEIGHT, sys.modules.get("flax.nnx")))
-    has_weights = any(kind is Kind.WEIGHT and is_variable(leaf) for leaf, kind in pairs)
-    return [kind if has_weights and is_variable(leaf) else Kind.WEIGHT for leaf, kind in pairs]
+    pairs = list(_walk(x0, LeafKind.WEIGHT, sys.modules.get("flax.nnx")))
+    has_weights = any(kind is LeafKind.WEIGHT and is_variable(leaf) for leaf, kind in pairs)
+    return [kind if has_weights and is_variable(leaf) else LeafKind.WEIGHT for leaf, kind in pairs]
 
 
-def _walk(tree: Any, kind: Kind, nnx: Any) -> Iterator[tuple[Any, Kind]]:
+def _walk(tree: Any, kind: LeafKind, nnx: Any) -> Iterator[tuple[Any, LeafKind]]:
     def is_linen(node: Any) -> bool:
         return isinstance(node, Mapping) and "params" in node and "batch_stats" in node
 
     marked = {}
     if nnx is not None:
-        marked = {nnx.Param: Kind.WEIGHT, nnx.BatchStat: Kind.STATISTIC, nnx.Module: Kind.OTHER}
+        marked = {
+            nnx.Param: LeafKind.WEIGHT,
+            nnx.BatchStat: LeafKind.STATISTIC,
+            nnx.Module: LeafKind.OTHER,
+        }
     kind = next((own for cls, own in marked.items() if isinstance(tree, cls)), kind)
     for path, node in jax.tree.leaves_with_path(
         tree, lambda node: node is not tree and (isinstance(node, (*marked,)) or is_linen(node))
     ):
-        own = Kind.STATISTIC if is_linen(tree) and path[0].key == "batch_stats" else kind
+        own = LeafKind.STATISTIC if is_linen(tree) and path[0].key == "batch_stats" else kind
         if is_array(node):
             yield node, own
         elif path:

@@ -72,12 +72,12 @@ class Labelled:
         return f"{self.values!r} for {', '.join(self.names)}"
 
 
-def _as_array_does(name: str) -> Callable:
+def _array_operator(name: str) -> Callable:
     return lambda self, *others: getattr(self.__jax_array__(), name)(*others)
 
 
 for _name in (*_BINARY, "__neg__", "__abs__"):
-    setattr(Labelled, _name, _as_array_does(_name))
+    setattr(Labelled, _name, _array_operator(_name))
 
 
 def as_arrays(leaf: Any, labelled: bool = True) -> Any:
@@ -114,7 +114,7 @@ def as_prefix(node: Any, by_name: bool) -> Any:
 
 def as_data(leaf: Any) -> Any:
     """The same table, with all of its methods, which JAX's operations also take as an array."""
-    if not is_table(leaf) or (kind := _mixing_kinds().get(type(leaf))) is None:
+    if not is_table(leaf) or (kind := _jax_subclasses().get(type(leaf))) is None:
         return leaf
     table = kind(leaf).__finalize__(leaf)
     table.attrs.setdefault(_ARGUMENT, "args")
@@ -138,14 +138,14 @@ def _numeric_part(table: Any) -> Any:
 
 
 def _numbers(table: Any) -> np.ndarray:
-    values = _plain_kind(table).to_numpy(table)
+    values = _pandas_class(table).to_numpy(table)
     # Nullable and mixed dtypes come as objects.
     if values.dtype == object:
-        return _plain_kind(table).to_numpy(table, float, na_value=np.nan)
+        return _pandas_class(table).to_numpy(table, float, na_value=np.nan)
     return values
 
 
-def _plain_kind(table: Any) -> Any:
+def _pandas_class(table: Any) -> Any:
     pandas = sys.modules["pandas"]
     return pandas.Series if table.ndim == 1 else pandas.DataFrame
 
@@ -168,15 +168,15 @@ def _described(table: Any) -> str:
 
 
 @functools.cache
-def _mixing_kinds() -> dict[type, type]:
+def _jax_subclasses() -> dict[type, type]:
     """Subclasses of Series and DataFrame, whose methods return their own kind."""
     pandas = sys.modules["pandas"]
-    kinds: dict[type, type] = {}
+    subclasses: dict[type, type] = {}
 
     def operation(base: type, name: str) -> Callable:
         def apply(self: Any, other: Any) -> Any:
             traced = isinstance(other, jax.core.Tracer | Labelled)
-            return (_as_array_does(name) if traced else getattr(base, name))(self, other)
+            return (_array_operator(name) if traced else getattr(base, name))(self, other)
 
         return apply
 
@@ -189,13 +189,13 @@ def _mixing_kinds() -> dict[type, type]:
             "to_numpy": reading(base.to_numpy),
             "values": property(reading(base.values.fget)),
             "_constructor": property(type),
-            "_constructor_sliced": property(lambda _: kinds[pandas.Series]),
-            "_constructor_expanddim": property(lambda _: kinds[pandas.DataFrame]),
+            "_constructor_sliced": property(lambda _: subclasses[pandas.Series]),
+            "_constructor_expanddim": property(lambda _: subclasses[pandas.DataFrame]),
         }
-        kinds[base] = type(base.__name__, (base,), members)
+        subclasses[base] = type(base.__name__, (base,), members)
         # Most of `jax.numpy` is under `jit`, which takes pytrees. As one, a table unflattens to a
         # plain array.
         jax.tree_util.register_pytree_node(
-            kinds[base], lambda table: ([_for_jax(table)], None), lambda _, arrays: arrays[0]
+            subclasses[base], lambda table: ([_for_jax(table)], None), lambda _, arrays: arrays[0]
         )
-    return kinds
+    return subclasses

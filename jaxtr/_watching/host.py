@@ -45,11 +45,11 @@ class StepReport:
     rows: int | None = None
 
 
-class News(NamedTuple):
+class StepMessage(NamedTuple):
     """What the compiled loop sends after each iteration."""
 
     nit: Array
-    counts: Array
+    is_step: Array
     """An iteration that only checks for a saddle is not a step."""
     running: Array
     row: History
@@ -81,43 +81,45 @@ class Host:
         self.whole_run = whole_run
         """Whether its owner sees the run end. If not, the line is wiped whenever a method ends."""
         self._bar: Any = None
-        self._attended = False
+        self._defers_errors = False
         self._error: BaseException | None = None
 
-    def __call__(self, news: News, tree: Split) -> np.bool_:
+    def __call__(self, message: StepMessage, tree: Split) -> np.bool_:
         """Whether to stop. `tree` is that of `x0`."""
         try:
             # A Ctrl-C that is seen at the first step may have been pressed before the run.
-            if interrupt.was_pressed() and int(news.nit) > 1 and not interrupt.in_main_thread():
+            if interrupt.was_pressed() and int(message.nit) > 1 and not interrupt.in_main_thread():
                 raise KeyboardInterrupt
-            stop = self._error is not None or (bool(news.counts) and self._tell(news.report(tree)))
+            stop = self._error is not None or (
+                bool(message.is_step) and self._notify(message.report(tree))
+            )
         except StopIteration:
             stop = True
         except BaseException as error:
-            if not self._attended:
+            if not self._defers_errors:
                 self.close_bar()
                 raise
             stop, self._error = True, error
-        if not self.whole_run and (stop or not news.running):
+        if not self.whole_run and (stop or not message.running):
             self.close_bar()
         return np.bool_(stop)
 
     @contextlib.contextmanager
-    def attended(self) -> Iterator[None]:
+    def deferring_errors(self) -> Iterator[None]:
         """Wait on a run. An exception or a Ctrl-C ends its loop, and is then raised here as it is.
 
         Raised inside the loop, either would come out as an error of the XLA runtime.
         """
-        self._attended = True
+        self._defers_errors = True
         try:
             with interrupt.diverted(lambda: setattr(self, "_error", KeyboardInterrupt())):
                 yield
         finally:
-            self._attended, error, self._error = False, self._error, None
+            self._defers_errors, error, self._error = False, self._error, None
         if error is not None:
             raise error
 
-    def _tell(self, step: StepReport) -> bool:
+    def _notify(self, step: StepReport) -> bool:
         if self.progress:
             self._show(step)
         answer: Any = self.callback and self.callback(step)
@@ -156,8 +158,8 @@ class Port:
     sends_x: bool
     name: Hashable
     """Ports of one name do the same, so that one program serves them all."""
-    listener: Callable[[News], np.bool_] | None = field(default=None, compare=False)
+    listener: Callable[[StepMessage], np.bool_] | None = field(default=None, compare=False)
 
-    def __call__(self, news: Packet) -> np.bool_:
+    def __call__(self, message: Packet) -> np.bool_:
         assert self.listener is not None
-        return self.listener(news.unpacked())
+        return self.listener(message.unpacked())

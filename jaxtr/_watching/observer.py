@@ -22,7 +22,7 @@ from jaxtr._problem.problem import Problem
 from jaxtr._records.findings import Reason
 from jaxtr._records.iteration import Trial
 from jaxtr._watching.history import describe, empty_history, record
-from jaxtr._watching.host import Host, News, Port
+from jaxtr._watching.host import Host, Port, StepMessage
 from jaxtr._watching.packet import Packet
 from jaxtr._xla.device import NO_HOST, has_host
 from jaxtr._xla.settings import is_transformed
@@ -56,7 +56,7 @@ def with_host(solve: Callable[[Options], Any], options: Options, tree: Split) ->
     port = idle.pop() if idle else Port(sends_x, object())
     port.listener = listener
     try:
-        with host.attended():
+        with host.deferring_errors():
             return jax.block_until_ready(solve_through(port))
     finally:
         if host.whole_run:
@@ -81,28 +81,30 @@ def watched(
     if port is None and not options.history:
         return schedule
 
-    def ask(port: Port, problem: Problem, outcome: Outcome, trial: Trial, counts: Array) -> Array:
+    def ask(port: Port, problem: Problem, outcome: Outcome, trial: Trial, is_step: Array) -> Array:
         point, x = problem.posed(outcome.point), None
         if port.sends_x:
             x = Layout(operands.captured["callback"], interleaving).unflatten(point.x)
         row = describe(problem, trial, point)
         rows = outcome.rows(problem.data and problem.data.batching)
-        news = News(outcome.nit, counts, outcome.iterating, row, point.violation, x, rows)
+        message = StepMessage(
+            outcome.nit, is_step, outcome.iterating, row, point.violation, x, rows
+        )
         # Derivative and batching rules admit no effects. The loop needs the answer, and that
         # alone keeps the calls, and keeps them in order.
         answer = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(port, answer, Packet.of(news), vmap_method="sequential")
+        return jax.pure_callback(port, answer, Packet.of(message), vmap_method="sequential")
 
     def observe(
-        problem: Problem, outcome: Outcome, trial: Trial, counts: Array, region: Any
+        problem: Problem, outcome: Outcome, trial: Trial, is_step: Array, region: Any
     ) -> Outcome:
         if options.history:
-            row = jnp.where(counts, outcome.nit - 1, -1)
+            row = jnp.where(is_step, outcome.nit - 1, -1)
             log = record(outcome.log, row, problem, trial, outcome.point, region)
             outcome = outcome._replace(log=log)
         if not isinstance(port, Port):
             return outcome
-        stop = ask(port, problem, outcome, trial, counts)
+        stop = ask(port, problem, outcome, trial, is_step)
         stop &= outcome.reason != Reason.TOLERANCE.value
         return outcome._replace(reason=jnp.where(stop, Reason.CALLBACK.value, outcome.reason))
 

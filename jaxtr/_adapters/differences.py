@@ -15,7 +15,7 @@ WIDENING = 4
 
 
 @dataclass(frozen=True)
-class CrossSection:
+class LineRestriction:
     """A function along a direction from `x`."""
 
     function: Callable[[Vector], np.ndarray]
@@ -23,18 +23,18 @@ class CrossSection:
     direction: Vector
     bounds: Bounds
 
-    def slope(self, reach: float) -> np.ndarray:
-        """The derivative, to second order. `reach` is the step, relative to the size of `x`."""
-        return self._stencil(reach)[0]
+    def slope(self, relative_step: float) -> np.ndarray:
+        """The derivative, to second order. `relative_step` is the step, relative to the size of `x`."""
+        return self._stencil(relative_step)[0]
 
-    def resolved_slope(self, reach: float, value: np.ndarray, eps: float) -> np.ndarray:
+    def resolved_slope(self, relative_step: float, value: np.ndarray, eps: float) -> np.ndarray:
         """The same from a wider step, if the value at `x` is so large as to hide the change."""
-        slope, probes = self._stencil(reach)
+        slope, probes = self._stencil(relative_step)
         floor = RESOLVED * eps * np.max(np.abs(value))
         change = np.max(np.abs(probes - value))
-        while change < floor and reach * WIDENING <= 1:
-            reach *= WIDENING
-            wider, probes = self._stencil(reach)
+        while change < floor and relative_step * WIDENING <= 1:
+            relative_step *= WIDENING
+            wider, probes = self._stencil(relative_step)
             # What changes on one side alone is the edge of a plateau, and not a slope.
             change = np.min(np.abs(probes - value))
             slope = wider if 0 < change < np.inf else slope
@@ -43,12 +43,12 @@ class CrossSection:
     def _at(self, distance: float) -> np.ndarray:
         return self.function(np.clip(self.x + distance * self.direction, *self.bounds))
 
-    def _stencil(self, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    def _stencil(self, relative_step: float) -> tuple[np.ndarray, np.ndarray]:
         """The slope, and the values at the two points beside `x` that gave it."""
         x, direction, (lower, upper) = self.x, self.direction, self.bounds
         step = ahead = behind = 0.0
         if (moving := direction != 0).any():
-            step = reach / np.max(np.abs(direction) / np.maximum(np.abs(x), 1))
+            step = relative_step / np.max(np.abs(direction) / np.maximum(np.abs(x), 1))
             limits = np.stack([lower - x, upper - x])[:, moving] / direction[moving]
             behind, ahead = -limits.min(axis=0).max(), limits.max(axis=0).min()
         if 0 < step <= min(ahead, behind):
