@@ -1,4 +1,4 @@
-"""Where released classes used to live. A pickled result names their modules."""
+"""The module paths at which classes were released, which older pickles still name."""
 
 import sys
 from types import ModuleType

@@ -28,9 +28,10 @@ _tickets = itertools.count()
 
 
 class Channel:
-    """Offers functions for the length of a `with` block, and then raises what they first raised.
+    """A `with` block in which a compiled solve can call `functions`, by this channel's `ticket`.
 
-    It is no generator, which would turn their `StopIteration` into a `RuntimeError`.
+    The first exception that they raise is raised again when the block ends. A generator-based
+    context manager would turn their `StopIteration` into a `RuntimeError`, so this is a class.
     """
 
     def __init__(self, functions: dict[str, Differentiable]) -> None:
@@ -56,13 +57,17 @@ class BridgedFunction:
     shape: tuple[int, ...]
     order: int
     dtype: np.dtype = np.dtype(float)
-    """That of its values, which tells the solver how far to trust them."""
+    """The precision of the function's values, which tells the solver how far to trust them."""
 
     def __call__(self, x: Array, ticket: Array) -> Array:
         return self._fetch(0, ticket, x).astype(self.dtype)
 
     def _fetch(self, order: int, ticket: Array, *vectors: Array) -> Array:
-        """The value; the Jacobian; or its derivative along the vectors that follow `x`."""
+        """The derivative of this `order` at `x`, the first vector, with a JVP rule for the next.
+
+        Order 0 is the value and 1 the Jacobian. Higher orders differentiate the Jacobian along the
+        vectors that follow `x`.
+        """
         if order == self.order:
             return self._send(order, ticket, *vectors)
 

@@ -1,4 +1,4 @@
-"""Differences of a host function, from points within the bounds."""
+"""Finite differences of a host function, from points within the bounds."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 Vector = np.ndarray
 Bounds = tuple[Vector, Vector]
 
-# A change of this many roundings in the value gives a slope of about two digits.
+# A change of this many rounding errors in the value gives a slope of about two digits.
 RESOLVED = 100
 # A step that changes the value by less is lengthened by this factor, up to the size of `x`.
 WIDENING = 4
@@ -16,7 +16,7 @@ WIDENING = 4
 
 @dataclass(frozen=True)
 class LineRestriction:
-    """A function along a direction from `x`."""
+    """A function on the line through `x` along `direction`, within the bounds."""
 
     function: Callable[[Vector], np.ndarray]
     x: Vector
@@ -24,11 +24,11 @@ class LineRestriction:
     bounds: Bounds
 
     def slope(self, relative_step: float) -> np.ndarray:
-        """The derivative, to second order. `relative_step` is the step, relative to the size of `x`."""
+        """The directional derivative, to second order. The step is relative to the size of `x`."""
         return self._stencil(relative_step)[0]
 
     def resolved_slope(self, relative_step: float, value: np.ndarray, eps: float) -> np.ndarray:
-        """The same from a wider step, if the value at `x` is so large as to hide the change."""
+        """`slope`, with the step widened until the change shows above the rounding of `value`."""
         slope, probes = self._stencil(relative_step)
         floor = RESOLVED * eps * np.max(np.abs(value))
         change = np.max(np.abs(probes - value))
@@ -44,7 +44,10 @@ class LineRestriction:
         return self.function(np.clip(self.x + distance * self.direction, *self.bounds))
 
     def _stencil(self, relative_step: float) -> tuple[np.ndarray, np.ndarray]:
-        """The slope, and the values at the two points beside `x` that gave it."""
+        """The slope, and the values at the two points beside `x` that gave it.
+
+        The difference is central where the bounds leave room, and one-sided elsewhere.
+        """
         x, direction, (lower, upper) = self.x, self.direction, self.bounds
         step = ahead = behind = 0.0
         if (moving := direction != 0).any():
@@ -60,6 +63,6 @@ class LineRestriction:
         step = min(step, room / 2) * (1 if ahead > behind else -1)
         probes = np.stack([self._at(step), self._at(2 * step)])
         rise = 4 * (probes[0] - here) - (probes[1] - here)
-        # Unlike those of a central difference, these roundings would not cancel at a minimum.
+        # A one-sided difference keeps its rounding error at a minimum, so that much counts as zero.
         lost = np.abs(rise) <= 4 * np.spacing(np.abs(here))
         return np.where(lost, 0, rise / (2 * step)), probes

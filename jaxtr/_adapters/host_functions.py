@@ -10,7 +10,7 @@ import scipy
 
 from jaxtr._adapters.differences import Bounds, LineRestriction, Vector
 
-# How far from the start to look for a value that shows all of its digits.
+# The relative distance from the start at which to test whether values are rounded to float32.
 PROBE_DISTANCE = np.pi / 1000
 
 
@@ -30,16 +30,17 @@ class Counted:
         return self._last[1]
 
     def uncached(self, *vectors: Any) -> Any:
-        """Call the function, on tracers too."""
+        """Call the function and count the call, with no cache, so that tracers may be given."""
         self.calls += 1
         return self._function(*vectors, *self._args)
 
 
 class HostFunction:
-    """A function to a flat vector. What is not given comes from JAX or from differences.
+    """A function to a flat vector, whose missing derivatives come from JAX or from differences.
 
-    With `widens`, a difference that shows no change is tried again with a longer step. That suits
-    an objective, but not a constraint, which commonly ignores most of the variables.
+    `product(x, v)` is the derivative of the `jacobian` along `v`. With `widens`, a difference that
+    shows no change is tried again with a longer step. That suits an objective, but not a
+    constraint, which commonly ignores most of the variables.
     """
 
     def __init__(
@@ -83,7 +84,7 @@ class HostFunction:
         return np.array(matrix, float).reshape(self.size, x.size)
 
     def _dtype(self, start: Vector) -> np.dtype:
-        """The precision of the values, which may have been widened since they were rounded."""
+        """The precision of the values, which may be float32 results that were cast to float64."""
         output = self.function(start)
         for dtype in map(np.dtype, (np.float16, np.float32)):
             if getattr(output, "dtype", None) == dtype:

@@ -1,4 +1,4 @@
-"""`as_optax`."""
+"""`as_optax`: a method as an Optax optimiser."""
 
 import contextlib
 import functools
@@ -50,8 +50,8 @@ class TrustRegionState(NamedTuple):
     status: Array
     """`RUNNING` for as long as updates make progress."""
     runs: list[list[Array]]
-    """The driver's state for each candidate method. As bare leaves, it shows `optax.tree.get` no
-    second `value` or `grad`."""
+    """The driver's state for each candidate method. It is kept as bare leaves, so that
+    `optax.tree.get` finds no second `value` or `grad` in it."""
     count: ArrayLike = 0  # type: ignore[assignment]
     """How many updates there have been."""
 
@@ -71,10 +71,10 @@ def as_optax(
     possible the updates are zero, until the objective or the parameters change.
 
     Args:
-        method: As for `minimize`.
-        bounds: As for `minimize`.
+        method: A name from `jaxtr.methods`, or a method object, as for `minimize`.
+        bounds: `(lower, upper)`, as for `minimize`. The updated parameters stay within them.
         gtol: Stop updating once the gradient is this small.
-        x_scale: As for `minimize`.
+        x_scale: The typical size of each variable, as for `minimize`.
 
     Example:
         >>> import jax, jaxtr, optax
@@ -127,7 +127,10 @@ def _placeholder(params: Any) -> Array:
 
 
 def _may_use_low_precision(reading: Reading) -> bool:
-    """Whether the caller's products may keep fewer digits than the solver's, as TF32 does."""
+    """Whether the caller's matrix products may keep fewer digits than the solver's, as in TF32.
+
+    The caller's value and gradient are then computed again.
+    """
     on_cpu = platform_in_use(reading.inputs.x0) == "cpu"
     precision = jax.default_matmul_precision.value or ("highest" if on_cpu else "default")
     jaxpr = bodies.bare(reading.drafts["fun"].closed)
@@ -139,7 +142,7 @@ def _with_pytree(state: TrustRegionState, reading: Reading) -> TrustRegionState:
 
 
 def _keywords_for(function: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
-    """A chain passes every keyword to every member, so some may be meant for another."""
+    """The keywords in `extra` that a function takes. An Optax chain passes on those of others."""
     if not extra:
         return extra
     taken = inspect.signature(function).parameters
@@ -149,13 +152,17 @@ def _keywords_for(function: Callable[..., Any], extra: dict[str, Any]) -> dict[s
 
 
 def _choose(plan: Plan, order: int) -> Method:
+    """The method for an objective that can be differentiated `order` times."""
     problem = plan.program.problem(plan.operands)
     assumed = replace(problem, order=order, cost=ASSUMED_COST * problem.size)
     return settle(plan.options.method, assumed)[0].method
 
 
 def _candidates(plan: Plan) -> dict[Any, Method]:
-    """By their models, the methods that the objective's derivatives will decide between."""
+    """Each method that an update may choose, keyed by its model.
+
+    `init` does not see the objective, so it makes a state for each order of differentiability.
+    """
     methods = []
     for order in (3, 2, 1):
         with contextlib.suppress(ValueError):
@@ -164,7 +171,7 @@ def _candidates(plan: Plan) -> dict[Any, Method]:
 
 
 def _schedule(plan: Plan, method: Method) -> Schedule:
-    # The objective may be another at the next update, so its noise is not worth measuring.
+    # The objective may change at the next update, so its noise is not worth measuring.
     problem = replace(plan.program.problem(plan.operands), rough=False)
     return Schedule((Stage.of(method),), problem, jnp.int32(MAX_TRIALS))
 
@@ -209,7 +216,10 @@ def _update(
 
 
 def _status(schedule: Schedule, outcome: Outcome) -> Array:
-    """An update spends nothing on a certificate, so with no `gtol` it needs a gradient of zero."""
+    """The status after an update.
+
+    An update computes no certificate, so without a `gtol` only a gradient of zero is convergence.
+    """
     point, gtol = outcome.point, schedule.problem.gtol
     blank = Certificate.blank(point.value)
     status = verdict(point, 0 * point.value if gtol is None else gtol, blank, outcome.reason)
@@ -240,7 +250,7 @@ def _rounded_inwards(step: Array, start: Array, lower: Array, upper: Array) -> A
 
 
 def _first(plan: Plan, schedule: Schedule, value: ArrayLike, grad: Any) -> Outcome:
-    """The outcome at the parameters, from the caller's value and gradient where they serve."""
+    """The outcome at the parameters, from the caller's value and gradient if they can be used."""
     problem = schedule.problem
     # Bounds may move the start, and a complex gradient may or may not come conjugated.
     if problem.bounds is not None or any(map(jnp.iscomplexobj, jax.tree.leaves(grad))):
@@ -252,7 +262,10 @@ def _first(plan: Plan, schedule: Schedule, value: ArrayLike, grad: Any) -> Outco
 
 
 def _resume(schedule: Schedule, old: State, fresh: State, begun: Array) -> State:
-    """Keep what still holds of the old state. The objective may be another minibatch's."""
+    """The state to iterate from: what still holds of the `old` one, and the rest from `fresh`.
+
+    If the value has changed, as on another minibatch, only the model and the radius are kept.
+    """
     before, now = old.outcome.point, fresh.outcome.point
     same = too_close_to_tell(schedule.problem, now.value, jnp.abs(now.value - before.value))
     learned = fresh._replace(model=old.model, radius=old.radius)

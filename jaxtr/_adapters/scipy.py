@@ -1,4 +1,4 @@
-"""`as_scipy`."""
+"""`as_scipy`: a method for `scipy.optimize.minimize`."""
 
 import inspect
 import warnings
@@ -36,8 +36,8 @@ def as_scipy(method: MethodLike = "auto", *, x_scale: Any = None) -> Callable[..
     `maxiter`, `gtol` and `disp`.
 
     Args:
-        method: As for `minimize`.
-        x_scale: As for `minimize`.
+        method: A name from `jaxtr.methods`, or a method object, as for `minimize`.
+        x_scale: The typical size of each variable, as for `minimize`.
 
     Example:
         >>> import jaxtr, scipy.optimize
@@ -111,14 +111,14 @@ class _ScipyMethod:
         return result
 
     def _order(self, size: int, has_hessian: bool, constrained: bool) -> int:
-        """How many derivatives to offer. The default method would use all that it is offered."""
+        """How many derivatives to offer. "auto" would use even costly differenced ones."""
         if self.method != "auto":
             return 3
         return 2 if has_hessian or (constrained and size <= MAX_DIFFERENCED_SIZE) else 1
 
 
 def _curvature(hess: Any, hessp: Any, args: tuple) -> tuple[Counted | None, Callable | None]:
-    """The one of the two that is used, and the Hessian-vector product that it gives."""
+    """The caller's `hess`, or else `hessp`, and the Hessian-vector product that it gives."""
     if (matrix := given(hess, args)) is None:
         product = given(hessp, args)
         return product, product
@@ -141,7 +141,7 @@ class _BridgedSolve:
 
     @classmethod
     def of(cls, fixed: dict[str, Any], start: np.ndarray, **limits: Any) -> "_BridgedSolve":
-        # Traced values cannot be checked.
+        """Check the options now, since under `jit` the `limits` are traced."""
         call, _ = check(x0=start, **fixed, **limits)
         return cls(tuple(fixed.items()), start, {name: getattr(call, name) for name in limits})
 

@@ -83,12 +83,12 @@ def read_constraints(constraints: Any, start: Vector, bounds: Bounds) -> dict[st
 
 
 def given(derivative: Any, args: tuple) -> Counted | None:
-    """A derivative, unless it is `None` or names one of SciPy's ways to estimate it."""
+    """A derivative that the caller supplied, or `None` if it is not a function, as "2-point" is."""
     return Counted(derivative, args) if callable(derivative) else None
 
 
 def _read_constraint(constraint: Any) -> tuple[Callable, Any, tuple, Any, Any]:
-    """Its function, Jacobian and arguments, and the least and the most that it may be."""
+    """A constraint's function, Jacobian, arguments, lower limit and upper limit."""
     if isinstance(constraint, scipy.optimize.LinearConstraint):
         return lambda x: constraint.A @ x, lambda _: constraint.A, (), constraint.lb, constraint.ub
     if isinstance(constraint, scipy.optimize.NonlinearConstraint):

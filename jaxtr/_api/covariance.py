@@ -1,4 +1,4 @@
-"""`covariance`."""
+"""`covariance`: the errors of a least-squares fit that was made without `errors=True`."""
 
 from collections.abc import Callable
 from functools import partial
@@ -33,8 +33,8 @@ def covariance(
 
     Args:
         residuals: As for `least_squares`.
-        x: The result of the fit, which tells its loss and what was fixed or on a bound. Or the
-            fitted variables alone, which are then all taken as free, under a plain loss.
+        x: The `Result` of the fit, which records its loss and what was fixed or on a bound. Or the
+            fitted variables alone, which are then all taken as free, under the linear loss.
         args: A tuple of further arguments.
         has_aux: Whether `residuals` returns `(residuals, aux)`.
 
@@ -65,6 +65,7 @@ def covariance(
 
 
 def _estimate(plan: Plan, free: Array, loss: str, f_scale: Array | None) -> Estimate:
+    """The errors at the plan's start, which is the fitted point, in the `free` variables."""
     operands = plan.in_found_units()
     x, zero = operands.start / operands.units.x, jnp.zeros((), operands.start.dtype)
     answer = Answer(operands, Point(x, zero, x, zero), free, f_scale, jnp.array(True))
@@ -74,6 +75,7 @@ def _estimate(plan: Plan, free: Array, loss: str, f_scale: Array | None) -> Esti
 def _after_fit(
     plan: Plan, bound_multipliers: list, loss: str, f_scale: Array | None, roles: Array | None
 ) -> Array:
+    """The covariance for a `Result`, whose fixed variables and active bounds are left out."""
     # An old checkpoint has no roles, and shows a bound only by its multiplier.
     lower, upper = (Layout(side).flatten(side) for side in bound_multipliers)
     free = (lower == 0) & (upper == 0)
@@ -83,6 +85,7 @@ def _after_fit(
 
 
 def _at_point(plan: Plan) -> Array:
+    """The covariance for variables alone: all are free, and the loss is linear."""
     problem = plan.program.problem(plan.operands)
     if (count := count_residuals(problem)) <= problem.size:
         raise ValueError(

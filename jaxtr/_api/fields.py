@@ -1,4 +1,4 @@
-"""The fields of a result, apart from the words that describe them."""
+"""The fields of `Result`, apart from it so that the modules that print it can import them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ from jaxtr._records.walk import Walk
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fields:
-    """What `Result` documents, and how a batch of it is indexed."""
+    """The data of a `Result`, which documents the public fields, and the indexing of a batch."""
 
     x: Any
     fun: Array
@@ -38,18 +38,28 @@ class Fields:
     covariance: Array | None = field(default=None, kw_only=True)
     walk: Walk | None = field(default=None, kw_only=True)
     _evidence: Array | None = field(default=None, kw_only=True)
+    """Why the run stopped, and its certificate, in the order of `messages._Evidence`."""
     _barrier: Array | None = field(default=None, kw_only=True)
+    """The final barrier parameter, for a warm start."""
     _algebra: Array | None = field(default=None, kw_only=True)
+    """The `Algebra` of the method that ended the run."""
     _backend: Array | None = field(default=None, kw_only=True)
+    """The `Backend` that ran it."""
     _sampled: Array | None = field(default=None, kw_only=True)
+    """With `data`, the number of rows in the final sample."""
     _roles: Array | None = field(default=None, kw_only=True)
+    """The `Role` of each entry of the flat vector."""
     _root: Array | None = field(default=None, kw_only=True)
+    """A square root of `covariance`."""
     _dof: Array | None = field(default=None, kw_only=True)
+    """The residuals' degrees of freedom."""
     _f_scale: Array | None = field(default=None, kw_only=True)
     _names: tuple | None = field(default=None, kw_only=True, metadata={"static": True})
+    """A name for each entry of the flat vector, in place of its path in `x`."""
     _loss: str | None = field(default=None, kw_only=True, metadata={"static": True})
     _seeks_root: bool | None = field(default=None, kw_only=True, metadata={"static": True})
     _absolute: bool | None = field(default=None, kw_only=True, metadata={"static": True})
+    """Whether the errors were asked for as `errors="absolute"`."""
 
     def __bool__(self) -> bool:
         # Python would otherwise ask for the length, which a single result lacks.

@@ -1,4 +1,4 @@
-"""`intervals`."""
+"""`intervals`: confidence intervals from the profile of the objective."""
 
 import math
 from collections.abc import Callable
@@ -43,7 +43,7 @@ def intervals(
 
     Args:
         fun: The objective, or the residuals, that `result` came from.
-        result: A solve that was made with `errors`.
+        result: The result of a single solve that was made with `errors`.
         args: A tuple of further arguments.
         level: The probability to cover. The default is that of one standard deviation, 68.3%.
         **options: The `bounds`, `eq`, `ineq` and other options of that solve.
@@ -66,7 +66,10 @@ def intervals(
 
 
 def quantile(result: Result, level: float) -> np.ndarray:
-    """How many standard errors the ends of a parabola lie from its middle."""
+    """The half-width of an interval at `level`, in standard errors.
+
+    It is a quantile of Student's t if the noise was estimated, and of the normal law otherwise.
+    """
     if not isinstance(result, Result) or result.covariance is None:
         raise ValueError("result must be that of a solve with errors=True.")
     if is_traced(result):
@@ -80,7 +83,7 @@ def quantile(result: Result, level: float) -> np.ndarray:
 
 
 def ends(fun: Callable, result: Result, args: Any, width: Any, options: dict) -> tuple[Any, Any]:
-    """`intervals` of one result, which may be traced, given the `quantile`."""
+    """`intervals` of one result, which may be traced. `width` is its `quantile`."""
     if result._loss not in (None, "linear"):
         raise ValueError(
             f"loss={result._loss!r} is no likelihood, so its profile gives no interval. Use stderr."
@@ -98,6 +101,7 @@ def ends(fun: Callable, result: Result, args: Any, width: Any, options: dict) ->
 def _ends(
     plan: Plan, errors: tuple, roles: Array, success: Array, dof: Array | None, width: Array
 ) -> list:
+    """The lower and upper ends, as lists of arrays. `errors` is `(covariance, stderr)`."""
     operands, x = plan.in_found_units(), plan.operands.start
     assert operands.bounds is not None
     lower, upper = (jnp.where(roles == Role.FIXED.value, x, side) for side in operands.bounds)

@@ -1,4 +1,4 @@
-"""`least_squares`."""
+"""`least_squares`: nonlinear least squares, with an optional robust loss."""
 
 from collections.abc import Callable
 from typing import Any
@@ -30,6 +30,9 @@ def least_squares(
         f_scale: The size of residual at which a robust loss begins to discount it.
         **options: Any option of `minimize`. With `errors=True` the noise is estimated from the
             residuals; with `errors="absolute"` each is taken to have a deviation of 1.
+
+    Returns:
+        A result whose `fun` is that objective: by default, half the sum of squares.
 
     Example:
         >>> import jax.numpy as jnp, jaxtr

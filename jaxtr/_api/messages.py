@@ -28,12 +28,12 @@ class _Evidence(NamedTuple):
 
 
 def has_eq_or_ineq(result: Fields) -> bool:
-    """Whether it was solved under more than bounds."""
+    """Whether a result was solved under `eq` or `ineq`, and not only under bounds."""
     return any(map(np.size, jax.tree.leaves((result.multipliers.eq, result.multipliers.ineq))))
 
 
 def is_constrained(result: Fields) -> bool:
-    """Whether it has a violation worth showing."""
+    """Whether a result's violation is worth showing: it has constraints, or a violation."""
     return has_eq_or_ineq(result) or bool(np.any(np.asarray(result.violation)))
 
 
@@ -90,7 +90,8 @@ def explain(result: Fields) -> str:
                 "result.x, give a looser gtol, or give x_scale if the variables differ in size."
             )
         case Status.STALLED:
-            return f"Stalled after {steps} with {short}. {_stall_advice(result, evidence, bool(noisy))}"
+            advice = _stall_advice(result, evidence, bool(noisy))
+            return f"Stalled after {steps} with {short}. {advice}"
         case Status.UNBOUNDED:
             return (
                 f"The objective seems unbounded below: it fell to {result.fun:.3g} in {steps}, "
@@ -107,7 +108,7 @@ def explain(result: Fields) -> str:
 
 
 def _explain_root(result: Fields, steps: str) -> str | None:
-    """The same for the endings that differ in the search for a root."""
+    """`explain` for `root`, or `None` for an ending that the general message covers."""
     dtype, evidence = result.fun.dtype, _Evidence.of(result)
     largest = f"the largest residual is {result.violation:.3g}"
     limit = f"the rounding of {dtype}" if result.gtol is None else f"tol = {result.gtol:.3g}"
@@ -137,6 +138,7 @@ def _explain_root(result: Fields, steps: str) -> str | None:
 
 
 def _root_stall_advice(result: Fields, evidence: _Evidence) -> str:
+    """What was seen where the search for a root stalled, and what to try."""
     wider = "" if result.fun.dtype == np.float64 else ", or use float64"
     match evidence.obstacle:
         case Obstacle.NONE:
@@ -222,6 +224,7 @@ def _explain_non_finite(result: Fields) -> str:
 
 
 def _non_finite_entry(tree: Any) -> str | None:
+    """The first entry of a pytree that is not finite, as in "nan at [2]", or `None`."""
     for path, leaf in jax.tree.leaves_with_path(tree):
         if is_variable(leaf):
             values = np.asarray(leaf)

@@ -1,4 +1,4 @@
-"""`minimize`."""
+"""`minimize`: the entry point for a scalar objective."""
 
 from collections.abc import Callable
 from typing import Any
@@ -57,18 +57,18 @@ def minimize(
         ineq: `ineq(x, *args)`, any pytree of arrays that must not be negative.
         gtol: Succeed once `optimality` and `violation` are at most this. By default, go on until
             the answer is as good as the dtype supports, whatever the scale of `fun`.
-        max_steps: The limit on trial steps. Each method has its own default.
+        max_steps: The limit on trial steps, accepted or not. Each method has its own default.
         has_aux: Whether `fun` returns `(value, aux)`.
         history: Record each step in `result.history`.
         callback: A Python function that is given a `StepReport` after each step. If it returns
             `True` or raises `StopIteration`, the run ends as `STOPPED`.
-        progress: Show live progress.
+        progress: Show the step count, the value and the optimality on a line that updates.
         x_scale: The typical size of each variable, in the form of one side of `bounds`. By default
             it is found from the start and the derivatives there.
         preconditioner: `preconditioner(v, x, *args)`, a positive definite estimate of the inverse
             Hessian times the pytree `v`, for the matrix-free and limited-memory paths.
         lanes: Under `vmap`, how many members step together. By default it suits the platform. The
-            kernel has one, or as many as fill a vector.
+            kernel steps one member at a time, or as many as fill a SIMD vector.
         sparsity: `"auto"` looks for sparse derivatives beyond 200 variables, and factorises them
             where that pays. `True` insists, or raises with the reason that it cannot.
             `False` never looks. Under `eq` or `ineq`, `"auto"` looks beyond 64 variables,
@@ -88,7 +88,7 @@ def minimize(
         batch_size: The most rows to evaluate at once, which bounds the memory. By default it suits
             the device.
         l1: Adds `sum(l1 * |x|)` to the objective, so that variables can be exactly zero. A scalar,
-            or weights in the form of one side of `bounds`. A key that is left out has none.
+            or weights in the form of one side of `bounds`. A key that is left out has no penalty.
 
     Returns:
         The result. A numerical failure is a status, never an exception.

@@ -1,4 +1,4 @@
-"""Checking a call at the door, before anything is traced."""
+"""Checking the arguments of a call, before anything is traced."""
 
 import operator
 from collections.abc import Callable
@@ -50,7 +50,7 @@ def find_method(method: MethodLike) -> Method | Choice:
 
 
 def for_root(tol: Any = None, **options: Any) -> dict[str, Any]:
-    """The options of `root`, as those of `check`."""
+    """Translate the options of `root` into those of `check`, and raise on any that do not apply."""
     for name in NOT_FOR_ROOTS.keys() & options.keys():
         raise TypeError(f"root takes no {name}. {NOT_FOR_ROOTS[name]}")
     tol = None if tol is None else _tolerance("tol", tol, zero_allowed=True)
@@ -168,13 +168,14 @@ def check(
 
 
 def _flag_or_word(name: str, value: Any, word: str) -> bool | str:
+    """Check an option that is `True`, `False` or one `word`, such as "auto"."""
     if not isinstance(value, bool | np.bool_ | str) or value not in (word, True, False):
         raise ValueError(f"{name} must be {word!r}, True or False, not {value!r}.")
     return word if value == word else bool(value)
 
 
 def _warm_start(result: Any, constrained: bool) -> WarmStart | None:
-    """What a result holds that a solve can start from. Without constraints, that is only `x`."""
+    """The multipliers and barrier of an earlier result; `None` unless the call is `constrained`."""
     if result is None:
         return None
     if not isinstance(result, Fields):
@@ -191,7 +192,7 @@ def _warm_start(result: Any, constrained: bool) -> WarmStart | None:
 
 
 def _warn_of_held_integers(x0: Any) -> None:
-    # A JAX array got its dtype on purpose, where a number may only have lost its decimal point.
+    # An integer JAX array is deliberate, but a Python integer may only lack its decimal point.
     held = {path: v for path, v in held_integers(x0).items() if not isinstance(v, jax.Array)}
     if held:
         places, first = ", ".join(f"x0{path}" for path in held), next(iter(held.values()))

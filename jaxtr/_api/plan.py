@@ -34,7 +34,7 @@ from jaxtr.methods._auto import settle
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A traced call, with its stages chosen."""
+    """A call that is posed on a flat vector, with its stages chosen. It exists only in a trace."""
 
     program: Program
     operands: Operands
@@ -53,16 +53,19 @@ class Plan:
 
     @property
     def schedule(self) -> Callable[[Operands], Schedule]:
-        """The solve of one member. Rules keep it beyond the trace, so it holds no array."""
+        """The function from one member's operands to its `Schedule`.
+
+        The derivative and batching rules keep it beyond the trace, so it must hold no array.
+        """
         return partial(_schedule, self.program, self.stages, self.options, self.layout.interleaving)
 
     @property
     def solution(self) -> Callable[[Operands], Outcome]:
-        """Every stage in turn, for one member. Like `schedule`, it holds no array."""
+        """The function that runs every stage for one member. Like `schedule`, it holds no array."""
         return partial(run_stages, self.schedule, range(len(self.stages)), Wishes.of(self.options))
 
     def in_found_units(self) -> Operands:
-        """The operands, in units that suit their start. A solve from them finds no others."""
+        """The operands, with units that suit their start. A solve from them keeps those units."""
         program, latitude = self.program, latitude_of(self.stages)
 
         def find(operands: Operands) -> Units:
@@ -74,7 +77,7 @@ class Plan:
         return self.operands.in_units(compiled_apart(self.options, find, constants))
 
     def result(self, outcome: Outcome) -> Result:
-        """An outcome, in the caller's units, with a list of arrays for each pytree."""
+        """The `Result` of an outcome, in the caller's units, with a list for each pytree."""
         operands, layout = self.operands.in_units(outcome.units), self.layout
         report = outcome.report or outcome.reported(self.program.problem(self.operands))
         point, (nfev, njev, nhev), evidence, noise = report
@@ -115,6 +118,7 @@ class Plan:
         )
 
     def _like_constraint(self, name: str, vector: Array) -> Any:
+        """The multipliers of "eq" or "ineq", shaped as that function's arrays."""
         if name not in self.program.functions:
             return vector
         shapes = self.program.functions[name].output.merge()
@@ -136,7 +140,7 @@ def _schedule(
 
 
 def _bound_multipliers(operands: Operands, x: Array, grad: Array) -> Multipliers:
-    """`x` is in the driver's units, and `grad` in the caller's."""
+    """The multipliers of the bounds. `x` is in the driver's units, and `grad` in the caller's."""
     none, zeros = jnp.zeros(0, x.dtype), jnp.zeros_like(x)
     if (box := operands.box) is None:
         return Multipliers(none, none, zeros, zeros)
@@ -145,6 +149,7 @@ def _bound_multipliers(operands: Operands, x: Array, grad: Array) -> Multipliers
 
 
 def _bound_violation(operands: Operands) -> Array:
+    """The most by which a lower bound exceeds its upper one. No other violation is possible."""
     if operands.bounds is None:
         return jnp.zeros_like(operands.start, shape=())
     lower, upper = jax.lax.stop_gradient(operands.bounds)

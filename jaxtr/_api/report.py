@@ -1,4 +1,4 @@
-"""A result in print."""
+"""The printed summary and the message of a result, or of a batch of them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -45,7 +45,10 @@ def message(result: Fields) -> str:
 
 
 def summary(result: Fields, name: str | None = None, **extra: str) -> str:
-    """A few lines, however large the problem or the batch. `extra` takes the place of the work."""
+    """A result's `repr`: a few lines, however large the problem or the batch.
+
+    Any `extra` rows replace those for the value, the optimality and the work.
+    """
     name = name or type(result).__name__
     if not is_readable(result):
         return f"{name}(status={result.status!r}, fun={result.fun!r}, ...)"
@@ -61,7 +64,7 @@ def summary(result: Fields, name: str | None = None, **extra: str) -> str:
 
 
 def is_readable(result: Fields) -> bool:
-    """Whether its values are here to be printed."""
+    """Whether a result's values can be printed: they are concrete, and on this host."""
 
     def concrete(leaf: Any) -> bool:
         if isinstance(leaf, jax.Array):
@@ -70,7 +73,7 @@ def is_readable(result: Fields) -> bool:
 
     if is_traced(result):
         return False
-    # `jax.tree.map` and derivatives make results whose status is no status at all.
+    # `jax.tree.map` and derivatives make results whose `status` is not a valid `Status`.
     return (
         concrete(result.status)
         and concrete(result.fun)
@@ -133,7 +136,7 @@ def _batch_rows(result: Fields) -> dict[str, str]:
 
 
 def at_lowest(result: Fields) -> np.ndarray:
-    """Which members of a batch have its lowest value, within the error of their own."""
+    """Which members of a batch reached its lowest value, to within their values' errors."""
     fun = np.asarray(result.fun)
     counts = np.isfinite(fun) & (np.asarray(result.status) != Status.INFEASIBLE)
     lowest = np.min(fun, where=counts, initial=np.inf)
@@ -156,7 +159,7 @@ def _walk_row(result: Fields) -> dict[str, str]:
 
 
 def _tally_row(key: str, codes: Any, names: dict) -> dict[str, str]:
-    """What the method that ended the run used; in a batch, for how many of the members."""
+    """A row that names the `codes`; where a batch's members differ, with a count of each."""
     codes = np.asarray(0 if codes is None else codes)
     counts = {words: int(np.sum(codes == code)) for code, words in names.items()}
     used = [words + f" ({n:,})" * (n < codes.size) for words, n in counts.items() if n]
@@ -176,6 +179,8 @@ class _Text(str):
 
 
 def _on_one_line(tree: Any) -> str | None:
+    """A small pytree as one line of text, or `None` if it would not fit."""
+
     def show(leaf: Any) -> Any:
         if not is_array(leaf) or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return leaf
@@ -189,6 +194,7 @@ def _on_one_line(tree: Any) -> str | None:
 
 
 def _outline(tree: Any) -> str:
+    """The type and size of a pytree that is too large to print."""
     if is_array(tree):
         return f"{tree.dtype}{list(tree.shape)}"
     sizes = [leaf.size for leaf in jax.tree.leaves(tree) if is_array(leaf)]

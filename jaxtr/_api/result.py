@@ -26,16 +26,16 @@ class Result(Fields):
         aux: The objective's second output at `x`, with `has_aux=True`.
         optimality: The largest entry of the gradient: projected under bounds; of the Lagrangian,
             with complementarity, under constraints; of the least subgradient, with `l1`.
-        violation: The largest violation of a bound or a constraint. From `root`, both are the
-            largest residual.
+        violation: The largest violation of a bound or a constraint. From `root`, this and
+            `optimality` are the largest residual.
         multipliers: `eq`, `ineq`, `lower` and `upper`, such that
             `∇f = J_eqᵀ eq + J_ineqᵀ ineq + lower − upper`. The last three are never negative.
         status: An integer that compares with `Status`.
-        nit: Trial steps, which `max_steps` limits.
-        naccept: Steps taken.
-        nfev: Passes through the objective, those made for a derivative included.
-        njev: Gradients.
-        nhev: Hessian-vector products; a dense Hessian counts one for each variable.
+        nit: The number of trial steps, which `max_steps` limits.
+        naccept: The number of those that were accepted.
+        nfev: The number of evaluations of the objective, those made for a derivative included.
+        njev: The number of gradients.
+        nhev: The number of Hessian-vector products. A dense Hessian counts one for each variable.
         history: A `History` of each step, with `history=True`.
         gtol: The tolerance that was asked for, if any.
         max_steps: The step limit, whether asked for or the method's own.

@@ -1,4 +1,4 @@
-"""`root`."""
+"""`root`: the entry point for a system of equations."""
 
 from collections.abc import Callable
 from typing import Any

@@ -29,17 +29,23 @@ from jaxtr._xla.settings import is_transformed
 
 
 def run(action: Callable, reading: Reading, *extras: Any) -> Any:
-    """`action(plan, *extras)`, compiled once for each form of the call. All is in arrays."""
+    """`action(plan, *extras)`, compiled once for each form of the call.
+
+    The action sees and returns lists of arrays, and not the caller's pytrees.
+    """
     return launch(planned, reading, action, reading.inputs, extras)
 
 
 def launch(function: Callable, reading: Reading, *inputs: Any) -> Any:
-    """`function(options, *inputs)`, compiled, with the reading's callback listening."""
+    """`function(options, *inputs)`, compiled, and connected to any callback or progress line."""
     return _with_launcher(reading, lambda call: call(function, *inputs))
 
 
 def _with_launcher(reading: Reading, work: Callable[[Callable], Any]) -> Any:
-    """`work(call)`, where each `call(function, *inputs)` is a launch, and one host hears all."""
+    """`work(call)`, where `call(function, *inputs)` acts as `launch` does.
+
+    All the calls share one `Host`, so the stages of a solve share one progress line.
+    """
 
     def call(options: Options, function: Callable, *inputs: Any) -> Any:
         retained = [name for name, draft in reading.drafts.items() if draft.holds_data]
@@ -51,7 +57,7 @@ def _with_launcher(reading: Reading, work: Callable[[Callable], Any]) -> Any:
 
 
 def planned(options: Options, action: Callable, inputs: Inputs, extras: tuple = ()) -> Any:
-    """`action(plan, *extras)`."""
+    """`action(plan, *extras)`, with the `Plan` of a call, inside its compiled program."""
     return with_automatic_axes(
         lambda inputs, extras: action(Plan.of(inputs, options), *extras), inputs, extras
     )
@@ -60,7 +66,10 @@ def planned(options: Options, action: Callable, inputs: Inputs, extras: tuple = 
 def solve(
     options: Options, inputs: Inputs, stage: int | None, previous: Outcome | None
 ) -> tuple[Result, Outcome | None]:
-    """Run one stage, or all for `None`. Also return the outcome, if a later stage may need it."""
+    """Run one stage from the `previous` outcome, or all the stages if `stage` is `None`.
+
+    Returns the result, and the outcome too if a later stage may need it.
+    """
 
     def action(plan: Plan, previous: Outcome | None) -> tuple[Result, Outcome | None]:
         if stage is None:
@@ -74,9 +83,10 @@ def solve(
 def staged(
     function: Callable, reading: Reading, *inputs: Any, fetch: Callable = np.asarray
 ) -> Result:
-    """Run a function like `solve` to the end. Outside `jit`, a stage is compiled when it is needed.
+    """Call `function(options, *inputs, stage, previous)`, as for `solve`, until the run ends.
 
-    `fetch` brings the statuses to the host.
+    Outside `jit`, each stage is a program that is compiled only if a member reaches it. `fetch`
+    brings the statuses to the host.
     """
 
     def work(call: Callable) -> Result:
@@ -94,7 +104,7 @@ def staged(
 def solve_call(call: Call, options: Options) -> Result:
     """Read a call, and solve it."""
     reading = with_structure(read(call, options))
-    # Only a whole solve may reorder the flat vector: `Solver` and a covariance show its order.
+    # A sparse structure and a covariance depend on the order of the flat vector, so they keep it.
     inputs = reading.inputs
     if inputs.structure is None and not options.errors:
         inputs = inputs._replace(interleaving=Layout(inputs.x0).sharded_order())

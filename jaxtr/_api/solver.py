@@ -49,9 +49,9 @@ class SolverState(NamedTuple):
     args: Split | None
     """Kept only with `has_aux`, so that `aux` costs nothing until it is asked for."""
     stamp: Array | np.ndarray
-    """A digest of the problem that it belongs to. Zero, if it was only ever stepped under `jit`."""
+    """A digest of the problem, to detect a change. Zero if it has only been used under `jit`."""
     sparsity: Split | None = None
-    """The digest of its structure, if it has one. Under `jit` that could not be found again."""
+    """The digest of the problem's `Structure`, if any, which a step under `jit` looks up."""
 
     @property
     def done(self) -> Array:
@@ -102,13 +102,23 @@ class Solver:
         self._for_aux = Options(checked.method, has_aux=True, loss=checked.loss)
 
     def init(self, x0: Any, *args: Any) -> SolverState:
-        """Evaluate the start."""
+        """Evaluate the start, and return the state before the first step.
+
+        Args:
+            x0: The start, as for `minimize`.
+            *args: Further arguments of `fun` and of any constraints.
+        """
         reading = with_structure(self._read(x0, args))
         stamp = np.zeros(2, np.uint32) if is_transformed() else _stamp(reading)
         return _state(reading, stamp, *run(_begin, reading, None))
 
     def step(self, state: SolverState, *args: Any) -> SolverState:
-        """Try one step, with the `args` that `init` was given."""
+        """Try one step, and return the new state.
+
+        Args:
+            state: What `init` or the last `step` returned.
+            *args: Further arguments, as for `init`.
+        """
         reading, paused = self._read(state.x0.merge(), args), state.paused
         stamp = state.stamp if is_transformed() else _stamp(reading)
         if stamp is not state.stamp and np.any(state.stamp) and np.any(stamp != state.stamp):
@@ -149,6 +159,7 @@ def _state(reading: Reading, stamp: Any, paused: _Paused, result: Result) -> Sol
 
 
 def _stamp(reading: Reading) -> np.ndarray:
+    """64 bits of a digest of the functions, `args`, bounds, scales, `fixed` and `l1`."""
     inputs = reading.inputs
     arrays = jax.tree.leaves((inputs.args, inputs.bounds, inputs.x_scale, inputs.fixed, inputs.l1))
     text = digest((identity(reading), list(map(contents, arrays))))
@@ -160,6 +171,7 @@ def _aux(_: Options, inputs: Inputs) -> list[Array]:
 
 
 def _begin(plan: Plan, earlier: Outcome | None) -> tuple[_Paused, Result]:
+    """Start the first stage. The counts and history of an `earlier` run carry over."""
     schedule = plan.schedule(plan.operands)
     first = schedule.first()
     if earlier is not None:
@@ -177,6 +189,7 @@ def _begin(plan: Plan, earlier: Outcome | None) -> tuple[_Paused, Result]:
 
 
 def _resume(plan: Plan, paused: _Paused) -> tuple[_Paused, Result]:
+    """Run one iteration of the stage that is under way."""
     schedule = plan.schedule(plan.operands)
     for stage in range(len(schedule.stages)):
         paused = _only_if(paused.stage == stage, partial(_iterate, schedule, stage), paused)
@@ -184,7 +197,7 @@ def _resume(plan: Plan, paused: _Paused) -> tuple[_Paused, Result]:
 
 
 def _finish_ended_stages(plan: Plan, schedule: Schedule, paused: _Paused) -> tuple[_Paused, Result]:
-    """Close each stage that has ended, and report."""
+    """Finish each stage that has stopped iterating, and return the state and its result."""
     for stage in range(len(schedule.stages)):
         ended = (paused.stage == stage) & ~paused.states[stage].outcome.iterating
         paused = _only_if(ended, partial(_next_stage, schedule, stage), paused)
@@ -203,6 +216,7 @@ def _iterate(schedule: Schedule, stage: int, paused: _Paused) -> _Paused:
 
 
 def _next_stage(schedule: Schedule, stage: int, paused: _Paused) -> _Paused:
+    """Finish a stage, and start the next one unless the run is over."""
     outcome, stages = schedule.finish(stage, paused.states[stage]), len(schedule.stages)
     if stage + 1 == stages:
         return _Paused(paused.stage + 1, paused.states, outcome)
@@ -215,5 +229,6 @@ def _with_state(paused: _Paused, stage: int, state: State) -> tuple[State, ...]:
 
 
 def _so_far(state: State) -> Outcome:
+    """The outcome of a stage that has not ended: its best point, with no certificate."""
     best = state.progress.best
     return state.outcome._replace(point=best, certificate=Certificate.blank(best.value))

@@ -28,7 +28,7 @@ def run_stages(
     operands: Operands,
     previous: Outcome | None = None,
 ) -> Outcome:
-    """Run stages of `schedule(operands)`: several from the start, or one from an outcome."""
+    """Run the stages of `schedule(operands)` at `indices`, from the start or from `previous`."""
     inputs, stages = jax.tree.leaves((previous, operands)), []
     for index in indices:
         loop, tree = _traced(schedule, index, (previous, operands))
@@ -42,7 +42,7 @@ def run_stages(
 def _traced(
     schedule: Callable[[Operands], Schedule], index: int, inputs: _Inputs
 ) -> tuple[Loop, Any]:
-    """One stage, and the structure of its outcome."""
+    """Trace one stage into a `Loop`. Also return the pytree structure of its outcome."""
 
     def flagged(state: State) -> tuple[Array, State]:
         return state.outcome.iterating, state

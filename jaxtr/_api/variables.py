@@ -20,7 +20,7 @@ NOTES = {Role.FIXED: "fixed", Role.ON_BOUND: "on a bound", Role.UNDETERMINED: "n
 
 
 def names(result: Fields) -> list[str]:
-    """One for each entry of the flat vector."""
+    """A name for each entry of a result's flat vector, such as `x[2]` or `peak.width`."""
     if result._names is not None:
         return list(result._names)
     found, batch = [], np.ndim(result.status)
@@ -52,7 +52,7 @@ def flat(tree: Any, batch: int = 0) -> np.ndarray:
 
 
 def is_small(result: Fields) -> bool:
-    """Whether each entry can have a line."""
+    """Whether a result has few enough variables to print a line for each."""
     leaves, batch = filter(is_variable, jax.tree.leaves(result.x)), np.ndim(result.status)
     return sum(math.prod(leaf.shape[batch:]) for leaf in leaves) <= MAX_LINES
 
@@ -103,7 +103,7 @@ def _aligned(rows: Any) -> list[str]:
 
 
 def correlations(result: Fields) -> list[str]:
-    """A line for each of the strongest."""
+    """A line for each of the strongest correlations between two variables."""
     covariance, labels = np.asarray(result.covariance, float), names(result)
     errors = np.sqrt(np.diag(covariance))
     with np.errstate(all="ignore"):

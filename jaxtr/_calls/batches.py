@@ -1,6 +1,6 @@
 """An objective that takes `data`, traced once for each length of batch.
 
-Each trace of an objective is given the places of its batch's rows, or `None` if there is no data.
+Each trace is given `places`: the indices of its batch's rows, or `None` if there is no data.
 """
 
 from collections.abc import Callable
@@ -28,19 +28,19 @@ DIVIDED = (
 
 @dataclass(frozen=True)
 class Batches:
-    """Which of a call's functions takes which batch."""
+    """Which trace of the objective, among a call's functions, takes each length of batch."""
 
     batching: Batching | None = None
     has_single_rows: bool = False
     """Whether a row can be evaluated alone, as a Jacobian by rows needs."""
 
     def name(self, places: Any) -> str:
-        """That of the function for these places."""
+        """The key, among the call's functions, of the trace that takes this many `places`."""
         is_full = self.batching is None or len(places) == self.batching.size
         return "fun" if is_full else f"fun of {len(places)}"
 
     def examples(self, x: Any) -> dict[str, Any]:
-        """For each function, places to trace it with."""
+        """For each trace of the objective, by its name, example `places` to trace it with."""
         if self.batching is None:
             return {"fun": None}
         lengths = self.batching.lengths + [1] * self.has_single_rows
@@ -48,21 +48,24 @@ class Batches:
         return {self.name(places): places for places in examples}
 
     def merged(self, aux: Callable[[Any], Any]) -> Any:
-        """That of all the rows, from `aux(places)`."""
+        """The aux of all the rows, from `aux(places)` of each batch."""
         if self.batching is None:
             return aux(None)
         return jax.tree.map(self.batching.merged, *self.batching.map(aux))
 
 
 def typed_like(places: Any, x: Any) -> Any:
-    """Inside `shard_map`, places differ between devices wherever `x` does."""
+    """`places`, marked as varying over the same `shard_map` axes as `x`."""
     return vary(places, varying_axes(x))
 
 
 def read_batches(
     trace: Callable[[Any], Function], x: list, batching: Batching | None, squares: bool
 ) -> tuple[dict[str, Function], Batches]:
-    """`trace(places)` for each length of batch and, for residuals, for a single row if it can."""
+    """Call `trace(places)` for each length of batch, and warn if the batch size would matter.
+
+    Residuals (`squares`) also get a trace of a single row, if each depends on its own row alone.
+    """
     batches = Batches(batching)
     functions = {name: trace(places) for name, places in batches.examples(x).items()}
     if batching is None or (batching.count == 1 and not squares):
@@ -72,7 +75,7 @@ def read_batches(
         of_one = functions.get(batches.name(single)) or trace(single)
     except Exception:  # A function need not take one row, and fails in its own way.
         return functions, batches
-    # If a number in the function changes with the length, it divides by that, as a mean does.
+    # A constant that changes with the batch's length is taken as a division by it, as in a mean.
     full = _draft(functions["fun"])
     divides = _numbers(full) != _numbers(_draft(of_one))
     if batching.count > 1 and batching.size > 1 and divides == squares:
@@ -89,5 +92,6 @@ def _draft(function: Function) -> Draft:
 
 
 def _numbers(draft: Draft) -> frozenset:
+    """The bytes of each floating-point scalar constant in a trace."""
     pairs = zip(draft.form.values, draft.form.marks, strict=True)
     return frozenset(mark for value, mark in pairs if mark and value.dtype.kind == "f")

@@ -1,7 +1,7 @@
-"""A call, read afresh: its functions are traced, and its pytrees become lists of arrays.
+"""The records of a call: as the caller made it, and as the compiled program sees it.
 
-The compiled program sees nothing else of the caller's, so it is never out of date, and keeps no
-object of theirs alive. The pytrees are put back around its results.
+The program sees only traces and lists of arrays, so it is never out of date, and keeps none of the
+caller's objects alive. The pytrees are put back around its results.
 """
 
 import inspect
@@ -21,7 +21,7 @@ from jaxtr._tracing.functions import Draft, Function
 
 
 class Call(NamedTuple):
-    """The caller's functions and pytrees."""
+    """The caller's functions and pytrees, after `check`."""
 
     fun: Callable
     x0: Any
@@ -39,6 +39,7 @@ class Call(NamedTuple):
     data: Any = None
     batch_size: int | None = None
     first_rows: Array | None = None
+    """The number of rows that the sample of a `warm_start` had reached."""
     l1: Any = None
 
 
@@ -50,7 +51,7 @@ class Inputs(NamedTuple):
     "fun" takes `places` before `x`, and `batches` names its other traces."""
     x0: list[Array]
     args: list[Array]
-    """Those of `data` come last."""
+    """The arrays of `args`, followed by those of `data`."""
     bounds: tuple[list, list] | None
     x_scale: list | None
     gtol: Array | None
@@ -76,7 +77,7 @@ class Inputs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """A call as it is now."""
+    """A call whose functions have just been traced, with the `Inputs` of its program."""
 
     call: Call
     options: Options
@@ -91,6 +92,6 @@ class Reading:
         return {name: body for name, body in bodies.items() if isinstance(body, Draft)}
 
     def owner(self, name: str) -> Any:
-        """The object that lives for as long as the caller has one of the functions."""
+        """The caller's object behind a function. A cache entry that holds its data dies with it."""
         function = inspect.unwrap(getattr(self.call, name, self.call.fun))
         return getattr(function, "__self__", function)

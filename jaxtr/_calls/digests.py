@@ -16,7 +16,10 @@ BLOCK_ENTRIES = 2**20
 
 
 class Identity(NamedTuple):
-    """What the cache knows a call's functions by, as digests. Each version of JAX has its own."""
+    """Digests of the forms of a call's functions, and of the values that they hold.
+
+    They differ between versions of JAX.
+    """
 
     form: str
     values: str

@@ -20,7 +20,7 @@ class Options:
     callback: Callable | None = None
     progress: bool = False
     max_steps: int | None = None
-    """Set only where the program needs it as a size."""
+    """The step limit, set only with `history`, where it is the number of rows to allocate."""
     sparsity: bool | str = "auto"
     errors: bool | str = False
     kernel: bool | str = "auto"
@@ -29,5 +29,5 @@ class Options:
 
     @property
     def function_name(self) -> str:
-        """What the entry point calls the caller's function."""
+        """The name of the objective in the entry point's signature, for messages."""
         return "fun" if self.loss is None or self.seeks_root else "residuals"

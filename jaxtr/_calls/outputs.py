@@ -21,7 +21,10 @@ class NotTraceableError(TypeError):
 
 @contextlib.contextmanager
 def explaining_failures(name: str, **data: Any) -> Iterator[None]:
-    """Say how to mend a function that JAX cannot trace, or the `data` that it was given."""
+    """Add advice to the error of a function that JAX cannot trace.
+
+    `data` holds the function's arguments by name, which are searched for dates if it fails.
+    """
     try:
         yield
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
@@ -55,7 +58,10 @@ def as_arrays(tree: Any) -> Any:
 
 
 def objective_arrays(output: Any, options: Options, batch: Any = None) -> tuple[list[Array], Any]:
-    """The arrays of the value or of the residuals, and the aux. `batch` is that of any `data`."""
+    """Check what the objective returned, and split it into a list of arrays and the aux.
+
+    `batch` holds the rows that it was given, if the call has `data`.
+    """
     aux = None
     if options.has_aux:
         if not isinstance(output, tuple | list) or len(output) != 2:

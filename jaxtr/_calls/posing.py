@@ -22,7 +22,7 @@ from jaxtr._sparsity.finding import refusal
 from jaxtr._tracing import costs, kinds, survey
 from jaxtr._tracing.closures import Traced, trace
 
-# The gradient of plain arithmetic costs at most about this many of its values.
+# The gradient of plain arithmetic costs at most about this many evaluations of its value.
 GRADIENT_COST = 3
 
 
@@ -54,7 +54,7 @@ def prepare(
         return reweighted(ravel(evaluate(None, x)[0], x.dtype), loss, inputs.f_scale, caution)
 
     places = inputs.batches.examples(start)
-    # A sparse function is known by the sites of its sums, so it must stay as it is written.
+    # A sparse structure refers to the function's sums by position, so it must not be vectorised.
     shortened = partial(trace, longest=math.inf if inputs.structure else LONG_PROGRAM)
     traced = {name: shortened(objective, own, start) for name, own in places.items()}
     if loss is not None and LOSSES[loss] and inputs.structure and inputs.structure.squares:
@@ -66,7 +66,7 @@ def prepare(
 
     captured = {name: values for name, (_, values) in traced.items()}
     if inputs.l1 is not None:
-        # A traced weight cannot be checked at the door. As NaN, a negative one ends the solve.
+        # A traced weight cannot be checked earlier. A negative one becomes NaN, and ends the solve.
         weights = layout.spread(inputs.l1)
         captured["l1"] = [jnp.where(weights >= 0, weights, jnp.nan)]
     gtol = None if inputs.gtol is None else inputs.gtol.astype(start.dtype)
@@ -83,7 +83,7 @@ def prepare(
         operands = operands._replace(x_scale=power_of_two(layout.spread(inputs.x_scale)))
     functions = {name: function for name, (function, _) in traced.items()}
     cost = costs.cost(functions["fun"].body)
-    # The roots in a robust loss are of positive numbers, so only the caller's own part counts.
+    # A robust loss takes square roots only of positive numbers, so it cannot make a gradient NaN.
     own = (
         shortened(lambda x: evaluate(places["fun"], x)[0], start)[0]
         if loss and LOSSES[loss]
@@ -96,12 +96,16 @@ def prepare(
 
 
 def _can_use_differences(fun: Traced, size: int) -> bool:
-    """Differences need few variables and exact values, and add copies of the program."""
+    """Whether to compile the finite-difference fallback for a gradient that may be NaN.
+
+    It needs few variables and values without noise, and it adds copies of the function.
+    """
     affordable = size <= MAX_DENSE_SIZE and fun.operations <= LONG_PROGRAM and not fun.rough
     return affordable and survey.has_fragile_derivative(fun.body)
 
 
 def _flat_warm_start(inputs: Inputs, start: Array) -> WarmStart:
+    """The warm start with its multipliers in one vector. Raise if their number is wrong."""
     assert inputs.warm_start is not None
     multipliers, barrier = jax.lax.stop_gradient(inputs.warm_start)
     for name, given in zip(("eq", "ineq"), multipliers, strict=True):
@@ -123,6 +127,10 @@ def flat_objective(output: list, loss: str | None, f_scale: Array | None, dtype:
 
 
 def _with_known_derivatives(program: Program, operands: Operands) -> Program:
+    """The program, with the mode and the order to which JAX can differentiate its functions.
+
+    A sparse structure is dropped if it needs derivatives that cannot be taken.
+    """
     problem, start = on_batch(program.problem(operands)), operands.start
     functions = {"fun": problem.residuals or problem.value, "eq": problem.eq, "ineq": problem.ineq}
     modes, order, cost = {}, program.order, program.cost

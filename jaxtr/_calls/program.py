@@ -31,26 +31,26 @@ class Operands(NamedTuple):
     start: Array
     bounds: tuple[Array, Array] | None
     x_scale: Array | None
-    """Rounded to powers of two."""
+    """The caller's typical sizes, rounded to powers of two."""
     gtol: Array | None
     max_steps: Array | None
     captured: dict[str, list[Array]]
-    """For each of the program's functions, the `args` and closed-over values that it uses.
-    The weights of an L1 term are here too, under "l1", and so have derivatives as those do."""
+    """For each of the program's functions, the `args` and closed-over values that it uses. The
+    weights of an L1 term are here too, under "l1", so that they can be differentiated."""
     warm_start: WarmStart | None = None
     found: Units | None = None
-    """The units to pose it in, once they have been found."""
+    """The units of the problem, once they have been found."""
     first_rows: Array | None = None
-    """Those that an earlier solve's sample of the `data` had reached."""
+    """The number of rows that an earlier solve's sample of the `data` had reached."""
 
     @property
     def units(self) -> Units:
-        """Those that were found, or else those that the caller gave."""
+        """The units that were found, or else those of the caller's `x_scale`."""
         return self.found or (Units() if self.x_scale is None else Units(self.x_scale))
 
     @property
     def box(self) -> tuple[Array, Array] | None:
-        """The bounds, in `units`. One that keeps a variable off zero must not underflow."""
+        """The bounds, in `units`. A bound that excludes zero is kept from underflowing to it."""
         if self.bounds is None or (self.found is None and self.x_scale is None):
             return self.bounds
         lower, upper = self.bounds
@@ -62,19 +62,25 @@ class Operands(NamedTuple):
 
     @property
     def floor(self) -> Array | float:
-        """The size of a variable near zero. A far start's large unit must not loosen any test."""
+        """`Problem.floor`: the size, in `units`, of a variable near zero.
+
+        It undoes the large unit of a far start, which would otherwise loosen the tolerances.
+        """
         if self.found is None or self.x_scale is not None:
             return 1.0
         return jnp.clip(1 / self.found.x, jnp.finfo(self.start.dtype).eps, 1)
 
     def in_units(self, units: Units | None) -> "Operands":
-        """With those units, unless they are `None`."""
+        """The operands with `units` as those that were found; unchanged for `None`."""
         return self if units is None else self._replace(found=units)
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """The caller's functions, free of any array. With operands, it makes a `Problem`."""
+    """The caller's functions, free of any array. With operands, it makes a `Problem`.
+
+    The fields that share a name with one of `Problem`'s are documented there.
+    """
 
     functions: dict[str, Traced]
     """"fun" returns the value or the residuals, and the aux; "eq" and "ineq" return pytrees."""
@@ -86,6 +92,7 @@ class Program:
     batches: Batches
     seeks_root: bool
     mode: differentiability.Mode = "reverse"
+    """How the objective's first derivative is taken."""
     order: int = 3
     constraint_modes: dict[str, differentiability.Mode] = field(default_factory=dict)
 
@@ -99,7 +106,7 @@ class Program:
         return self.functions[name](operands.captured[name], places, x * operands.units.x)
 
     def aux(self, operands: Operands, x: Array) -> list[Array]:
-        """That of the whole objective."""
+        """The objective's aux at `x`; with `data`, merged over all the batches."""
         return self.batches.merged(lambda places: self.output(operands, places, x)[1])
 
     def problem(self, operands: Operands) -> Problem:

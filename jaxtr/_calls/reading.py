@@ -66,19 +66,20 @@ def read(call: Call, options: Options) -> Reading:
 
 @dataclass(frozen=True, eq=False)
 class _CallerFunctions:
-    """The caller's functions, on lists of arrays.
+    """The caller's functions, wrapped to take and return lists of arrays, and their tracing.
 
-    Each is first told whether to pass the `integers` in `args` as Python's own.
+    Each wrapper's first argument, `integers`, says whether the integers in `args` stay Python's or
+    become arrays.
     """
 
     call: Call
     options: Options
     start: Split
     args: Split
-    """With the data."""
+    """The pair of the caller's `args` and `data`."""
     batching: Batching | None
     trees: dict[str, Split]
-    """It gains the pytrees that the functions return."""
+    """The pytree of "x". Tracing adds those of "aux", "eq" and "ineq"."""
 
     def trace_all(self, x: list[Array]) -> tuple[dict[str, Function], Batches]:
         squares, args = self.options.loss is not None, self.args
@@ -99,6 +100,7 @@ class _CallerFunctions:
         return functions, batches
 
     def _given(self, integers: bool, arrays: tuple) -> tuple[tuple, Any]:
+        """The caller's `args` and `data`, rebuilt around traced arrays."""
         args, data = jax.tree.map(tables.as_data, self.args.filled(arrays))
         return args if integers else numbers_as_arrays(args, (int,)), data
 
@@ -108,7 +110,7 @@ class _CallerFunctions:
         output = self.call.fun(self.start.filled(x), *batch, *args)
         output, aux = outputs.objective_arrays(output, self.options, *batch)
         if _has_integers(self.args):
-            # What is computed from `args` is data, which a batch has for each member.
+            # A number in the aux may come from an integer in `args`. As an array, it is batched.
             aux = numbers_as_arrays(aux, (int, float))
         self.trees["aux"] = (aux := split(aux)).emptied()
         return output, aux.arrays
@@ -136,7 +138,7 @@ def _fixed(call: Call, kinds: list[LeafKind]) -> list | None:
 
 
 def _warn_of_unused_statistics(fun: Function, kinds: list[LeafKind], first: int) -> None:
-    """`first` is the place of `x` among the function's inputs."""
+    """Warn if `fun` ignores a model's batch statistics. `x` begins at its input `first`."""
     assert isinstance(fun.body, Draft)
     used = frozenset().union(*survey.reaching(fun.body.closed))
     if any(kind is LeafKind.STATISTIC and i not in used for i, kind in enumerate(kinds, first)):
@@ -168,6 +170,7 @@ def _has_integers(args: Split) -> bool:
 
 
 def _trace(name: str, evaluate: Callable, points: list, args: Split) -> Function:
+    """Trace one function, and explain a failure. Raise if it communicates across a `vmap`."""
     with outputs.explaining_failures(name, args=args.merge()[0]):
         try:
             function = read_function(partial(evaluate, True), points, args.arrays)

@@ -38,14 +38,17 @@ _found: weakref.WeakValueDictionary[bytes, Structure] = weakref.WeakValueDiction
 
 
 class _CachedFinding(NamedTuple):
+    """A `Finding`, with the `_marks` of the arrays for which it holds."""
+
     finding: Finding
     marks: list[Hashable]
 
 
 def with_structure(reading: Reading, varying: Sequence[int] = ()) -> Reading:
-    """The reading with the structure of its curvature, if its method has use for one.
+    """The reading with the sparsity structure of its curvature, if its method can use one.
 
-    `varying` are the places, among the arrays of `x0` and `args`, of those that are stand-ins.
+    `varying` lists the arrays of `x0` and `args`, by index, that differ between the members of a
+    batch. The reading holds only placeholders for those, so their values are not used.
     """
     options, inputs = reading.options, reading.inputs
     if options.sparsity is False:
@@ -64,13 +67,14 @@ def with_structure(reading: Reading, varying: Sequence[int] = ()) -> Reading:
 
 
 def with_same_structure(reading: Reading, digest: bytes) -> Reading:
-    """The reading with the structure that an earlier one of the same call had."""
+    """The reading with the structure of this digest, which an earlier reading of it had."""
     if (structure := _found.get(digest) or with_structure(reading).inputs.structure) is None:
         raise ValueError("The sparsity of this state is no longer known. Step it once outside jit.")
     return replace(reading, inputs=reading.inputs._replace(structure=structure))
 
 
 def _is_small(reading: Reading, size: int) -> bool:
+    """Whether a problem of this size stays dense under `sparsity="auto"`."""
     if not reading.inputs.constraints:
         return size <= MAX_DENSE_SIZE
     if (machine := _machine(reading)).runs_loops:
@@ -84,6 +88,7 @@ def _machine(reading: Reading) -> constrained.Machine:
 
 
 def _why_not_sparse(reading: Reading) -> str:
+    """What rules out a sparse factorisation, as a phrase for an error; empty if nothing does."""
     method, inputs = reading.options.method, reading.inputs
     if not (isinstance(method, Choice) and method.takes_sparsity):
         return "only the methods 'auto', 'conic_newton' and 'gauss_newton' can, without dense="
@@ -101,12 +106,14 @@ def _why_not_sparse(reading: Reading) -> str:
 
 
 def _arrays(inputs: Inputs) -> list[Any]:
+    """Every array that the objective and constraints take, in the order of `_FlatFunctions`."""
     scale = [] if inputs.f_scale is None else [inputs.f_scale]
     captured = (inputs.functions[name].captured for name in ["fun", *inputs.constraints])
     return [*inputs.x0, *inputs.args, *itertools.chain(*captured), *scale]
 
 
 def _cached_finding(reading: Reading, varying: Sequence[int]) -> Finding:
+    """`_detect`, unless an earlier finding for these functions rests on the same values."""
     options, inputs = reading.options, reading.inputs
     drafts = {name: reading.drafts[name] for name in ["fun", *inputs.constraints]}
     arrays = _arrays(inputs)
@@ -136,6 +143,7 @@ def _cached_finding(reading: Reading, varying: Sequence[int]) -> Finding:
 
 
 def _marks(finding: Finding, known: Sequence[Any]) -> list[Hashable]:
+    """What a finding rests on: the contents of some arrays, and where others are zero."""
     values, zeros = finding.consulted.values, finding.consulted.zeros
     masks = (np.packbits(np.asarray(known[place]) != 0) for place in sorted(zeros - values))
     return [*(contents(known[place]) for place in sorted(values)), *map(contents, masks)]
@@ -178,6 +186,7 @@ def _detect(
     insist: bool,
     machine: constrained.Machine,
 ) -> Finding:
+    """Look for the structure. `known` has the value of each array, or `None` if it is unknown."""
     inputs, arrays = flat.inputs, _arrays(flat.inputs)
     (x,) = jax.make_jaxpr(Layout(inputs.x0).flatten)(inputs.x0).out_avals
     if not inputs.constraints:

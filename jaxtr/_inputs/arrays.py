@@ -1,7 +1,7 @@
-"""The door for data: what every array is given, wherever in a pytree or a table it lies.
+"""The conversions and checks that every array of data gets, in a pytree or in a table.
 
-JAX sees no mask, wraps an integer that is too wide for it, rounds float64 in silence, and may read
-a NumPy buffer after the call has returned.
+JAX ignores a mask, wraps an integer that is too wide for it, rounds float64 in silence, and may
+read a NumPy buffer after the call has returned.
 """
 
 from typing import Any
@@ -19,7 +19,11 @@ FOR_DATES = 'Give the time since a start, such as (t - t.min()) / np.timedelta64
 
 
 def admitted(name: str, tree: Any) -> Any:
-    """A pytree as JAX can take it. A node whose type `is_admitted` has come this way before."""
+    """A pytree with `plain` NumPy arrays. Warn of any that float32 will round coarsely.
+
+    `name` is the argument's, for the warning. A node whose type has the attribute `is_admitted` has
+    been checked already, and is skipped.
+    """
 
     def admit(path: tuple, leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray | np.generic):
@@ -42,20 +46,23 @@ def plain(leaf: Any) -> Any:
 
 
 def unmasked(leaf: Any) -> Any:
-    """With NaN for what is masked, so that a mask is one more kind of gap."""
+    """A masked array as a plain one, with NaN where it was masked. Other leaves are unchanged."""
     if not np.ma.isMaskedArray(leaf):
         return leaf
     return np.ma.filled(leaf * 1.0, np.nan) if np.ma.is_masked(leaf) else np.ma.getdata(leaf)
 
 
 def copied(leaf: Any) -> Any:
-    """An array that a running solve can keep. JAX copies one that it has to narrow."""
+    """A copy of a NumPy array, which the caller might change while a solve still reads it.
+
+    An array whose dtype JAX will narrow is left alone, since narrowing copies it.
+    """
     is_shared = isinstance(leaf, np.ndarray) and not _is_narrowed(leaf.dtype)
     return leaf.copy() if is_shared else leaf
 
 
 def is_dates(leaf: Any) -> bool:
-    """Whether it is an array or a column of dates or durations."""
+    """Whether a leaf is an array or a column of dates or durations."""
     return getattr(getattr(leaf, "dtype", None), "kind", None) in ("M", "m")
 
 

@@ -1,9 +1,10 @@
-"""Dealing rows into batches, and going through them.
+"""Dividing the rows of `data` into batches, and looping over them.
 
-The rows are cut into as many strata as a batch has rows, and a batch takes one at random from each.
-So it stands for all the rows, even if they are sorted. The next batch takes their neighbours, which
-are in the cache by then, and no shuffled copy is needed. Since neighbours may be alike, batches
-join a sample in another order, by their *ranks*.
+Batches are stratified samples: the rows are cut into as many strata as a batch has rows, and a
+batch takes one at random from each. So it represents all the rows, even if they are sorted. The
+next batch takes their neighbours, which are in the cache by then, and no shuffled copy is needed.
+Since neighbours may be alike, batches join a growing sample in another order. A batch's position in
+that order is its *rank*.
 """
 
 import itertools
@@ -32,7 +33,7 @@ GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 @dataclass(frozen=True)
 class Batching:
-    """Each of the `shards` has `rows`, and gives `size` of them to every batch but the last."""
+    """How rows are batched: each of the `shards` has `rows`, and gives `size` to a full batch."""
 
     rows: int
     size: int
@@ -40,7 +41,10 @@ class Batching:
 
     @classmethod
     def of(cls, data: Any, batch_size: int | None) -> "Batching":
-        """By default the batches are equal if they can be, so that only one size is compiled."""
+        """The batching of `data`.
+
+        The default size divides the rows evenly if it can, so that only one size is compiled.
+        """
         arrays = jax.tree.leaves(data)
         shards = _count_shards(arrays)
         if batch_size is not None and batch_size < shards:
@@ -59,7 +63,7 @@ class Batching:
 
     @property
     def lengths(self) -> list[int]:
-        """Those of the full batches and, if there is one, of a shorter last one."""
+        """The length, in each shard, of a full batch and of any shorter last one."""
         return [length for length in (self.size, self.rows % self.size) if length]
 
     def rows_in(self, count: Any) -> Any:
@@ -68,14 +72,14 @@ class Batching:
 
     @property
     def _ranks(self) -> Array:
-        """The turn at which each full batch joins a sample. It steps by the golden ratio."""
+        """The rank of each full batch. A golden-ratio stride keeps neighbours' ranks far apart."""
         full = self.rows // self.size
         strides = itertools.count(round(GOLDEN_RATIO * full))
         stride = next(each for each in strides if math.gcd(each, full) == 1)
         return jnp.asarray(np.arange(full) * stride % full, jnp.int32)
 
     def places(self, index: Array | int) -> Array:
-        """Where in each shard the rows of a full batch lie."""
+        """The indices, within each shard, of the rows of the full batch `index`."""
         full = self.rows // self.size
         shifts = np.random.RandomState(0).randint(full, size=self.size)
         within = jnp.asarray(shifts, jnp.int32) + jnp.asarray(index, jnp.int32)
@@ -84,7 +88,7 @@ class Batching:
 
     @property
     def leftover(self) -> Array:
-        """The places of the rows that fill no batch."""
+        """The indices of the rows of the shorter last batch."""
         return jnp.arange(self.rows - self.rows % self.size, self.rows, dtype=jnp.int32)
 
     def gathered(self, data: Any, places: Array) -> Any:
@@ -98,7 +102,10 @@ class Batching:
         return jax.tree.map(gather, data)
 
     def fold(self, add: Callable[[T, Array], T], total: T, start: Any, stop: Any) -> T:
-        """`total = add(total, places)` for a range of ranks. It has no reverse mode."""
+        """`total = add(total, places)` for each batch with `start ≤ rank < stop`.
+
+        The limits may be traced, so the loop has no reverse-mode derivative.
+        """
         if self.count == 1:
             return add(total, self.places(0))
         ranks = self._ranks
@@ -120,9 +127,10 @@ class Batching:
         return cond(has_last, lambda: add(total, self.leftover), lambda: total)
 
     def map(self, function: Callable[[Array], Any], stop: Array | None = None) -> list:
-        """`function(places)`, stacked for each length of batch. It is zero from the rank `stop` on.
+        """`function(places)` for every batch, in one stack for each length of batch.
 
-        Reverse mode computes each batch again, and so keeps nothing of the others.
+        A batch whose rank is `stop` or more is skipped, and gives zeros. Reverse mode recomputes
+        each batch, so its memory does not grow with their number.
         """
 
         def batch(places: Array, rank: Array | int) -> Any:
@@ -142,12 +150,16 @@ class Batching:
         return [lax.map(again, jnp.arange(len(ranks))), *last]
 
     def mean(self, *stacks: Array) -> Any:
-        """Over all the rows, of the batches' own means as `map` stacks them."""
+        """The mean over all the rows, from each batch's own mean as `map` stacks them."""
         pairs = zip(stacks, self.lengths, strict=True)
         return sum(jnp.sum(stack, axis=0) * (length / self.rows) for stack, length in pairs)
 
     def merged(self, *stacks: Array) -> Array:
-        """Rows in the order of the data; or else the mean of floats, and the first of others."""
+        """One array for all the rows, from the stacks that `map` made of it.
+
+        An array with an entry for each row is put in the order of the data. Of any other, floats
+        are averaged, and the rest take the first batch's value.
+        """
         pairs = list(zip(stacks, self.lengths, strict=True))
         if any(stack.shape[1:2] != (self.shards * length,) for stack, length in pairs):
             is_float = jnp.issubdtype(stacks[0].dtype, jnp.inexact)
@@ -159,7 +171,10 @@ class Batching:
 
 
 def _count_shards(arrays: list[Array]) -> int:
-    """Those into which the rows may be split. A type names only the explicit axes of its mesh."""
+    """How many shards the rows may be split into.
+
+    A type shows the split only along explicit axes, so every automatic axis is counted too.
+    """
     if (mesh := mesh_of(arrays)) is None:
         return 1
     named = max(jax.tree.leaves(tuple(sharding_of(array).spec)[:1]) for array in arrays)

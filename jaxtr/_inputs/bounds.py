@@ -17,7 +17,7 @@ FOR_PAIRS = "For a (low, high) pair for each variable, pass scipy.optimize.Bound
 
 
 def as_sides(bounds: Any) -> tuple[Any, Any]:
-    """`(lower, upper)`, from that or from SciPy's `Bounds`."""
+    """`(lower, upper)`, from such a pair or from SciPy's `Bounds`."""
     optimize = sys.modules.get("scipy.optimize")
     if optimize is not None and isinstance(bounds, optimize.Bounds):
         return _from_scipy(bounds.lb, -np.inf), _from_scipy(bounds.ub, np.inf)
@@ -38,7 +38,7 @@ def _from_scipy(side: Any, missing: float) -> np.ndarray:
 
 
 def check_bounds(bounds: Any, x0: Any) -> tuple[Any, Any]:
-    """The two sides. Raise if they cross, and warn if they may have been meant as SciPy's pairs."""
+    """`(lower, upper)`. Raise if they cross, and warn if they may be meant as SciPy's pairs."""
     sides = as_sides(bounds)
     interpretations = _both_interpretations(bounds, x0)
     if not is_transformed():
@@ -55,7 +55,10 @@ def check_bounds(bounds: Any, x0: Any) -> tuple[Any, Any]:
 
 
 def _both_interpretations(bounds: Any, x0: Any) -> tuple[list, list] | None:
-    """The intervals of two variables, by our reading and by SciPy's, if both could be meant."""
+    """The intervals of two variables if `bounds` is `(lower, upper)`, and if it is SciPy's pairs.
+
+    It is `None` unless both make sense and they differ.
+    """
     if type(bounds) not in (list, tuple) or is_traced(bounds):
         return None
     if not all(type(side) in (list, tuple) and len(side) == 2 for side in bounds):
@@ -94,6 +97,6 @@ def _check_order(sides: tuple[Any, Any], x0: Any, hint: str) -> None:
 
 
 def _in_order(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """A real bound applies to both halves of a complex entry."""
+    """Where `lower ≤ upper`. A real bound applies to both parts of a complex entry."""
     low, high = (side.imag if np.iscomplexobj(side) else side for side in (lower, upper))
     return (lower.real <= upper.real) & (low <= high)

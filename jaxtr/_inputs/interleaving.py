@@ -1,7 +1,8 @@
-"""An order for the flat vector in which each device's stretch holds that device's shards.
+"""An order for the flat vector in which each device's part holds that device's shards.
 
-Leaf after leaf, the first leaf would fill the first device's stretch, and joining or splitting the
-vector would gather it. Here every leaf is cut into rows, and the vector runs row by row.
+If the leaves lay one after another, the first would fill the first device's part, and joining or
+splitting the vector would gather it. So every leaf is cut into rows, and the vector runs row by
+row.
 """
 
 import math
@@ -77,7 +78,10 @@ class Interleaving:
         return [restore(*pair) for pair in pairs]
 
     def _kept_columns(self, columns: int) -> int:
-        """The rest join the arrays that cannot be cut, so that any gap lies in the last row."""
+        """How many columns stay in their rows.
+
+        The others are joined to the arrays that cannot be cut, so that any padding comes last.
+        """
         return max(columns - self.rows, 0)
 
     def _as_rows(self, vector: Array) -> Array:

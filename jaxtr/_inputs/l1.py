@@ -11,7 +11,7 @@ from jaxtr._inputs.starts import numbers_as_arrays
 
 
 def check_weights(l1: Any, x0: Any) -> Any:
-    """`l1`, with arrays for its numbers. Raise unless those that are known make sense."""
+    """`l1`, with arrays for its numbers. Raise if a weight is negative, not finite or not real."""
     with jax.ensure_compile_time_eval():
         spread = for_each_leaf(l1, x0, 0.0, "l1")
     for (path, leaf), weights in zip(arrays_with_paths(x0), spread, strict=True):

@@ -1,4 +1,4 @@
-"""Between the caller's pytree and the driver's flat, real vector."""
+"""Converting between the caller's pytree and the driver's flat, real vector."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -41,6 +41,7 @@ class Layout:
 
     @property
     def _stretches(self) -> list[Array]:
+        """The leaf behind each stretch of the vector. A complex leaf appears twice."""
         return [leaf for leaf in self._variables for _ in range(1 + jnp.iscomplexobj(leaf))]
 
     def sharded_order(self) -> Interleaving | None:
@@ -68,7 +69,10 @@ class Layout:
         return jnp.split(vector, np.cumsum(sizes)[:-1]) if len(sizes) > 1 else [vector]
 
     def unflatten(self, vector: Array, others: bool = True) -> Any:
-        """The pytree of a flat vector. Its other leaves are the template's, or else `None`."""
+        """The pytree of a flat vector.
+
+        The leaves that are not variables are the template's, or `None` with `others=False`.
+        """
         pieces = iter(self._separate(vector))
 
         def restore(like: Any) -> Any:

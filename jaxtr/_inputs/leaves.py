@@ -1,4 +1,4 @@
-"""Parting the arrays of a pytree, which are traced, from all else that it holds."""
+"""Separating the arrays of a pytree, which are traced, from its other leaves, which are static."""
 
 import functools
 from collections.abc import Hashable, Iterable
@@ -65,10 +65,11 @@ class Static:
 )
 @dataclass(frozen=True)
 class Split:
-    """A pytree with any leaves, as one whose leaves are all arrays."""
+    """A pytree taken apart into its arrays and its static leaves, so that `jit` can take it."""
 
     arrays: list
     rest: tuple[Static | None, ...]
+    """For each leaf, its value, or `None` where it is one of the `arrays`."""
     structure: Any
 
     def merge(self) -> Any:
@@ -76,7 +77,7 @@ class Split:
         return self.filled(self.arrays)
 
     def filled(self, arrays: Iterable, others: bool = True) -> Any:
-        """The pytree with other arrays. The rest of its leaves are its own, or else `None`."""
+        """The pytree with new arrays. Its static leaves become `None` with `others=False`."""
         arrays = iter(arrays)
         return self.structure.unflatten(
             [
@@ -91,7 +92,7 @@ class Split:
         return [leaf for leaf, other in pairs if other is None]
 
     def emptied(self) -> "Split":
-        """The same without its arrays, and so fit to outlive a trace."""
+        """A copy without the arrays, which holds no tracer and so may outlive a trace."""
         return Split([], self.rest, self.structure)
 
 

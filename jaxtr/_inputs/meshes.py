@@ -50,7 +50,7 @@ def typed_as(array: Any, sharding: NamedSharding | None) -> Any:
 
 
 def batched_like(tree: Any, like: Any) -> Any:
-    """Arrays with axis 0 split as that of `like` is. `vmap` wants that of all that it maps."""
+    """The arrays of a pytree, with axis 0 sharded as that of `like` is, which `vmap` requires."""
     sharding = sharding_of(like)
     if not any(axes := tuple(sharding.spec)[:1]):
         return tree
@@ -58,7 +58,10 @@ def batched_like(tree: Any, like: Any) -> Any:
 
 
 def admit(array: Any) -> tuple[Any, NamedSharding | None]:
-    """Fit a closed-over array to `with_automatic_axes`. Also return the sharding that it lost."""
+    """A closed-over array, recast for use inside `with_automatic_axes`, and its former sharding.
+
+    The sharding is `None` if the array needed no cast.
+    """
     here = jax.sharding.get_abstract_mesh()
     if here.auto_axes and set(here.auto_axes) & set(sharding_of(array).mesh.explicit_axes):
         return cast(array, here), sharding_of(array)
@@ -66,7 +69,7 @@ def admit(array: Any) -> tuple[Any, NamedSharding | None]:
 
 
 def joining_the_mesh_of(arrays: list) -> AbstractContextManager:
-    """Have new arrays join the explicit mesh of these, even if the caller has not set it."""
+    """A context in which new arrays join the explicit mesh of these, even if it is not set."""
     mesh = mesh_of(arrays)
     return jax.sharding.use_abstract_mesh(mesh) if mesh and mesh.explicit_axes else nullcontext()
 
@@ -75,7 +78,8 @@ def with_automatic_axes(solve: Callable, inputs: Any, extras: Any) -> Any:
     """`solve(inputs, extras)`, with the compiler in charge of the axes that are `Explicit`.
 
     The driver would otherwise have to name the sharding of every product. The caller's functions
-    still see the types that they were written for, and the answer is split as `x0` is.
+    still see the types that they were written for, and the answer is split as `x0` is. `inputs` is
+    a call's `Inputs`, and `extras` any pytree.
     """
     arrays = split((inputs, extras)).arrays
     explicit = mesh_of(arrays)

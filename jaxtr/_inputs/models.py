@@ -1,4 +1,4 @@
-"""What a Flax model holds beside its weights. Flax is never imported unless the caller has."""
+"""Telling a Flax model's weights from its other arrays, without importing Flax."""
 
 import enum
 import sys
@@ -17,7 +17,7 @@ IN_TRAINING_MODE = (
 
 
 class LeafKind(enum.Enum):
-    """Only a `WEIGHT` is optimised, if its dtype allows."""
+    """What an array of `x0` is to a model. Only a floating-point `WEIGHT` is optimised."""
 
     WEIGHT = enum.auto()
     STATISTIC = enum.auto()
@@ -25,7 +25,10 @@ class LeafKind(enum.Enum):
 
 
 def kinds(x0: Any) -> list[LeafKind]:
-    """One for each array. If no variable is a weight, the caller has picked them, and all are."""
+    """The kind of each array of `x0`.
+
+    If none of its variables is a weight, the caller has picked them out, and all count as weights.
+    """
     pairs = list(_walk(x0, LeafKind.WEIGHT, sys.modules.get("flax.nnx")))
     has_weights = any(kind is LeafKind.WEIGHT and is_variable(leaf) for leaf, kind in pairs)
     return [kind if has_weights and is_variable(leaf) else LeafKind.WEIGHT for leaf, kind in pairs]

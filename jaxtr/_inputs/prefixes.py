@@ -12,7 +12,11 @@ from jaxtr._inputs.leaves import is_array, is_traced, is_variable
 
 
 def for_each_leaf(prefix: Any, x0: Any, missing: float, name: str) -> list:
-    """For each array of `x0`, one that broadcasts to it, or `None` if it is not a variable."""
+    """A value from `prefix` for each array of `x0`, which broadcasts to that array.
+
+    It is `missing` where the prefix has `None` or leaves a key out, and `None` for an array that is
+    not a variable. `name` is the argument's, for an error.
+    """
     try:
         return _spread(prefix, x0, missing)
     except (ValueError, TypeError) as error:
@@ -49,7 +53,7 @@ def _is_key(item: Any) -> bool:
 
 
 def _at_keys(keys: list, x0: Any) -> Any:
-    """The prefix that is true at some keys. Those of an array count along its first axis."""
+    """The prefix of `x0` that is true at `keys`. If `x0` is an array, they index its first axis."""
     count = x0.shape[0] if is_array(x0) and x0.ndim else len(x0) if type(x0) in (list, tuple) else 0
     keys = [key + count if not isinstance(key, str) and -count <= key < 0 else key for key in keys]
     if not is_array(x0):

@@ -13,7 +13,7 @@ from jaxtr._inputs.leaves import is_array, is_variable
 
 
 def is_module(node: Any) -> bool:
-    """Whether it is an Equinox module, in which a Python number is a setting."""
+    """Whether a node is an Equinox module, in which a Python number is a setting."""
     equinox = sys.modules.get("equinox")
     return equinox is not None and isinstance(node, equinox.Module)
 
@@ -29,9 +29,10 @@ def _is_number(leaf: Any) -> bool:
 
 
 def _is_numbers(node: Any) -> bool:
+    """Whether a node is a list or tuple of scalars, whose integers are meant as variables."""
     if type(node) in (list, tuple):
         return all(map(_is_number, node))
-    # In a named tuple, as in a dict, an integer array is a setting.
+    # In a named tuple, as in a dict, an integer array is a setting, and is not optimised.
     return isinstance(node, list | tuple) and all(type(item) in (int, float) for item in node)
 
 

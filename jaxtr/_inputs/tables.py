@@ -24,7 +24,7 @@ _BINARY = (
 
 
 def is_table(leaf: Any) -> bool:
-    """Whether it is a Series or a DataFrame."""
+    """Whether a leaf is a pandas Series or DataFrame."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(leaf, pandas.Series | pandas.DataFrame)
 
@@ -53,7 +53,7 @@ class Labelled:
         return self[name] if name in self.names else getattr(self.values, name)
 
     def to_numpy(self) -> Any:
-        """The array, which is JAX's."""
+        """The values, as pandas' method of this name gives them, but they may be a JAX array."""
         return self.values
 
     def __jax_array__(self) -> jax.Array:
@@ -81,7 +81,10 @@ for _name in (*_BINARY, "__neg__", "__abs__"):
 
 
 def as_arrays(leaf: Any, labelled: bool = True) -> Any:
-    """A table's numbers, with the names along its last axis if they are words."""
+    """A table's numbers: a `Labelled` if its last axis has string labels, or else an array.
+
+    With `labelled=False` it is always an array. A leaf that is no table is returned as it is.
+    """
     if not is_table(leaf):
         return leaf
     leaf = _numeric_part(leaf)
@@ -99,7 +102,7 @@ def as_variables(leaf: Any, labelled: bool = True) -> Any:
 
 def as_batch(leaf: Any, axis: Any, variables: bool = False) -> Any:
     """A table's numbers, with the members along `axis`, which is `None` if they share it."""
-    # Names along the batch axis are those of the members, and mean nothing to one of them.
+    # Labels along the batch axis name the members, so a single member has no use for them.
     labelled = is_table(leaf) and axis not in (-1, leaf.ndim - 1)
     return (as_variables if variables else as_arrays)(leaf, labelled)
 
@@ -113,7 +116,7 @@ def as_prefix(node: Any, by_name: bool) -> Any:
 
 
 def as_data(leaf: Any) -> Any:
-    """The same table, with all of its methods, which JAX's operations also take as an array."""
+    """A table as an instance of a subclass that also works as an array in JAX's operations."""
     if not is_table(leaf) or (kind := _jax_subclasses().get(type(leaf))) is None:
         return leaf
     table = kind(leaf).__finalize__(leaf)
@@ -122,14 +125,14 @@ def as_data(leaf: Any) -> Any:
 
 
 def named_copy(table: Any, name: str) -> Any:
-    """A copy that knows which argument it is, as do its columns."""
+    """A copy of a table that records, for messages, the name of the argument that it came from."""
     table = table.copy()
     table.attrs[_ARGUMENT] = name
     return table
 
 
 def numbers_of(table: Any) -> np.ndarray:
-    """Those of a Series, or of the columns that have any, with NaN in the gaps."""
+    """The values of a Series, or of a DataFrame's numeric columns, with NaN for missing ones."""
     return _numbers(_numeric_part(table))
 
 
@@ -151,7 +154,10 @@ def _pandas_class(table: Any) -> Any:
 
 
 def _for_jax(table: Any) -> np.ndarray:
-    """A table comes through the door as it is read, so a column that is not does no harm."""
+    """A table's numbers, checked for dates and rounding.
+
+    The checks run only when a table is read, so an unused column cannot fail them.
+    """
     if is_dates(table):
         raise TypeError(f"{_described(table)} holds dates or durations. {FOR_DATES}")
     return _admitted(table, _numbers(table))
@@ -169,7 +175,10 @@ def _described(table: Any) -> str:
 
 @functools.cache
 def _jax_subclasses() -> dict[type, type]:
-    """Subclasses of Series and DataFrame, whose methods return their own kind."""
+    """For Series and for DataFrame, a subclass that mixes with tracers and is a pytree.
+
+    Their methods return these subclasses too.
+    """
     pandas = sys.modules["pandas"]
     subclasses: dict[type, type] = {}
 

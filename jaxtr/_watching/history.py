@@ -50,7 +50,7 @@ class History:
         outcome: An integer that compares with `StepOutcome`.
         origin: The point that the step began at.
         trial: The point that it tried.
-        semi_axes: Those of the trust region, an ellipsoid around `origin`.
+        semi_axes: The semi-axes of the trust region, an ellipsoid around `origin`.
     """
 
     value: Array
@@ -81,7 +81,7 @@ class History:
 
 
 def describe(problem: Problem, trial: Trial, point: Point) -> History:
-    """A trial's row, without the points. It left the run at `point`, in the caller's units."""
+    """A trial's row, without its points. `point` is the next iterate, in the caller's units."""
     taken = jnp.where(trial.rescued, StepOutcome.RESCUED.value, StepOutcome.ACCEPTED.value)
     outcome = jnp.where(trial.accepted, taken, StepOutcome.REJECTED.value).astype(jnp.int32)
     reference = problem.units.value(trial.old.value + trial.allowance)
@@ -104,7 +104,7 @@ def empty_history(problem: Problem, rows: int) -> History:
 
 
 def check_memory(log: Any) -> None:
-    """Refuse a record that is too large. It may be a batch of them, or `None`."""
+    """Raise if a history needs more than `MAX_BYTES`. It may be a batch of them, or `None`."""
     needed = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(log))
     if needed > MAX_BYTES:
         raise ValueError(
@@ -117,7 +117,10 @@ def check_memory(log: Any) -> None:
 def record(
     history: History, index: Array, problem: Problem, trial: Trial, point: Point, region: Any
 ) -> History:
-    """Write a row; a negative `index` writes nothing. `region` is the shape of the unit region."""
+    """Write a trial's row at `index`, unless that is negative.
+
+    `region` holds the semi-axes of the trust region at a radius of 1.
+    """
     row, unit = describe(problem, trial, problem.posed(point)), problem.units.x
     if history.origin is not None:
         semi_axes = jnp.broadcast_to(trial.step.radius * region * unit, point.x.shape)

@@ -26,11 +26,11 @@ class StepReport:
         fun: The objective at `x`.
         optimality: As in `Result`, at `x`.
         violation: The largest violation of `eq` and `ineq` at `x`.
-        reference: As in `History`.
-        radius: As in `History`.
-        ratio: As in `History`.
+        reference: What the trial value was compared with, as in `History`.
+        radius: The radius that the step had to keep to.
+        ratio: The actual decrease over the predicted one.
         outcome: What became of the step.
-        rows: With `data`, how many are in the sample, from which `fun` and `optimality` come.
+        rows: With `data`, the number of rows in the sample that gave `fun` and `optimality`.
     """
 
     nit: int
@@ -50,7 +50,7 @@ class StepMessage(NamedTuple):
 
     nit: Array
     is_step: Array
-    """An iteration that only checks for a saddle is not a step."""
+    """False for an iteration that only checks for negative curvature."""
     running: Array
     row: History
     violation: Array | None
@@ -74,18 +74,18 @@ class StepMessage(NamedTuple):
 
 
 class Host:
-    """Who is told of each step."""
+    """The receiver of a run's steps, which calls the callback and keeps the progress line."""
 
     def __init__(self, callback: Callable | None, progress: bool, whole_run: bool = False) -> None:
         self.callback, self.progress = callback, progress
         self.whole_run = whole_run
-        """Whether its owner sees the run end. If not, the line is wiped whenever a method ends."""
+        """Whether its owner closes the progress line. If not, it is wiped when a stage ends."""
         self._bar: Any = None
         self._defers_errors = False
         self._error: BaseException | None = None
 
     def __call__(self, message: StepMessage, tree: Split) -> np.bool_:
-        """Whether to stop. `tree` is that of `x0`."""
+        """Handle one iteration, and return whether to stop. `tree` is the pytree of `x0`."""
         try:
             # A Ctrl-C that is seen at the first step may have been pressed before the run.
             if interrupt.was_pressed() and int(message.nit) > 1 and not interrupt.in_main_thread():
@@ -106,7 +106,7 @@ class Host:
 
     @contextlib.contextmanager
     def deferring_errors(self) -> Iterator[None]:
-        """Wait on a run. An exception or a Ctrl-C ends its loop, and is then raised here as it is.
+        """A context in which an exception or a Ctrl-C stops the run, and is raised at the exit.
 
         Raised inside the loop, either would come out as an error of the XLA runtime.
         """
@@ -153,11 +153,11 @@ class Host:
 
 @dataclass(unsafe_hash=True)
 class Port:
-    """What the compiled loop calls. It is compiled in, but the host behind it is not."""
+    """The callable that is compiled into a loop. Its `listener` can change without compiling."""
 
     sends_x: bool
     name: Hashable
-    """Ports of one name do the same, so that one program serves them all."""
+    """Ports with equal names compare equal, and so share one compiled program."""
     listener: Callable[[StepMessage], np.bool_] | None = field(default=None, compare=False)
 
     def __call__(self, message: Packet) -> np.bool_:

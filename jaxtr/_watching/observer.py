@@ -27,8 +27,8 @@ from jaxtr._watching.packet import Packet
 from jaxtr._xla.device import NO_HOST, has_host
 from jaxtr._xla.settings import is_transformed
 
-# Lending the same port to call after call lets a fresh callback reuse the compiled program. There
-# are two kinds, because only the programs of those that have a callback send `x`.
+# Reusing a port lets a new callback reuse the compiled program. The ports are kept by whether they
+# send `x`, which a callback needs and a progress line does not.
 _idle_ports: dict[bool, list[Port]] = {False: [], True: []}
 
 
@@ -66,7 +66,7 @@ def with_host(solve: Callable[[Options], Any], options: Options, tree: Split) ->
 
 
 def with_template(operands: Operands, layout: Layout, options: Options) -> Operands:
-    """Add the arrays of `x0`, since a callback also sees those that are not optimised."""
+    """Add the arrays of `x0` to the operands: a callback also sees those that are not optimised."""
     if options.callback is None:
         return operands
     template = {"callback": layout.template}
@@ -90,8 +90,8 @@ def watched(
         message = StepMessage(
             outcome.nit, is_step, outcome.iterating, row, point.violation, x, rows
         )
-        # Derivative and batching rules admit no effects. The loop needs the answer, and that
-        # alone keeps the calls, and keeps them in order.
+        # Derivative and batching rules allow no effects, so the callback is declared pure. The loop
+        # depends on its answer, which keeps XLA from dropping or reordering the calls.
         answer = jax.ShapeDtypeStruct((), bool)
         return jax.pure_callback(port, answer, Packet.of(message), vmap_method="sequential")
 

@@ -17,7 +17,7 @@ from jax import Array
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Packet:
-    """The leaves that are numbers, in `content`, and any others, such as keys, as they are."""
+    """A pytree whose numeric leaves are bytes in `content`. Keys and the like are in `others`."""
 
     content: Array
     others: list[Array]

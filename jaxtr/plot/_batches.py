@@ -27,8 +27,8 @@ def basins(results: Result, starts: Any, ax: Axes | None = None, **grouping: Any
 
     Args:
         results: What `multistart`, or `minimize` under `vmap`, returned.
-        starts: The starts that it was given.
-        ax: Where to draw.
+        starts: The starts from which `results` came, in the same order.
+        ax: The axes to draw on. By default, those of a new figure.
         **grouping: What counts as the same minimum: the options of `Results.distinct`.
     """
     origins, ends = _as_rows(starts), _as_rows(results.x)
@@ -62,7 +62,7 @@ def walks(results: Result, ax: Axes | None = None) -> Axes:
 
     Args:
         results: What `basin_hopping` returned, or `load` of its checkpoint.
-        ax: Where to draw.
+        ax: The axes to draw on. By default, those of a new figure.
     """
     if results.walk is None or np.ndim(results.fun) > 1:
         raise ValueError("walks draws the results of one call of basin_hopping.")
@@ -92,7 +92,7 @@ def performance_profile(costs: Mapping[str, ArrayLike], ax: Axes | None = None) 
 
     Args:
         costs: For each solver, its cost on each problem; `inf` or NaN where it failed.
-        ax: Where to draw.
+        ax: The axes to draw on. By default, those of a new figure.
     """
     rows = [np.asarray(cost, float) for cost in costs.values()]
     if len({row.shape for row in rows}) != 1 or rows[0].ndim != 1 or rows[0].size == 0:

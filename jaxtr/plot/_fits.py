@@ -25,7 +25,7 @@ def fit(fit: Fit, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
 
     Args:
         fit: What `curve_fit` returned; for a batch, one `member` of it.
-        ax: Where to draw. The residuals hang beneath it, as `ax.child_axes[-1]`.
+        ax: The axes to draw on. The residuals go beneath them, as `ax.child_axes[-1]`.
         level: The probability that the band covers the true curve, at each point.
     """
     if not isinstance(fit, Fit):
@@ -82,7 +82,11 @@ def fit(fit: Fit, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
 
 
 def _on_fine_grid(fit: Fit, x: np.ndarray, fitted: np.ndarray) -> tuple | None:
-    """The curve between the points, unless the model ties them together, as a convolution does."""
+    """A fine grid of `x`, with the curve and its standard errors there.
+
+    It is `None` if the model's value at a point depends on the other points, as a convolution's
+    does.
+    """
     ordered = np.sort(x[np.isfinite(x)])
     # Between neighbours, so that points which span decades are followed at both ends.
     places = np.linspace(0, ordered.size - 1, CURVE_POINTS)
@@ -98,7 +102,7 @@ def _on_fine_grid(fit: Fit, x: np.ndarray, fitted: np.ndarray) -> tuple | None:
 
 
 def _lower_panel(ax: Axes) -> Axes:
-    """Axes that hang beneath, and that a constrained layout makes room for."""
+    """Axes for the residuals, beneath `ax`, that a constrained layout makes room for."""
     below = ax.inset_axes((0, -RESIDUALS_HEIGHT - 0.04, 1, RESIDUALS_HEIGHT), sharex=ax)
     ax.tick_params(labelbottom=False)
     return below

@@ -32,7 +32,7 @@ def convergence(
 
     Args:
         result: One run, made with `history=True`.
-        ax: Where to draw.
+        ax: The axes to draw on. By default, those of a new figure.
         minimum: What to subtract from the values. By default nothing if all are positive, and
             otherwise the lowest.
         label: Draw only the value, under this name, to compare several runs on the same axes.
@@ -70,8 +70,8 @@ def path(
     Args:
         result: One run, made with `history=True`.
         fun: The objective, whose contours go behind the path.
-        args: Its further arguments.
-        ax: Where to draw.
+        args: The further arguments of `fun`.
+        ax: The axes to draw on. By default, those of a new figure.
         regions: Draw the region of each step. It is an ellipse where the method scales it.
         limits: The corners `(lower, upper)` of the view. By default it fits the path.
     """
@@ -128,7 +128,7 @@ def _contours(ax: Axes, fun: Callable, lower: np.ndarray, upper: np.ndarray) -> 
     output = jax.jit(jax.vmap(fun))(jnp.stack(grid, axis=-1).reshape(-1, 2))
     values = np.ma.masked_invalid(output[0] if isinstance(output, tuple) else output)
     if values.count():
-        # Levels by rank, and closer at the bottom, show a valley whatever the range of the values.
+        # Quantiles, denser at the bottom, show a valley whatever the range of the values.
         levels = np.unique(np.quantile(values.compressed(), np.linspace(0.1, 0.97, CONTOURS) ** 2))
         ax.contour(
             *grid,
