@@ -86,9 +86,9 @@ class Solver:
     def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
         if "args" in options:
             raise TypeError("args go to init(x0, *args) and step(state, *args), not to Solver.")
-        # Everything but the bounds can be checked before there is a start.
-        unbounded = {name: value for name, value in options.items() if name != "bounds"}
-        call, checked = check(fun, 0.0, **unbounded)
+        # `bounds` and `l1` are checked against the start, and so only by `init`.
+        others = {name: value for name, value in options.items() if name not in ("bounds", "l1")}
+        call, checked = check(fun, 0.0, **others)
         if checked.kernel is True:
             raise ValueError(
                 "kernel=True: the kernel holds a whole solve, and cannot be run one step at a "

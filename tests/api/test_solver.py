@@ -87,3 +87,10 @@ def test_misuse_is_refused_at_construction():
         jaxtr.Solver(rosenbrock, method="newton")
     with pytest.raises(TypeError, match="args go to init"):
         jaxtr.Solver(rosenbrock, args=(1.0,))
+
+
+def test_l1_may_have_a_weight_for_each_variable():
+    solver = jaxtr.Solver(lambda x: jnp.sum((x - 1) ** 2), l1=jnp.array([1.0, 4.0]))
+    result = solver.result(states_of(solver, START)[-1])
+    assert result.success
+    np.testing.assert_allclose(result.x, [0.5, 0], atol=1e-6)
