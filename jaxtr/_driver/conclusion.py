@@ -38,7 +38,7 @@ def conclude(stages: Stages, problem: Problem, state: State) -> tuple[Outcome, A
     first_value = state.progress.first[0] if state.progress.first else last.value
     site = Site(problem, last, stage.method.digits, first_value)
 
-    hessian, computing = _computed(stage.curvature, problem, last, at_rest)
+    hessian, computing = _borrowed_hessian(stage.curvature, problem, last, at_rest)
     if problem.seeks_root:
         found = _examined_as_root(stage, site, state, at_rest, is_last=not later)
     elif last.violation is None:
@@ -115,7 +115,7 @@ def _examined_as_root(
     return found._replace(work=found.work + spent)
 
 
-def _computed(
+def _borrowed_hessian(
     curvature: Curvature | None, problem: Problem, point: Point, wanted: Array
 ) -> tuple[Quadratic | None, Array]:
     if curvature is None:
@@ -156,5 +156,5 @@ def _may_be_saddle(
     doubt = success & ((outcome.naccept == 0) | saddles.is_on_a_ridge(problem, point))
     if hessian is None:
         return doubt, work()
-    look = partial(saddles.curves_down, problem, point, hessian)
+    look = partial(saddles.has_negative_curvature, problem, point, hessian)
     return cond(success & ~doubt, look, lambda: (doubt, work()))

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._driver.sampling import unless_partial
+from jaxtr._driver.sampling import continue_if_partial
 from jaxtr._driver.stage import Stage
 from jaxtr._driver.start import first_point
 from jaxtr._driver.state import Outcome, State
@@ -64,7 +64,7 @@ class Driver:
             reason=jnp.where(outcome.running, reason, Reason.NOT_BEGUN.value)
         )
         return State(
-            unless_partial(problem, outcome, exhausted),
+            continue_if_partial(problem, outcome, exhausted),
             begun,
             method.model.init(problem, point),
             method.reference.init(method.model.merit(point)),
@@ -103,14 +103,14 @@ class Driver:
         nit, naccept = outcome.nit + counts, outcome.naccept + trial.accepted
         spent = outcome.work + planning + evaluating
         exhausted = self.stage.is_exhausted(nit, spent[2], model, self.max_steps)
-        signs = self._signs(problem, trial, point, exhausted)
+        signals = self._stop_signals(problem, trial, point, exhausted)
         made, reason = progress.assess(
-            problem, state.progress, trial, point, method.patience, signs
+            problem, state.progress, trial, point, method.patience, signals
         )
         outcome = outcome._replace(
             point=point, reason=reason, nit=nit, naccept=naccept, work=spent, noise=known
         )
-        outcome = unless_partial(problem, outcome, exhausted)
+        outcome = continue_if_partial(problem, outcome, exhausted)
         if self.observe is not None:
             outcome = self.observe(problem, outcome, trial, counts, method.model.region(model))
         return State(outcome, made, model, reference, radius, rescue)
@@ -119,21 +119,23 @@ class Driver:
     def _is_matrix_free(self) -> bool:
         return self.method.model.algebra == Algebra.MATRIX_FREE
 
-    def _signs(
+    def _stop_signals(
         self, problem: Problem, trial: Trial, point: Point, exhausted: Array
-    ) -> progress.Signs:
+    ) -> progress.StopSignals:
         """What the method makes of a trial that left the run at `point`."""
         model, digits = self.method.model, self.method.digits
         stuck = model.is_stuck(problem, point, trial)
         if digits < 1 and problem.gtol is None:
             stuck |= has_settled(problem, point, trial, trial.displacement, digits)
         if not model.sees_saddles:
-            return progress.Signs(stuck, exhausted, False)
+            return progress.StopSignals(stuck, exhausted, False)
         # Conjugate gradients see only the curvature that the gradient leads them to.
         # A factorisation saw all of it, but only where the step began.
         far = ~is_tiny(problem, typical_sizes(problem, point.x), trial.displacement, 0.25)
         unseen = self._is_matrix_free or (far & saddles.has_zero_slope(problem, point))
-        return progress.Signs(stuck, exhausted, trial.step.concave | (trial.accepted & unseen))
+        return progress.StopSignals(
+            stuck, exhausted, trial.step.concave | (trial.accepted & unseen)
+        )
 
     def _propose(
         self, problem: Problem, state: State, point: Point

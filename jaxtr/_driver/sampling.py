@@ -42,7 +42,7 @@ def first_count(stages: Stages, problem: Problem) -> Array | None:
     return jnp.minimum(-(-rows // batch), data.batching.count).astype(jnp.int32)
 
 
-def begun(problem: Problem, outcome: Outcome, count: Array) -> Outcome:
+def with_first_sample(problem: Problem, outcome: Outcome, count: Array) -> Outcome:
     """The first outcome, with its sample. All the rows are read once, lest a late one be NaN."""
     point, whole = outcome.point, mean_value(problem, outcome.point.x)
     unknown, zero = jnp.full_like(whole, jnp.inf), jnp.int32(0)
@@ -67,7 +67,7 @@ def all_batches(problem: Problem) -> Array:
     return jnp.int32(problem.data.batching.count)
 
 
-def unless_partial(problem: Problem, outcome: Outcome, exhausted: Array) -> Outcome:
+def continue_if_partial(problem: Problem, outcome: Outcome, exhausted: Array) -> Outcome:
     """What would end a run on all the rows ends only its sample."""
     if (sample := outcome.sample) is None:
         return outcome
@@ -77,14 +77,14 @@ def unless_partial(problem: Problem, outcome: Outcome, exhausted: Array) -> Outc
     return outcome._replace(reason=reason, sample=sample._replace(ended=ended))
 
 
-class _Check(NamedTuple):
+class _Comparison(NamedTuple):
     sample: Sample
     x: Array
     work: Array
     grown: Array
 
 
-def reviewed(method: Method, problem: Problem, state: State) -> State:
+def enlarged_if_due(method: Method, problem: Problem, state: State) -> State:
     """Enlarge the sample if that is due, and go on from there with what the model has learnt."""
     assert isinstance(method.model, Conic)
     window = 1 if method.model.curvature.exact else WINDOW
@@ -104,7 +104,7 @@ def reviewed(method: Method, problem: Problem, state: State) -> State:
     )
 
 
-def _checked(problem: Problem, outcome: Outcome, best: Point, least: int) -> _Check:
+def _checked(problem: Problem, outcome: Outcome, best: Point, least: int) -> _Comparison:
     """Evaluate the next rows at the best point if that is due, and again after any enlargement.
 
     `least` is the fewest steps between two comparisons.
@@ -113,12 +113,12 @@ def _checked(problem: Problem, outcome: Outcome, best: Point, least: int) -> _Ch
     nit, value, batches = outcome.nit, best.value, all_batches(problem)
     window = jnp.maximum(least, (WINDOW_SHARE * nit).astype(jnp.int32))
 
-    def is_due(check: _Check) -> Array:
+    def is_due(check: _Comparison) -> Array:
         sample = check.sample
         has_moved = (nit >= sample.due) & jnp.any(best.x != sample.x)
         return is_partial(problem, sample) & (sample.ended | has_moved | (sample.unseen == jnp.inf))
 
-    def compare(check: _Check) -> _Check:
+    def compare(check: _Comparison) -> _Comparison:
         sample, x = check.sample, check.x
         # A sample of most of the rows would cost nearly as much as all of them.
         count = jnp.where(3 * sample.batches < batches, 2 * sample.batches, batches)
@@ -134,9 +134,13 @@ def _checked(problem: Problem, outcome: Outcome, best: Point, least: int) -> _Ch
         )
         # Steps that did the unseen rows harm are taken back.
         x = jnp.where(unseen < sample.unseen, x, sample.x)
-        return _Check(select(grows, larger, kept), x, check.work + work(1), check.grown | grows)
+        return _Comparison(
+            select(grows, larger, kept), x, check.work + work(1), check.grown | grows
+        )
 
-    return while_loop(is_due, compare, _Check(outcome.sample, best.x, work(), jnp.array(False)))
+    return while_loop(
+        is_due, compare, _Comparison(outcome.sample, best.x, work(), jnp.array(False))
+    )
 
 
 def on_all_rows(method: Method, problem: Problem, state: State, wanted: Array) -> State:

@@ -57,7 +57,7 @@ class Schedule:
         problem = self.problem if count is None else on_sample(self.problem, count)
         outcome = self._driver(0, problem).first(self.log, self.latitude)
         if count is not None:
-            outcome = sampling.begun(self._problem(outcome), outcome, count)
+            outcome = sampling.with_first_sample(self._problem(outcome), outcome, count)
         if self.problem.size <= MAX_DENSE_SIZE and self.problem.structure is None:
             inert = jnp.zeros(self.problem.size, bool)
             return outcome if self.problem.residuals is None else outcome._replace(inert=inert)
@@ -74,7 +74,7 @@ class Schedule:
         """Try one step. A restart shares its stage's loop, or the method would compile twice."""
         if state.outcome.sample is not None:
             problem = self.problem.in_units(state.outcome.units)
-            state = sampling.reviewed(self.stages[index].method, problem, state)
+            state = sampling.enlarged_if_due(self.stages[index].method, problem, state)
         driver = self._driver(index, self._problem(state.outcome))
         state = driver.iterate(state)
         if not driver.stage.restarts:

@@ -11,7 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._constrained.kkt.choice import kkt_solver
-from jaxtr._driver.nudges import GROWTH, Nudged, largest_finite, nudged, room, share
+from jaxtr._driver.perturbation import (
+    GROWTH,
+    Perturbed,
+    box_widths,
+    largest_finite,
+    objective_share,
+    perturbed,
+)
 from jaxtr._linalg.matrices import Matrix
 from jaxtr._linalg.vectors import finite_or_zero, halves, max_norm, size_or_one
 from jaxtr._problem.problem import Problem, violations
@@ -33,7 +40,7 @@ def are_suitable(problem: Problem, point: Point, latitude: float) -> Array:
     """Whether the first point shows, at no cost, that the caller's own units will do."""
     x, value, slopes = jnp.abs(point.x), jnp.abs(point.value), jnp.abs(point.grad)
     slopes = slopes if problem.l1 is None else jnp.maximum(slopes, problem.l1)
-    size = jnp.maximum(value, part := share(problem, value, slopes))
+    size = jnp.maximum(value, part := objective_share(problem, value, slopes))
     suitable = (size >= LEAST_ROOT**2) & (size <= GREATEST_ROOT**2)
     if problem.has_x_scale:
         return suitable
@@ -50,7 +57,7 @@ def own_units(problem: Problem) -> Units:
 
 def find_units(problem: Problem, latitude: float) -> tuple[Units, Array]:
     """Return them and the `work` done. Variables within `latitude` of 1 are left as they are."""
-    seen, linear, units = nudged(on_batch(problem)), None, own_units(problem)
+    seen, linear, units = perturbed(on_batch(problem)), None, own_units(problem)
     if problem.has_constraints:
         linear = kkt_solver(problem).linearise(problem, problem.start)
     x, sizes = jnp.abs(problem.start), jnp.ones_like(problem.start)
@@ -61,19 +68,19 @@ def find_units(problem: Problem, latitude: float) -> tuple[Units, Array]:
         refuted = seen.falling & (most < GROWTH * x)
         known = least, jnp.where(refuted, 0, most)
         known = known if linear is None else _by_constraints(problem, known, *linear)
-        sizes = power_of_two(_agreed(problem, known, latitude))
+        sizes = power_of_two(_common_sizes(problem, known, latitude))
         may_be_small = ~jnp.any(refuted & (sizes > GROWTH * x))
     moves = jnp.where(x == 0, sizes, x)
     rows = linear and halves(_row_units(moves, *linear), problem.equalities)
     spent = seen.gradients * work(problem.values_per_gradient, 1)
-    return Units(units.x * sizes, _root(problem, seen, moves, may_be_small), rows), spent
+    return Units(units.x * sizes, _residual_unit(problem, seen, moves, may_be_small), rows), spent
 
 
-def _by_objective(problem: Problem, seen: Nudged, latitude: float) -> Range:
+def _by_objective(problem: Problem, seen: Perturbed, latitude: float) -> Range:
     """A bend counts as a slope, so that a variable that starts at its best still shows its size."""
     x, value = jnp.abs(problem.start), seen.value
     slopes = jnp.maximum(seen.slopes, seen.bends)
-    part = share(problem, value, slopes)
+    part = objective_share(problem, value, slopes)
     most = jnp.where(jnp.isnan(slopes), x, finite_or_zero(jnp.fmax(part, seen.decrease) / slopes))
     # Along a chain, n variables go up to n² times as far as any would alone. A value would show it.
     chain = jnp.clip(1 / max_norm(most), 1, float(x.size) ** 2)
@@ -81,7 +88,9 @@ def _by_objective(problem: Problem, seen: Nudged, latitude: float) -> Range:
     # From zero, a variable goes as far as Newton's step. If it is linear, a unit must show.
     linear = latitude * problem.eps * part / slopes
     newton = seen.move * jnp.minimum(size_or_one(seen.slopes / seen.bends), 1)
-    least = jnp.minimum(finite_or_zero(jnp.where(seen.bends > 0, newton, linear)), room(problem))
+    least = jnp.minimum(
+        finite_or_zero(jnp.where(seen.bends > 0, newton, linear)), box_widths(problem)
+    )
     return jnp.where(x > 0, x, least), most
 
 
@@ -94,16 +103,16 @@ def _by_constraints(problem: Problem, known: Range, rows: Array, jacobian: Matri
     terms = jnp.maximum(sizes.row_maxima(x), misses / x.size)
     needed = finite_or_zero(1 / sizes.rmatvec(finite_or_zero(1 / terms)))
     limit = jnp.where(x > 0, far * x, jnp.where(most > 0, far * most, jnp.inf))
-    needed = jnp.minimum(jnp.minimum(needed, limit), room(problem))
+    needed = jnp.minimum(jnp.minimum(needed, limit), box_widths(problem))
     reciprocals = jax.tree.map(lambda entries: finite_or_zero(1 / entries), sizes)
     allowed = finite_or_zero(reciprocals.rmatvec(jnp.abs(rows) + spans))
     return jnp.maximum(least, needed), far * jnp.maximum(most, allowed)
 
 
-def _agreed(problem: Problem, known: Range, latitude: float) -> Array:
+def _common_sizes(problem: Problem, known: Range, latitude: float) -> Array:
     """A size within each variable's range, or else 1 if that is near enough for all."""
     least, most = known
-    most = jnp.maximum(jnp.minimum(jnp.where(most > 0, most, jnp.inf), room(problem)), least)
+    most = jnp.maximum(jnp.minimum(jnp.where(most > 0, most, jnp.inf), box_widths(problem)), least)
     highest, lowest = largest_finite(least), 1 / max_norm(1 / most)
     common = jnp.clip(1, jnp.minimum(highest, lowest), jnp.maximum(highest, lowest))
     near = jnp.maximum(highest, 1 / lowest) <= _widened(problem, latitude)
@@ -115,7 +124,9 @@ def _widened(problem: Problem, latitude: float) -> float:
     return float(max(latitude, problem.size))
 
 
-def _root(problem: Problem, seen: Nudged, moves: Array, may_be_small: Array | bool) -> Array:
+def _residual_unit(
+    problem: Problem, seen: Perturbed, moves: Array, may_be_small: Array | bool
+) -> Array:
     """The curvature can only show that the objective is not small, since a wall inflates it."""
     plain = jnp.maximum(seen.value, largest_finite(seen.slopes * moves))
     curved = jnp.maximum(plain, largest_finite(problem.start * seen.bends))

@@ -29,7 +29,7 @@ class Stage(NamedTuple):
     """That of a later stage, with which to tell whether it would have anything left to do."""
     is_tentative: bool = False
     """Whether the next stage is to go on even from a success."""
-    gives_way: Callable[[Array, Array, Any], Array] | None = None
+    hands_over: Callable[[Array, Array, Any], Array] | None = None
     """Of the steps, the products and the model's state: whether to end before the budget does."""
 
     @classmethod
@@ -42,11 +42,11 @@ class Stage(NamedTuple):
         """Give way once the steps have taken more products than this, on average."""
         model = self.method.model
 
-        def gives_way(nit: Array, products: Array, state: Any) -> Array:
+        def hands_over(nit: Array, products: Array, state: Any) -> Array:
             outmatched = isinstance(model, Conic) and model.is_outmatched(state)
             return (products >= pace * (nit + HEAD_START)) | outmatched
 
-        return self._replace(gives_way=gives_way)
+        return self._replace(hands_over=hands_over)
 
     def is_exhausted(self, nit: Array, products: Array, state: Any, limit: Array) -> Array:
         """Whether it has used up `limit` steps, or the products that go with them."""
@@ -54,7 +54,7 @@ class Stage(NamedTuple):
         if self.method.model.algebra in (Algebra.MATRIX_FREE, Algebra.SPARSE, Algebra.BANDED):
             over = products // PRODUCTS_PER_STEP >= limit
             exhausted |= over & (products >= self.method.max_products)
-        return exhausted | (self.gives_way is not None and self.gives_way(nit, products, state))
+        return exhausted | (self.hands_over is not None and self.hands_over(nit, products, state))
 
 
 Stages = tuple[Stage, ...]

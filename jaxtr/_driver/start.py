@@ -44,27 +44,27 @@ def first_point(model: Model, problem: Problem, latitude: float) -> Start:
         left, (point, spent, units) = carry
         here = problem.in_units(units)
         point, more = evaluate(units, jnp.where(left == 2, _beside(here, point), here.start))
-        hopeful = ~point.finite & ((left < 3) | jnp.isfinite(point.value))
+        may_recover = ~point.finite & ((left < 3) | jnp.isfinite(point.value))
         if problem.seeks_root:
             # Zero is a common start, and often one where every equation is level.
-            hopeful |= (point.optimality > 0) & (max_norm(point.grad) == 0)
-        onward = jnp.where(hopeful, jnp.minimum(left, 3) - 1, 0)
-        if on_trial:
-            odd = (left == 4) & ~sizing.are_suitable(problem, point, latitude)
-            found, looking = cond(odd, find_units, lambda: (here.units, work()))
+            may_recover |= (point.optimality > 0) & (max_norm(point.grad) == 0)
+        onward = jnp.where(may_recover, jnp.minimum(left, 3) - 1, 0)
+        if tries_own_units:
+            unsuitable = (left == 4) & ~sizing.are_suitable(problem, point, latitude)
+            found, looking = cond(unsuitable, find_units, lambda: (here.units, work()))
             rescaled = jnp.any(found.x != problem.units.x) | (found.root != 1)
-            onward, more, units = jnp.where(odd & rescaled, 3, onward), more + looking, found
+            onward, more, units = jnp.where(unsuitable & rescaled, 3, onward), more + looking, found
         return onward, Start(point, spent + more, units)
 
     find_units = partial(sizing.find_units, problem, latitude)
     # A barrier's first point has been moved from `x0`, and so cannot vouch for the units.
-    on_trial = latitude < jnp.inf and not problem.has_constraints
-    units, spent = sizing.own_units(problem) if on_trial else None, work()
-    if latitude < jnp.inf and not on_trial:
+    tries_own_units = latitude < jnp.inf and not problem.has_constraints
+    units, spent = sizing.own_units(problem) if tries_own_units else None, work()
+    if latitude < jnp.inf and not tries_own_units:
         units, spent = find_units()
     # One loop makes every attempt, so that the objective is compiled once.
     blank = Start(zeros_like(evaluate.eval_shape(units, problem.start)[0]), spent, units)
-    start = vary((jnp.int32(3 + on_trial), blank), varying_axes(problem.start))
+    start = vary((jnp.int32(3 + tries_own_units), blank), varying_axes(problem.start))
     return while_loop(lambda carry: carry[0] > 0, attempt, start)[1]
 
 

@@ -36,7 +36,7 @@ CROWDED = 0.9
 BISECTIONS = 16
 
 
-class _Round(NamedTuple):
+class _InnerSolve(NamedTuple):
     """How the solve on one set ended."""
 
     x: Array
@@ -61,23 +61,23 @@ class WorkingSet(Model):
     def takes_l1(self) -> bool:
         return True
 
-    def init(self, problem: Problem, point: Point) -> _Round:
-        return _Round(point.x, jnp.zeros_like(point.value), jnp.array(False), jnp.array(False))
+    def init(self, problem: Problem, point: Point) -> _InnerSolve:
+        return _InnerSolve(point.x, jnp.zeros_like(point.value), jnp.array(False), jnp.array(False))
 
-    def update(self, state: _Round, problem: Problem, trial: Trial) -> _Round:
+    def update(self, state: _InnerSolve, problem: Problem, trial: Trial) -> _InnerSolve:
         return state
 
     def step(
         self,
-        state: _Round,
+        state: _InnerSolve,
         problem: Problem,
         point: Point,
         radius: Callable[[Local], Array],
         stationary: Array,
-    ) -> tuple[Step, _Round, Array]:
+    ) -> tuple[Step, _InnerSolve, Array]:
         places = first_places(_likeliest(problem, point, self.size), self.size)
-        small, is_brief = among(problem, places), _is_leaving_zero(problem, point)
-        fits = _count(point.x) <= self.size
+        small, is_brief = restricted_to(problem, places), _is_leaving_zero(problem, point)
+        fits = _count_nonzero(point.x) <= self.size
         steps = fits * jnp.where(is_brief, jnp.int32(BRIEF), self.inner.steps)
         x, grad = picked(point.x, places), picked(point.grad, places)
         first = Point(x, point.value, grad, small.measure(small.projected(x, grad)))
@@ -87,20 +87,20 @@ class WorkingSet(Model):
         is_level = too_close_to_tell(small, best.value, last.value - best.value)
         target = point.x.at[places].set(jnp.where(is_level, last.x, best.x))
         is_solved = end.outcome.reason != Reason.BUDGET.value
-        has_failed = jnp.where(is_solved, _count(target) > CROWDED * self.size, ~is_brief)
+        has_failed = jnp.where(is_solved, _count_nonzero(target) > CROWDED * self.size, ~is_brief)
         length, no = norm(target - point.x), jnp.array(False)
         step = Step(target - point.x, jnp.ones_like(length), length, length, no, no)
-        ended = _Round(target, end.model.curvature.gain, is_solved, has_failed | ~(length > 0))
+        ended = _InnerSolve(target, end.model.curvature.gain, is_solved, has_failed | ~(length > 0))
         return step, ended, end.outcome.work
 
     def advance(
-        self, state: _Round, problem: Problem, point: Point, step: Step
+        self, state: _InnerSolve, problem: Problem, point: Point, step: Step
     ) -> tuple[Point, Array]:
         new, spent = self.evaluate(problem, state.x)
         return new._replace(extra=state), spent
 
     def decrease(
-        self, state: _Round, problem: Problem, old: Point, new: Point, step: Step
+        self, state: _InnerSolve, problem: Problem, old: Point, new: Point, step: Step
     ) -> tuple[Array, Step]:
         """The inner solve has judged its own steps."""
         return step.predicted_decrease, step
@@ -125,7 +125,7 @@ def _is_leaving_zero(problem: Problem, point: Point) -> Array:
     return max_norm(jnp.where(point.x == 0, problem.projected(point.x, point.grad), 0)) > 0
 
 
-def among(problem: Problem, places: Array) -> Problem:
+def restricted_to(problem: Problem, places: Array) -> Problem:
     """The problem in some of its variables, with the others at zero."""
     zeros = jnp.zeros_like(problem.start)
     value = narrowed(problem.value, zeros.at[places].set(1), len(places))
@@ -145,7 +145,7 @@ def among(problem: Problem, places: Array) -> Problem:
     )
 
 
-def _count(x: Array) -> Array:
+def _count_nonzero(x: Array) -> Array:
     return total(jnp.abs(jnp.sign(x)))
 
 
@@ -156,10 +156,10 @@ def _likeliest(problem: Problem, point: Point, count: int) -> Array:
     scores = jnp.where(point.x == 0, slopes - problem.l1, jnp.inf)
 
     def bisect(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        low, high, turns = carry
+        low, high, bits = carry
         middle = (low + high) / 2
-        crowded = _count(jnp.maximum(scores - middle, 0)) > count
-        return jnp.where(crowded, middle, low), jnp.where(crowded, high, middle), turns + 1
+        crowded = _count_nonzero(jnp.maximum(scores - middle, 0)) > count
+        return jnp.where(crowded, middle, low), jnp.where(crowded, high, middle), bits + 1
 
     bracket = -largest(problem.l1), largest(slopes), jnp.int32(0)
     return scores > while_loop(lambda carry: carry[2] < BISECTIONS, bisect, bracket)[1]

@@ -55,7 +55,7 @@ def count_residuals(problem: Problem) -> int:
     return jax.eval_shape(problem.residuals, problem.start).size
 
 
-def passes(problem: Problem) -> tuple[float, bool]:
+def jacobian_cost(problem: Problem) -> tuple[float, bool]:
     """What the Jacobian costs, in columns; and whether that is by taking its rows."""
     rows = ROW_COST * count_residuals(problem)
     # Where the gradient itself comes from the whole Jacobian, either way costs the same.
@@ -78,7 +78,7 @@ def jacobian(problem: Problem, x: Array) -> tuple[Array, Array]:
     if problem.single_rows is not None and problem.size > TINY:
         residuals, rows = problem.single_rows.jacobian(x)
         return residuals, problem.with_fallback(problem.single_rows.values, x, rows.T)
-    if passes(problem)[1]:
+    if jacobian_cost(problem)[1]:
         residuals, rows = _rows(problem.residuals, x, problem)
         transposed = rows.T
     else:

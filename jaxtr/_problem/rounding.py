@@ -56,7 +56,7 @@ def is_negligible(problem: Problem, x: Array, step: Array) -> Array:
     return _within(step, problem.eps * jnp.maximum(jnp.abs(x), floor))
 
 
-def is_worthless(problem: Problem, point: Point, diagonal: Array, decrease: Array) -> Array:
+def gains_only_rounding(problem: Problem, point: Point, diagonal: Array, decrease: Array) -> Array:
     """Whether a full step would gain no more than a few roundings of `x`, or of the terms, lose.
 
     The roundings of many variables add up, and must not excuse the slope in one of them.

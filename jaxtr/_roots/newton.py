@@ -35,14 +35,14 @@ LEAST_RADIUS, LEAST_DAMPING = 1e-2, 1e-3
 LEAPS = 3
 
 
-class _Seen(NamedTuple):
+class _MonotonicityTest(NamedTuple):
     """What the end of a step shows."""
 
     correction: Any
     contraction: Array
 
 
-class _State(NamedTuple):
+class _NewtonState(NamedTuple):
     jacobian: Any
     newton: Array
     """The full step."""
@@ -65,18 +65,18 @@ class Newton(Model):
     def algebra(self) -> Algebra:
         return self.solver.algebra
 
-    def init(self, problem: Problem, point: Point) -> _State:
+    def init(self, problem: Problem, point: Point) -> _NewtonState:
         jacobian, yes = self.solver.blank(problem, point.x), jnp.array(True)
-        return _State(jacobian, jnp.zeros_like(point.x), yes, ~yes, ~yes, jnp.int32(0))
+        return _NewtonState(jacobian, jnp.zeros_like(point.x), yes, ~yes, ~yes, jnp.int32(0))
 
     def step(
         self,
-        state: _State,
+        state: _NewtonState,
         problem: Problem,
         point: Point,
         radius: Callable[[Local], Array],
         stationary: Array,
-    ) -> tuple[Step, _State, Array]:
+    ) -> tuple[Step, _NewtonState, Array]:
         residuals = problem.residuals
         assert residuals is not None
 
@@ -93,32 +93,34 @@ class Newton(Model):
         step = Step(share * newton, share, share * length, size, share < 1, jnp.array(False))
         is_own, leaps = state.is_own | state.due, state.leaps + leaping
         spent = state.due * work(problem.values_per_gradient, 1)
-        return step, _State(jacobian, newton, state.due, is_own, leaping, leaps), spent
+        return step, _NewtonState(jacobian, newton, state.due, is_own, leaping, leaps), spent
 
     def advance(
-        self, state: _State, problem: Problem, point: Point, step: Step
+        self, state: _NewtonState, problem: Problem, point: Point, step: Step
     ) -> tuple[Point, Array]:
         new, residuals = problem.point_and_residuals(problem.move(point.x, step.vector))
         if self.algebra == Algebra.MATRIX_FREE:
-            seen = _Seen(None, jnp.sqrt(new.value / point.value))
+            test = _MonotonicityTest(None, jnp.sqrt(new.value / point.value))
         else:
             correction = -self.solver.solve(state.jacobian, problem, residuals)
-            seen = _Seen(correction, _length(point, correction) / _length(point, state.newton))
-        return new._replace(extra=seen), work(problem.values_per_gradient, 1)
+            test = _MonotonicityTest(
+                correction, _length(point, correction) / _length(point, state.newton)
+            )
+        return new._replace(extra=test), work(problem.values_per_gradient, 1)
 
     def decrease(
-        self, state: _State, problem: Problem, old: Point, new: Point, step: Step
+        self, state: _NewtonState, problem: Problem, old: Point, new: Point, step: Step
     ) -> tuple[Array, Step]:
         """As a share of the full step, like the prediction. A leap is taken on trust."""
         fair = step.predicted_decrease / 2
         return jnp.where(state.leaping, fair, 1 - new.extra.contraction), step
 
-    def update(self, state: _State, problem: Problem, trial: Trial) -> _State:
-        seen, is_own = trial.new.extra, state.is_own & ~trial.accepted
+    def update(self, state: _NewtonState, problem: Problem, trial: Trial) -> _NewtonState:
+        test, is_own = trial.new.extra, state.is_own & ~trial.accepted
         if problem.size <= FEW or self.algebra == Algebra.MATRIX_FREE:
             return state._replace(due=~is_own, is_own=is_own)
-        serves = trial.accepted & (seen.contraction <= FAST)
-        newton = jnp.where(serves, seen.correction, state.newton)
+        serves = trial.accepted & (test.contraction <= FAST)
+        newton = jnp.where(serves, test.correction, state.newton)
         return state._replace(newton=newton, due=~(serves | is_own), is_own=is_own)
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:

@@ -18,7 +18,7 @@ def cauchy_point(quadratic: Quadratic, radius: Array, horizon: Array | None) -> 
     grad = quadratic.grad
     descent = -grad / jnp.maximum(max_norm(grad), jnp.finfo(grad.dtype).tiny)
     line = along(quadratic, descent / jnp.maximum(norm(descent), 1), jnp.array(False))
-    gauge = 1 - radius * _bend(horizon, line.vector)
+    gauge = 1 - radius * _dot_horizon(horizon, line.vector)
     # Where the pole comes before the boundary, every `w` on the line is inside.
     limit = jnp.where(gauge > 0, radius / gauge, jnp.inf)
     free = jnp.where(line.curvature > 0, -line.slope / line.curvature, jnp.inf)
@@ -32,12 +32,12 @@ def dogleg(quadratic: Quadratic, radius: Array, horizon: Array | None) -> Soluti
     """Go from the Cauchy point towards the Newton point, as far as the region allows."""
     cauchy = cauchy_point(quadratic, radius, horizon)
     newton = -definite_solve(quadratic)(quadratic.grad)
-    outside = norm(newton) > radius * (1 + _bend(horizon, newton))
+    outside = norm(newton) > radius * (1 + _dot_horizon(horizon, newton))
 
     # In units of the radius, so that no square overflows.
     start, leg = cauchy.vector / radius, newton - cauchy.vector
     leg = leg / norm(leg)
-    gauge, tilt = 1 + _bend(horizon, cauchy.vector), radius * _bend(horizon, leg)
+    gauge, tilt = 1 + _dot_horizon(horizon, cauchy.vector), radius * _dot_horizon(horizon, leg)
     distance = boundary_root(dot(start, start), dot(start, leg) - gauge * tilt, 1 - tilt**2, gauge)
     crossing = cauchy.vector + radius * distance * leg
 
@@ -47,5 +47,5 @@ def dogleg(quadratic: Quadratic, radius: Array, horizon: Array | None) -> Soluti
     return select(helps, bent, cauchy)._replace(products=2)
 
 
-def _bend(horizon: Array | None, vector: Array) -> Array | float:
+def _dot_horizon(horizon: Array | None, vector: Array) -> Array | float:
     return 0.0 if horizon is None else dot(horizon, vector)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxtr._linalg.factor import Factor
 from jaxtr._linalg.vectors import boundary_root, dot, finite_or_zero, irregular, max_norm, norm
 from jaxtr._subproblems.planar import planar
-from jaxtr._subproblems.quadratic import Dense, Kept, Root, Shiftable, Solution, Sparse
+from jaxtr._subproblems.quadratic import Dense, FactorKey, Shiftable, Solution, Sparse, SquareRoot
 from jaxtr._xla.control import cond, optimisation_barrier, select, while_loop, zeros_like
 from jaxtr._xla.reductions import largest
 
@@ -26,7 +26,7 @@ T = TypeVar("T")
 MAX_FACTORISATIONS = 40
 
 
-class _Search(NamedTuple):
+class _ShiftSearch(NamedTuple):
     shift: Array
     lowest: Array
     highest: Array
@@ -59,7 +59,7 @@ def near_exact(quadratic: Shiftable, radius: Array, tolerance: float = 0.01) -> 
         """A costly solve is worth skipping. For any other, the branch would cost more."""
         return cond(wanted, solve, lambda: otherwise) if quadratic.costly else solve()
 
-    def refine(search: _Search) -> _Search:
+    def refine(search: _ShiftSearch) -> _ShiftSearch:
         # The barrier keeps what follows inside the loop, where it fuses and so compiles sooner.
         shift, reach, scale = optimisation_barrier((search.shift, radius, size))
         # Below this shift, negative curvature cannot be told from rounding.
@@ -70,12 +70,12 @@ def near_exact(quadratic: Shiftable, radius: Array, tolerance: float = 0.01) -> 
 
         found, distance = _Shifted(shift, step, search.flattest, shift), jnp.zeros_like(shift)
         if not quadratic.semidefinite:
-            flatter = partial(_flattened, found, factor, scale, usable)
+            flatter = partial(_inverse_iteration, found, factor, scale, usable)
             found = only_if(short & (shift > 0), flatter, found)
             concave = short & (found.least < (1 - 1e-3) * shift - rounding)
             distance = jnp.where(concave, _extension(found, reach), 0)
         solution = _solution(grad, found, distance, reach, usable)
-        kept = Kept(quadratic.weights, shift) if isinstance(quadratic, Sparse) else factor
+        kept = FactorKey(quadratic.weights, shift) if isinstance(quadratic, Sparse) else factor
         solution = solution._replace(factor=search.solution.factor and kept)
 
         lowest = jnp.maximum(search.lowest, jnp.where(short, shift - found.least, shift))
@@ -86,40 +86,42 @@ def near_exact(quadratic: Shiftable, radius: Array, tolerance: float = 0.01) -> 
 
         # In the hard case Newton's shift falls below the pole, so try just above `lowest` instead.
         newton = only_if(usable & ~done, partial(_newton_shift, found, factor, reach), shift)
-        hugging = lowest + tolerance / 2 * jnp.minimum(lowest, highest - lowest)
-        shift = jnp.where(short & ~(newton > lowest), hugging, newton)
+        near_pole = lowest + tolerance / 2 * jnp.minimum(lowest, highest - lowest)
+        shift = jnp.where(short & ~(newton > lowest), near_pole, newton)
         # Bisect the logarithm, which a lower end of zero would never leave.
         middle = jnp.sqrt(jnp.maximum(lowest, 1e-4 * highest)) * jnp.sqrt(highest)
         shift = jnp.where(usable & (shift > lowest) & (shift < highest), shift, middle)
         # The last attempt is at a shift that is sure to factorise.
         shift = jnp.where(search.attempts == 2, highest, shift)
         attempts = jnp.where(done, 0, search.attempts - 1)
-        return _Search(shift, lowest, highest, found.flattest, solution, attempts)
+        return _ShiftSearch(shift, lowest, highest, found.flattest, solution, attempts)
 
     start = _first_search(quadratic, size, radius)
     return while_loop(lambda search: search.attempts > 0, refine, start).solution
 
 
-def _first_search(quadratic: Shiftable, size: Array, radius: Array) -> _Search:
+def _first_search(quadratic: Shiftable, size: Array, radius: Array) -> _ShiftSearch:
     """Bracket the shift. The first is 0, unless that is known to be too small."""
     grad, tiny = quadratic.grad, jnp.finfo(size.dtype).tiny
     unit = jnp.maximum(max_norm(grad), tiny)
     pull = unit * norm(grad / unit) / radius
-    deepest = largest(-quadratic.diagonal)
-    lowest = jnp.maximum(jnp.maximum(deepest, pull - size), 0)
-    shift = jnp.where(deepest > 0, lowest + pull / 2, lowest)
+    most_negative = largest(-quadratic.diagonal)
+    lowest = jnp.maximum(jnp.maximum(most_negative, pull - size), 0)
+    shift = jnp.where(most_negative > 0, lowest + pull / 2, lowest)
     # Starting in the range of `B` leaves alone a variable that the objective does not use.
     flattest = jnp.zeros_like(grad)
     if not quadratic.semidefinite:
         flattest = finite_or_zero(quadratic.product(irregular(grad)) / size)
-    factor: Factor | Kept | None = None
+    factor: Factor | FactorKey | None = None
     if isinstance(quadratic, Sparse) and quadratic.semidefinite:
-        factor = Kept(quadratic.weights, shift)
-    if isinstance(quadratic, Dense | Root):
+        factor = FactorKey(quadratic.weights, shift)
+    if isinstance(quadratic, Dense | SquareRoot):
         factor = zeros_like(jax.eval_shape(quadratic.shifted, radius)[0])
-    unread = Solution(grad, pull, pull, jnp.array(False), jnp.int32(0), factor)
+    placeholder = Solution(grad, pull, pull, jnp.array(False), jnp.int32(0), factor)
     highest = 1.01 * (pull + size) + tiny
-    return _Search(shift, lowest, highest, flattest, unread, jnp.int32(MAX_FACTORISATIONS))
+    return _ShiftSearch(
+        shift, lowest, highest, flattest, placeholder, jnp.int32(MAX_FACTORISATIONS)
+    )
 
 
 def _newton_shift(found: _Shifted, factor: Factor, radius: Array) -> Array:
@@ -128,7 +130,7 @@ def _newton_shift(found: _Shifted, factor: Factor, radius: Array) -> Array:
     return found.shift + (length / radius - 1) / factor.inverse_form(found.step / length)
 
 
-def _flattened(found: _Shifted, factor: Factor, size: Array, usable: Array) -> _Shifted:
+def _inverse_iteration(found: _Shifted, factor: Factor, size: Array, usable: Array) -> _Shifted:
     """One step of inverse iteration. `size` keeps its square in range."""
     image = factor.solve(size * found.flattest)
     square = dot(image, image)

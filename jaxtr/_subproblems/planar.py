@@ -56,11 +56,11 @@ def planar(quadratic: Dense, radius: Array) -> Solution:
     hard = (values[0] < -4 * precision.eps * jnp.abs(values[-1])) & (square < 1)
     rest = lax.sqrt(jnp.maximum(1 - square + unit[0] ** 2, 0))
     filled = jnp.where(first, jnp.where(grad > 0, -rest, rest), unit)
-    step_ = radius * jnp.where(hard, filled, unit * lax.rsqrt(jnp.maximum(square, 1)))
+    rotated = radius * jnp.where(hard, filled, unit * lax.rsqrt(jnp.maximum(square, 1)))
     return Solution(
-        vecmat(step_, vectors),
-        radius * dot(grad, step_),
-        dot(values * step_, step_),
+        vecmat(rotated, vectors),
+        radius * dot(grad, rotated),
+        dot(values * rotated, rotated),
         hard | ((shift > 0) & (square > 0.25)),
         jnp.int32(0),
         Elimination(vectors, inverse),

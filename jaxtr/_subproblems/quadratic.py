@@ -22,8 +22,8 @@ from jaxtr._linalg.vectors import dot, matvec, max_norm, vecmat
 Map = Callable[[Array], Array]
 
 
-class Kept(NamedTuple):
-    """What names the factor that a sparse `Matrix` has kept."""
+class FactorKey(NamedTuple):
+    """What names the factor that a sparse `SparseMatrix` has kept."""
 
     weights: Array
     shift: Array
@@ -41,7 +41,7 @@ class Solution(NamedTuple):
     """Whether the radius, rather than the model, limited the step."""
     products: Array | int = 0
     """Products with `B` that were spent."""
-    factor: Factor | Kept | None = None
+    factor: Factor | FactorKey | None = None
     """The factorisation of `B + λI` that gave `w`, where there is one."""
 
     @property
@@ -128,7 +128,7 @@ class Dense:
 
 
 @dataclass(frozen=True)
-class Root:
+class SquareRoot:
     """The quadratic `½ ‖R w + c‖²`, with the methods of `Dense`. `B = RᵀR` is never formed."""
 
     root: Array
@@ -159,16 +159,16 @@ class Root:
         columns = jnp.concatenate([self.root.T, damping], axis=1)
         return from_root(*triangularise(columns, -jnp.pad(self.target, (0, len(damping)))))
 
-    def scaled(self, scale: Array) -> "Root":
-        return Root(self.root / scale, self.target)
+    def scaled(self, scale: Array) -> "SquareRoot":
+        return SquareRoot(self.root / scale, self.target)
 
-    def restricted(self, free: Array, fixed: Array) -> "Root":
+    def restricted(self, free: Array, fixed: Array) -> "SquareRoot":
         held = jnp.diag(~free * jnp.where(self.norm > 0, max_norm(self.root), 1))
         target = jnp.pad(self.target + matvec(self.root, fixed), (0, len(free)))
-        return Root(jnp.concatenate([self.root * free, held]), target)
+        return SquareRoot(jnp.concatenate([self.root * free, held]), target)
 
 
-class Matrix(Protocol):
+class SparseMatrix(Protocol):
     """A symmetric `B` that is kept elsewhere. Each method is about `W B W`, for a diagonal `W`."""
 
     @property
@@ -191,7 +191,7 @@ class Sparse:
     """A quadratic with the methods of `Dense`, whose matrix is `W B W`."""
 
     grad: Array
-    matrix: Matrix
+    matrix: SparseMatrix
     weights: Array
     precondition = solve_free = None
     costly = True
@@ -242,7 +242,7 @@ class Confined:
     semidefinite = False
 
 
-Factorisable = Dense | Root | Sparse
+Factorisable = Dense | SquareRoot | Sparse
 Shiftable = Factorisable | Confined
 Quadratic = Operator | Factorisable
 

@@ -10,7 +10,7 @@ from jaxtr._subproblems.quadratic import Quadratic, Solution
 from jaxtr._xla.control import while_loop
 
 
-class _Iterate(NamedTuple):
+class _Steihaug(NamedTuple):
     step: Array
     residual: Array
     direction: Array
@@ -49,7 +49,7 @@ def truncated_cg(
     residual = source / unit
     goal = jnp.where(explore, precision.eps, tolerance**2) * dot(residual, residual)
 
-    def iterate(old: _Iterate) -> _Iterate:
+    def iterate(old: _Steihaug) -> _Steihaug:
         image = product(old.direction)
         curvature = dot(old.direction, image)
         ahead, span = dot(old.step, old.direction), dot(old.direction, old.direction)
@@ -61,7 +61,7 @@ def truncated_cg(
         preconditioned = precondition(residual)
         overlap = dot(residual, preconditioned)
         conjugate = overlap / old.overlap * old.direction - preconditioned
-        return _Iterate(
+        return _Steihaug(
             old.step + length * old.direction,
             residual,
             jnp.where(on_boundary, old.direction, conjugate),
@@ -77,7 +77,7 @@ def truncated_cg(
     direction = -precondition(residual)
     overlap = -dot(residual, direction)
     zero, no, empty = jnp.zeros_like(radius), jnp.array(False), ~(overlap > 0)
-    start = _Iterate(
+    start = _Steihaug(
         jnp.zeros_like(grad),
         residual,
         direction,

@@ -103,19 +103,19 @@ def _survey(
     problem, point = site.problem, site.point
     sizes, zero = typical_sizes(problem, point.x), jnp.zeros_like(point.value)
     huge = jnp.abs(point.x * problem.units.x) > float(jnp.finfo(zero.dtype).max) ** constants.HUGE
-    numb = jnp.where(huge & site.free & (point.grad == 0), point.x, 0)
-    is_numb = max_norm(numb) > 0
+    underflowed = jnp.where(huge & site.free & (point.grad == 0), point.x, 0)
+    has_underflowed = max_norm(underflowed) > 0
 
     def is_checking(seen: _Survey) -> Array:
         doubted = known is not None and known.doubted & (seen.lines < constants.CHECKS)
-        return doubted | (is_numb & (seen.lines == 0))
+        return doubted | (has_underflowed & (seen.lines == 0))
 
     def narrow(seen: _Survey) -> _Survey:
         direction, spacing, checking = found.direction, seen.spacing, is_checking(seen)
         if known is not None:
-            anywhere = site.free * irregular(point.x, seen.lines) / found.scale
-            direction = jnp.where(checking, anywhere, direction)
-        direction = jnp.where(is_numb & (seen.lines == 0), numb, direction)
+            arbitrary = site.free * irregular(point.x, seen.lines) / found.scale
+            direction = jnp.where(checking, arbitrary, direction)
+        direction = jnp.where(has_underflowed & (seen.lines == 0), underflowed, direction)
         direction = finite_or_zero(direction / max_norm(direction / sizes))
         if known is not None:
             # The slopes must stand out from the noise that is known.
@@ -171,7 +171,7 @@ def examine_constrained(site: Site, wanted: Array) -> Examination:
         )
         spent = needed * work(problem.values_per_gradient, 1)
     obstacle = first_of(
-        (kkt.is_hopeless(problem, point, flat=True), Obstacle.INFEASIBLE),
+        (kkt.is_violation_stationary(problem, point, flat=True), Obstacle.INFEASIBLE),
         (~jnp.asarray(met), Obstacle.CONSTRAINTS_UNMET),
         otherwise=Obstacle.NONE,
     )

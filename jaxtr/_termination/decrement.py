@@ -94,7 +94,7 @@ class Site:
         """The relative error of `x` that counts as rounding."""
         return max(constants.ROUNDINGS * self.problem.eps, self.problem.eps**self.digits)
 
-    def begun(self, diagonal: Array, spent: Array) -> Decrement:
+    def zero_decrement(self, diagonal: Array, spent: Array) -> Decrement:
         """A decrement of zero, with the errors that this diagonal of `H` implies."""
         problem, x, value = self.problem, self.point.x, jnp.abs(self.point.value)
         diagonal = jnp.where(self.free, jnp.abs(diagonal), 0)
@@ -126,7 +126,7 @@ def decrement(site: Site, quadratic: Quadratic | None, wanted: Array) -> Decreme
 
 def _by_factors(site: Site, quadratic: Factorisable, wanted: Array) -> Decrement:
     """Raise the shift until the matrix is positive definite."""
-    eps, first = site.problem.eps, site.begun(quadratic.diagonal, work())
+    eps, first = site.problem.eps, site.zero_decrement(quadratic.diagonal, work())
     scale = first.scale
     grad, face = site.grad / scale, quadratic.scaled(scale)
     if site.problem.bounds is not None:
@@ -163,7 +163,7 @@ def _with_step(site: Site, found: Decrement, step: Array, scale: Array, shift: A
     return found._replace(decrease=twice / 2, direction=step / scale, unresolved=unresolved)
 
 
-class _Iterate(NamedTuple):
+class _CGIterate(NamedTuple):
     found: Decrement
     scale: Array
     step: Array
@@ -188,12 +188,12 @@ def _by_products(
     x, probe = site.point.x, _probe(site, site.free)
     zeros = jnp.zeros_like(x)
 
-    def begin(old: _Iterate, image: Array) -> _Iterate:
-        found = site.begun(finite_or_zero(image / probe), old.found.work)
+    def begin(old: _CGIterate, image: Array) -> _CGIterate:
+        found = site.zero_decrement(finite_or_zero(image / probe), old.found.work)
         scale = found.scale
-        return _Iterate(found, scale, zeros, site.grad / scale, -site.grad / scale, old.products)
+        return _CGIterate(found, scale, zeros, site.grad / scale, -site.grad / scale, old.products)
 
-    def advance(old: _Iterate, image: Array) -> _Iterate:
+    def advance(old: _CGIterate, image: Array) -> _CGIterate:
         image = image / old.scale + shift * old.direction
         curvature, square = dot(old.direction, image), dot(old.residual, old.residual)
         length = square / jnp.abs(curvature)
@@ -203,21 +203,21 @@ def _by_products(
         found = found._replace(decrease=old.found.decrease + length * square / 2, concave=concave)
         direction = dot(residual, residual) / square * old.direction - residual
         count = jnp.where(curvature > 0, old.products, limit)
-        return _Iterate(found, old.scale, step, residual, direction, count)
+        return _CGIterate(found, old.scale, step, residual, direction, count)
 
-    def iterate(old: _Iterate) -> _Iterate:
+    def iterate(old: _CGIterate) -> _CGIterate:
         image = jnp.where(site.free, product(old.direction / old.scale), 0)
         new = select(old.products == 0, begin(old, image), advance(old, image))
         found = new.found._replace(work=new.found.work + price)
         return new._replace(found=found, products=new.products + 1)
 
-    def is_undecided(now: _Iterate) -> Array:
+    def is_undecided(now: _CGIterate) -> Array:
         # No curvature is less than the shift, which bounds what the residual can still add.
         most = now.found.decrease + dot(now.residual, now.residual) / (2 * shift)
-        open_ = (most > constants.MARGIN * now.found.of_value) & (most > now.found.decrease)
-        return wanted & ((now.products == 0) | (open_ & (now.products <= limit)))
+        may_change = (most > constants.MARGIN * now.found.of_value) & (most > now.found.decrease)
+        return wanted & ((now.products == 0) | (may_change & (now.products <= limit)))
 
-    start = _Iterate(Decrement.blank(site.point), zeros + 1, zeros, zeros, probe, jnp.int32(0))
+    start = _CGIterate(Decrement.blank(site.point), zeros + 1, zeros, zeros, probe, jnp.int32(0))
     return while_loop(is_undecided, iterate, start).found
 
 

@@ -73,10 +73,10 @@ def is_infeasible(problem: Problem, point: Point, trial: Trial, flat: Array) -> 
     """Whether the violation is at a minimum above zero, as a step has just confirmed."""
     before, after = (norm(_violations(end)) for end in (trial.old, trial.new))
     unchanged = jnp.abs(after - before) <= problem.eps**TIGHT * before
-    return is_hopeless(problem, point, flat) & unchanged & ~trial.step.concave
+    return is_violation_stationary(problem, point, flat) & unchanged & ~trial.step.concave
 
 
-def is_hopeless(problem: Problem, point: Point, flat: Array | bool) -> Array:
+def is_violation_stationary(problem: Problem, point: Point, flat: Array | bool) -> Array:
     """Whether the point is infeasible, and no move within the bounds lowers the violation.
 
     That is so where the constraints' pulls cancel or, if `flat`, where they fade away.

@@ -44,7 +44,7 @@ def begin(
     return Progress(best, point.optimality, idleness, stationary, jnp.array(False), first), reason
 
 
-class Signs(NamedTuple):
+class StopSignals(NamedTuple):
     """What the driver has seen of a trial, beside the trial itself."""
 
     stuck: Array
@@ -55,22 +55,27 @@ class Signs(NamedTuple):
 
 
 def assess(
-    problem: Problem, progress: Progress, trial: Trial, point: Point, patience: int, signs: Signs
+    problem: Problem,
+    progress: Progress,
+    trial: Trial,
+    point: Point,
+    patience: int,
+    signals: StopSignals,
 ) -> tuple[Progress, Array]:
     """Return the progress after a trial that left the run at `point`, and the `Reason` to stop."""
     better = optimisation_barrier(trial.accepted & is_better(problem, point, progress.best))
     idleness = _idleness(problem, progress, trial, point, better)
     idle = idleness >= patience * (1 if problem.gtol is None else PERSISTENCE)
     met = meets_tolerance(problem, point)
-    stationary = met & signs.may_be_saddle & ~(signs.stuck | idle)
+    stationary = met & signals.may_be_saddle & ~(signals.stuck | idle)
     if progress.first is not None and point.violation is None:
         idle |= _has_vanished(problem, trial, progress.first[1])
     reason = first_of(
         (met & ~stationary, Reason.TOLERANCE),
         (_has_run_away(problem, point), Reason.DIVERGED),
-        (signs.stuck, Reason.SMALL_STEP),
+        (signals.stuck, Reason.SMALL_STEP),
         (idle, Reason.NO_PROGRESS),
-        (signs.exhausted, Reason.BUDGET),
+        (signals.exhausted, Reason.BUDGET),
         otherwise=Reason.NONE,
     )
     return progress._replace(

@@ -112,8 +112,8 @@ def _rounding(problem: Problem, point: Point, wanted: Array) -> _Rounding:
 
     def is_undecided(seen: _Rounding) -> Array:
         count = seen.evaluations - has_grown
-        open_ = (count <= 0) | (max_norm(seen.rest(eps)) > 0)
-        return wanted & (point.optimality > 0) & open_ & (count <= 2 * constants.PROBES)
+        may_change = (count <= 0) | (max_norm(seen.rest(eps)) > 0)
+        return wanted & (point.optimality > 0) & may_change & (count <= 2 * constants.PROBES)
 
     zeros, zero = zeros_like(jax.eval_shape(residuals, x)), jnp.zeros_like(point.value)
     blank = _Rounding(jnp.int32(0), zeros, zeros, zeros, zeros, zero, zero + jnp.inf)

@@ -37,7 +37,9 @@ def _is_level(problem: Problem, point: Point) -> Array:
     return (point.grad == 0) & (problem.bounds is None or problem.bounds[0] < problem.bounds[1])
 
 
-def curves_down(problem: Problem, point: Point, quadratic: Quadratic) -> tuple[Array, Array]:
+def has_negative_curvature(
+    problem: Problem, point: Point, quadratic: Quadratic
+) -> tuple[Array, Array]:
     """Whether the Hessian shows negative curvature among the free variables; and the `work`."""
     free = problem.projected(point.x, point.grad) == point.grad
     if isinstance(quadratic, Dense):
@@ -47,10 +49,12 @@ def curves_down(problem: Problem, point: Point, quadratic: Quadratic) -> tuple[A
         return ~factorise(jnp.where(free & free[:, None], raised, diagonal)).positive, work()
     face = quadratic.restricted(free, jnp.zeros_like(point.x))
     found = truncated_cg(face, jnp.ones_like(point.value), 0.0, SADDLE_PRODUCTS, explore=True)
-    return (found.curvature < 0) | _has_twins(problem, point), work(products=found.products)
+    return (found.curvature < 0) | _has_tied_variables(problem, point), work(
+        products=found.products
+    )
 
 
-def _has_twins(problem: Problem, point: Point) -> Array | bool:
+def _has_tied_variables(problem: Problem, point: Point) -> Array | bool:
     """Whether two variables have moved as one, like a network's units that started out equal.
 
     The ridge between them is often too slight for a few products, but not for a dense Hessian.

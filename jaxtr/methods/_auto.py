@@ -21,7 +21,7 @@ from jaxtr.parts.curvature import Curvature, Hessian, HessianProducts
 DENSE_HANDOVER, MATRIX_FREE_HANDOVER = 200, 600
 # A dense Newton step that gains less than this share of what it predicts is refused: it has most
 # often crossed into another valley.
-WARY = 0.1
+DENSE_THRESHOLD = 0.1
 # The pairs of L-BFGS may hold `PAIR_ENTRIES` entries, or each step would wait on main memory.
 # `USEFUL_PAIRS` pairs are kept even if they hold more.
 PAIR_ENTRIES, USEFUL_PAIRS = 2**19, 7
@@ -62,8 +62,8 @@ def _for_values(problem: Problem) -> Stages:
     """The stages for an objective with no constraints but bounds, whose residuals are of no use."""
     if problem.order >= 2 and pays_at_once(problem):
         return _sparse_newton(problem)
-    if (learner := for_long_runs(problem)) is not None:
-        return _long_run(problem, learner)
+    if (quasi_newton := for_long_runs(problem)) is not None:
+        return _long_run(problem, quasi_newton)
     if problem.order < 2:
         return (Stage.of(limited_memory(problem, _memory(problem))),)
     if _has_few_variables(problem) or (is_cheap(problem) and not _is_dense(problem)):
@@ -71,7 +71,11 @@ def _for_values(problem: Problem) -> Stages:
     newton, *reserve = _newton(problem)
     # The first stage may end in a valley that leads to infinity, so Newton may restart at `x0`.
     restarts = problem.gtol is not None and _is_dense(problem)
-    return _first_stage(problem, _check(problem)), newton._replace(restarts=restarts), *reserve
+    return (
+        _first_stage(problem, _certifying_curvature(problem)),
+        newton._replace(restarts=restarts),
+        *reserve,
+    )
 
 
 def _is_dense(problem: Problem) -> bool:
@@ -93,7 +97,7 @@ def _first_stage(problem: Problem, curvature: Curvature | None) -> Stage:
     return Stage(method, _handover(problem), curvature=curvature)
 
 
-def _check(problem: Problem) -> Curvature:
+def _certifying_curvature(problem: Problem) -> Curvature:
     """What checks a quasi-Newton stage. To meet a `gtol` may take less than a whole Hessian."""
     whole = _is_dense(problem) if problem.gtol is None else problem.size <= TINY
     return Hessian() if whole else HessianProducts()
@@ -106,7 +110,7 @@ def _newton(problem: Problem, third: bool = False) -> Stages:
     form = dense if problem.structure is None else None
     own, *reserve = settle(conic_newton(dense=form, horizon=third, correction=third), problem)
     if dense:
-        own = own._replace(method=replace(own.method, threshold=WARY))
+        own = own._replace(method=replace(own.method, threshold=DENSE_THRESHOLD))
     return own, *reserve
 
 
@@ -117,14 +121,16 @@ def _sparse_newton(problem: Problem) -> Stages:
     return own._replace(steps=own.steps + displaced), *reserve
 
 
-def _long_run(problem: Problem, learner: Method) -> Stages:
+def _long_run(problem: Problem, quasi_newton: Method) -> Stages:
     """Newton's method stays in reserve, for a run that stalls short of a minimum."""
     # The objective is costly, so with no `gtol` its own gradients must do for the certificate.
-    check = _check(problem) if problem.gtol is not None and problem.order >= 2 else None
-    stages: Stages = (Stage.of(learner)._replace(curvature=check),)
+    certifier = (
+        _certifying_curvature(problem) if problem.gtol is not None and problem.order >= 2 else None
+    )
+    stages: Stages = (Stage.of(quasi_newton)._replace(curvature=certifier),)
     # On a small sample the matrix learns for less than it would after another method.
     if problem.size > TINY and problem.data is None:
-        stages = _first_stage(problem, check), *stages
+        stages = _first_stage(problem, certifier), *stages
     return stages if problem.order < 2 else (*stages, _newton(problem)[-1]._replace(steps=0))
 
 

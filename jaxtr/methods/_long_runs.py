@@ -15,10 +15,10 @@ CHEAP = 30
 # Below this cost a whole Hessian takes about a millisecond, and Newton's method is the surer way.
 COSTLY = 10**6
 # The entries that a quasi-Newton matrix may have for each one that the objective computes. At
-# `THRIFTY`, a step costs about as much as its gradient. A run that wants every digit is long enough
-# to repay `PATIENT`, or `PATIENT_IF_LARGE` beyond the order `LARGE`, where no cache holds the
+# `BRIEF_ALLOWANCE`, a step costs about as much as its gradient. A run that wants every digit is long enough
+# to repay `LONG_ALLOWANCE`, or `LARGE_ALLOWANCE` beyond the order `LARGE`, where no cache holds the
 # matrix.
-THRIFTY, PATIENT, PATIENT_IF_LARGE = 2, 32, 8
+BRIEF_ALLOWANCE, LONG_ALLOWANCE, LARGE_ALLOWANCE = 2, 32, 8
 LARGE = 2048
 # Fewer pairs than this do no better than Newton's method with conjugate gradients.
 LONG_MEMORY = 32
@@ -51,12 +51,14 @@ def for_long_runs(problem: Problem) -> Method | None:
     if size * cost < COSTLY or is_cheap(problem) or problem.precondition is not None:
         return None
     # A ReLU network ends on kinks with few digits, so its run is too short to repay a large matrix.
-    patient = problem.gtol is None and not problem.rectified
-    allowance = THRIFTY if not patient else PATIENT if size <= LARGE else PATIENT_IF_LARGE
+    is_long = problem.gtol is None and not problem.rectified
+    allowance = (
+        BRIEF_ALLOWANCE if not is_long else LONG_ALLOWANCE if size <= LARGE else LARGE_ALLOWANCE
+    )
     memory = min(affordable_pairs(problem), longest_memory(size))
     if size <= MAX_MATRIX_SIZE and size**2 <= allowance * cost:
         method = self_scaled(dense=True)
-    elif patient and memory >= LONG_MEMORY:
+    elif is_long and memory >= LONG_MEMORY:
         method = limited_memory(problem, memory)
     else:
         return None

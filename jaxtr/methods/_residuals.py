@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from jaxtr._driver.stage import PRODUCTS_PER_STEP, Stage, Stages
 from jaxtr._linalg.factor import TINY
-from jaxtr._problem.derivatives import count_residuals, passes
+from jaxtr._problem.derivatives import count_residuals, jacobian_cost
 from jaxtr._problem.problem import LONG_PROGRAM, MAX_DENSE_SIZE, Problem
 from jaxtr._problem.samples import on_batch
 from jaxtr.methods._long_runs import for_long_runs
@@ -54,54 +54,64 @@ def for_residuals(problem: Problem) -> Stages:
         return ()
     dense, free = DENSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON
     batch = on_batch(problem)
-    fits, small, price = has_room(batch), _is_small(batch), _price(batch)
+    fits, small, price = dense_jacobian_fits(batch), _is_small(batch), _price(batch)
     if problem.data is not None and not (fits and small):
         return ()
-    learner = for_long_runs(problem) if problem.size > TINY else None
+    quasi_newton = for_long_runs(problem) if problem.size > TINY else None
 
-    if fits and small and learner is None and problem.l1 is None and _steered(batch):
+    if (
+        fits
+        and small
+        and quasi_newton is None
+        and problem.l1 is None
+        and _has_cheap_second_derivatives(batch)
+    ):
         # Only the true curvature shows a saddle, or a minimum at which the Jacobian is singular.
         return Stage.of(SMALL_FIT), Stage(PLAIN_NEWTON, steps=0)
     if fits and (small or price <= AFFORDABLE):
         steps = MANY_STEPS if small else int(LONG_RUN / price)
-        return (Stage.of(dense),) if learner is None else (Stage(dense, steps), Stage.of(learner))
+        return (
+            (Stage.of(dense),)
+            if quasi_newton is None
+            else (Stage(dense, steps), Stage.of(quasi_newton))
+        )
     if problem.reverse_only:
         return ()
-    if learner is not None:
-        return _within(free, LONG_RUN / 2), Stage.of(learner)
+    if quasi_newton is not None:
+        return _with_product_budget(free, LONG_RUN / 2), Stage.of(quasi_newton)
     if not fits or problem.size > MAX_FACTORISED_SIZE:
         return (Stage.of(free),)
     if FEW_STEPS * price < free.max_products:
-        return _within(free, FEW_STEPS * price), Stage.of(dense)
+        return _with_product_budget(free, FEW_STEPS * price), Stage.of(dense)
     return Stage.of(free), Stage(dense, steps=0)
 
 
-def has_room(problem: Problem) -> bool:
+def dense_jacobian_fits(problem: Problem) -> bool:
     """Whether a dense Jacobian fits in memory. To factorise one gathers it on one device."""
     size, rows = problem.size, count_residuals(problem)
-    fits = passes(problem)[0] * problem.cost <= MAX_DENSE_WORK
+    fits = jacobian_cost(problem)[0] * problem.cost <= MAX_DENSE_WORK
     fits &= max(rows, size) * size <= MAX_JACOBIAN_ENTRIES
     return fits and (size <= MAX_DENSE_SIZE or not problem.sharded)
 
 
 def _is_small(problem: Problem) -> bool:
     """Whether there are few variables, and few rows too if each takes a pass of its own."""
-    few_passes = passes(problem)[0] <= 2 * AFFORDABLE or not problem.reverse_only
+    few_passes = jacobian_cost(problem)[0] <= 2 * AFFORDABLE or not problem.reverse_only
     return problem.size <= MAX_DENSE_SIZE and few_passes
 
 
 def _price(problem: Problem) -> float:
     """A dense step takes the Jacobian, and factorises it and then a few shifted triangles."""
     size, rows = problem.size, count_residuals(problem)
-    return (passes(problem)[0] + size**2 * (rows / 4 + 2 * size) / max(problem.cost, 1)) / 2
+    return (jacobian_cost(problem)[0] + size**2 * (rows / 4 + 2 * size) / max(problem.cost, 1)) / 2
 
 
-def _steered(problem: Problem) -> bool:
+def _has_cheap_second_derivatives(problem: Problem) -> bool:
     """Whether a second derivative in each variable can be had, as cheaply as a few Jacobians."""
     short = problem.operations <= LONG_PROGRAM and not problem.rough
-    return problem.order >= 2 and short and not passes(problem)[1]
+    return problem.order >= 2 and short and not jacobian_cost(problem)[1]
 
 
-def _within(method: Method, products: float) -> Stage:
+def _with_product_budget(method: Method, products: float) -> Stage:
     """A matrix-free stage that hands over after about so many products."""
     return Stage(replace(method, max_products=int(products)), int(products / PRODUCTS_PER_STEP))

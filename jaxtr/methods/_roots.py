@@ -12,7 +12,7 @@ from jaxtr.methods._newton import (
     SPARSE_GAUSS_NEWTON,
     WIDE,
 )
-from jaxtr.methods._residuals import MAX_FACTORISED_SIZE, has_room
+from jaxtr.methods._residuals import MAX_FACTORISED_SIZE, dense_jacobian_fits
 from jaxtr.methods._sparse import ever_pays
 from jaxtr.parts import Method
 from jaxtr.parts.radius import Classic
@@ -31,7 +31,7 @@ def for_roots(problem: Problem) -> Stages:
     *stages, squares = *newton, Stage.of(_least_squares(problem))
     # Newton's steps may have left the basin of a root that descent from `x0` would reach.
     stages.append(squares._replace(restarts=bool(stages)))
-    if problem.order >= 2 and problem.size <= MAX_DENSE_SIZE and has_room(problem):
+    if problem.order >= 2 and problem.size <= MAX_DENSE_SIZE and dense_jacobian_fits(problem):
         # Only the true curvature tells a minimum of the residual from a saddle.
         stages.append(Stage(PLAIN_NEWTON, steps=0))
     return tuple(stages)
@@ -43,11 +43,11 @@ def jacobian_solvers(problem: Problem) -> tuple[JacobianSolver, ...]:
         return ()
     if ever_pays(problem):
         return (SparseLU(),)
-    if problem.reverse_only or (problem.size <= MAX_DENSE_SIZE and has_room(problem)):
+    if problem.reverse_only or (problem.size <= MAX_DENSE_SIZE and dense_jacobian_fits(problem)):
         return (DenseLU(),)
     return (
         (BRIEF_GMRES, DenseLU())
-        if problem.size <= MAX_ELIMINATED and has_room(problem)
+        if problem.size <= MAX_ELIMINATED and dense_jacobian_fits(problem)
         else (LONG_GMRES,)
     )
 
@@ -60,6 +60,8 @@ def _newton(solver: JacobianSolver) -> Method:
 def _least_squares(problem: Problem) -> Method:
     if ever_pays(problem):
         return SPARSE_GAUSS_NEWTON
-    if problem.reverse_only or (problem.size <= MAX_FACTORISED_SIZE and has_room(problem)):
+    if problem.reverse_only or (
+        problem.size <= MAX_FACTORISED_SIZE and dense_jacobian_fits(problem)
+    ):
         return DENSE_GAUSS_NEWTON
     return MATRIX_FREE_GAUSS_NEWTON

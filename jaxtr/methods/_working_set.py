@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtr._driver.stage import Stage, Stages
-from jaxtr._driver.working_set import WorkingSet, among
+from jaxtr._driver.working_set import WorkingSet, restricted_to
 from jaxtr._problem.problem import Problem
 from jaxtr._tracing import bodies, costs
 from jaxtr.methods._newton import NARROW, conic_lbfgs
@@ -29,7 +29,7 @@ def on_working_set(problem: Problem) -> Stages:
     # A linear model has no more nonzero variables than rows.
     rows = int(problem.cost / costs.READING_COST / problem.size)
     size = max(min(problem.size // THINNING, rows), 1)
-    small = among(problem, jnp.arange(size))
+    small = restricted_to(problem, jnp.arange(size))
     if costs.cost(bodies.bare(jax.make_jaxpr(small.value)(small.start))) > SAVING * problem.cost:
         return ()
     inner = replace(conic_lbfgs(), radius=Interpolated(poor=0.0), patience=5)

@@ -36,7 +36,7 @@ SLOW = 0.02
 MAX_CORRECTIONS = 30
 
 
-class _Linear(NamedTuple):
+class _Jacobian(NamedTuple):
     """`J`, and the smaller of `JJᵀ` and `JᵀJ`."""
 
     jacobian: Array
@@ -45,7 +45,7 @@ class _Linear(NamedTuple):
     """Whether they are those of an earlier point."""
 
     @classmethod
-    def at(cls, problem: Problem, x: Array) -> "_Linear":
+    def at(cls, problem: Problem, x: Array) -> "_Jacobian":
         jacobian = finite_or_zero(single_rows(problem).jacobian(x)[1])
         shorter = jacobian if len(jacobian) < x.size else jacobian.T
         return cls(jacobian, gram(shorter), jnp.array(False))
@@ -64,7 +64,7 @@ class _Corrections(NamedTuple):
     following: Array
     plain: Array
     """The step with no correction."""
-    turns: Array
+    solves: Array
     goes_on: Array
 
 
@@ -76,25 +76,25 @@ class ByRows(Model):
     def algebra(self) -> Algebra:
         return Algebra.DENSE
 
-    def init(self, problem: Problem, point: Point) -> _Linear:
-        blank = zeros_like(jax.eval_shape(partial(_Linear.at, problem), point.x))
+    def init(self, problem: Problem, point: Point) -> _Jacobian:
+        blank = zeros_like(jax.eval_shape(partial(_Jacobian.at, problem), point.x))
         return blank._replace(moved=jnp.array(True))
 
-    def update(self, state: _Linear, problem: Problem, trial: Trial) -> _Linear:
+    def update(self, state: _Jacobian, problem: Problem, trial: Trial) -> _Jacobian:
         return state._replace(moved=trial.accepted)
 
-    def quadratic(self, state: _Linear, problem: Problem, point: Point) -> tuple[Operator, Array]:
+    def quadratic(self, state: _Jacobian, problem: Problem, point: Point) -> tuple[Operator, Array]:
         return Operator(point.grad, lambda v: state.jacobian @ v @ state.jacobian), work()
 
     def step(
         self,
-        state: _Linear,
+        state: _Jacobian,
         problem: Problem,
         point: Point,
         radius: Callable[[Local], Array],
         stationary: Array,
-    ) -> tuple[Step, _Linear, Array]:
-        linear = cond(state.moved, lambda: _Linear.at(problem, point.x), lambda: state)
+    ) -> tuple[Step, _Jacobian, Array]:
+        linear = cond(state.moved, lambda: _Jacobian.at(problem, point.x), lambda: state)
         size = radius(Local(point.x, self.quadratic(linear, problem, point)[0]))
         # A smaller damping would be lost in the rounding of the matrix.
         least = jnp.finfo(size.dtype).eps * norm(linear.gram.ravel())
@@ -108,7 +108,7 @@ class ByRows(Model):
         length = jnp.sqrt(point.value / (2 * jnp.maximum(least, felt)))
         decrease, damped = (fall + damping * square) / 2, damping > felt
         step = Step(found.step, decrease, jnp.fmin(length, size), size, damped, jnp.array(False))
-        return step, linear, state.moved * work(1, 1) + work(found.turns)
+        return step, linear, state.moved * work(1, 1) + work(found.solves)
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
         """Also once a full step has hardly moved `x`, or the least damping holds the steps back."""
@@ -119,18 +119,18 @@ class ByRows(Model):
         return settled | crawls | super().is_stuck(problem, point, trial)
 
 
-def _corrected(problem: Problem, point: Point, linear: _Linear, factor: Factor) -> _Corrections:
+def _corrected(problem: Problem, point: Point, linear: _Jacobian, factor: Factor) -> _Corrections:
     """Each turn solves the damped system with what is not linear in the residuals held fixed."""
 
     def correct(old: _Corrections) -> _Corrections:
         residuals = single_rows(problem).values(point.x + old.following)
         following = linear.step(factor, residuals - linear.jacobian @ old.following)
         # The first turn is at `x` itself, and the second at the end of the plain step.
-        value, is_early = half_squares(residuals), old.turns < 2
+        value, is_early = half_squares(residuals), old.solves < 2
         best = select(is_early | (value < old.value), (old.following, value), (old.step, old.value))
-        goes_on = is_early | ((value < (1 - SLOW) * old.value) & (old.turns <= MAX_CORRECTIONS))
-        plain = jnp.where(old.turns == 0, following, old.plain)
-        return _Corrections(*best, following, plain, old.turns + 1, goes_on)
+        goes_on = is_early | ((value < (1 - SLOW) * old.value) & (old.solves <= MAX_CORRECTIONS))
+        plain = jnp.where(old.solves == 0, following, old.plain)
+        return _Corrections(*best, following, plain, old.solves + 1, goes_on)
 
     zeros = jnp.zeros_like(point.x)
     start = _Corrections(zeros, point.value, zeros, zeros, jnp.int32(0), jnp.array(True))

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxtr._linalg.vectors import dot, norm
 from jaxtr._problem.problem import Problem
-from jaxtr._problem.rounding import is_worthless
+from jaxtr._problem.rounding import gains_only_rounding
 from jaxtr._records.algebra import Algebra
 from jaxtr._records.iteration import Local, Point, Step, Trial, work
 from jaxtr._subproblems.box import Box
@@ -26,10 +26,10 @@ from jaxtr.parts.subproblem import Request, Subproblem
 LOOSEST, TIGHTEST = 0.5, 0.01
 # The share of the way to a bound that is allowed, once the objective was not finite there. With
 # more, the variable would reach an overflow before the others had moved.
-WARY_SHARE = 0.5
+FRACTION_TO_BOUNDARY = 0.5
 
 
-class _State(NamedTuple):
+class _ConicState(NamedTuple):
     curvature: Any
     horizon: Any
     shape: Shape | ReachShape | None
@@ -107,9 +107,9 @@ class Conic(ReleasedMembers):
             )
         self.curvature.check(problem)
 
-    def init(self, problem: Problem, point: Point) -> _State:
+    def init(self, problem: Problem, point: Point) -> _ConicState:
         preconditioned = self.scaling and self.counts_products and problem.precondition is None
-        return _State(
+        return _ConicState(
             self.curvature.init(problem, point),
             self.horizon.init(point),
             Shape.ball(point.x) if self.scaling and not self.counts_products else None,
@@ -119,7 +119,7 @@ class Conic(ReleasedMembers):
             problem.bounds and jnp.ones_like(point.x),
         )
 
-    def update(self, state: _State, problem: Problem, trial: Trial) -> _State:
+    def update(self, state: _ConicState, problem: Problem, trial: Trial) -> _ConicState:
         horizon, secant = self.horizon.update(state.horizon, trial)
         if problem.bounds is not None:
             # A variable that was held tells nothing about the curvature among the others.
@@ -130,7 +130,7 @@ class Conic(ReleasedMembers):
             blamed = ~trial.new.finite & landed & (trial.displacement != 0)
             # The zero of an L1 term must stay within reach.
             blamed &= problem.l1 is None or trial.new.x != 0
-            state = state._replace(room=jnp.where(blamed, WARY_SHARE, state.room))
+            state = state._replace(room=jnp.where(blamed, FRACTION_TO_BOUNDARY, state.room))
         return state._replace(
             curvature=self.curvature.learn(state.curvature, secant, trial),
             horizon=select(trial.accepted, horizon, state.horizon),
@@ -141,12 +141,12 @@ class Conic(ReleasedMembers):
 
     def step(
         self,
-        state: _State,
+        state: _ConicState,
         problem: Problem,
         point: Point,
         radius: Callable[[Local], Array],
         stationary: Array,
-    ) -> tuple[Step, _State, Array]:
+    ) -> tuple[Step, _ConicState, Array]:
         state, spent = self._refreshed(state, problem, point)
         local, state, building = self._local(state, problem, point)
         request = Request(radius(local), _forcing(state, problem, point), stationary)
@@ -170,30 +170,34 @@ class Conic(ReleasedMembers):
         if isinstance(local.quadratic, Sparse) and problem.gtol is None:
             # Shrinking the radius to nothing would show the same, after dozens of factorisations.
             diagonal = local.quadratic.matrix.diagonal
-            done = is_worthless(problem, point, diagonal, solution.decrease) & ~step.on_boundary
+            done = (
+                gains_only_rounding(problem, point, diagonal, solution.decrease) & ~step.on_boundary
+            )
             step = step._replace(vector=jnp.where(done, 0, step.vector))
         if (jacobi := state.jacobi) is not None:
             state = state._replace(jacobi=jacobi._replace(products=jnp.int32(solution.products)))
         return step._replace(vector=step.vector / local.scale), state, spent
 
-    def is_outmatched(self, state: _State) -> Array | bool:
+    def is_outmatched(self, state: _ConicState) -> Array | bool:
         """Whether it has seen that a factorisation would do far better than its products."""
-        return isinstance(state.jacobi, ExactJacobi) and state.jacobi.lopsided
+        return isinstance(state.jacobi, ExactJacobi) and state.jacobi.badly_scaled
 
-    def region(self, state: _State) -> Array | float:
+    def region(self, state: _ConicState) -> Array | float:
         return 1.0 if state.shape is None else 1 / state.shape.scale
 
     def quadratic(
-        self, state: _State, problem: Problem, point: Point
+        self, state: _ConicState, problem: Problem, point: Point
     ) -> tuple[Quadratic | None, Array]:
         if not self.curvature.exact:
             return None, work()
         return self.curvature.quadratic(state.curvature, problem, point)
 
-    def _refreshed(self, state: _State, problem: Problem, point: Point) -> tuple[_State, Array]:
+    def _refreshed(
+        self, state: _ConicState, problem: Problem, point: Point
+    ) -> tuple[_ConicState, Array]:
         """Do the work that belongs to a point, which a rejected step need not repeat."""
 
-        def refresh() -> tuple[_State, Array]:
+        def refresh() -> tuple[_ConicState, Array]:
             curvature, spent = self.curvature.refresh(state.curvature, problem, point)
             if state.shape is None:
                 return state._replace(curvature=curvature), spent
@@ -206,7 +210,9 @@ class Conic(ReleasedMembers):
             return refresh()
         return cond(state.moved, refresh, lambda: (state, work()))
 
-    def _local(self, state: _State, problem: Problem, point: Point) -> tuple[Local, _State, Array]:
+    def _local(
+        self, state: _ConicState, problem: Problem, point: Point
+    ) -> tuple[Local, _ConicState, Array]:
         """The model in the variables in which the region is a ball, and the `work` to build it."""
         quadratic, spent = self.curvature.quadratic(state.curvature, problem, point)
         scale: Array | float = 1.0
@@ -218,7 +224,9 @@ class Conic(ReleasedMembers):
             state, spent = state._replace(jacobi=jacobi), spent + work(products=probes)
         return Local(point.x, quadratic, self._horizon(state, scale, None), scale), state, spent
 
-    def _horizon(self, state: _State, scale: Array | float, radius: Array | None) -> Array | None:
+    def _horizon(
+        self, state: _ConicState, scale: Array | float, radius: Array | None
+    ) -> Array | None:
         vector = self.horizon.vector(state.horizon, radius)
         return None if vector is None else vector / scale
 
@@ -259,7 +267,7 @@ class Conic(ReleasedMembers):
         return Step(vector, decrease, t * length, radius, on_boundary, concave)
 
 
-def outdated(state: _State, changed: Array) -> _State:
+def outdated(state: _ConicState, changed: Array) -> _ConicState:
     """The state for an objective that may have `changed`. What was learnt from steps is kept."""
     return state if state.moved is None else state._replace(moved=state.moved | changed)
 
@@ -273,7 +281,7 @@ def require(part: Any, source: Any) -> None:
         )
 
 
-def _forcing(state: _State, problem: Problem, point: Point) -> Array:
+def _forcing(state: _ConicState, problem: Problem, point: Point) -> Array:
     """How exactly to solve: loosely far away, and never beyond what `gtol` asks."""
     tolerance = jnp.clip(jnp.sqrt(point.optimality / state.first_optimality), TIGHTEST, LOOSEST)
     if problem.gtol is None:

@@ -14,7 +14,7 @@ from jaxtr._problem.rounding import has_settled
 from jaxtr._problem.samples import on_batch
 from jaxtr._records.iteration import Local, Point, Tracked, Trial
 from jaxtr._subproblems.box import Box
-from jaxtr._subproblems.quadratic import Root, Solution
+from jaxtr._subproblems.quadratic import Solution, SquareRoot
 from jaxtr._xla.control import cond
 from jaxtr.parts._conic import Conic
 from jaxtr.parts._scaling import ReachShape
@@ -59,7 +59,7 @@ def _full_or(
     search: Callable[[], Solution], local: Local, request: Request, box: Box | None
 ) -> Solution:
     quadratic = local.quadratic
-    assert isinstance(quadratic, Root)
+    assert isinstance(quadratic, SquareRoot)
     vector = -back_substitute(quadratic.root, quadratic.target)
     square = dot(quadratic.target, quadratic.target)
     full = Solution(vector, -square, square, jnp.array(False))

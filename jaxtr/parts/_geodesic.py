@@ -10,7 +10,7 @@ from jax import Array
 from jaxtr._linalg.vectors import norm
 from jaxtr._problem.problem import Problem
 from jaxtr._records.iteration import Local, work
-from jaxtr._subproblems.quadratic import Kept, Solution, Sparse
+from jaxtr._subproblems.quadratic import FactorKey, Solution, Sparse
 from jaxtr._xla.control import cond
 from jaxtr.parts._conic import Conic
 from jaxtr.parts._third import MAX_CORRECTION
@@ -28,7 +28,9 @@ class Geodesic(Conic):
         residuals, quadratic, kept = problem.residuals, local.quadratic, solution.factor
         if problem.order < 2 or problem.reweighted is not None:
             return None, work()
-        assert residuals is not None and isinstance(quadratic, Sparse) and isinstance(kept, Kept)
+        assert (
+            residuals is not None and isinstance(quadratic, Sparse) and isinstance(kept, FactorKey)
+        )
         step, none = solution.vector / local.scale, jnp.zeros_like(local.x)
 
         def slope(x: Array) -> Array:

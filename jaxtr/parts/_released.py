@@ -10,7 +10,7 @@ from jaxtr._problem.problem import Problem
 from jaxtr._records.findings import Reason
 from jaxtr._records.iteration import Point
 from jaxtr._records.status import Status
-from jaxtr._subproblems.quadratic import Root
+from jaxtr._subproblems.quadratic import SquareRoot
 from jaxtr._termination import progress
 from jaxtr._termination.certificate import examine
 from jaxtr._termination.decrement import Site
@@ -30,7 +30,7 @@ class ReleasedMembers(Model):
     def effects(self: Any, state: Any) -> Array | None:
         """The length of each column of the residuals' Jacobian at the last step, if it knows."""
         is_known = isinstance(self.curvature, GaussNewton)
-        return jnp.sqrt(Root(*state.curvature).diagonal) if is_known else None
+        return jnp.sqrt(SquareRoot(*state.curvature).diagonal) if is_known else None
 
     def is_better(self, problem: Problem, point: Point, best: Point) -> Array:
         """Whether `point` is the one to return, should the run end short of success."""

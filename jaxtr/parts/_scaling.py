@@ -26,13 +26,13 @@ ROOM = 2.0
 # A fit's step is poor below this ratio, which is the radius rule's own.
 TRUSTED = 0.6
 # A step that took this many products suggests bad scaling, and dwarfs the cost of looking for it.
-STRUGGLE = 500
+MANY_PRODUCTS = 500
 # With a colouring, the exact diagonal takes one product for each colour. It is computed once a step
 # has taken this many times as many.
-STRUGGLE_BY_COLOURS = 4
-# The scaling is measured after `FIRST_LOOK` steps, after twice as many, and so on. If the
-# logarithms of the rows' sizes then have the deviation `LOPSIDED`, a ball is the wrong region.
-FIRST_LOOK, LOPSIDED = 32, 3.0
+PRODUCTS_PER_COLOUR = 4
+# The scaling is measured after `FIRST_CHECK` steps, after twice as many, and so on. If the
+# logarithms of the rows' sizes then have the deviation `BAD_SCALING`, a ball is the wrong region.
+FIRST_CHECK, BAD_SCALING = 32, 3.0
 
 
 class Shape(NamedTuple):
@@ -115,7 +115,7 @@ class EstimatedJacobi(NamedTuple):
     """How many the last step took."""
 
     @classmethod
-    def even(cls, x: Array) -> "EstimatedJacobi":
+    def identity(cls, x: Array) -> "EstimatedJacobi":
         """No preconditioning, which is best until conjugate gradients struggle."""
         return cls(jnp.ones_like(x), jnp.int32(0))
 
@@ -134,7 +134,7 @@ class EstimatedJacobi(NamedTuple):
             return weights / largest(weights), products
 
         weights, spent = cond(
-            self.products >= STRUGGLE, estimate, lambda: (self.weights, jnp.int32(0))
+            self.products >= MANY_PRODUCTS, estimate, lambda: (self.weights, jnp.int32(0))
         )
         return (
             self._replace(weights=weights),
@@ -149,11 +149,11 @@ class ExactJacobi(NamedTuple):
     weights: Array
     products: Array
     steps: Array
-    lopsided: Array
+    badly_scaled: Array
     """Whether the run is a long one, on variables of very different sizes."""
 
     @classmethod
-    def even(cls, x: Array) -> "ExactJacobi":
+    def identity(cls, x: Array) -> "ExactJacobi":
         return cls(jnp.ones_like(x), jnp.int32(0), jnp.int32(0), jnp.array(False))
 
     def after(self, accepted: Array) -> "ExactJacobi":
@@ -165,24 +165,24 @@ class ExactJacobi(NamedTuple):
     ) -> tuple["ExactJacobi", Operator, Array]:
         colours, steps = problem.structure.colours, self.steps
         count = int(colours.max()) + 1
-        struggles = self.products >= STRUGGLE_BY_COLOURS * (count + 1)
-        due = (steps >= FIRST_LOOK) & (steps & (steps - 1) == 0)
+        is_slow = self.products >= PRODUCTS_PER_COLOUR * (count + 1)
+        due = (steps >= FIRST_CHECK) & (steps & (steps - 1) == 0)
 
-        def look() -> ExactJacobi:
+        def measure() -> ExactJacobi:
             assert operator.product is not None
             weights, spread = inverse_diagonal(operator.product, operator.grad, colours)
-            weights = jnp.where(struggles, weights / largest(weights), self.weights)
-            return self._replace(weights=weights, lopsided=due & (spread > LOPSIDED))
+            weights = jnp.where(is_slow, weights / largest(weights), self.weights)
+            return self._replace(weights=weights, badly_scaled=due & (spread > BAD_SCALING))
 
-        new = cond(struggles | due, look, lambda: self)
+        new = cond(is_slow | due, measure, lambda: self)
         return (
             new,
             replace(operator, precondition=lambda v: new.weights * v),
-            count * (struggles | due),
+            count * (is_slow | due),
         )
 
 
 def first_jacobi(problem: Problem, x: Array) -> EstimatedJacobi | ExactJacobi:
     """The one that suits a problem."""
     coloured = problem.structure is not None and problem.structure.colours is not None
-    return (ExactJacobi if coloured else EstimatedJacobi).even(x)
+    return (ExactJacobi if coloured else EstimatedJacobi).identity(x)

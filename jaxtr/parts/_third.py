@@ -17,7 +17,7 @@ from jaxtr._xla.control import cond
 # A correction longer than this fraction of the step is beyond what a third derivative can tell.
 MAX_CORRECTION = 0.75
 # Beside a shorter run of conjugate gradients, a third derivative costs more than it saves.
-LONG_RUN = 25
+MIN_PRODUCTS = 25
 
 
 class ThirdDerivative:
@@ -25,7 +25,7 @@ class ThirdDerivative:
 
     def __init__(self, problem: Problem, local: Local, solution: Solution, iterative: bool) -> None:
         self._problem, self._local, self._direction = problem, local, solution.vector / local.scale
-        self._affordable = solution.products >= LONG_RUN if iterative else True
+        self._affordable = solution.products >= MIN_PRODUCTS if iterative else True
         self.work = work()
 
     @cached_property

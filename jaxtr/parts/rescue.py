@@ -101,16 +101,16 @@ class GradientFilter(Rescue):
         return admitted, _Filter(entries, jnp.where(slot, norm(entry), norms), state.ceiling)
 
 
-class _Search(NamedTuple):
+class _LineSearch(NamedTuple):
     active: Array
     step: Step
     proposals: Array
     """How many steps of its own the search has proposed."""
 
 
-def _idle(point: Point) -> _Search:
+def _idle(point: Point) -> _LineSearch:
     zero, no = jnp.zeros_like(point.value), jnp.array(False)
-    return _Search(no, Step(jnp.zeros_like(point.x), zero, zero, zero, no, no), jnp.int32(0))
+    return _LineSearch(no, Step(jnp.zeros_like(point.x), zero, zero, zero, no, no), jnp.int32(0))
 
 
 @dataclass(frozen=True)
@@ -131,11 +131,11 @@ class Backtracking(Rescue):
         check_ranges(self, shrink="(0, 1)", sufficient="(0, 1)")
         check_counts(self, "max_steps")
 
-    def init(self, problem: Problem, point: Point) -> _Search:
+    def init(self, problem: Problem, point: Point) -> _LineSearch:
         _refuse_constraints(self, problem)
         return _idle(point)
 
-    def review(self, state: _Search, trial: Trial) -> tuple[Array, _Search]:
+    def review(self, state: _LineSearch, trial: Trial) -> tuple[Array, _LineSearch]:
         step = trial.step
         slope = dot(trial.old.grad, step.vector)
         armijo = trial.allowance + trial.decrease >= -self.sufficient * slope
@@ -148,15 +148,15 @@ class Backtracking(Rescue):
             on_boundary=jnp.array(False),
         )
         active = ~accepted & (slope < 0) & (count <= self.max_steps)
-        return accepted, _Search(active, shorter, count)
+        return accepted, _LineSearch(active, shorter, count)
 
-    def pending(self, state: _Search) -> tuple[Array, Step]:
+    def pending(self, state: _LineSearch) -> tuple[Array, Step]:
         return state.active, state.step
 
 
-class _Excursion(NamedTuple):
+class _BBState(NamedTuple):
     filter: _Filter
-    search: _Search
+    search: _LineSearch
     """Holds the next step in both phases."""
     backtracking: Array
     first: Step
@@ -191,12 +191,12 @@ class BarzilaiBorwein(Rescue):
         check_counts(self, "points")
         check_ranges(self, sufficient="(0, inf)")
 
-    def init(self, problem: Problem, point: Point) -> _Excursion:
+    def init(self, problem: Problem, point: Point) -> _BBState:
         _refuse_constraints(self, problem)
         idle, stored = _idle(point), self.filter.init(problem, point)
-        return _Excursion(stored, idle, idle.active, idle.step, point.x, point.x, idle.step.length)
+        return _BBState(stored, idle, idle.active, idle.step, point.x, point.x, idle.step.length)
 
-    def review(self, state: _Excursion, trial: Trial) -> tuple[Array, _Excursion]:
+    def review(self, state: _BBState, trial: Trial) -> tuple[Array, _BBState]:
         new, offset, later = trial.new, trial.displacement, trial.rescued
         backtracking = later & state.backtracking
         candidate = jnp.where(later, ~backtracking, trial.accepted)
@@ -216,11 +216,11 @@ class BarzilaiBorwein(Rescue):
         vector = offset - length * new.grad
         stretch = norm(vector) / norm(first.vector)
         further = first._replace(vector=vector, length=stretch * first.length)
-        search = _Search(candidate & ~accepted, select(onward, further, first), onward * count)
+        search = _LineSearch(candidate & ~accepted, select(onward, further, first), onward * count)
 
         armijo, shorter = self.backtracking.review(state.search, trial)
         accepted, search = select(backtracking, (armijo, shorter), (accepted, search))
-        return accepted, _Excursion(stored, search, ~onward, first, offset, new.grad, farthest)
+        return accepted, _BBState(stored, search, ~onward, first, offset, new.grad, farthest)
 
-    def pending(self, state: _Excursion) -> tuple[Array, Step]:
+    def pending(self, state: _BBState) -> tuple[Array, Step]:
         return self.backtracking.pending(state.search)

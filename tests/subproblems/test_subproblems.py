@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 from jaxtr._subproblems.box import Box, solve_in_box
 from jaxtr._subproblems.definite import definite_solve
 from jaxtr._subproblems.near_exact import near_exact
-from jaxtr._subproblems.quadratic import Dense, Root
+from jaxtr._subproblems.quadratic import Dense, SquareRoot
 from jaxtr._subproblems.truncated_cg import truncated_cg
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
@@ -83,7 +83,7 @@ def test_near_exact_meets_the_optimality_conditions_when_asked_to():
 
 def test_the_square_root_form_gives_the_same_steps():
     random = np.random.default_rng(0)
-    solve = jax.jit(lambda root, target, radius: near_exact(Root(root, target), radius))
+    solve = jax.jit(lambda root, target, radius: near_exact(SquareRoot(root, target), radius))
     for radius in np.logspace(-3, 3, 13):
         root, target = np.triu(random.normal(size=(3, 3))), random.normal(size=3)
         case = root.T @ target, root.T @ root, radius

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxtr._problem.problem import Problem
-from jaxtr._subproblems.quadratic import Dense, Operator, Root
+from jaxtr._subproblems.quadratic import Dense, Operator, SquareRoot
 from jaxtr._termination.decrement import Site, decrement
 from jaxtr._termination.probes import probe_line
 from jaxtr.parts import Point
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("standard_promotion")
 SIZE = 5
 FORMS = {
     "factors": lambda grad, root: Dense(grad, root.T @ root),
-    "QR": lambda grad, root: Root(root, jnp.linalg.solve(root.T, grad)),
+    "QR": lambda grad, root: SquareRoot(root, jnp.linalg.solve(root.T, grad)),
     "products": lambda grad, root: Operator(grad, lambda v: root.T @ (root @ v)),
     "differences": lambda grad, root: None,
 }

@@ -14,7 +14,7 @@ from jaxtr.parts._parameters import check_counts, check_ranges
 from jaxtr.parts.curvature._base import Curvature, Secant, check_dense, first_curvature
 
 
-class _Estimate(NamedTuple):
+class _BFGSState(NamedTuple):
     matrix: Array
     skipped: Array
     """How many of the latest steps in a row had `sᵀy ≤ 0`."""
@@ -41,13 +41,13 @@ class BFGS(Curvature):
     def check(self, problem: Problem) -> None:
         check_dense("BFGS", problem.size, problem)
 
-    def init(self, problem: Problem, point: Point) -> _Estimate:
+    def init(self, problem: Problem, point: Point) -> _BFGSState:
         height, slope = jnp.abs(point.value), norm(point.grad)
         size = self.initial or jnp.where(height > problem.eps * slope, height, slope)
         identity = jnp.eye(problem.size, dtype=point.x.dtype)
-        return _Estimate(first_curvature(size, problem, point) * identity, jnp.int32(0))
+        return _BFGSState(first_curvature(size, problem, point) * identity, jnp.int32(0))
 
-    def update(self, state: _Estimate, secant: Secant, trial: Trial) -> _Estimate:
+    def update(self, state: _BFGSState, secant: Secant, trial: Trial) -> _BFGSState:
         matrix, length = state.matrix, norm(secant.step)
         step, change = secant.step / length, secant.change / length
         image = matvec(matrix, step)
@@ -61,7 +61,7 @@ class BFGS(Curvature):
         gain = dot(new, new)
         fresh = jnp.where(gain < jnp.inf, gain * jnp.eye(len(step), dtype=step.dtype), matrix)
         sound = jnp.all(jnp.isfinite(updated)) & jnp.all(jnp.diagonal(updated) > 0)
-        return _Estimate(jnp.where(sound, updated, fresh), skipped)
+        return _BFGSState(jnp.where(sound, updated, fresh), skipped)
 
-    def quadratic(self, state: _Estimate, problem: Problem, point: Point) -> tuple[Dense, Array]:
+    def quadratic(self, state: _BFGSState, problem: Problem, point: Point) -> tuple[Dense, Array]:
         return Dense(point.grad, state.matrix), work()

@@ -13,7 +13,7 @@ from jaxtr._problem.derivatives import count_residuals, jacobian
 from jaxtr._problem.problem import Problem
 from jaxtr._problem.samples import fold, on_batch
 from jaxtr._records.iteration import Point, work
-from jaxtr._subproblems.quadratic import Dense, Operator, Quadratic, Root
+from jaxtr._subproblems.quadratic import Dense, Operator, Quadratic, SquareRoot
 from jaxtr.parts.curvature._base import Curvature, check_dense
 from jaxtr.parts.curvature._hessian import preconditioner
 
@@ -44,8 +44,10 @@ class GaussNewton(Curvature):
         return fold(problem, add, self.init(problem, point)), work(problem.values_per_gradient, 1)
 
     def quadratic(self, state: tuple, problem: Problem, point: Point) -> tuple[Quadratic, Array]:
-        # The slope of an L1 term need not lie in the range of `Jᵀ`, as that of a `Root` does.
-        return Root(*state) if problem.l1 is None else Dense(point.grad, gram(state[0].T)), work()
+        # The slope of an L1 term need not lie in the range of `Jᵀ`, as that of a `SquareRoot` does.
+        return SquareRoot(*state) if problem.l1 is None else Dense(
+            point.grad, gram(state[0].T)
+        ), work()
 
 
 def _joined(earlier: tuple, own: tuple, weight: Array) -> tuple[Array, Array]:

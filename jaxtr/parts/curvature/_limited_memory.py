@@ -27,12 +27,12 @@ from jaxtr.parts.curvature._hessian import preconditioner
 # A memory this small is rewritten whole, which unlike an indexed write vectorises over a batch.
 MASKED_ENTRIES = 1024
 # A long memory holds the stiff directions, so `H₀` acts on softer ones and should be bolder.
-BOLDNESS = 2
+DIAGONAL_BOOST = 2
 # How far an entry of a diagonal `H₀` may drift from the scalar one.
 SPREAD = 1e6
 
 
-class _Memory(NamedTuple):
+class _LBFGSState(NamedTuple):
     steps: Array
     changes: Array
     inverse_triangle: Array
@@ -54,14 +54,14 @@ class LimitedMemoryBFGS(Curvature):
         if self.memory < 1:
             raise ValueError(f"memory must be at least 1, not {self.memory}.")
 
-    def init(self, problem: Problem, point: Point) -> _Memory:
+    def init(self, problem: Problem, point: Point) -> _LBFGSState:
         dtype = point.x.dtype
         pairs = jnp.zeros((self.memory, problem.size), dtype)
         triangle = jnp.zeros((self.memory, self.memory), dtype)
         gain = first_gain(problem, point)
-        return _Memory(pairs, pairs, triangle, triangle[0], jnp.int32(0), gain)
+        return _LBFGSState(pairs, pairs, triangle, triangle[0], jnp.int32(0), gain)
 
-    def learn(self, state: _Memory, secant: Secant, trial: Trial) -> _Memory:
+    def learn(self, state: _LBFGSState, secant: Secant, trial: Trial) -> _LBFGSState:
         step, change = secant.step, secant.change
         curvature = dot(step, change)
         # Dividing by the curvature first keeps the square of a huge or tiny change in range.
@@ -89,22 +89,24 @@ class LimitedMemoryBFGS(Curvature):
         kept = jnp.where(newest[:, None], 0, state.inverse_triangle)
         slot = state.slot + useful
         # Where the function does not curve upwards, longer steps are due, short of overflowing.
-        bolder = jnp.minimum(3 * state.gain, 1e3 * trial.step.length / trial.new.optimality)
+        grown = jnp.minimum(3 * state.gain, 1e3 * trial.step.length / trial.new.optimality)
         learnt = self._initial(state.gain, secant, gain)
-        return _Memory(
+        return _LBFGSState(
             steps,
             changes,
             jnp.where(newest, jnp.where(useful, column, 0)[:, None], kept),
             jnp.where(newest, jnp.where(useful, curvature, 0), state.diagonal),
             jnp.where(slot == self.memory, 0, slot),
-            jnp.where(useful, learnt, jnp.where(trial.accepted, bolder, state.gain)),
+            jnp.where(useful, learnt, jnp.where(trial.accepted, grown, state.gain)),
         )
 
     def _initial(self, old: Array, secant: Secant, gain: Array) -> Array:
         """The next `H₀`, given the last one and `yᵀs / yᵀy`."""
         return gain
 
-    def quadratic(self, state: _Memory, problem: Problem, point: Point) -> tuple[Operator, Array]:
+    def quadratic(
+        self, state: _LBFGSState, problem: Problem, point: Point
+    ) -> tuple[Operator, Array]:
         precondition = preconditioner(problem, point)
         gain = state.gain
         if precondition is not None:
@@ -131,7 +133,7 @@ class LongMemoryBFGS(LimitedMemoryBFGS):
     The update is that of Gilbert and Lemaréchal (1989).
     """
 
-    def init(self, problem: Problem, point: Point) -> _Memory:
+    def init(self, problem: Problem, point: Point) -> _LBFGSState:
         state = super().init(problem, point)
         return state._replace(gain=state.gain * jnp.ones_like(point.x))
 
@@ -141,4 +143,4 @@ class LongMemoryBFGS(LimitedMemoryBFGS):
         gained = change * (change / dot(step, change))
         shares = step * (step / old)
         kept = dot(old, gained) / old * jnp.maximum(1 - shares / total(shares), 0)
-        return jnp.clip(BOLDNESS / (kept + gained), gain / SPREAD, gain * SPREAD)
+        return jnp.clip(DIAGONAL_BOOST / (kept + gained), gain / SPREAD, gain * SPREAD)

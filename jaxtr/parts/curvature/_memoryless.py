@@ -57,7 +57,7 @@ class Scalar(_Memoryless):
         return Operator(point.grad, lambda v: state * v, lambda v: v / state, state), work()
 
 
-class _Pair(NamedTuple):
+class _SecantPair(NamedTuple):
     """`B = θ (I − u uᵀ + z zᵀ)`, with `u = s / ‖s‖` and `z = y / (θ ‖s‖)`; both 0 for `θI`."""
 
     step: Array
@@ -78,11 +78,11 @@ class MemorylessBFGS(_Memoryless):
         limit: `‖B‖` stays between this and its reciprocal.
     """
 
-    def init(self, problem: Problem, point: Point) -> _Pair:
+    def init(self, problem: Problem, point: Point) -> _SecantPair:
         zeros, scale = jnp.zeros_like(point.x), first_curvature(self.initial, problem, point)
-        return _Pair(zeros, zeros, scale, scale)
+        return _SecantPair(zeros, zeros, scale, scale)
 
-    def update(self, state: _Pair, secant: Secant, trial: Trial) -> _Pair:
+    def update(self, state: _SecantPair, secant: Secant, trial: Trial) -> _SecantPair:
         length = norm(secant.step)
         step, change = secant.step / length, secant.change / length
         measured = dot(step, change)
@@ -94,14 +94,16 @@ class MemorylessBFGS(_Memoryless):
         size = scale * (half + jnp.sqrt(1 + half**2)) ** 2
         allowed = optimisation_barrier(self._safeguarded(size))
         kept = allowed == size
-        return _Pair(
+        return _SecantPair(
             jnp.where(kept, step, 0),
             jnp.where(kept, step + across, 0),
             jnp.where(kept, scale, allowed),
             allowed,
         )
 
-    def quadratic(self, state: _Pair, problem: Problem, point: Point) -> tuple[Operator, Array]:
+    def quadratic(
+        self, state: _SecantPair, problem: Problem, point: Point
+    ) -> tuple[Operator, Array]:
         step, change, scale, size = state
 
         def product(vector: Array) -> Array:

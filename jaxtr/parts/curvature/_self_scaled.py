@@ -27,9 +27,9 @@ from jaxtr._xla.control import cond, optimisation_barrier, select
 from jaxtr.parts.curvature._base import Curvature, Secant, check_dense, first_gain
 
 # Where the function does not curve upwards, steps grow by this factor.
-BOLDNESS = 3.0
+STEP_GROWTH = 3.0
 # A step that raised the value by over this many predicted decreases is too wild to learn from.
-WILD = 100
+MAX_RISE = 100
 # `Hy` is a difference of two products. It is trusted if the gradient changed by the share `SHORT`,
 # and if the older product still has the relative accuracy `DRIFT`.
 SHORT, DRIFT = 0.2, 1e-4
@@ -79,7 +79,7 @@ class _Update(NamedTuple):
         return _Images(old.vector, half, whole)
 
 
-class _Estimate(NamedTuple):
+class _BroydenState(NamedTuple):
     root: Array
     gradient: _Images
     """Of the projected gradient at the current point."""
@@ -104,17 +104,21 @@ class SelfScaled(Curvature):
     def check(self, problem: Problem) -> None:
         check_dense("SelfScaled", problem.size, problem)
 
-    def init(self, problem: Problem, point: Point) -> _Estimate:
+    def init(self, problem: Problem, point: Point) -> _BroydenState:
         gain, grad = first_gain(problem, point), problem.projected(point.x, point.grad)
         root = jnp.sqrt(gain) * jnp.eye(problem.size, dtype=grad.dtype)
         gradient = _Images(grad, jnp.sqrt(gain) * grad, gain * grad)
-        return _Estimate(root, gradient, gain, jnp.array(False))
+        return _BroydenState(root, gradient, gain, jnp.array(False))
 
-    def refresh(self, state: _Estimate, problem: Problem, point: Point) -> tuple[_Estimate, Array]:
+    def refresh(
+        self, state: _BroydenState, problem: Problem, point: Point
+    ) -> tuple[_BroydenState, Array]:
         grad = problem.projected(point.x, point.grad)
         return state._replace(gradient=_images(state, grad)), work()
 
-    def quadratic(self, state: _Estimate, problem: Problem, point: Point) -> tuple[Operator, Array]:
+    def quadratic(
+        self, state: _BroydenState, problem: Problem, point: Point
+    ) -> tuple[Operator, Array]:
         def solve(vector: Array, free: Array | None = None) -> Array:
             known = vector is point.grad and problem.bounds is None
             return (state.gradient if known else _images(state, vector)).whole
@@ -124,11 +128,11 @@ class SelfScaled(Curvature):
         )
         return operator, work()
 
-    def learn(self, state: _Estimate, secant: Secant, trial: Trial) -> _Estimate:
+    def learn(self, state: _BroydenState, secant: Secant, trial: Trial) -> _BroydenState:
         """A rejected step teaches as much as an accepted one, and is learned from too."""
         old, step = state.gradient, secant.step
         # An entry that the secant leaves out, as that of a held variable, does not change.
-        moved = (trial.accepted | (trial.ratio > -WILD)) & (secant.change != 0)
+        moved = (trial.accepted | (trial.ratio > -MAX_RISE)) & (secant.change != 0)
         new = _Images.of(jnp.where(moved, trial.new.grad, old.vector), state.root)
         old = _renewed(old, new, state.root)
         change = new.plus(-1, old)
@@ -153,14 +157,14 @@ class SelfScaled(Curvature):
         useful = optimisation_barrier(
             (plain > 0) & (max_norm(taught.whole) <= longest) & (longest < jnp.inf)
         )
-        bolder = jnp.where(trial.accepted & ~trial.step.on_boundary, BOLDNESS, 1).astype(a.dtype)
-        idle = jax.tree.map(jnp.zeros_like, update)._replace(scale=jnp.sqrt(bolder))
-        return _Estimate(
+        growth = jnp.where(trial.accepted & ~trial.step.on_boundary, STEP_GROWTH, 1).astype(a.dtype)
+        idle = jax.tree.map(jnp.zeros_like, update)._replace(scale=jnp.sqrt(growth))
+        return _BroydenState(
             optimisation_barrier(select(useful, update, idle)).applied(state.root),
             select(
-                useful, taught, _Images(here.vector, idle.scale * here.half, bolder * here.whole)
+                useful, taught, _Images(here.vector, idle.scale * here.half, growth * here.whole)
             ),
-            jnp.where(useful, 1 / dot(change.vector / plain, change.vector), bolder * state.gain),
+            jnp.where(useful, 1 / dot(change.vector / plain, change.vector), growth * state.gain),
             state.taught | useful,
         )
 
@@ -188,7 +192,7 @@ def _renewed(old: _Images, new: _Images, root: Array) -> _Images:
     return old._replace(whole=cond(sound, lambda: old.whole, lambda: matvec(root, old.half)))
 
 
-def _images(state: _Estimate, vector: Array) -> _Images:
+def _images(state: _BroydenState, vector: Array) -> _Images:
     """The images of a vector, which cost nothing if it is the one that the state has kept."""
     kept = state.gradient
     return cond(

@@ -17,12 +17,12 @@ from jaxtr.parts.curvature._base import Curvature, Secant
 
 # An old matrix may serve again after a full step that gained less than this share of the value.
 SETTLED = 1e-3
-# The step from a reused matrix must be shorter than the last by `ON_TRIAL` at first, and by
-# `PROVEN` once one such step has passed.
-ON_TRIAL, PROVEN = 0.05, 0.5
+# The step from a reused matrix must be shorter than the last by `FIRST_CONTRACTION` at first, and by
+# `LATER_CONTRACTION` once one such step has passed.
+FIRST_CONTRACTION, LATER_CONTRACTION = 0.05, 0.5
 # A robust fit grows more cautious below the ratio `OVERSHOT` and, once settled, less so above
-# `TIMID`.
-OVERSHOT, TIMID, LEAST_CAUTION = 0.5, 1.1, 1e-3
+# `UNDERSHOT`.
+OVERSHOT, UNDERSHOT, LEAST_CAUTION = 0.5, 1.1, 1e-3
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class SparseHessian(Curvature):
         return _quadratic(state, problem, point), work()
 
 
-class _Kept(NamedTuple):
+class _Lagged(NamedTuple):
     matrix: Assembled
     origin: Array
     """Where the matrix was computed."""
@@ -69,27 +69,30 @@ class SparseGaussNewton(Curvature):
     provides = frozenset({"product", "solve", "norm", "factor", "sparse"})
     exact = True
 
-    def init(self, problem: Problem, point: Point) -> _Kept:
+    def init(self, problem: Problem, point: Point) -> _Lagged:
         matrix = unassembled(problem.structure, point.x)
         zero, nowhere = jnp.zeros_like(point.value), jnp.full_like(point.x, jnp.inf)
-        return _Kept(matrix, nowhere, jnp.array(False), zero, zero + 1)
+        return _Lagged(matrix, nowhere, jnp.array(False), zero, zero + 1)
 
-    def learn(self, state: _Kept, secant: Secant, trial: Trial) -> _Kept:
+    def learn(self, state: _Lagged, secant: Secant, trial: Trial) -> _Lagged:
         ending = ~trial.step.on_boundary & (trial.decrease <= SETTLED * trial.old.value)
         factor = jnp.where(
-            trial.ratio < OVERSHOT, 4, jnp.where(ending & (trial.ratio > TIMID), 0.25, 1)
+            trial.ratio < OVERSHOT, 4, jnp.where(ending & (trial.ratio > UNDERSHOT), 0.25, 1)
         )
         caution = jnp.clip(factor * state.caution, LEAST_CAUTION, 1)
         return state._replace(stride=jnp.where(ending, norm(secant.step), 0), caution=caution)
 
-    def refresh(self, state: _Kept, problem: Problem, point: Point) -> tuple[_Kept, Array]:
+    def refresh(self, state: _Lagged, problem: Problem, point: Point) -> tuple[_Lagged, Array]:
         def contracts() -> Array:
             box, old = problem.box(point.x), _quadratic(state.matrix, problem, point)
             free = old.weights if box is None else old.weights * ~box.blocks(-point.grad)
             step, _ = old.matrix.solve(free, 0 * state.stride, point.grad)
-            return norm(step) <= jnp.where(state.proven, PROVEN, ON_TRIAL) * state.stride
+            return (
+                norm(step)
+                <= jnp.where(state.proven, LATER_CONTRACTION, FIRST_CONTRACTION) * state.stride
+            )
 
-        def renewed() -> tuple[_Kept, Array]:
+        def renewed() -> tuple[_Lagged, Array]:
             residuals = problem.structured(state.caution)
             fresh = assembled(problem.structure, residuals, point.x, state.matrix.ticket)
             return state._replace(matrix=fresh, origin=point.x, proven=jnp.array(False)), work(1, 1)
@@ -98,7 +101,7 @@ class SparseGaussNewton(Curvature):
         serves = cond(near | (state.stride == 0), lambda: near, contracts)
         return cond(serves, lambda: (state._replace(proven=serves), work()), renewed)
 
-    def quadratic(self, state: _Kept, problem: Problem, point: Point) -> tuple[Sparse, Array]:
+    def quadratic(self, state: _Lagged, problem: Problem, point: Point) -> tuple[Sparse, Array]:
         return _quadratic(state.matrix, problem, point), work()
 
 

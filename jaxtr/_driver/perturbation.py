@@ -20,14 +20,14 @@ from jaxtr._problem.problem import Problem
 from jaxtr._problem.units import power_of_two
 from jaxtr._xla.control import select, while_loop
 
-NUDGE = 1e-2
+PERTURBATION = 1e-2
 # A correction changes a size by at most `GROWTH`, so that no point is far beyond those that were
 # seen to be harmless. One by less than the share `SETTLED` of their sum is not worth a gradient.
 GROWTH, SETTLED = 1e3, 0.5
 MAX_GRADIENTS = 15
 
 
-class Look(NamedTuple):
+class ScaledGradient(NamedTuple):
     """The objective's value and its gradient, each over the square of `root`."""
 
     root: Array
@@ -35,10 +35,10 @@ class Look(NamedTuple):
     grad: Array
 
 
-class Nudged(NamedTuple):
+class Perturbed(NamedTuple):
     """What the last nudge showed."""
 
-    start: Look
+    start: ScaledGradient
     bends: Array
     """How much each slope would change over the whole `move`, over the square of `start.root`."""
     move: Array
@@ -65,9 +65,9 @@ class Nudged(NamedTuple):
         return (pull := self.pull) * (pull / largest_finite(self.bends * self.move))
 
 
-class _Search(NamedTuple):
-    seen: Nudged
-    first: Look
+class _SizeSearch(NamedTuple):
+    seen: Perturbed
+    first: ScaledGradient
     """The look at the start, over its own root."""
     move: Array
     leapers: Array
@@ -75,40 +75,42 @@ class _Search(NamedTuple):
     unsettled: Array
 
 
-def nudged(problem: Problem) -> Nudged:
+def perturbed(problem: Problem) -> Perturbed:
     """One loop takes every gradient, so that the objective is compiled once."""
     x, zero = problem.start, jnp.zeros_like(problem.start, shape=())
     zeros, none = jnp.zeros_like(x), jnp.zeros_like(x, bool)
-    blank, move = Look(zero, zero, zeros), jnp.where(x == 0, 1 / GROWTH, jnp.abs(x))
-    seen = Nudged(blank, zeros, zeros, none, jnp.int32(0))
-    search = _Search(seen, blank, move, none, jnp.array(True))
-    return while_loop(lambda search: search.unsettled, partial(_turn, problem), search).seen
+    blank, move = ScaledGradient(zero, zero, zeros), jnp.where(x == 0, 1 / GROWTH, jnp.abs(x))
+    seen = Perturbed(blank, zeros, zeros, none, jnp.int32(0))
+    search = _SizeSearch(seen, blank, move, none, jnp.array(True))
+    return while_loop(lambda search: search.unsettled, partial(_iterate, problem), search).seen
 
 
-def _turn(problem: Problem, search: _Search) -> _Search:
+def _iterate(problem: Problem, search: _SizeSearch) -> _SizeSearch:
     x, (last, first, move, leapers, _) = problem.start, search
     is_first, is_leap = last.gradients == 0, jnp.any(leapers)
-    step = problem.inwards(x, NUDGE * uneven(x) * move)
+    step = problem.inwards(x, PERTURBATION * uneven(x) * move)
     step = jnp.where(is_first | is_leap, jnp.where(leapers, GROWTH * x, 0), step)
-    look = _look(problem, problem.move(x, step), jnp.where(first.value == 0, 0, first.root))
-    first = select(is_first, look, first)
+    latest = _scaled_gradient(
+        problem, problem.move(x, step), jnp.where(first.value == 0, 0, first.root)
+    )
+    first = select(is_first, latest, first)
 
-    ratio = first.root / look.root
-    start = Look(look.root, first.value * ratio * ratio, first.grad * ratio * ratio)
-    falling = leapers & (look.value < start.value) & (look.grad / start.grad > 0.5 / GROWTH)
-    bends = jnp.abs(look.grad - start.grad) / NUDGE
-    seen = Nudged(start, bends, move, last.falling | falling, last.gradients + 1)
+    ratio = first.root / latest.root
+    start = ScaledGradient(latest.root, first.value * ratio * ratio, first.grad * ratio * ratio)
+    falling = leapers & (latest.value < start.value) & (latest.grad / start.grad > 0.5 / GROWTH)
+    bends = jnp.abs(latest.grad - start.grad) / PERTURBATION
+    seen = Perturbed(start, bends, move, last.falling | falling, last.gradients + 1)
 
     onward = jnp.where((x == 0) & ~is_leap, _corrected(problem, seen), move)
-    onward = jnp.minimum(onward, room(problem))
+    onward = jnp.minimum(onward, box_widths(problem))
     changed = max_norm(jnp.abs(onward - move) / size_or_one(onward + move)) > SETTLED
     unsettled = is_first | is_leap | (changed & (seen.gradients < MAX_GRADIENTS))
-    outwards = jnp.sign(x) * problem.projected(x, look.grad) < 0
+    outwards = jnp.sign(x) * problem.projected(x, latest.grad) < 0
     leapers = is_first & outwards & (jnp.abs(x) < problem.eps)
-    return _Search(seen, first, onward, leapers, unsettled)
+    return _SizeSearch(seen, first, onward, leapers, unsettled)
 
 
-def _look(problem: Problem, x: Array, least_root: Array) -> Look:
+def _scaled_gradient(problem: Problem, x: Array, least_root: Array) -> ScaledGradient:
     """The output is brought near 1 before anything is squared or pulled back."""
     output, pull_back = jax.vjp(problem.residuals or problem.smooth, x)
     # A smaller seed than this allows could underflow on its way back through the objective.
@@ -116,29 +118,29 @@ def _look(problem: Problem, x: Array, least_root: Array) -> Look:
     size = max_norm(output) if problem.residuals else jnp.minimum(jnp.sqrt(jnp.abs(output)), most)
     root = power_of_two(size_or_one(jnp.maximum(finite_or_zero(size), least_root)))
     if problem.residuals is None:
-        return Look(root, output / root / root, pull_back(1 / root / root)[0])
+        return ScaledGradient(root, output / root / root, pull_back(1 / root / root)[0])
     output /= root
-    return Look(root, dot(output, output) / 2, pull_back(output / root)[0])
+    return ScaledGradient(root, dot(output, output) / 2, pull_back(output / root)[0])
 
 
-def _corrected(problem: Problem, seen: Nudged) -> Array:
+def _corrected(problem: Problem, seen: Perturbed) -> Array:
     """The sizes of the variables at zero. One with no slope waits for the others to give it one."""
     move, slopes = seen.move, seen.slopes
-    level = share(problem, seen.value, slopes)
+    level = objective_share(problem, seen.value, slopes)
     level = jnp.where(level > 0, level, jnp.fmin(seen.decrease, GROWTH * seen.pull))
     curved = jnp.sqrt(move * (level / seen.bends))
     curved = jnp.where(curved > move / GROWTH, jnp.minimum(curved, GROWTH * move), move / GROWTH)
-    woken = jnp.minimum(finite_or_zero(level / seen.bends), 1)
-    wanted = jnp.where(move > 0, jnp.fmin(level / slopes, curved), woken)
+    without_slope = jnp.minimum(finite_or_zero(level / seen.bends), 1)
+    wanted = jnp.where(move > 0, jnp.fmin(level / slopes, curved), without_slope)
     return jnp.where((slopes > 0) | (seen.bends > 0), wanted, 0)
 
 
-def share(problem: Problem, value: Array, slopes: Array) -> Array:
+def objective_share(problem: Problem, value: Array, slopes: Array) -> Array:
     """One variable's share of the objective: of its value, or the most that one changes it by."""
     return jnp.maximum(value / problem.size, largest_finite(problem.start * slopes))
 
 
-def room(problem: Problem) -> Array | float:
+def box_widths(problem: Problem) -> Array | float:
     """The width of each variable's box. One that is fixed is sized as if it were free."""
     if problem.bounds is None:
         return jnp.inf
