@@ -138,7 +138,7 @@ def _against_start(
     refuted = undercuts | (better & (obstacle == Obstacle.INFEASIBLE.value))
     obstacle = jnp.where(refuted, Obstacle.ABOVE_START.value, obstacle)
     diverged = better & (outcome.reason == Reason.DIVERGED.value)
-    spent = found.work + work(problem.values_per_gradient, 1)
+    spent = found.work + problem.gradient_work
     return (
         Examination(found.certificate._replace(obstacle=obstacle), spent),
         select(better, start, best),

@@ -24,7 +24,7 @@ from jaxtr._linalg.vectors import finite_or_zero, halves, max_norm, size_or_one
 from jaxtr._problem.problem import Problem, violations
 from jaxtr._problem.samples import on_batch
 from jaxtr._problem.units import Units, power_of_two
-from jaxtr._records.iteration import Point, work
+from jaxtr._records.iteration import Point
 
 # The range of sizes in which residuals, or an objective's root, are left as they are. A run has far
 # to fall, so large ones are brought only to the top of it.
@@ -72,7 +72,7 @@ def find_units(problem: Problem, latitude: float) -> tuple[Units, Array]:
         may_be_small = ~jnp.any(refuted & (sizes > GROWTH * x))
     moves = jnp.where(x == 0, sizes, x)
     rows = linear and halves(_row_units(moves, *linear), problem.equalities)
-    spent = seen.gradients * work(problem.values_per_gradient, 1)
+    spent = seen.gradients * problem.gradient_work
     return Units(units.x * sizes, _residual_unit(problem, seen, moves, may_be_small), rows), spent
 
 

@@ -19,6 +19,9 @@ from jaxtr.parts._model import Model
 # How far beside it, as a share of each variable's size. Nearer to the tip of a cone, the curvature
 # would hold the first steps back.
 BESIDE = 1e-3
+# The attempts at a first point, which count down to zero: `x0` in the caller's units, `x0` in the
+# units that were found, a point beside it, and `x0` again, to report what is not finite there.
+IN_OWN_UNITS, IN_FOUND_UNITS, BESIDE_START = 4, 3, 2
 
 
 class Start(NamedTuple):
@@ -43,17 +46,19 @@ def first_point(model: Model, problem: Problem, latitude: float) -> Start:
     def attempt(carry: tuple[Array, Start]) -> tuple[Array, Start]:
         left, (point, spent, units) = carry
         here = problem.in_units(units)
-        point, more = evaluate(units, jnp.where(left == 2, _beside(here, point), here.start))
-        may_recover = ~point.finite & ((left < 3) | jnp.isfinite(point.value))
+        x = jnp.where(left == BESIDE_START, _beside(here, point), here.start)
+        point, more = evaluate(units, x)
+        may_recover = ~point.finite & ((left < IN_FOUND_UNITS) | jnp.isfinite(point.value))
         if problem.seeks_root:
             # Zero is a common start, and often one where every equation is level.
             may_recover |= (point.optimality > 0) & (max_norm(point.grad) == 0)
-        onward = jnp.where(may_recover, jnp.minimum(left, 3) - 1, 0)
+        onward = jnp.where(may_recover, jnp.minimum(left, IN_FOUND_UNITS) - 1, 0)
         if tries_own_units:
-            unsuitable = (left == 4) & ~sizing.are_suitable(problem, point, latitude)
+            unsuitable = (left == IN_OWN_UNITS) & ~sizing.are_suitable(problem, point, latitude)
             found, looking = cond(unsuitable, find_units, lambda: (here.units, work()))
             rescaled = jnp.any(found.x != problem.units.x) | (found.root != 1)
-            onward, more, units = jnp.where(unsuitable & rescaled, 3, onward), more + looking, found
+            onward = jnp.where(unsuitable & rescaled, IN_FOUND_UNITS, onward)
+            more, units = more + looking, found
         return onward, Start(point, spent + more, units)
 
     find_units = partial(sizing.find_units, problem, latitude)
@@ -64,7 +69,8 @@ def first_point(model: Model, problem: Problem, latitude: float) -> Start:
         units, spent = find_units()
     # One loop makes every attempt, so that the objective is compiled once.
     blank = Start(zeros_like(evaluate.eval_shape(units, problem.start)[0]), spent, units)
-    start = vary((jnp.int32(3 + tries_own_units), blank), varying_axes(problem.start))
+    first = jnp.int32(IN_OWN_UNITS if tries_own_units else IN_FOUND_UNITS)
+    start = vary((first, blank), varying_axes(problem.start))
     return while_loop(lambda carry: carry[0] > 0, attempt, start)[1]
 
 

@@ -65,9 +65,8 @@ def with_gradient(
             ahead, behind = jnp.minimum(ahead, bounds[1]), jnp.maximum(behind, bounds[0])
 
         def column(index: Array) -> Array:
-            rise = function(x.at[index].set(ahead[index])) - function(
-                x.at[index].set(behind[index])
-            )
+            higher = function(x.at[index].set(ahead[index]))
+            rise = higher - function(x.at[index].set(behind[index]))
             return jnp.where(ahead[index] > behind[index], rise / (ahead - behind)[index], 0)
 
         return jax.lax.map(column, jnp.arange(x.size)).T

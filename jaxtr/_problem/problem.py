@@ -13,7 +13,7 @@ from jaxtr._inputs.batching import Batching
 from jaxtr._linalg.vectors import dot, max_norm
 from jaxtr._problem.finite_differences import fill_by_differences
 from jaxtr._problem.units import Units
-from jaxtr._records.iteration import Point
+from jaxtr._records.iteration import Point, work
 from jaxtr._subproblems.box import Box
 from jaxtr._xla.control import optimisation_barrier
 from jaxtr._xla.reductions import total
@@ -204,6 +204,11 @@ class Problem:
     def reverse_only(self) -> bool:
         """Whether the objective has a rule for reverse mode and none for forward mode."""
         return self.order < 2 and self.values_per_gradient == 1
+
+    @property
+    def gradient_work(self) -> Array:
+        """The `work` of evaluating the value and the gradient once."""
+        return work(self.values_per_gradient, 1)
 
     def structured(self, caution: Array | float = 1.0) -> Function:
         """The function whose derivatives have the `structure`."""

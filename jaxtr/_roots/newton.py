@@ -18,7 +18,7 @@ from jaxtr._linalg.vectors import max_norm
 from jaxtr._problem.problem import Problem
 from jaxtr._problem.rounding import resolved_sizes
 from jaxtr._records.algebra import Algebra
-from jaxtr._records.iteration import Local, Point, Step, Trial, work
+from jaxtr._records.iteration import Local, Point, Step, Trial
 from jaxtr._roots.solvers import JacobianSolver
 from jaxtr._subproblems.quadratic import Operator
 from jaxtr._xla.control import cond
@@ -92,7 +92,7 @@ class Newton(Model):
         share = jnp.minimum(size / length, 1)
         step = Step(share * newton, share, share * length, size, share < 1, jnp.array(False))
         is_own, leaps = state.is_own | state.due, state.leaps + leaping
-        spent = state.due * work(problem.values_per_gradient, 1)
+        spent = state.due * problem.gradient_work
         return step, _NewtonState(jacobian, newton, state.due, is_own, leaping, leaps), spent
 
     def advance(
@@ -106,7 +106,7 @@ class Newton(Model):
             test = _MonotonicityTest(
                 correction, _length(point, correction) / _length(point, state.newton)
             )
-        return new._replace(extra=test), work(problem.values_per_gradient, 1)
+        return new._replace(extra=test), problem.gradient_work
 
     def decrease(
         self, state: _NewtonState, problem: Problem, old: Point, new: Point, step: Step

@@ -66,7 +66,7 @@ def examine(
         otherwise=Obstacle.NONE,
     )
     certificate = Certificate(jnp.where(wanted, found.decrease, jnp.inf), error, obstacle)
-    spent = found.work + constants.PROBES * seen.lines * work(site.problem.values_per_gradient, 1)
+    spent = found.work + constants.PROBES * seen.lines * site.problem.gradient_work
     return Examination(certificate, spent)
 
 
@@ -169,7 +169,7 @@ def examine_constrained(site: Site, wanted: Array) -> Examination:
         certificate = Certificate(
             jnp.where(wanted, remaining, jnp.inf), error, certificate.obstacle
         )
-        spent = needed * work(problem.values_per_gradient, 1)
+        spent = needed * problem.gradient_work
     obstacle = first_of(
         (kkt.is_violation_stationary(problem, point, flat=True), Obstacle.INFEASIBLE),
         (~jnp.asarray(met), Obstacle.CONSTRAINTS_UNMET),

@@ -257,11 +257,7 @@ def _by_differences(site: Site, wanted: Array) -> Decrement:
     """
     problem, point = site.problem, site.point
     wide = _wide(problem)
-    limit, price = (
-        min(problem.size, constants.MAX_DIFFERENCES),
-        work(problem.values_per_gradient, 1),
-    )
-
+    limit, price = min(problem.size, constants.MAX_DIFFERENCES), problem.gradient_work
     easing = max(problem.eps**constants.GRADIENT_DIGITS / site.resolution, 1) ** 2
 
     def attempt(carry: tuple[Array, Decrement]) -> tuple[Array, Decrement]:

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtr._linalg.vectors import dot, norm
 from jaxtr._problem.problem import Problem
 from jaxtr._problem.rounding import beyond_slopes, is_tiny, too_close_to_tell
-from jaxtr._records.iteration import Point, work
+from jaxtr._records.iteration import Point
 from jaxtr._termination.constants import DEVIATIONS, FAINT, NARROWING, SHORT, WIDEST
 from jaxtr._termination.probes import probe_line
 
@@ -61,4 +61,4 @@ def observe(problem: Problem, noise: Noise, old: Point, new: Point) -> tuple[Noi
         jnp.where(found | faint, old.value, noise.value),
         jnp.where(found, 0, doubts),
         noise.doubted | doubtful,
-    ), line.probes * work(problem.values_per_gradient, 1)
+    ), line.probes * problem.gradient_work

@@ -148,4 +148,4 @@ def _noise(problem: Problem, point: Point, rest: Array) -> tuple[Array, Array]:
     _, noise, lines = while_loop(
         is_undecided, narrow, (zero + constants.WIDEST, zero, jnp.int32(0))
     )
-    return noise, (1 + constants.PROBES * lines) * work(problem.values_per_gradient, 1)
+    return noise, (1 + constants.PROBES * lines) * problem.gradient_work

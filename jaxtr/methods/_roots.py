@@ -45,11 +45,9 @@ def jacobian_solvers(problem: Problem) -> tuple[JacobianSolver, ...]:
         return (SparseLU(),)
     if problem.reverse_only or (problem.size <= MAX_DENSE_SIZE and dense_jacobian_fits(problem)):
         return (DenseLU(),)
-    return (
-        (BRIEF_GMRES, DenseLU())
-        if problem.size <= MAX_ELIMINATED and dense_jacobian_fits(problem)
-        else (LONG_GMRES,)
-    )
+    if problem.size <= MAX_ELIMINATED and dense_jacobian_fits(problem):
+        return BRIEF_GMRES, DenseLU()
+    return (LONG_GMRES,)
 
 
 def _newton(solver: JacobianSolver) -> Method:

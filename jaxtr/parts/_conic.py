@@ -15,8 +15,9 @@ from jaxtr._records.iteration import Local, Point, Step, Trial, work
 from jaxtr._subproblems.box import Box
 from jaxtr._subproblems.quadratic import Factorisable, Operator, Quadratic, Solution, Sparse
 from jaxtr._xla.control import cond, select
+from jaxtr.parts._jacobi import EstimatedJacobi, ExactJacobi, first_jacobi
 from jaxtr.parts._released import ReleasedMembers
-from jaxtr.parts._scaling import EstimatedJacobi, ExactJacobi, ReachShape, Shape, first_jacobi
+from jaxtr.parts._shape import ReachShape, Shape
 from jaxtr.parts._third import ThirdDerivative, correction
 from jaxtr.parts.curvature import Curvature
 from jaxtr.parts.horizon import Horizon, Ray

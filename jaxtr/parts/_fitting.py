@@ -17,7 +17,7 @@ from jaxtr._subproblems.box import Box
 from jaxtr._subproblems.quadratic import Solution, SquareRoot
 from jaxtr._xla.control import cond
 from jaxtr.parts._conic import Conic
-from jaxtr.parts._scaling import ReachShape
+from jaxtr.parts._shape import ReachShape
 from jaxtr.parts.radius import Interpolated
 from jaxtr.parts.subproblem import NearExact, Request
 
@@ -30,9 +30,8 @@ class SmallFit(Conic):
     """Gauss–Newton, in a region that the residuals shape."""
 
     def init(self, problem: Problem, point: Point) -> Any:
-        return (
-            super().init(problem, point)._replace(shape=ReachShape.first(on_batch(problem), point))
-        )
+        state = super().init(problem, point)
+        return state._replace(shape=ReachShape.first(on_batch(problem), point))
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
         stuck = super().is_stuck(problem, point, trial)

@@ -79,7 +79,7 @@ class Model:
 
     def evaluate(self, problem: Problem, x: Array) -> tuple[Point, Array]:
         """Return the point at `x`, and the `work` done."""
-        return problem.point(x), work(problem.values_per_gradient, 1)
+        return problem.point(x), problem.gradient_work
 
     def advance(
         self, state: Any, problem: Problem, point: Point, step: Step

@@ -40,7 +40,7 @@ class Rescue:
 
 
 def _refuse_constraints(rescue: Rescue, problem: Problem) -> None:
-    if problem.eq is not None or problem.ineq is not None:
+    if problem.has_constraints:
         raise ValueError(
             f"method: {type(rescue).__name__} judges points by the objective alone, so it cannot "
             "take eq or ineq. Keep the method's own rescue."

@@ -41,7 +41,7 @@ class GaussNewton(Curvature):
             own = triangularise_few(finite_or_zero(transposed), residuals)
             return own if problem.data is None else _joined(earlier, own, jnp.sqrt(share))
 
-        return fold(problem, add, self.init(problem, point)), work(problem.values_per_gradient, 1)
+        return fold(problem, add, self.init(problem, point)), problem.gradient_work
 
     def quadratic(self, state: tuple, problem: Problem, point: Point) -> tuple[Quadratic, Array]:
         # The slope of an L1 term need not lie in the range of `Jᵀ`, as that of a `SquareRoot` does.
