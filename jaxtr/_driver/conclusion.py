@@ -25,9 +25,10 @@ from jaxtr.parts.curvature import Curvature
 
 
 def conclude(stages: Stages, problem: Problem, state: State) -> tuple[Outcome, Array]:
-    """End the first of these stages. Also say whether the next should go on from a success.
+    """End the first of these stages. Return its outcome, and whether a success is in doubt.
 
-    It should where that may be at a saddle, which it would see and this one cannot.
+    The next stage goes on from a success that is in doubt: that of a tentative stage, or one at
+    what may be a saddle, which a later stage would see and this one cannot.
     """
     outcome, best, stage = state.outcome, state.progress.best, stages[0]
     if problem.gtol is None and stage.method.model.algebra == Algebra.QUASI_NEWTON:
@@ -66,7 +67,7 @@ def conclude(stages: Stages, problem: Problem, state: State) -> tuple[Outcome, A
 
 
 def _before_excursion(problem: Problem, outcome: Outcome, best: Point) -> Point:
-    """The last point, or the best if a nonmonotone run has stopped just beside and above that."""
+    """The point to certify: the last, or the best if a nonmonotone run stopped just above it."""
     last, noise = outcome.point, 0 if outcome.noise is None else outcome.noise.level
     if last.extra is not None:
         return last
@@ -101,14 +102,14 @@ def _examined(
 def _examined_as_root(
     stage: Stage, site: Site, state: State, wanted: Array, is_last: bool
 ) -> Examination:
-    """Only the last stage may find that there is none, since that ends the solve."""
+    """Certify a root. Only the last stage may report that there is none, which ends the solve."""
     if not is_last and site.problem.gtol is not None:
         return Examination(Certificate.blank(site.point.value), work())
     if not is_last:
         # Noise is left to a later stage, unless this one would first go back to the start.
         return roots.examine(site, wanted, admits_noise=stage.restarts)
     model, hessian, spent = stage.method.model, None, work()
-    # At such a minimum the Jacobian is singular, so that `JᵀJ` would not do.
+    # At a minimum that is no root the Jacobian is singular, so `JᵀJ` cannot certify it.
     if model.sees_saddles:
         hessian, spent = model.quadratic(state.model, site.problem, site.point)
     found = roots.examine_fully(site, hessian, wanted)
@@ -118,6 +119,7 @@ def _examined_as_root(
 def _borrowed_hessian(
     curvature: Curvature | None, problem: Problem, point: Point, wanted: Array
 ) -> tuple[Quadratic | None, Array]:
+    """Evaluate the curvature that a stage borrows from a later one, if any, and give the `work`."""
     if curvature is None:
         return None, work()
     blank = curvature.init(problem, point)
@@ -131,7 +133,11 @@ def _borrowed_hessian(
 def _against_start(
     problem: Problem, found: Examination, outcome: Outcome, best: Point
 ) -> tuple[Examination, Point, Array]:
-    """No solve returns a worse point than a feasible start, nor then blames the problem."""
+    """Compare a constrained run with its start. Return the examination, best point and reason.
+
+    If the start is feasible and better, it becomes the best point, and the problem is then called
+    neither infeasible nor unbounded. A last point that is clearly above it is not certified.
+    """
     start, undercuts, better = kkt.against_start(problem, outcome.point, best)
     better &= outcome.running
     obstacle = found.certificate.obstacle
@@ -149,6 +155,7 @@ def _against_start(
 def _may_be_saddle(
     site: Site, outcome: Outcome, hessian: Quadratic | None, success: Array
 ) -> tuple[Array, Array]:
+    """Return whether a later stage should check a success for a saddle, and the `work` done."""
     problem, point = site.problem, site.point
     # A cross-entropy that has rounded to zero is as low as it can be.
     success &= ~((point.value == 0) & (point.optimality > 0))

@@ -24,7 +24,8 @@ from jaxtr._xla.control import cond, first_of, optimisation_barrier, select
 from jaxtr.parts._method import Method
 
 Observer = Callable[[Problem, Outcome, Trial, Array, Any], Outcome]
-"""Sees each outcome, its trial, whether that counted and the region's shape. It may log or stop."""
+"""Called after each iteration, to log or to stop. It gets the problem, the outcome, the trial,
+whether that counts as a step, and the region's semi-axes, and returns the outcome to go on with."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class Driver:
         return self.stage.method
 
     def first(self, log: Any = None, latitude: float = jnp.inf) -> Outcome:
-        """Evaluate the start. With a finite `latitude`, that is in units that suit it."""
+        """Evaluate the start. With a finite `latitude`, first find units that suit the problem."""
         problem = self.problem
         point, spent, units = first_point(self.method.model, problem, latitude)
         empty = problem.bounds is not None and ~jnp.all(problem.bounds[0] <= problem.bounds[1])
@@ -90,7 +91,7 @@ class Driver:
         counts = ~state.progress.stationary | step.concave
         trial = trial._replace(accepted=optimisation_barrier(accepted & new.finite & counts))
 
-        # What a model adds to a trial's point is kept only if it evaluates all points so.
+        # The state's structure is fixed, so a point's `extra` is kept only if the first had one.
         kept = new if old.extra is not None else new._replace(extra=None)
         point = select(trial.accepted, orthants.left(problem, kept, self.problem), outcome.point)
         model = method.model.update(model, problem, trial)
@@ -122,7 +123,7 @@ class Driver:
     def _stop_signals(
         self, problem: Problem, trial: Trial, point: Point, exhausted: Array
     ) -> progress.StopSignals:
-        """What the method makes of a trial that left the run at `point`."""
+        """Whether a trial that left the run at `point` shows it stuck, or perhaps at a saddle."""
         model, digits = self.method.model, self.method.digits
         stuck = model.is_stuck(problem, point, trial)
         if digits < 1 and problem.gtol is None:
@@ -140,7 +141,10 @@ class Driver:
     def _propose(
         self, problem: Problem, state: State, point: Point
     ) -> tuple[Step, Any, Array, Array]:
-        """Return the rescue's step if one is pending, or else the model's."""
+        """Return the step, the model's state, the `work` done, and whether the step is a rescue's.
+
+        The rescue's step is taken if one is pending, or else the model's.
+        """
         method = self.method
         radius = partial(method.radius.size, state.radius)
         stationary = state.progress.stationary

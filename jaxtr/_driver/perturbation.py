@@ -1,11 +1,12 @@
-"""The objective's slopes at the start, and how they change when the variables are nudged.
+"""The objective's slopes at the start, and how they change when the variables are perturbed.
 
-Each variable is nudged by a share of its size. One that starts at zero has none, so its size is
+Each variable is perturbed by a share of its size. One that starts at zero has none, so its size is
 corrected until it changes the objective as much as the others do: a stochastic equilibration of the
 Hessian, by differences.
 
-Near the zero of a root, a logarithm or a power, every size looks like the natural one. So a minute
-variable that the slope leads away from zero first takes a leap, to see whether it still does there.
+Near zero, a root, a logarithm or a power makes every size look like the natural one. So a minute
+variable whose slope leads away from zero is first multiplied by `GROWTH`, a *leap*, to see whether
+the objective still falls there.
 """
 
 from functools import partial
@@ -20,6 +21,7 @@ from jaxtr._problem.problem import Problem
 from jaxtr._problem.units import power_of_two
 from jaxtr._xla.control import select, while_loop
 
+# The share of its size by which each variable is perturbed.
 PERTURBATION = 1e-2
 # A correction changes a size by at most `GROWTH`, so that no point is far beyond those that were
 # seen to be harmless. One by less than the share `SETTLED` of their sum is not worth a gradient.
@@ -36,15 +38,17 @@ class ScaledGradient(NamedTuple):
 
 
 class Perturbed(NamedTuple):
-    """What the last nudge showed."""
+    """What the latest perturbation showed."""
 
     start: ScaledGradient
     bends: Array
     """How much each slope would change over the whole `move`, over the square of `start.root`."""
     move: Array
+    """The size assumed for each variable."""
     falling: Array
     """The variables along which the objective was still falling after a leap."""
     gradients: Array
+    """How many gradients have been taken."""
 
     @property
     def value(self) -> Array:
@@ -68,15 +72,18 @@ class Perturbed(NamedTuple):
 class _SizeSearch(NamedTuple):
     seen: Perturbed
     first: ScaledGradient
-    """The look at the start, over its own root."""
+    """The value and the gradient at the start, scaled by their own root."""
     move: Array
     leapers: Array
-    """The variables that are to leap in the next turn, in place of a nudge."""
+    """The variables that are to leap in the next iteration, in place of a perturbation."""
     unsettled: Array
 
 
 def perturbed(problem: Problem) -> Perturbed:
-    """One loop takes every gradient, so that the objective is compiled once."""
+    """Perturb the start until the sizes of the variables at zero have settled.
+
+    One loop takes every gradient, so that the objective is compiled once.
+    """
     x, zero = problem.start, jnp.zeros_like(problem.start, shape=())
     zeros, none = jnp.zeros_like(x), jnp.zeros_like(x, bool)
     blank, move = ScaledGradient(zero, zero, zeros), jnp.where(x == 0, 1 / GROWTH, jnp.abs(x))
@@ -111,7 +118,7 @@ def _iterate(problem: Problem, search: _SizeSearch) -> _SizeSearch:
 
 
 def _scaled_gradient(problem: Problem, x: Array, least_root: Array) -> ScaledGradient:
-    """The output is brought near 1 before anything is squared or pulled back."""
+    """Evaluate at `x`, with the output brought near 1 before it is squared or pulled back."""
     output, pull_back = jax.vjp(problem.residuals or problem.smooth, x)
     # A smaller seed than this allows could underflow on its way back through the objective.
     most = float(jnp.finfo(x.dtype).max) ** 0.25
@@ -124,7 +131,7 @@ def _scaled_gradient(problem: Problem, x: Array, least_root: Array) -> ScaledGra
 
 
 def _corrected(problem: Problem, seen: Perturbed) -> Array:
-    """The sizes of the variables at zero. One with no slope waits for the others to give it one."""
+    """New sizes for the variables at zero. One with neither slope nor curvature yet gets zero."""
     move, slopes = seen.move, seen.slopes
     level = objective_share(problem, seen.value, slopes)
     level = jnp.where(level > 0, level, jnp.fmin(seen.decrease, GROWTH * seen.pull))

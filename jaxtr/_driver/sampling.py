@@ -22,12 +22,13 @@ from jaxtr._xla.control import select, while_loop
 from jaxtr.parts._conic import Conic, outdated
 from jaxtr.parts._method import Method
 
-# On fewer rows a step would be no quicker, since it has work of its own.
+# The rows of the first sample. On fewer, a step would be no quicker, since it has work of its own.
 FIRST_ROWS = 2048
 # A sample is doubled once the next rows gain less than this share of what it gains.
 FAIR_SHARE = 0.5
-# One quasi-Newton step gains too little to tell. They are judged in runs of at least `WINDOW`, and
-# later of `WINDOW_SHARE` of all steps so far, lest chance enlarge the sample as the gains shrink.
+# One quasi-Newton step gains too little to compare. So comparisons are at least `WINDOW` steps
+# apart, and later the share `WINDOW_SHARE` of all steps so far, so that chance does not enlarge the
+# sample as the gains shrink.
 WINDOW, WINDOW_SHARE = 5, 0.05
 
 
@@ -43,7 +44,7 @@ def first_count(stages: Stages, problem: Problem) -> Array | None:
 
 
 def with_first_sample(problem: Problem, outcome: Outcome, count: Array) -> Outcome:
-    """The first outcome, with its sample. All the rows are read once, lest a late one be NaN."""
+    """Give the first outcome its sample. All the rows are read once, to find any that is NaN."""
     point, whole = outcome.point, mean_value(problem, outcome.point.x)
     unknown, zero = jnp.full_like(whole, jnp.inf), jnp.int32(0)
     sample = Sample(count, point.x, point.value, unknown, zero, jnp.array(False), whole)
@@ -62,13 +63,16 @@ def is_partial(problem: Problem, sample: Sample) -> Array:
 
 
 def all_batches(problem: Problem) -> Array:
-    """How many the data have."""
+    """The number of batches in the data."""
     assert problem.data is not None
     return jnp.int32(problem.data.batching.count)
 
 
 def continue_if_partial(problem: Problem, outcome: Outcome, exhausted: Array) -> Outcome:
-    """What would end a run on all the rows ends only its sample."""
+    """Turn a reason to stop into one to enlarge the sample, if that lacks some rows.
+
+    Only an exhausted budget still stops the run.
+    """
     if (sample := outcome.sample) is None:
         return outcome
     goes_on = jnp.where(exhausted, Reason.BUDGET.value, Reason.NONE.value)
@@ -156,7 +160,11 @@ def on_all_rows(method: Method, problem: Problem, state: State, wanted: Array) -
 def _evaluated(
     method: Method, problem: Problem, outcome: Outcome, count: Array, x: Array, wanted: Array
 ) -> Outcome:
-    """At `x` on `count` batches; or at `x0`, if `x` is not finite or on all the rows is higher."""
+    """Move the outcome to `x`, evaluated on `count` batches, if that is `wanted`.
+
+    It falls back to `x0` if the value at `x` is not finite or, on all the rows, is above the
+    start's.
+    """
     assert outcome.sample is not None
     limit = jnp.where(count == all_batches(problem), outcome.sample.first_value, jnp.inf)
 

@@ -22,7 +22,8 @@ from jaxtr._records.findings import Reason
 from jaxtr._records.status import Status
 from jaxtr._xla.control import cond, first_of
 
-# A run that is still moving gets half of the steps before it is restarted, and at least these.
+# A run that is still moving is restarted only after half of its step limit, and after at least
+# `FAIR_TRY` steps, or `FAIR_WARM_TRY` from a warm start.
 FAIR_TRY, FAIR_WARM_TRY = 1000, 100
 
 
@@ -40,12 +41,12 @@ class Schedule:
     """How far from 1 a size must be for the problem to be rescaled."""
 
     def _problem(self, outcome: Outcome) -> Problem:
-        """In the outcome's units, and on its sample."""
+        """The problem in the outcome's units, and on its sample."""
         problem = self.problem.in_units(outcome.units)
         return problem if outcome.sample is None else on_sample(problem, outcome.sample.batches)
 
     def _driver(self, index: int, problem: Problem) -> Driver:
-        """The last stage that has steps of its own gets all that are left."""
+        """The driver of a stage. The last that has steps of its own gets all that are left."""
         limit = self.max_steps
         if default_steps(self.stages[index + 1 :]):
             limit = jnp.minimum(limit, default_steps(self.stages[: index + 1]))
@@ -106,7 +107,10 @@ class Schedule:
         return outcome._replace(status=status)
 
     def _has_failed(self, index: int, problem: Problem, state: State) -> Array:
-        """Any end but success may be the fault of a warm start, and a stall that of any start."""
+        """Whether a stage should restart from `x0`, while steps are left.
+
+        It should if it has stalled short of success, diverged from a warm start, or had a fair try.
+        """
         outcome, warm = state.outcome, problem.warm_start is not None
         fair = jnp.maximum(self.max_steps // 2, FAIR_WARM_TRY if warm else FAIR_TRY)
         stuck = _is_one_of(outcome.reason, Reason.SMALL_STEP, Reason.NO_PROGRESS)
@@ -128,7 +132,7 @@ def _is_one_of(code: Array, *codes: int) -> Array:
 
 
 def _restarted(driver: Driver, state: State) -> State:
-    """Go back to the start, cold, keeping the counts and the best point."""
+    """Go back to `x0` with no warm start, keeping the counts and the best point."""
     driver = replace(driver, problem=replace(driver.problem, warm_start=None))
     first = driver.first()
     spent = state.outcome.work + first.work

@@ -26,8 +26,8 @@ from jaxtr._problem.samples import on_batch
 from jaxtr._problem.units import Units, power_of_two
 from jaxtr._records.iteration import Point
 
-# The range of sizes in which residuals, or an objective's root, are left as they are. A run has far
-# to fall, so large ones are brought only to the top of it.
+# Residuals, or an objective's square root, are not rescaled if their size is in this range. Larger
+# ones are brought only to the top of it, since a run has far to fall.
 LEAST_ROOT, GREATEST_ROOT = 2.0**-8, 2.0**15
 # A constraint within this factor of 1 is left as it is. The barrier method weighs each one anyway.
 ROW_LATITUDE = 2.0**12
@@ -56,7 +56,7 @@ def own_units(problem: Problem) -> Units:
 
 
 def find_units(problem: Problem, latitude: float) -> tuple[Units, Array]:
-    """Return them and the `work` done. Variables within `latitude` of 1 are left as they are."""
+    """Return the problem's `Units` and the `work` done. Sizes within `latitude` of 1 are kept."""
     seen, linear, units = perturbed(on_batch(problem)), None, own_units(problem)
     if problem.has_constraints:
         linear = kkt_solver(problem).linearise(problem, problem.start)
@@ -77,15 +77,21 @@ def find_units(problem: Problem, latitude: float) -> tuple[Units, Array]:
 
 
 def _by_objective(problem: Problem, seen: Perturbed, latitude: float) -> Range:
-    """A bend counts as a slope, so that a variable that starts at its best still shows its size."""
+    """The range of each variable's size that the objective shows.
+
+    A change of slope counts as a slope, so that a variable that starts at its optimum shows a size
+    too.
+    """
     x, value = jnp.abs(problem.start), seen.value
     slopes = jnp.maximum(seen.slopes, seen.bends)
     part = objective_share(problem, value, slopes)
     most = jnp.where(jnp.isnan(slopes), x, finite_or_zero(jnp.fmax(part, seen.decrease) / slopes))
-    # Along a chain, n variables go up to n² times as far as any would alone. A value would show it.
+    # Along a chain of n coupled variables, each may go up to n² times as far as it would alone.
+    # That is allowed for only where the value is zero, since otherwise the value shows it.
     chain = jnp.clip(1 / max_norm(most), 1, float(x.size) ** 2)
     most = jnp.where(part > 0, most, chain * most)
-    # From zero, a variable goes as far as Newton's step. If it is linear, a unit must show.
+    # A variable at zero is at least as large as its Newton step. With no curvature, it is at least
+    # so large that a move of that size shows in the value.
     linear = latitude * problem.eps * part / slopes
     newton = seen.move * jnp.minimum(size_or_one(seen.slopes / seen.bends), 1)
     least = jnp.minimum(
@@ -95,10 +101,13 @@ def _by_objective(problem: Problem, seen: Perturbed, latitude: float) -> Range:
 
 
 def _by_constraints(problem: Problem, known: Range, rows: Array, jacobian: Matrix) -> Range:
-    """A variable is large enough to matter in some constraint, and may be so in any."""
+    """Raise the `known` range of each variable's size by what the constraints show.
+
+    The least size is one that matters in some constraint, and the greatest one that matters in all.
+    """
     x, sizes, (least, most) = jnp.abs(problem.start), jacobian.sizes, known
     spans, misses = sizes.times(x), jnp.abs(violations(*halves(rows, problem.equalities)))
-    # A start that is many of its own sizes from a constraint says that much less.
+    # The start's sizes are less to be trusted if it lies many times that far from a constraint.
     far = jnp.maximum(largest_finite(misses / spans), 1)
     terms = jnp.maximum(sizes.row_maxima(x), misses / x.size)
     needed = finite_or_zero(1 / sizes.rmatvec(finite_or_zero(1 / terms)))
@@ -120,14 +129,18 @@ def _common_sizes(problem: Problem, known: Range, latitude: float) -> Array:
 
 
 def _widened(problem: Problem, latitude: float) -> float:
-    """Among many variables, some look odd by chance."""
+    """The latitude, raised to the number of variables: among many, some look odd by chance."""
     return float(max(latitude, problem.size))
 
 
 def _residual_unit(
     problem: Problem, seen: Perturbed, moves: Array, may_be_small: Array | bool
 ) -> Array:
-    """The curvature can only show that the objective is not small, since a wall inflates it."""
+    """The unit of the residuals, or the square root of the objective's.
+
+    Curvature may show that the objective is not small. It does not show that it is large, since a
+    steep wall inflates it.
+    """
     plain = jnp.maximum(seen.value, largest_finite(seen.slopes * moves))
     curved = jnp.maximum(plain, largest_finite(problem.start * seen.bends))
     plain, curved = (seen.start.root * jnp.sqrt(size) for size in (plain, curved))
@@ -137,6 +150,7 @@ def _residual_unit(
 
 
 def _row_units(moves: Array, rows: Array, jacobian: Matrix) -> Array:
+    """Each constraint's unit: its size if that is far from 1, or else 1."""
     spans = jnp.maximum(jnp.abs(rows), jacobian.row_maxima(moves))
     odd = finite_or_zero(jnp.maximum(spans, 1 / spans)) > ROW_LATITUDE
     return jnp.where(odd, power_of_two(spans), 1)

@@ -13,24 +13,24 @@ from jaxtr.parts.curvature import Curvature
 # A matrix-free step can take thousands of products, so the step limit alone would not bound the
 # time. A run may spend this many for each step of its limit, or the method's `max_products`.
 PRODUCTS_PER_STEP = 20
-# A stage with a pace to keep may fall behind it by this many steps.
+# A stage with a `pace` may overspend its products by this many steps' worth.
 HEAD_START = 3
 
 
 class Stage(NamedTuple):
-    """It starts from the best point so far, if the stage before it has not been certified."""
+    """A method and its budget. It goes on from the best point, if no earlier stage succeeded."""
 
     method: Method
     steps: int
     """What it adds to the default step limit. With none, it has those that others leave unused."""
     restarts: bool = False
-    """If it fails too, run it once more from `x0`, with no warm start."""
+    """Whether, on failing, it runs once more from `x0`, with no warm start."""
     curvature: Curvature | None = None
-    """That of a later stage, with which to tell whether it would have anything left to do."""
+    """A later stage's curvature, with which to certify this stage's last point."""
     is_tentative: bool = False
     """Whether the next stage is to go on even from a success."""
     hands_over: Callable[[Array, Array, Any], Array] | None = None
-    """Of the steps, the products and the model's state: whether to end before the budget does."""
+    """`(steps, products, model's state) ↦` whether to end before the budget is spent."""
 
     @classmethod
     def of(cls, method: Method) -> "Stage":
@@ -39,7 +39,7 @@ class Stage(NamedTuple):
         return stage if method.pace == jnp.inf else stage.at_pace(method.pace)
 
     def at_pace(self, pace: float) -> "Stage":
-        """Give way once the steps have taken more products than this, on average."""
+        """The stage, made to hand over once it averages more than `pace` products a step."""
         model = self.method.model
 
         def hands_over(nit: Array, products: Array, state: Any) -> Array:
@@ -61,7 +61,7 @@ Stages = tuple[Stage, ...]
 
 
 def latitude_of(stages: Stages) -> float:
-    """The units must suit every stage."""
+    """The narrowest `latitude` of the stages, since the units must suit them all."""
     return min(stage.method.latitude for stage in stages)
 
 

@@ -16,8 +16,8 @@ from jaxtr._records.iteration import Point, work
 from jaxtr._xla.control import cond, vary, varying_axes, while_loop, zeros_like
 from jaxtr.parts._model import Model
 
-# How far beside it, as a share of each variable's size. Nearer to the tip of a cone, the curvature
-# would hold the first steps back.
+# How far from `x0` a point beside it lies, as a share of each variable's size. Nearer to the tip of
+# a cone, the curvature would hold the first steps back.
 BESIDE = 1e-3
 # The attempts at a first point, which count down to zero: `x0` in the caller's units, `x0` in the
 # units that were found, a point beside it, and `x0` again, to report what is not finite there.
@@ -33,10 +33,9 @@ class Start(NamedTuple):
 
 
 def first_point(model: Model, problem: Problem, latitude: float) -> Start:
-    """With an infinite `latitude`, no units are looked for.
+    """Evaluate the start, in units that suit it unless `latitude` is infinite.
 
-    The attempts count down, and end with the first that will do: `x0` in the caller's units (4) and
-    in those found (3), a point beside it (2), and `x0` again, to report what is not finite (1).
+    The attempts count down, and end with the first that will do.
     """
 
     @jax.jit
@@ -75,7 +74,7 @@ def first_point(model: Model, problem: Problem, latitude: float) -> Start:
 
 
 def _beside(problem: Problem, point: Point) -> Array:
-    """Down any infinite slope, and otherwise in no particular direction."""
+    """A point near `x0`: down any infinite slope, and otherwise in an arbitrary direction."""
     x, direction = problem.start, irregular(point.x)
     if (box := problem.box(x)) is not None:
         direction = jnp.where(box.blocks(direction), -direction, direction)

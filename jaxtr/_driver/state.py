@@ -32,15 +32,15 @@ class Sample(NamedTuple):
     batches: Array
     x: Array
     value: Array
-    """That of the sample, at `x`."""
+    """The sample's value at `x`, the point of the last comparison."""
     unseen: Array
-    """That of the rows that are to be added next. It is infinite until they have been looked at."""
+    """The value at `x` of the rows to be added next. It is infinite until they are evaluated."""
     due: Array
     """The step at which the two are next compared."""
     ended: Array
-    """Whether the run can get no further on it."""
+    """Whether the run can get no further on this sample."""
     first_value: Array
-    """That of all the rows, at `x0`."""
+    """The value of all the rows at `x0`."""
 
 
 class Outcome(NamedTuple):
@@ -60,7 +60,7 @@ class Outcome(NamedTuple):
     noise: Noise | None = None
     """Kept only for an objective that may be noisy."""
     certificate: Certificate | None = None
-    """Of the latest stage's last point, once that stage has ended."""
+    """The certificate of the latest stage's last point, once that stage has ended."""
     algebra: Array | None = None
     """The `Algebra` of the latest stage. Kept only for a problem that is large or sparse."""
     inert: Array | None = None
@@ -68,20 +68,20 @@ class Outcome(NamedTuple):
     backend: Array | None = None
     """The `Backend` of the latest stage, once that has ended."""
     units: Units | None = None
-    """Those that were found, if they were looked for. The other fields are in them."""
+    """The units that were found, if they were looked for. The other fields are in them."""
     report: Report | None = None
-    """A back end makes it with the stage. Outside a kernel, XLA would compile each field."""
+    """Made by the back end along with the stage, or XLA would compile each field separately."""
     sample: Sample | None = None
     """Kept only where `data` is sampled. The point is that of the sample until the run ends."""
 
     def rows(self, batching: Batching | None) -> Array | None:
-        """How many the sample has."""
+        """The number of rows in the sample, or `None` if there is none."""
         if self.sample is None or batching is None:
             return None
         return batching.rows_in(self.sample.batches)
 
     def reported(self, problem: Problem) -> Report:
-        """Its report, given the problem in any units."""
+        """Convert the outcome to the caller's units. `problem` may be in any units."""
         problem, point = problem.in_units(self.units), self.point
         remaining, error, obstacle = self.certificate or Certificate.blank(point.value)
         value, dtype = problem.units.value, point.value.dtype

@@ -41,14 +41,14 @@ class _InnerSolve(NamedTuple):
 
     x: Array
     gain: Array
-    """The multiple of the identity that it last took for the inverse Hessian, or zero."""
+    """The multiple of the identity that L-BFGS last took for the inverse Hessian, or zero."""
     is_solved: Array
     has_failed: Array
 
 
 @dataclass(frozen=True)
 class WorkingSet(Model):
-    """`inner`, a stage of L-BFGS, solves for `size` variables."""
+    """Each step is a solve by `inner`, a stage of L-BFGS, in `size` of the variables."""
 
     inner: Stage
     size: int
@@ -102,11 +102,11 @@ class WorkingSet(Model):
     def decrease(
         self, state: _InnerSolve, problem: Problem, old: Point, new: Point, step: Step
     ) -> tuple[Array, Step]:
-        """The inner solve has judged its own steps."""
+        """The predicted decrease, which accepts the step: the inner solve has judged its own."""
         return step.predicted_decrease, step
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
-        """Once a set is solved and no other variable would join it, or it has failed."""
+        """Whether a set is solved and no other variable would join it, or its solve has failed."""
         ended = trial.new.extra
         return (ended.is_solved & ~_is_leaving_zero(problem, point)) | ended.has_failed
 
@@ -122,6 +122,7 @@ def _run(driver: Driver, first: Point, gain: Array) -> State:
 
 
 def _is_leaving_zero(problem: Problem, point: Point) -> Array:
+    """Whether some variable at zero has a slope that exceeds its weight."""
     return max_norm(jnp.where(point.x == 0, problem.projected(point.x, point.grad), 0)) > 0
 
 
@@ -150,7 +151,7 @@ def _count_nonzero(x: Array) -> Array:
 
 
 def _likeliest(problem: Problem, point: Point, count: int) -> Array:
-    """All that are nonzero, and nearly as many of the others as `count` allows."""
+    """A mask of the working set: all nonzero variables, and the best others up to about `count`."""
     assert problem.l1 is not None
     slopes = jnp.abs(replace(problem, l1=None).projected(point.x, point.grad))
     scores = jnp.where(point.x == 0, slopes - problem.l1, jnp.inf)

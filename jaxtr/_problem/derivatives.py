@@ -21,7 +21,10 @@ ROW_COST = 1.5
 
 
 def columns(linear: Callable[[Array], Array], problem: Problem, like: Array | None = None) -> Array:
-    """A linear map's images of the unit vectors, one in each row. They are `like` the variables."""
+    """Return a linear map's images of the unit vectors, one in each row.
+
+    The unit vectors have the shape of `like`, or by default that of the variables.
+    """
     zeros = jnp.zeros_like(problem.start if like is None else like)
     group = max(int(MAX_GROUP_ENTRIES / max(on_batch(problem).cost, 1)), 1)
     is_long = zeros.size > MAX_MULTIPLIED and not problem.sharded
@@ -38,7 +41,7 @@ def columns(linear: Callable[[Array], Array], problem: Problem, like: Array | No
 
 
 def hessian(problem: Problem, x: Array, multipliers: Array | None = None) -> Array:
-    """That of the objective or, given multipliers, of the Lagrangian."""
+    """The Hessian of the objective or, given multipliers, of the Lagrangian."""
 
     def function(x: Array) -> Array:
         return problem.value(x) if multipliers is None else problem.lagrangian(x, multipliers)
@@ -56,7 +59,7 @@ def count_residuals(problem: Problem) -> int:
 
 
 def jacobian_cost(problem: Problem) -> tuple[float, bool]:
-    """What the Jacobian costs, in columns; and whether that is by taking its rows."""
+    """Return the Jacobian's cost in forward passes, and whether it is to be taken by rows."""
     rows = ROW_COST * count_residuals(problem)
     # Where the gradient itself comes from the whole Jacobian, either way costs the same.
     by_rows = problem.reverse_only or (rows < problem.size and problem.values_per_gradient == 1)

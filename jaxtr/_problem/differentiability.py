@@ -24,9 +24,10 @@ def _traced(function: Callable, x: Array) -> Any:
 
 
 def first_derivative(function: Function, x: Array, by_rows: bool = False) -> tuple[Mode, float]:
-    """The best way to get the gradient of a function or, `by_rows`, its whole Jacobian.
+    """Choose the mode for a function's gradient or, if `by_rows`, for its whole Jacobian.
 
-    Also what that costs in reverse mode, where a rule may do far more than its function.
+    Also return the cost of the reverse-mode derivative, since a custom rule may do far more than
+    its function. In the other modes the cost is given as zero.
     """
     reverse = jax.jacrev(function) if by_rows else jax.grad(lambda x: jnp.sum(function(x)))
     if (jaxpr := _traced(reverse, x)) is not None:
@@ -54,7 +55,10 @@ def with_gradient(
     bounds: tuple[Array, Array] | None,
     floor: Array | float = 1.0,
 ) -> Function:
-    """The same function, made fit for reverse mode by way of its whole Jacobian."""
+    """Give `function` a rule for reverse mode, which forms its whole Jacobian in this `mode`.
+
+    Differences are central, stay within `bounds`, and take `floor` as the least size of a variable.
+    """
     if mode == "reverse":
         return function
 

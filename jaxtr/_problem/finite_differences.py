@@ -1,7 +1,8 @@
-"""Differences in the places where JAX's derivative is not finite, though the function is smooth.
+"""Finite differences for the entries of a derivative that JAX gives as NaN or infinite.
 
-That is how `0 × ∞` ends: in a power of a zero dose, behind an overflow, or in the unused branch of
-a `where`. At a kink the differences contradict each other, and the entry is left as it is.
+A smooth function gets such entries from `0 × ∞`: in a power of zero, behind an overflow, or in the
+unused branch of a `where`. At a kink the differences contradict each other, and the entry is left
+as it is.
 """
 
 from collections.abc import Callable
@@ -15,8 +16,8 @@ from jaxtr._linalg.factor import on_diagonal
 from jaxtr._xla.control import optimisation_barrier, while_loop
 from jaxtr._xla.reductions import total
 
-# A variable may act over far less than its size, so the stencil shrinks up to `SHRINKS` times, by
-# the factor `SHRINK`.
+# A variable may act over far less than its size, so up to `SHRINKS` stencils are tried, each
+# narrower than the last by the factor `SHRINK`.
 SHRINKS, SHRINK = 4, 8
 # The values of a fourth difference may be off by this many roundings in all.
 ROUNDINGS = 32

@@ -46,11 +46,11 @@ def robust(residuals: Array, loss: str, f_scale: Array | None) -> Array:
 
 
 def reweighted(residuals: Array, loss: str, f_scale: Array | None, caution: Array) -> Array:
-    """The residuals times weights that are held, for a `JᵀJ` between two others.
+    """The residuals times constant weights, whose `JᵀJ` models the curvature of the loss.
 
-    With full `caution` its weights are `ρ′`, as in iteratively reweighted least squares. That model
-    lies above the loss, so it descends even among outliers, but it ends slowly. With none they are
-    the loss's own curvature `ρ′ + 2zρ″`, where that is positive.
+    With a `caution` of 1 the squared weights are `ρ′`, as in iteratively reweighted least squares.
+    That model lies above the loss, so it descends even among outliers, but it converges slowly.
+    With 0 they are the loss's own curvature `ρ′ + 2zρ″`, where that is positive.
     """
     first, second = _slopes(*jax.lax.stop_gradient((residuals, f_scale)), loss)
     return residuals * jnp.sqrt(first + (1 - caution) * jnp.maximum(second, -first))

@@ -14,7 +14,10 @@ from jaxtr._records.iteration import Point
 
 
 def entered(problem: Problem, point: Point) -> tuple[Problem, Point]:
-    """The smooth problem around a point, and the point with its gradient in that problem."""
+    """Restrict the problem to the orthant of the next step, in which it is smooth.
+
+    Also return the point with its gradient in that orthant. With no L1 term, neither changes.
+    """
     if problem.l1 is None:
         return problem, point
     assert problem.bounds is not None
@@ -29,7 +32,7 @@ def entered(problem: Problem, point: Point) -> tuple[Problem, Point]:
 
 
 def left(smooth: Problem, point: Point, problem: Problem) -> Point:
-    """A point of the `smooth` problem, as the whole `problem` has it."""
+    """Undo `entered` for a point: give it the gradient and optimality of the whole `problem`."""
     if smooth.signs is None:
         return point
     grad = point.grad - smooth.slopes_at_zero(point.x)

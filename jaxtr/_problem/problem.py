@@ -27,10 +27,10 @@ LONG_PROGRAM = 500
 
 
 class WarmStart(NamedTuple):
-    """What an earlier solve found."""
+    """The multipliers and the barrier parameter that an earlier solve ended with."""
 
     multipliers: Any
-    """Those of the equalities and then of the inequalities. A `Problem` has them in one vector."""
+    """The equalities' multipliers and the inequalities'. A `Problem` has them in one vector."""
     barrier: Any
 
 
@@ -43,7 +43,7 @@ class Data(NamedTuple):
     has_single_rows: bool
     """Whether `output` also takes one place, and gives the residuals that it has in any batch."""
     first_rows: Array | None
-    """Those that an earlier solve's sample had reached."""
+    """How many rows an earlier solve's sample had reached, for a warm start."""
     sampled: Array | None = None
     """How many batches the problem is posed on, if it has a sample."""
 
@@ -52,7 +52,7 @@ class SingleRows(NamedTuple):
     """Residuals that are computed row by row, so that one `vmap` gives their Jacobian."""
 
     residuals: Callable[[Array, Array], Array]
-    """`(places, x) ↦` those of the rows at some places."""
+    """`(places, x) ↦` the residuals of the rows at those places."""
     places: Array
     batch_size: int
 
@@ -92,7 +92,7 @@ def with_l1(smooth: Function, l1: Array | None) -> Function:
 
 
 def lagrangian(value: Array, multipliers: Array, constraints: Array) -> Array:
-    """`f − λᵀc`. A sparse one is known by the order of its sums, so it is written only here."""
+    """`f − λᵀc`. Use this one definition: a sparse Hessian is tied to the order of its sums."""
     return value - dot(multipliers, constraints)
 
 
@@ -111,7 +111,7 @@ class Problem:
     eps: float
     """The epsilon of the coarsest dtype involved."""
     gtol: Array | None = None
-    """In the caller's units."""
+    """The tolerance on the optimality, in the caller's units; `None` to go on to rounding."""
     residuals: Function | None = None
     """For least squares: `value` is half the sum of their squares, plus any L1 term."""
     bounds: tuple[Array, Array] | None = None
@@ -125,25 +125,25 @@ class Problem:
     floor: Array | float = 1.0
     """The size of a variable near zero, for tolerances and for differences."""
     rebind: Callable[[Units], "Problem"] | None = None
-    """What `in_units` calls."""
+    """Builds the same problem in other units, for `in_units`."""
     order: int = 3
     """How many times `value` can be differentiated, up to three."""
     cost: float = 0.0
-    """Of a value, in array entries computed; or a third of a gradient's, if that is more."""
+    """The array entries computed for one value; or a third of those for a gradient, if more."""
     operations: int = 0
-    """How many operations it is written in, which is what compile time depends on."""
+    """How many operations the objective is written in, which sets the compile time."""
     values_per_gradient: int = 1
-    """More than one where the gradient comes from differences."""
+    """The values that a gradient counts as: more than one in forward mode or by differences."""
     sharded: bool = False
     """Whether any of its arrays may be split over devices."""
     rectified: bool = False
     """Whether `value` has the kinks of a ReLU network."""
     takes_modulus: bool = False
-    """Whether it has the `abs` of a complex number, whose second derivative is NaN at zero."""
+    """Whether `value` has the `abs` of a complex number, whose second derivative is NaN at zero."""
     rough: bool = False
     """Whether `value` may have noise far above that of its dtype."""
     noise: Array | None = None
-    """If it may, the change in value that the run has found to be noise; zero until it has."""
+    """For a `rough` objective, the change in value that is noise; zero until some is found."""
     structure: Any = None
     """The sparsity of its curvature, if that was looked for and found."""
     reweighted: Callable[[Array, Array], Array] | None = None
@@ -157,7 +157,7 @@ class Problem:
     l1: Array | None = None
     """The weights of an L1 term, which is part of `value`. With them there are always `bounds`."""
     signs: Array | None = None
-    """Those of the orthant that the `bounds` keep to, if they make that term smooth."""
+    """The signs of the orthant that the `bounds` keep `x` in, once `orthants.entered` chose one."""
     seeks_root: bool = False
     """Whether the residuals must vanish. A point's `optimality` is then the largest of them."""
 
@@ -177,12 +177,12 @@ class Problem:
 
     @property
     def has_constraints(self) -> bool:
-        """Whether it has more than bounds."""
+        """Whether it has `eq` or `ineq`. Bounds do not count."""
         return self.eq is not None or self.ineq is not None
 
     @cached_property
     def equalities(self) -> int:
-        """How many there are."""
+        """The number of equality constraints."""
         return 0 if self.eq is None else jax.eval_shape(self.eq, self.start).size
 
     @cached_property
@@ -217,25 +217,28 @@ class Problem:
         return self.residuals if self.residuals and self.structure.squares else self.smooth
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
-        """Both, fenced off from their neighbours, so that every use compiles to the same code."""
+        """The value and gradient, behind optimisation barriers so that every use compiles alike."""
         value, grad = optimisation_barrier(jax.value_and_grad(self.value)(optimisation_barrier(x)))
         grad = self.with_fallback(self.value, x, grad, jnp.isfinite(value))
         return value, grad if self.signs is None else grad + self.slopes_at_zero(x)
 
     def slopes_at_zero(self, x: Array) -> Array:
-        """Those of the L1 term in the variables that are zero, from within its orthant."""
+        """The L1 term's one-sided slopes in the variables at zero, within the chosen orthant."""
         assert self.l1 is not None and self.signs is not None
         return jnp.where(x == 0, self.l1 * self.signs, 0)
 
     def point(self, x: Array) -> Point:
-        """Evaluate it."""
+        """Evaluate the value, the gradient and the optimality at `x`."""
         if self.seeks_root:
             return self.point_and_residuals(x)[0]
         value, grad = self.value_and_grad(x)
         return Point(x, value, grad, self.measure(self.projected(x, grad)))
 
     def point_and_residuals(self, x: Array) -> tuple[Point, Array]:
-        """The same in the search for a root, which the squares of tiny residuals would hide."""
+        """Evaluate the point and the residuals at `x`, in the search for a root.
+
+        The optimality is the largest residual, since the square of a tiny one may underflow.
+        """
         assert self.residuals is not None
         residuals, pull_back = jax.vjp(self.residuals, optimisation_barrier(x))
         residuals, grad = optimisation_barrier((residuals, pull_back(residuals)[0]))
@@ -247,7 +250,10 @@ class Problem:
     def with_fallback(
         self, function: Function, x: Array, slopes: Array, wanted: Any = True
     ) -> Array:
-        """The slopes of a function in each variable, with differences where JAX has failed."""
+        """Replace the entries of `slopes`, JAX's derivative of `function`, that are not finite.
+
+        Finite differences stand in for them, but only if the problem is `fragile`.
+        """
         if not self.fragile:
             return slopes
         return fill_by_differences(function, x, slopes, wanted, self.start, self.bounds, self.eps)
@@ -283,7 +289,7 @@ class Problem:
         return max_norm(grad if self.gtol is None else self.units.gradient(grad))
 
     def posed(self, point: Point) -> Point:
-        """A point in the caller's units."""
+        """Convert a point to the caller's units."""
         optimality, violation = point.reported or (None, point.violation)
         if self.seeks_root:
             optimality = violation = point.optimality * (

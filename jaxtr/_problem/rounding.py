@@ -15,14 +15,15 @@ def typical_sizes(problem: Problem, x: Array) -> Array:
 
 
 def least_sizes(problem: Problem) -> Array:
-    """What stands for the size of a variable near zero. A far start must not enlarge it."""
+    """The size to assume for a variable near zero: that of its start, capped by the `floor`."""
     return jnp.minimum(size_or_one(problem.start), problem.floor)
 
 
 def resolved_sizes(problem: Problem, x: Array) -> Array:
-    """The sizes to whose last digit a root is sought.
+    """The size of each variable, to whose last digit a root is sought.
 
-    One near zero takes up the rounding of the others, but no more than its own start would have.
+    A variable near zero inherits the rounding error of the largest one, so it takes that size, up
+    to its `least_sizes`.
     """
     least = least_sizes(problem)
     return jnp.maximum(jnp.abs(x), jnp.clip(max_norm(x), problem.eps * least, least))
@@ -40,12 +41,15 @@ def beyond_slopes(rise: Array, before: Array, after: Array) -> Array:
 
 
 def is_tiny(problem: Problem, x: Array, step: Array, digits: float = 0.5) -> Array:
-    """Whether a step leaves a share of the digits alone. Near a minimum, half settle the value."""
+    """Whether a step changes none of the leading share `digits` of the digits of `x`.
+
+    The default is half, since near a minimum such a step changes the value only by rounding.
+    """
     return _within(step, problem.eps**digits * jnp.abs(x))
 
 
 def has_settled(problem: Problem, point: Point, trial: Trial, step: Array, digits: float) -> Array:
-    """Whether a full step has hardly changed the value, and `step` leaves these digits alone."""
+    """Whether a full step has hardly changed the value, and `step` is tiny to these `digits`."""
     blurred = too_close_to_tell(problem, point.value, jnp.abs(trial.decrease))
     return is_tiny(problem, point.x, step, digits) & blurred & ~trial.step.on_boundary
 
@@ -57,9 +61,10 @@ def is_negligible(problem: Problem, x: Array, step: Array) -> Array:
 
 
 def gains_only_rounding(problem: Problem, point: Point, diagonal: Array, decrease: Array) -> Array:
-    """Whether a full step would gain no more than a few roundings of `x`, or of the terms, lose.
+    """Whether a full step's `decrease` is within the rounding of `x` or of the value's terms.
 
-    The roundings of many variables add up, and must not excuse the slope in one of them.
+    `diagonal` is that of the Hessian. Each slope is also tested alone, since the roundings of many
+    variables add up, and must not excuse the slope in one of them.
     """
     sizes, floor = jnp.abs(diagonal), problem.eps**1.5 * jnp.abs(point.value)
     slopes = 64 * problem.eps * max_norm(point.x) * sizes + jnp.sqrt(2 * floor * sizes)
@@ -68,7 +73,10 @@ def gains_only_rounding(problem: Problem, point: Point, diagonal: Array, decreas
 
 
 def is_inert(problem: Problem, point: Point, effects: Array) -> Array:
-    """Which variables could change by their own size, and hardly the last digits of a residual."""
+    """Which variables could change by their own size with almost no effect on the residuals.
+
+    `effects` has the length of each column of the Jacobian.
+    """
     return effects * typical_sizes(problem, point.x) <= problem.eps**0.75 * jnp.sqrt(
         2 * point.value
     )

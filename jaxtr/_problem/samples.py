@@ -44,7 +44,7 @@ def on_batch(problem: Problem, places: Array | None = None) -> Problem:
 
 
 def single_rows(problem: Problem) -> SingleRows:
-    """All of the rows, whatever the sample."""
+    """The residuals of all the rows, row by row, whatever the sample."""
     data = problem.data
     assert data is not None and data.has_single_rows
     return SingleRows(
@@ -82,7 +82,10 @@ def mean_value(problem: Problem, x: Array, start: Any = 0) -> Array:
 
 
 def fold(problem: Problem, add: Callable[[T, Problem, Any], T], total: T, start: Any = 0) -> T:
-    """`total = add(total, batch, share)` for each batch of the sample, with its share."""
+    """Run `total = add(total, batch, share)` over the sample's batches, from `start` on.
+
+    `share` is the batch's share of those rows. With no data, the problem itself is the one batch.
+    """
     if (data := problem.data) is None:
         return add(total, problem, 1.0)
     batching, stop = data.batching, data.batching.count if data.sampled is None else data.sampled
@@ -95,7 +98,10 @@ def fold(problem: Problem, add: Callable[[T, Problem, Any], T], total: T, start:
 
 
 def _mean(problem: Problem, function: Callable[[Problem], T], start: Any) -> T:
-    """The sum is compensated (Kahan 1965), so that its error does not grow with the rows."""
+    """The weighted mean of `function` over the sample's batches, from `start` on.
+
+    The sum is compensated (Kahan 1965), so that its error does not grow with the rows.
+    """
 
     def add(carry: tuple, batch: Problem, share: Array) -> tuple:
         total, lost = carry

@@ -13,9 +13,9 @@ class Units(NamedTuple):
 
     x: Any = 1.0
     root: Any = 1.0
-    """That of the residuals. The objective's is its square, which need not fit the dtype."""
+    """The residuals' unit. The objective's is its square, which need not fit the dtype."""
     rows: Any = None
-    """Those of the equalities and of the inequalities, if there are any to rescale."""
+    """The units of the equalities and of the inequalities, if there are any to rescale."""
 
     @property
     def eq(self) -> Any:
@@ -39,14 +39,17 @@ class Units(NamedTuple):
         return Multipliers(*(each * (self.root / unit) * self.root for each, unit in pairs))
 
     def converted(self, fields: dict[str, Any]) -> dict[str, Any]:
-        """Those of these fields of a `Point`, or of its tangent, that are linear in the units."""
+        """Convert the fields of a `Point`, or of its tangent, that scale linearly with the units.
+
+        The other fields, and those that are `None`, are left out.
+        """
         rules: dict[str, Any] = {"x": lambda x: x * self.x, "grad": self.gradient}
         rules |= {"value": self.value, "barrier": self.value, "multipliers": self.multipliers}
         return {k: rule(fields[k]) for k, rule in rules.items() if fields.get(k) is not None}
 
 
 def power_of_two(size: Array) -> Array:
-    """The largest that is no more than `size`, and whose reciprocal the dtype holds too."""
+    """The largest power of two up to `size`, clipped so that its reciprocal fits the dtype too."""
     precision = jnp.finfo(size.dtype)
     size = jnp.clip(lax.stop_gradient(size), precision.tiny, 1 / precision.tiny)
     bits = lax.bitcast_convert_type(size, f"int{precision.bits}")
@@ -54,7 +57,7 @@ def power_of_two(size: Array) -> Array:
 
 
 def reciprocal(unit: Any) -> Any:
-    """Of a power of two, by negating its exponent. A division in every step would show."""
+    """`1 / unit` for a power of two, by negating its exponent, which is quicker than dividing."""
     if isinstance(unit, float):
         return 1 / unit
     precision = jnp.finfo(unit.dtype)

@@ -4,7 +4,10 @@ import enum
 
 
 class Algebra(enum.IntEnum):
-    """Checkpoints store these numbers. One from before they were kept reads as `UNKNOWN`."""
+    """How a method holds its curvature.
+
+    Checkpoints store these numbers. One that lacks them reads as `UNKNOWN`.
+    """
 
     UNKNOWN = 0
     QUASI_NEWTON = 1

@@ -4,7 +4,10 @@ import enum
 
 
 class Backend(enum.IntEnum):
-    """Checkpoints store these numbers. One from before they were kept reads as `UNKNOWN`."""
+    """The back end that ran a solve.
+
+    Checkpoints store these numbers. One that lacks them reads as `UNKNOWN`.
+    """
 
     UNKNOWN = 0
     XLA = 1

@@ -7,7 +7,7 @@ class Reason(enum.IntEnum):
     """Why the loop stopped. None of these is a success by itself."""
 
     NONE = 0
-    """It has not."""
+    """The loop is still running."""
     NOT_BEGUN = 1
     """The start is not finite, the bounds cross, or an earlier stage ended the solve."""
     TOLERANCE = 2
@@ -34,4 +34,4 @@ class Obstacle(enum.IntEnum):
     INFEASIBLE = 7
     """No move lowers the violation."""
     ABOVE_START = 8
-    """The start is feasible, and lower."""
+    """The start is feasible, and lower than the point."""

@@ -19,14 +19,15 @@ class Multipliers(NamedTuple):
 
 
 class Point(NamedTuple):
-    """What one evaluation tells."""
+    """An evaluated point: `x`, with the objective's value and gradient there."""
 
     x: Array
     value: Array
     grad: Array
     optimality: Array
+    """What `gtol` is compared with: with only bounds, the largest projected gradient entry."""
     violation: Array | None = None
-    """Set, like `multipliers`, only by a model that takes general constraints."""
+    """The largest violation of a constraint. Set, like `multipliers`, only under `eq` or `ineq`."""
     multipliers: Multipliers | None = None
     extra: Any = None
     """Anything else that the model wants to keep of this point."""
@@ -37,26 +38,27 @@ class Point(NamedTuple):
 
     @property
     def finite(self) -> Array:
-        """Whether a run can go on from here."""
+        """Whether the value, the optimality and any violation are finite."""
         finite = jnp.isfinite(self.value) & jnp.isfinite(self.optimality)
         return finite if self.violation is None else finite & jnp.isfinite(self.violation)
 
 
 class Step(NamedTuple):
-    """A proposed move."""
+    """A proposed step, with the decrease that the model predicts for it."""
 
     vector: Array
     predicted_decrease: Array
     length: Array
-    """In the norm of the trust region."""
+    """The step's length in the norm of the trust region."""
     radius: Array
     on_boundary: Array
+    """Whether the radius, rather than the model, limited the step."""
     concave: Array
     """Whether the model has clearly negative curvature along the step."""
 
 
 class Trial(NamedTuple):
-    """A step that has been tried, and how it went."""
+    """A step that has been evaluated and judged: it leads from the point `old` to `new`."""
 
     old: Point
     new: Point
@@ -97,7 +99,7 @@ class Tracked(NamedTuple):
 
 
 def work(values: Any = 0, gradients: Any = 0, products: Any = 0) -> Array:
-    """Counts of evaluations, as one array that can be added to others."""
+    """Counts of values, gradients and Hessian-vector products, as one array that can be summed."""
     counts = values, gradients, products
     if all(isinstance(count, int) for count in counts):
         return jnp.asarray(np.array(counts, np.int32))

@@ -4,7 +4,10 @@ import enum
 
 
 class Role(enum.IntEnum):
-    """Checkpoints store these numbers. One from before they were kept reads as `FREE`."""
+    """The state in which a fit left a variable.
+
+    Checkpoints store these numbers. One that lacks them reads as `FREE`.
+    """
 
     FREE = 0
     FIXED = 1

@@ -24,19 +24,21 @@ from jaxtr._subproblems.quadratic import Operator
 from jaxtr._xla.control import cond
 from jaxtr.parts._model import Model
 
-# Factors of more than a few variables serve again after a step whose contraction is below `FAST`.
-# Even at a multiple root, that of a full step is below `SLOW`.
+# With more than a few variables, the factors are reused after a step whose contraction is below
+# `FAST`. A full step's contraction is below `SLOW` even at a multiple root.
 FAST, SLOW = 0.4, 0.5
 # The first step may move each variable by this many times its size.
 FIRST_RADIUS = 5.0
-# Steps this short, and this share of Newton's, have met a point where the Jacobian is singular.
+# A radius below `LEAST_RADIUS`, and below the share `LEAST_DAMPING` of Newton's step, shows that
+# the run has met a point where the Jacobian is singular.
 LEAST_RADIUS, LEAST_DAMPING = 1e-2, 1e-3
-# Undamped steps often get past such a point, so a run may leap across this many.
+# A long step often gets past such a point. So up to this many times, a run takes a *leap*: a step
+# within `FIRST_RADIUS` that is accepted with no test.
 LEAPS = 3
 
 
 class _MonotonicityTest(NamedTuple):
-    """What the end of a step shows."""
+    """The simplified correction at the end of a step, and its length over that of Newton's step."""
 
     correction: Any
     contraction: Array
@@ -49,7 +51,7 @@ class _NewtonState(NamedTuple):
     due: Array
     """Whether the Jacobian is to be taken again."""
     is_own: Array
-    """Whether it is that of the point."""
+    """Whether the Jacobian was taken at the current point."""
     leaping: Array
     """Whether the latest step is a leap."""
     leaps: Array
@@ -57,7 +59,7 @@ class _NewtonState(NamedTuple):
 
 @dataclass(frozen=True)
 class Newton(Model):
-    """The region is a box, in which each variable moves by a share of its size."""
+    """Damped Newton steps, in a box in which each variable moves by a share of its size."""
 
     solver: JacobianSolver
 
@@ -111,7 +113,7 @@ class Newton(Model):
     def decrease(
         self, state: _NewtonState, problem: Problem, old: Point, new: Point, step: Step
     ) -> tuple[Array, Step]:
-        """As a share of the full step, like the prediction. A leap is taken on trust."""
+        """`1 − contraction`, to compare with the damping factor. A leap gets a ratio of ½."""
         fair = step.predicted_decrease / 2
         return jnp.where(state.leaping, fair, 1 - new.extra.contraction), step
 
@@ -124,7 +126,7 @@ class Newton(Model):
         return state._replace(newton=newton, due=~(serves | is_own), is_own=is_own)
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
-        """Once the next step would be rounding, or a short one that does not contract was."""
+        """Whether this step or the next is rounding, or a tiny full step failed to contract."""
         contraction, is_full = trial.new.extra.contraction, ~trial.step.on_boundary
         share = max_norm(trial.step.vector / resolved_sizes(problem, point.x))
         settled = trial.accepted & is_full & (contraction * share <= problem.eps)

@@ -22,7 +22,7 @@ KRYLOV_VECTORS = 30
 
 @dataclass(frozen=True)
 class JacobianSolver:
-    """Its state is what it knows of the Jacobian `J` at one point."""
+    """Solves linear systems with the Jacobian `J`. Its state stands for `J` at one point."""
 
     algebra: ClassVar[Algebra]
 
@@ -41,7 +41,7 @@ class JacobianSolver:
 
 @dataclass(frozen=True)
 class DenseLU(JacobianSolver):
-    """From the whole matrix."""
+    """An LU factorisation of the dense Jacobian."""
 
     algebra = Algebra.DENSE
 
@@ -57,7 +57,7 @@ class DenseLU(JacobianSolver):
 
 @dataclass(frozen=True)
 class SparseLU(JacobianSolver):
-    """On the host, from a product for each colour."""
+    """A sparse LU factorisation on the host, of a Jacobian taken by one product for each colour."""
 
     algebra = Algebra.SPARSE
 
@@ -73,9 +73,9 @@ class SparseLU(JacobianSolver):
 
 @dataclass(frozen=True)
 class GMRES(JacobianSolver):
-    """Products with `J` (Saad and Schultz 1986).
+    """Restarted GMRES (Saad and Schultz 1986), which needs only products with `J`.
 
-    It aims to leave the share `tolerance` of the target, and gives NaN if it leaves over `enough`.
+    It aims for the relative residual `tolerance`, and gives NaN if it ends above `enough`.
     """
 
     tolerance: float

@@ -16,7 +16,7 @@ from jaxtr._linalg.vectors import dot, max_norm, norm
 from jaxtr._subproblems.quadratic import Quadratic, Solution, along
 from jaxtr._xla.control import select, while_loop, zeros_like
 
-# A Cauchy step that gained a smaller share of its slope would not ensure convergence.
+# A Cauchy step must gain this share of the decrease that its slope predicts (Armijo's condition).
 SUFFICIENT_DECREASE = 0.01
 # A search shortens its step by this factor, and gives up when ten digits of it are gone.
 BACKTRACK, MAX_BACKTRACKS = 0.3, 20

@@ -27,6 +27,8 @@ MAX_FACTORISATIONS = 40
 
 
 class _ShiftSearch(NamedTuple):
+    """The search for the shift, which lies between `lowest` and `highest`."""
+
     shift: Array
     lowest: Array
     highest: Array
@@ -42,10 +44,10 @@ class _Shifted(NamedTuple):
 
     shift: Array
     step: Array
-    """Its solve for `−g`."""
+    """`−(B + λI)⁻¹g`."""
     flattest: Array
     least: Array
-    """Its curvature along `flattest`, which bounds its least eigenvalue from above."""
+    """The curvature of `B + λI` along `flattest`, which bounds its least eigenvalue from above."""
 
 
 def near_exact(quadratic: Shiftable, radius: Array, tolerance: float = 0.01) -> Solution:
@@ -56,7 +58,7 @@ def near_exact(quadratic: Shiftable, radius: Array, tolerance: float = 0.01) -> 
     eps = jnp.finfo(grad.dtype).eps
 
     def only_if(wanted: Array, solve: Callable[[], T], otherwise: T) -> T:
-        """A costly solve is worth skipping. For any other, the branch would cost more."""
+        """Skip an unwanted solve if it is costly. For a cheap one, a branch would cost more."""
         return cond(wanted, solve, lambda: otherwise) if quadratic.costly else solve()
 
     def refine(search: _ShiftSearch) -> _ShiftSearch:

@@ -41,7 +41,7 @@ def planar(quadratic: Dense, radius: Array) -> Solution:
     first = jnp.arange(len(grad)) == 0
 
     def step(shift: Array) -> tuple[Array, Array]:
-        # The bound makes no difference but for rounding, which near the pole is everything.
+        # Exactly, `values + shift ≥ |grad|`. Rounding can break that, which matters near the pole.
         inverse = 1 / jnp.maximum(jnp.maximum(values + shift, jnp.abs(grad)), precision.tiny)
         return -grad * inverse, inverse
 

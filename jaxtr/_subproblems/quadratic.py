@@ -23,7 +23,7 @@ Map = Callable[[Array], Array]
 
 
 class FactorKey(NamedTuple):
-    """What names the factor that a sparse `SparseMatrix` has kept."""
+    """The arguments by which a `SparseMatrix` finds a factor that it has already computed."""
 
     weights: Array
     shift: Array
@@ -169,21 +169,21 @@ class SquareRoot:
 
 
 class SparseMatrix(Protocol):
-    """A symmetric `B` that is kept elsewhere. Each method is about `W B W`, for a diagonal `W`."""
+    """A symmetric `B` that is held on the host. Its methods act on `W B W`, for diagonal `W`."""
 
     @property
     def semidefinite(self) -> bool: ...
 
     @property
     def diagonal(self) -> Array:
-        """That of `B` itself."""
+        """The diagonal of `B` itself, with no weights."""
 
     def norm(self, weights: Array) -> Array: ...
 
     def product(self, weights: Array, vector: Array) -> Array: ...
 
     def solve(self, weights: Array, shift: Array, vector: Array) -> tuple[Array, Array]:
-        """With `shift I` added; and whether that is positive definite, where `W` is not zero."""
+        """Solve with `W B W + shift I`, and say if that is positive definite where `W ≠ 0`."""
 
 
 @dataclass(frozen=True)
@@ -229,7 +229,7 @@ class Sparse:
 
 @dataclass(frozen=True)
 class Confined:
-    """A quadratic in a subspace, which holds `grad` and every solve."""
+    """A quadratic on a subspace, which contains `grad` and the result of every solve."""
 
     grad: Array
     product: Map

@@ -19,8 +19,9 @@ class _Steihaug(NamedTuple):
     square: Array
     """`‖step‖²`."""
     latest: Array
-    """The Rayleigh quotient of the latest direction, and below it the largest so far."""
+    """The Rayleigh quotient of the latest direction."""
     largest: Array
+    """The largest Rayleigh quotient so far."""
     on_boundary: Array
     done: Array
     iterations: Array

@@ -30,7 +30,7 @@ class Certificate(NamedTuple):
 
     @classmethod
     def blank(cls, like: Array) -> "Certificate":
-        """Nothing has been measured."""
+        """The certificate of a point at which nothing has been measured."""
         return cls(jnp.full_like(like, jnp.inf), jnp.zeros_like(like), jnp.int32(Obstacle.NONE))
 
 
@@ -53,7 +53,8 @@ def examine(
         noise: What the run has found, if it looked.
     """
     found = decrement(site, quadratic, wanted)
-    # Rounding in the terms of a value is noise too, and like that of `x` it hides no flat slope.
+    # Noise, which includes rounding in the terms of the value, may excuse a decrease only where the
+    # curvature is resolved and not negative.
     admits_noise = ~(found.unresolved | found.concave)
     seen = _survey(site, found, admits_noise, wanted, noise)
     error = jnp.maximum(found.rounding, jnp.where(admits_noise, seen.noise, 0))
@@ -73,9 +74,10 @@ def examine(
 def examine_briefly(
     site: Site, quadratic: Quadratic | None, wanted: Array, strictly: bool
 ) -> Examination:
-    """The same with no probes, for a stage that can leave noise and kinks to a later one.
+    """Certify a point with no probes, for a stage that can leave noise and kinks to a later one.
 
-    If that would gain more digits in a few steps, `strictly` admits only the rounding of `x`.
+    `strictly` admits only the rounding of `x` as error. That is for a later stage of Newton's
+    method, which would gain the remaining digits in a few steps.
     """
     found = decrement(site, quadratic, wanted)
     error = found.rounding
@@ -86,6 +88,8 @@ def examine_briefly(
 
 
 class _Survey(NamedTuple):
+    """What the lines probed so far have shown, and the spacing for the next one."""
+
     spacing: Array
     noise: Array
     obstacle: Array
@@ -98,7 +102,7 @@ def _survey(
     """Probe along the Newton step, ever more narrowly, until noise explains its decrease.
 
     A gradient that the run has doubted is first compared with the values, however small it is. So
-    is that of a huge variable with no slope, since JAX's derivative of `1 / x` underflows.
+    is a slope of zero in a huge variable, since JAX's derivative of `1 / x` underflows.
     """
     problem, point = site.problem, site.point
     sizes, zero = typical_sizes(problem, point.x), jnp.zeros_like(point.value)
@@ -150,10 +154,11 @@ def _survey(
 
 
 def examine_constrained(site: Site, wanted: Array) -> Examination:
-    """Certify a point under `eq` or `ineq`, by what its multipliers leave of the gradient.
+    """Certify a point under `eq` or `ineq`, by the gradient of the Lagrangian.
 
-    That may be no more than the objective's own curvature would make of half of the digits of `x`.
-    The Lagrangian's would excuse anything where the multipliers are huge.
+    The decrease that it promises may be no more than the rise from changing the last half of the
+    digits of `x`. Both use the objective's own curvature, since the Lagrangian's would excuse
+    anything where the multipliers are huge.
     """
     problem, point = site.problem, site.point
     certificate, spent = Certificate.blank(point.value), work()

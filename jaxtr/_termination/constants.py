@@ -9,7 +9,7 @@ MARGIN = 8
 """The decrease that remains may be this many times the error in the value. Over CUTEst, most minima
 lie below 3 and most floors of valleys above 40."""
 ROUNDINGS = 4
-"""The error of `x`, in its last digit: a step is a sum of several rounded terms."""
+"""The error of `x`, in units of its last digit, since a step is a sum of several rounded terms."""
 GRADIENT_DIGITS = 0.5
 """The share of the digits of `x` that is asked of a method that uses only gradients, since rounding
 stops it sooner than Newton's. That excuses no more than the rounding of the first value."""
@@ -19,19 +19,21 @@ float32, most minima lie below 1/30 and most floors of valleys above 1/12."""
 SHIFT_GROWTH = 8
 """The factor between shifts, so that float32 reaches `√ε` in four factorisations."""
 MAX_PRODUCTS = 50
-"""Hessian products for a decrement. A short run of Newton's method takes as many."""
+"""The most Hessian products for a decrement. A short run of Newton's method takes as many."""
 MAX_DIFFERENCES = 8
-"""The same for differences of the gradient, whose errors would spoil a longer run."""
+"""The most differences of the gradient for a decrement. Their errors would spoil a longer run."""
 WIDE = 1e-3
 """The least relative length of a difference. Noise in the gradient would swamp a shorter one."""
 
 # Success under constraints
 
 TIGHT, FEASIBLE, STATIONARY = 0.75, 0.6, 0.5
-"""Relative to the terms that cancel in each condition. A run stops at once on meeting the first.
-The others judge one that has stalled, and are loose enough for derivatives by differences."""
+"""Exponents of `ε` for the KKT conditions, relative to the terms that cancel in each. A run stops
+at once on meeting `TIGHT`. `FEASIBLE` and `STATIONARY` judge one that has stalled, and are loose
+enough for derivatives by differences."""
 HOPELESS = 0.25
-"""The relative slope below which a violation has stopped falling, though it has no minimum."""
+"""The exponent of `ε` for the relative slope below which a violation has stopped falling, though it
+has no minimum."""
 MAX_CANCELLATION = 100
 """Terms count up to this many times the gradient, so that huge multipliers loosen no test."""
 IDLE = 10
@@ -40,7 +42,7 @@ IDLE = 10
 # Success at a root
 
 ROOT_REACH = 128
-"""A move of this many roundings of `x` shows what one does to each equation."""
+"""The probes that measure each equation's rounding move `x` by about this many roundings."""
 LOPSIDED = 0.25
 """The share of its digits that an equation may lose to the rounding of a larger one."""
 RUNAWAY = 1 / 3
@@ -53,7 +55,8 @@ PROBES = 8
 """The points on a line: the fewest with which Moré and Wild found the noise reliably."""
 WIDEST, NARROWING = 0.003, 16
 """The first spacing of the probes, as a share of the size of `x`, and the factor between spacings.
-Noise may be smooth from close by, and faint noise is hidden by curvature from afar."""
+Several are needed: noise may look smooth from close by, and curvature hides faint noise from
+afar."""
 CHECKS = 2
 """The lines on which a doubted gradient is checked. Its error may be nearly normal to one."""
 HUGE = 0.2
@@ -69,12 +72,12 @@ slopes overrule values that keep contradicting them."""
 # Progress
 
 EXCURSION = 0.1
-"""A nonmonotone run may go many steps without a record, so one that visibly changes the value uses
-up only this much patience."""
+"""The share of one step's patience that a step uses up if it visibly changes the value. A
+nonmonotone run may take many such steps without a new lowest value."""
 CREEP = 1e-5
-"""Along the kinks of a ReLU a run can go on for ever, gaining less than this share in each step."""
+"""Along ReLU kinks a run can creep for ever, so a gain below this share of the value is none."""
 PERSISTENCE = 10
-"""With `gtol` to meet, a lucky rounding may still succeed, so a run tries this much longer."""
+"""The factor on the patience under a `gtol`, which a lucky rounding may still meet."""
 
 # Saddles
 

@@ -28,7 +28,7 @@ class Decrement(NamedTuple):
 
     decrease: Array
     direction: Array
-    """That of Newton's step."""
+    """The direction of Newton's step."""
     of_value: Array
     """The error from rounding the value itself."""
     of_point: Array
@@ -43,16 +43,16 @@ class Decrement(NamedTuple):
 
     @classmethod
     def blank(cls, point: Point) -> "Decrement":
-        """Before any has been taken."""
+        """A placeholder, for a loop that has yet to take the decrement."""
         zero, zeros, no = jnp.zeros_like(point.value), jnp.zeros_like(point.x), jnp.array(False)
         return cls(zero, zeros, zero, zero, no, no, zeros, work())
 
     @property
     def rounding(self) -> Array:
-        """The error that may excuse the decrease.
+        """The rounding error that the decrease is compared with.
 
-        An unresolved decrease is only a lower bound, and gets no margin. Nor is a saddle excused by
-        how little the value has yet fallen.
+        An unresolved decrease is only a lower bound, so it gets no margin. Under negative curvature
+        the value's own rounding does not count, since the value may yet fall far.
         """
         share = self.direction.size / 2 / constants.MARGIN
         resolved = jnp.where(self.concave, 0, self.of_value) + self.of_point
@@ -60,17 +60,18 @@ class Decrement(NamedTuple):
 
     @property
     def scale(self) -> Array:
-        """What scales `H` to a unit diagonal."""
+        """The square root of the diagonal, which scales `H` to a unit diagonal."""
         return jnp.where(self.diagonal > 0, jnp.sqrt(self.diagonal), 1)
 
     @property
     def is_rounding(self) -> Array:
+        """Whether rounding explains the decrease."""
         return self.decrease <= constants.MARGIN * self.rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """Where a decrement is taken."""
+    """A point that is to be certified, with its problem and the accuracy that is wanted."""
 
     problem: Problem
     point: Point
@@ -81,11 +82,12 @@ class Site:
 
     @property
     def grad(self) -> Array:
-        """Without the entries that push against a bound."""
+        """The projected gradient, which has no entries that push against a bound."""
         return self.problem.projected(self.point.x, self.point.grad)
 
     @property
     def free(self) -> Array:
+        """The variables that no bound holds."""
         bounds = self.problem.bounds
         return (self.grad == self.point.grad) & (bounds is None or bounds[0] < bounds[1])
 
@@ -108,7 +110,7 @@ class Site:
 
 
 def decrement(site: Site, quadratic: Quadratic | None, wanted: Array) -> Decrement:
-    """From the quadratic's factors or its products; with none, from differences of the gradient."""
+    """Take the decrement from the quadratic's factors or products, or by differences if `None`."""
     problem = site.problem
     if quadratic is None:
         found = _by_differences(site, wanted)
@@ -125,7 +127,7 @@ def decrement(site: Site, quadratic: Quadratic | None, wanted: Array) -> Decreme
 
 
 def _by_factors(site: Site, quadratic: Factorisable, wanted: Array) -> Decrement:
-    """Raise the shift until the matrix is positive definite."""
+    """The decrement by factorisation, with the shift raised until `H` is positive definite."""
     eps, first = site.problem.eps, site.zero_decrement(quadratic.diagonal, work())
     scale = first.scale
     grad, face = site.grad / scale, quadratic.scaled(scale)
@@ -152,9 +154,10 @@ def _by_factors(site: Site, quadratic: Factorisable, wanted: Array) -> Decrement
 
 
 def _with_step(site: Site, found: Decrement, step: Array, scale: Array, shift: Array) -> Decrement:
+    """Fill in the decrement from a scaled Newton `step` that was solved with this `shift`."""
     twice, flat = -dot(site.grad / scale, step), shift * dot(step, step)
-    # Rounding the gradient leaves a slope along any flat direction, but one that the value
-    # hides: each adds up to half of its rounding to the decrease.
+    # Rounding the gradient leaves a slope along any flat direction, and each such direction adds up
+    # to half of the value's rounding to the decrease. Only more than that counts as unresolved.
     unresolved = (flat > constants.UNRESOLVED_SHARE * twice) & (
         flat > site.problem.size * found.of_value
     )
@@ -180,7 +183,7 @@ def _by_products(
     price: Array,
     wanted: Array,
 ) -> Decrement:
-    """Conjugate gradients, whose every iterate bounds the decrement from below.
+    """The decrement by conjugate gradients, whose every iterate bounds it from below.
 
     The first product estimates the diagonal (Bekas, Kokiopoulou and Saad 2007). It is made in the
     same loop as the others, so that the objective is compiled once.
@@ -222,7 +225,7 @@ def _by_products(
 
 
 def _probe(site: Site, free: Array) -> Array:
-    """A move of each free variable by about its size. Unequal ones, lest their effects cancel."""
+    """A move of each free variable by about its size, unevenly, so that effects do not cancel."""
     problem, x = site.problem, site.point.x
     move = uneven(x) * typical_sizes(problem, x)
     if problem.bounds is not None:
@@ -239,6 +242,7 @@ def _difference(site: Site, reach: Array | float, vector: Array) -> Array:
 
 
 def _wide(problem: Problem) -> float:
+    """The relative length of a wide difference of the gradient."""
     return max(problem.eps ** (1 / 3), constants.WIDE)
 
 
@@ -249,11 +253,11 @@ def estimated_diagonal(site: Site, moving: Array) -> Array:
 
 
 def _by_differences(site: Site, wanted: Array) -> Decrement:
-    """Over a wide move and, failing that, over a narrow one.
+    """The decrement by differences of the gradient: wide ones and, failing that, narrow ones.
 
-    The narrow one is for a variable that acts over far less than its size, as a line's centre does.
-    A kink would pass for a curvature so great that the value could not show the decrease, so there
-    only the rounding of `x` is an excuse.
+    The narrow ones are for a variable that acts over far less than its size, as a spectral line's
+    centre does. They would take a kink for a huge curvature, and so give a tiny decrease. So with
+    them only the rounding of `x` counts as error.
     """
     problem, point = site.problem, site.point
     wide = _wide(problem)
@@ -264,7 +268,7 @@ def _by_differences(site: Site, wanted: Array) -> Decrement:
         count, before = carry
         reach = jnp.where(count == 0, wide, problem.eps ** (2 / 3)).astype(point.x.dtype)
         found = _by_products(site, partial(_difference, site, reach), wide, limit, price, wanted)
-        # Differences are too coarse to show either.
+        # Differences are too coarse to show unresolved or negative curvature.
         found = found._replace(unresolved=jnp.array(False), concave=jnp.array(False))
         eased = jnp.minimum(easing * found.of_point, problem.eps * jnp.abs(site.first_value))
         found = found._replace(

@@ -39,7 +39,7 @@ def errors(
 
 
 def is_better(problem: Problem, point: Point, best: Point) -> Array:
-    """The lower of two feasible points, or else the one that is nearer to feasible."""
+    """Whether `point` beats `best`: by value if both are feasible, or else by violation."""
     assert point.violation is not None and best.violation is not None
     feasible = is_feasible(problem, point)
     # The best point keeps no Jacobian, so it is held to this point's tolerance.
@@ -56,13 +56,15 @@ def is_tight(problem: Problem, point: Point) -> Array:
 
 
 def unexplained_slope(problem: Problem, point: Point) -> tuple[Array, Array]:
-    """What the multipliers and rounding leave of the gradient; and whether the constraints hold."""
+    """Return the Lagrangian's gradient beyond rounding, and whether the constraints hold."""
     rest = _unexplained(problem, point, problem.eps**STATIONARY, problem.eps**STATIONARY)
     if (box := problem.box(point.x)) is not None:
-        # The least barrier keeps a variable that cannot land about this far from its bound.
+        # The least barrier parameter holds a variable this near to its bound, which counts as on
+        # it.
         gaps = jnp.where(rest > 0, -box.lower, box.upper)
         rest = jnp.where(gaps <= problem.eps**1.75, 0, rest)
-    # Multipliers that explain little are rounding, which they spread to every variable.
+    # Multipliers that hardly shrink the gradient are rounding errors, which they would spread to
+    # every variable. The plain projected gradient is then used.
     plain = problem.projected(point.x, point.grad)
     idle = max_norm(plain) <= IDLE * max_norm(rest)
     met = jnp.where(idle, is_feasible(problem, point), meets_constraints(problem, point))
@@ -79,7 +81,8 @@ def is_infeasible(problem: Problem, point: Point, trial: Trial, flat: Array) -> 
 def is_violation_stationary(problem: Problem, point: Point, flat: Array | bool) -> Array:
     """Whether the point is infeasible, and no move within the bounds lowers the violation.
 
-    That is so where the constraints' pulls cancel or, if `flat`, where they fade away.
+    That is so where the gradients of the violated constraints cancel or, if `flat`, where they all
+    but vanish.
     """
     jacobian, misses = point.extra.linear.jacobian, _violations(point)
     pulls, typical = point.extra.weights * misses, _typical(point.x)
@@ -93,9 +96,11 @@ def is_violation_stationary(problem: Problem, point: Point, flat: Array | bool) 
 
 
 def against_start(problem: Problem, last: Point, best: Point) -> tuple[Point, Array, Array]:
-    """The start; whether it is feasible and clearly below `last`; whether it is better than `best`.
+    """Compare a run's last and best points with its start, as the caller gave that.
 
-    A barrier moves the start off its bounds, and may climb from there to another minimum.
+    Return the start; whether it is feasible and clearly lower than `last`; and whether it is
+    feasible and better than `best`. A barrier method moves the start off its bounds, and may climb
+    from there to another minimum.
     """
     start = _start_as_it_is(problem)._replace(barrier=best.barrier)
     assert last.violation is not None and best.violation is not None
@@ -120,7 +125,7 @@ def _violations(point: Point) -> Array:
 
 
 def _start_as_it_is(problem: Problem) -> Point:
-    """Before it is moved off its bounds, and with no multipliers but theirs."""
+    """Evaluate the start before it is moved off its bounds. Only the bounds get multipliers."""
     x = problem.start
     value, grad = problem.value_and_grad(x)
     eq, ineq = halves(problem.constraints(x), problem.equalities)
@@ -165,6 +170,7 @@ def _allowed(problem: Problem, point: Point) -> Array:
 
 
 def is_feasible(problem: Problem, point: Point) -> Array:
+    """Whether each violation is within `gtol`, or is explained by rounding."""
     return jnp.all(jnp.abs(point.extra.linear.violations) <= _allowed(problem, point))
 
 

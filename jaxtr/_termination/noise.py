@@ -32,12 +32,12 @@ class Noise(NamedTuple):
 
 
 def unknown(point: Point) -> Noise:
-    """Nothing is known at the start."""
+    """The state at the start, where no noise has been found."""
     return Noise(jnp.zeros_like(point.value), point.value, jnp.int32(0), jnp.array(False))
 
 
 def observe(problem: Problem, noise: Noise, old: Point, new: Point) -> tuple[Noise, Array]:
-    """Return what is known after a step, and the `work` done to find out."""
+    """Check a step for noise. Return the new `Noise`, and the `work` of any probes."""
     level = jnp.where(old.value < noise.value - noise.level, 0, noise.level)
     step = new.x - old.x
     before = dot(old.grad, step)
@@ -47,7 +47,7 @@ def observe(problem: Problem, noise: Noise, old: Point, new: Point) -> tuple[Noi
     doubtful = new.finite & (share <= SHORT) & (excess > jnp.maximum(jnp.abs(before) / 4, level))
     doubtful &= ~too_close_to_tell(problem, old.value, excess) & ~is_tiny(problem, old.x, step)
 
-    # A wrong gradient raises a doubt at every step, so ever fewer are looked into.
+    # A wrong gradient raises a doubt at every step, so after three only powers of two are probed.
     doubts = noise.doubts + doubtful
     wanted = doubtful & ((doubts <= 3) | (doubts & (doubts - 1) == 0))
     # Noise shows only at some spacings, so successive doubts try three.

@@ -31,20 +31,20 @@ class Line(NamedTuple):
     scatter: tuple[Array, Array, Array]
     """The three largest changes of the defect, in falling order."""
     roughness: Array
-    """The largest change of the bend."""
+    """The largest change of the bend: a second difference of the slopes."""
     sharpest: Array
     """The largest bend."""
     excess: Array
     """The sum of the rises that lie outside their two slopes, with their signs."""
     worst: Array
-    """The largest of those."""
+    """The largest single term of `excess`."""
 
     @property
     def deviation(self) -> Array:
         """The standard deviation of the noise in the values, or zero."""
-        # One jump in the value spoils two changes. The third is about 2.4 deviations.
+        # One jump in the value inflates the two largest changes. The third is about 2.4 deviations.
         third = self.scatter[2]
-        # Kinks and true ripples show in the slopes too.
+        # Kinks and true ripples are not noise, and show as roughness in the slopes too.
         return jnp.where((third > self.roughness) & (third < jnp.inf), third / 2.4, 0)
 
     @property
@@ -53,7 +53,7 @@ class Line(NamedTuple):
         return jnp.where(self.roughness > self.sharpest / 2, self.sharpest, 0)
 
     def hidden_decrease(self, deviation: Array) -> Array:
-        """What the values would still fall by, on account of a slope that the gradient lacks."""
+        """The decrease that the values promise along a slope that the gradient does not show."""
         # A wrong gradient shows in every interval, a jump in one, and ripples in the slopes too.
         excused = self.worst + PROBES * self.roughness + DEVIATIONS * deviation
         slope = (jnp.abs(self.excess) - excused) / PROBES

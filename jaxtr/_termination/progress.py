@@ -22,7 +22,8 @@ class Progress(NamedTuple):
     best: Point
     least_optimality: Array
     idleness: Array
-    """Grows with each accepted step that sets no record, and is reset by one that does."""
+    """Patience used up. It grows with each accepted step that makes no progress, and is reset by
+    one that does."""
     stationary: Array
     """The point meets the tolerance, and the next step will tell whether it is a saddle."""
     restarted: Array
@@ -45,11 +46,12 @@ def begin(
 
 
 class StopSignals(NamedTuple):
-    """What the driver has seen of a trial, beside the trial itself."""
+    """The driver's findings on a trial, which `assess` turns into a reason to stop."""
 
     stuck: Array
     """The step was too small to matter."""
     exhausted: Array
+    """The stage's budget is spent."""
     may_be_saddle: Array | bool
     """One more step would be needed to rule out negative curvature."""
 
@@ -111,6 +113,7 @@ def resolution(problem: Problem, point: Point) -> Array:
 def _idleness(
     problem: Problem, progress: Progress, trial: Trial, point: Point, better: Array
 ) -> Array:
+    """The idleness after a trial: zero if it set a new low in the value or in the optimality."""
     least = max(10 * problem.eps, CREEP if problem.rectified and problem.gtol is None else 0)
     change = jnp.abs(point.value - progress.best.value)
     visible = change > least * jnp.abs(point.value)
@@ -145,10 +148,11 @@ def _has_vanished(problem: Problem, trial: Trial, first_optimality: Array) -> Ar
 
 
 def _has_run_away(problem: Problem, point: Point) -> Array:
+    """Whether `x` or the value is so extreme that the objective seems unbounded below."""
     precision = jnp.finfo(point.x.dtype)
     far = jnp.maximum(max_norm(problem.start), 1) / float(precision.eps) ** 2
     # An objective that stays positive is bounded below, however far the run goes. One that nears
-    # the dtype's limit must be named before it overflows.
+    # the dtype's limit must be reported before it overflows.
     return ((max_norm(point.x) > far) & (point.value < 0)) | (
         point.value < -(float(precision.max) ** 0.8)
     )

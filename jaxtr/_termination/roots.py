@@ -23,7 +23,10 @@ from jaxtr._xla.control import cond, first_of, while_loop, zeros_like
 
 
 def examine(site: Site, wanted: Array, admits_noise: bool = True) -> Examination:
-    """What remains is the largest residual that rounding `x` does not explain, or zero."""
+    """Certify a root. `remaining` is the largest residual that rounding `x` does not explain.
+
+    If there is one, and `admits_noise`, the residuals' noise is measured and given as the error.
+    """
     problem, point = site.problem, site.point
     seen = _rounding(problem, point, wanted)
     rest = seen.rest(problem.eps)
@@ -37,7 +40,10 @@ def examine(site: Site, wanted: Array, admits_noise: bool = True) -> Examination
 
 
 def examine_fully(site: Site, hessian: Quadratic | None, wanted: Array) -> Examination:
-    """The same at the end of the last stage. Of a point that is no root, say if it is a minimum."""
+    """Certify a root at the end of the last stage, and say why a point that is none has failed.
+
+    The obstacle is `INFEASIBLE` if the point is a minimum of the sum of squares.
+    """
     problem, point = site.problem, site.point
     if problem.gtol is not None:
         wanted &= ~meets_gtol(point, problem.gtol)
@@ -55,27 +61,35 @@ def examine_fully(site: Site, hessian: Quadratic | None, wanted: Array) -> Exami
 
 
 class _Rounding(NamedTuple):
+    """The state of the probes that measure each equation's rounding error."""
+
     evaluations: Array
     residuals: Array
-    """Those at the point."""
+    """The residuals at the point itself."""
     latest: Array
+    """The residuals at the latest probe."""
     change: Array
-    """What the latest move did to each."""
+    """How much the latest move changed each residual."""
     own: Array
+    """Each equation's own rounding error."""
     largest: Array
-    """The rounding of the equation that has most."""
+    """The largest rounding error of any equation."""
     ceiling: Array
     """No larger residual is excused."""
 
     def rest(self, eps: float) -> Array:
-        """Those beyond it. A method that goes by their sum cannot see beneath the `largest`."""
+        """The residuals, with zero for each that rounding explains.
+
+        An equation may lose some digits to the `largest` rounding, since a method that minimises
+        the sum of squares cannot see beneath that.
+        """
         allowed = jnp.minimum(self.largest, self.own * eps**-constants.LOPSIDED)
         is_excused = jnp.abs(self.residuals) <= jnp.minimum(allowed, self.ceiling)
         return jnp.where(is_excused, 0, self.residuals)
 
 
 def _rounding(problem: Problem, point: Point, wanted: Array) -> _Rounding:
-    """What rounding `x` does to each equation.
+    """Measure what rounding `x` does to each equation.
 
     `x` is moved twice along each of a few lines. An equation's rounding is a share of the lesser of
     its two changes, since a jump or a pole would inflate one of them. Every other line also moves
@@ -121,7 +135,7 @@ def _rounding(problem: Problem, point: Point, wanted: Array) -> _Rounding:
 
 
 def _noise(problem: Problem, point: Point, rest: Array) -> tuple[Array, Array]:
-    """The deviation of the residuals along `rest`, as where large terms cancel; and the `work`."""
+    """The noise in the residuals along `rest`, as where large terms cancel; and the `work`."""
     residuals, x = problem.residuals, point.x
     assert residuals is not None
     largest = max_norm(rest)

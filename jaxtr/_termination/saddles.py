@@ -21,9 +21,10 @@ def has_zero_slope(problem: Problem, point: Point) -> Array:
 
 
 def is_on_a_ridge(problem: Problem, point: Point) -> Array:
-    """The same, for a variable that has not left its start or its bound.
+    """Whether the slope is exactly zero in a variable that has not left its start or its bound.
 
-    At the level of rounding, other entries vanish by chance. Short of it, they all count.
+    At the level of rounding, other entries vanish by chance. With a `gtol` the run stops short of
+    that level, so every zero entry counts.
     """
     if problem.gtol is not None:
         return has_zero_slope(problem, point)
@@ -40,7 +41,7 @@ def _is_level(problem: Problem, point: Point) -> Array:
 def has_negative_curvature(
     problem: Problem, point: Point, quadratic: Quadratic
 ) -> tuple[Array, Array]:
-    """Whether the Hessian shows negative curvature among the free variables; and the `work`."""
+    """Whether the Hessian may be indefinite among the free variables; and the `work` done."""
     free = problem.projected(point.x, point.grad) == point.grad
     if isinstance(quadratic, Dense):
         free &= jnp.any(quadratic.matrix != 0, axis=1)
@@ -55,9 +56,10 @@ def has_negative_curvature(
 
 
 def _has_tied_variables(problem: Problem, point: Point) -> Array | bool:
-    """Whether two variables have moved as one, like a network's units that started out equal.
+    """Whether two variables have moved alike, as a network's units do if they start out equal.
 
-    The ridge between them is often too slight for a few products, but not for a dense Hessian.
+    The negative curvature that would part them is often too slight for a few products to find,
+    though a dense Hessian finds it.
     """
     if problem.size > MAX_DENSE_SIZE:
         return False

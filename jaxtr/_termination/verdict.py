@@ -12,13 +12,13 @@ from jaxtr._xla.control import first_of
 
 
 def meets_gtol(point: Point, gtol: Array | float) -> Array:
-    """The first-order conditions, to a tolerance."""
+    """Whether the optimality, and any violation, are at most `gtol`."""
     optimality, violation = point.reported or (point.optimality, point.violation)
     return optimality <= gtol if violation is None else (optimality <= gtol) & (violation <= gtol)
 
 
 def is_within_error(certificate: Certificate) -> Array:
-    """Whether what remains is within a small multiple of the error."""
+    """Whether the decrease that remains is within a small multiple of the error in the value."""
     return (certificate.remaining <= MARGIN * certificate.error) & jnp.isfinite(certificate.error)
 
 

@@ -22,8 +22,8 @@ DENSE_HANDOVER, MATRIX_FREE_HANDOVER = 200, 600
 # A dense Newton step that gains less than this share of what it predicts is refused: it has most
 # often crossed into another valley.
 DENSE_THRESHOLD = 0.1
-# The pairs of L-BFGS may hold `PAIR_ENTRIES` entries, or each step would wait on main memory.
-# `USEFUL_PAIRS` pairs are kept even if they hold more.
+# L-BFGS keeps at most `PAIR_ENTRIES / n` pairs, or each step would wait on main memory. It may keep
+# `USEFUL_PAIRS` at any size.
 PAIR_ENTRIES, USEFUL_PAIRS = 2**19, 7
 
 
@@ -83,7 +83,7 @@ def _is_dense(problem: Problem) -> bool:
 
 
 def _has_few_variables(problem: Problem) -> bool:
-    """So few that a Hessian is cheap; and more so when every digit is wanted."""
+    """Whether Newton's method should run from the start. With a `gtol`, that pays less often."""
     return problem.size <= (TINY if problem.gtol is None else 2)
 
 
@@ -98,13 +98,16 @@ def _first_stage(problem: Problem, curvature: Curvature | None) -> Stage:
 
 
 def _certifying_curvature(problem: Problem) -> Curvature:
-    """What checks a quasi-Newton stage. To meet a `gtol` may take less than a whole Hessian."""
+    """The curvature that checks a quasi-Newton stage. With a `gtol`, a few products often do."""
     whole = _is_dense(problem) if problem.gtol is None else problem.size <= TINY
     return Hessian() if whole else HessianProducts()
 
 
 def _newton(problem: Problem, third: bool = False) -> Stages:
-    """`conic_newton`. In a second stage, a third derivative only adds compile time."""
+    """The stages of `conic_newton`, with a third derivative if `third` and one can be afforded.
+
+    In a second stage, a third derivative would only add compile time.
+    """
     third &= problem.order >= 3 and problem.operations <= LONG_PROGRAM
     dense = _is_dense(problem)
     form = dense if problem.structure is None else None
@@ -122,24 +125,24 @@ def _sparse_newton(problem: Problem) -> Stages:
 
 
 def _long_run(problem: Problem, quasi_newton: Method) -> Stages:
-    """Newton's method stays in reserve, for a run that stalls short of a minimum."""
+    """The stages around a `quasi_newton` method, with Newton's in reserve for a run that stalls."""
     # The objective is costly, so with no `gtol` its own gradients must do for the certificate.
     certifier = (
         _certifying_curvature(problem) if problem.gtol is not None and problem.order >= 2 else None
     )
     stages: Stages = (Stage.of(quasi_newton)._replace(curvature=certifier),)
-    # On a small sample the matrix learns for less than it would after another method.
+    # With `data` no other method goes first, since the matrix is learnt cheaply on a small sample.
     if problem.size > TINY and problem.data is None:
         stages = _first_stage(problem, certifier), *stages
     return stages if problem.order < 2 else (*stages, _newton(problem)[-1]._replace(steps=0))
 
 
 def _memory(problem: Problem) -> int:
-    """As many pairs as are affordable, but few where vectors are large."""
+    """The L-BFGS memory: as many pairs as are affordable, but few where vectors are large."""
     most = min(MAX_MEMORY, problem.size // 4 + 4, PAIR_ENTRIES // problem.size)
     return max(min(affordable_pairs(problem), max(most, USEFUL_PAIRS)), MIN_MEMORY)
 
 
 def auto() -> Choice:
-    """The default, which chooses by the problem."""
+    """The default, which chooses methods by the problem's kind, size, cost and sparsity."""
     return _Auto()

@@ -26,7 +26,7 @@ BY_ROWS = Method(
 
 
 def by_rows(problem: Problem) -> Stages:
-    """Its stage, if it can be had and would pay."""
+    """A stage of Gauss–Newton by rows, if the problem allows one and it would pay; or none."""
     if not (problem.data and problem.data.has_single_rows):
         return ()
     # To factorise would gather the rows on one device.

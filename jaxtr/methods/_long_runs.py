@@ -15,9 +15,9 @@ CHEAP = 30
 # Below this cost a whole Hessian takes about a millisecond, and Newton's method is the surer way.
 COSTLY = 10**6
 # The entries that a quasi-Newton matrix may have for each one that the objective computes. At
-# `BRIEF_ALLOWANCE`, a step costs about as much as its gradient. A run that wants every digit is long enough
-# to repay `LONG_ALLOWANCE`, or `LARGE_ALLOWANCE` beyond the order `LARGE`, where no cache holds the
-# matrix.
+# `BRIEF_ALLOWANCE`, a step costs about as much as its gradient. A run that wants every digit is
+# long enough to repay `LONG_ALLOWANCE`, or `LARGE_ALLOWANCE` beyond the order `LARGE`, where no
+# cache holds the matrix.
 BRIEF_ALLOWANCE, LONG_ALLOWANCE, LARGE_ALLOWANCE = 2, 32, 8
 LARGE = 2048
 # Fewer pairs than this do no better than Newton's method with conjugate gradients.
@@ -35,7 +35,7 @@ def affordable_pairs(problem: Problem) -> int:
 
 
 def limited_memory(problem: Problem, memory: int) -> Method:
-    """`conic_lbfgs`. Where a long memory is affordable, so is learning each variable's scale."""
+    """`conic_lbfgs`, which with a long `memory` also learns each variable's scale."""
     method = conic_lbfgs(memory=memory)
     # Under an L1 term the free variables keep changing, and their scales are not learnt.
     if memory < LONG_MEMORY or problem.precondition is not None or problem.l1 is not None:
@@ -45,7 +45,7 @@ def limited_memory(problem: Problem, memory: int) -> Method:
 
 
 def for_long_runs(problem: Problem) -> Method | None:
-    """A self-scaled matrix, or else a long memory; `None` if neither would pay."""
+    """A self-scaled method, or else L-BFGS with a long memory; `None` if neither would pay."""
     size, cost = problem.size, problem.cost
     # Given a preconditioner, neither of these does better than the other methods.
     if size * cost < COSTLY or is_cheap(problem) or problem.precondition is not None:

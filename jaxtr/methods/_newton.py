@@ -37,7 +37,7 @@ class Choice:
 
     @property
     def takes_squares(self) -> bool:
-        """Whether, for residuals, that is the structure of `JᵀJ` and not of the Hessian."""
+        """Whether, for residuals, it wants the structure of `JᵀJ` and not that of the Hessian."""
         return True
 
     def choose(self, problem: Problem) -> Stages:
@@ -54,7 +54,7 @@ class BySize(Choice):
 
     @property
     def sparse(self) -> Method:
-        """The large one, with a sparse factorisation in the place of its products."""
+        """The method for sparse problems: `large`, with a factorisation in place of products."""
         if self.takes_squares:
             return SPARSE_GAUSS_NEWTON
         assert isinstance(self.large.model, Conic)

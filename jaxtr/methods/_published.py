@@ -29,8 +29,8 @@ def conic_filter(
 
     Args:
         radius: The first radius, `Δ₀`.
-        max_radius: `Δmax`.
-        threshold: `η`.
+        max_radius: The largest radius, `Δmax`.
+        threshold: The least `ρ` at which a step is taken, `η`.
         weight: The weight of the past in `C`.
         margin: `ε₀`; steps keep `1 − hᵀs ≥ ε₀`.
         filter_margin: `γ_g` is the smaller of this and `1 / (2√n)`.
@@ -80,13 +80,13 @@ def quadratic_linesearch(
     `Δ₊ = min(θ ‖αs‖, Δ)`. The paper gives no values for its parameters.
 
     Args:
-        threshold: `μ`.
+        threshold: The least `ρ` at which a step is taken whole, `μ`.
         window: How many past values `T` looks at.
         weight: The first weight of the past in `T`.
-        sufficient: `σ`.
-        shrink: The factor on `α`.
-        after_search: `θ`.
-        newton: `q = −B⁻¹g`, or else `q = −g`.
+        sufficient: Armijo's `σ`.
+        shrink: The factor on `α` each time that the step is shortened.
+        after_search: `θ`; after a line search, the radius is at most this times the step's length.
+        newton: Measure the radius along `q = −B⁻¹g`, or else along `q = −g`.
     """
     return Method(
         Conic(BFGS(), Dogleg()),
@@ -123,7 +123,7 @@ def simple_conic(
         weight: The first weight of the past in the reference.
         sufficient: Armijo's `σ`.
         shrink: The factor by which a step is shortened.
-        max_radius: `Δmax`.
+        max_radius: The largest radius, `Δmax`.
         max_reach: `h` is scaled down to keep `Δ‖h‖` at most this.
     """
     return Method(
@@ -156,15 +156,15 @@ def memoryless_filter(
     `f ≤ (1 + ω) R − σ maxₕ ‖yʰ − x‖`. The last resort is to backtrack.
 
     Args:
-        threshold: `μ`.
+        threshold: The least `ρ` at which a step passes the ratio test, `μ`.
         poor: `μ₁`; below this `ρ`, `ϖ` is halved.
         good: `μ₂`; above this `ρ`, `ϖ` is doubled.
         window: How many past values `R` looks at.
         weight: The weight of the largest of them in `R`.
         points: How many points one step may try.
-        sufficient: `σ`.
+        sufficient: `σ`, the decrease that is asked for each unit of distance.
         capacity: How many gradients the filter keeps.
-        max_radius: `Δmax`.
+        max_radius: The largest radius, `Δmax`.
         power: `ω = 1 / (k + 1)^power`. The paper asks only for a finite sum. With a low power,
             `ω R` excuses every step near a minimum far above zero, and the run never settles.
     """

@@ -43,9 +43,9 @@ SMALL_FIT = replace(
 
 
 def for_residuals(problem: Problem) -> Stages:
-    """The stages to run; none if the Jacobian of a `custom_vjp` has too many rows.
+    """The Gauss–Newton stages for a problem; none if it is better solved as a plain objective.
 
-    With `data`, only a Jacobian that one batch at a time can be factorised is taken here.
+    With `data`, the Jacobian of one batch must be small enough to factorise.
     """
     if ever_pays(problem):
         return by_price(problem, SPARSE_GAUSS_NEWTON, MATRIX_FREE_GAUSS_NEWTON)
@@ -101,7 +101,7 @@ def _is_small(problem: Problem) -> bool:
 
 
 def _price(problem: Problem) -> float:
-    """A dense step takes the Jacobian, and factorises it and then a few shifted triangles."""
+    """A dense step's cost in products: the Jacobian, its QR factor, and a few shifted triangles."""
     size, rows = problem.size, count_residuals(problem)
     return (jacobian_cost(problem)[0] + size**2 * (rows / 4 + 2 * size) / max(problem.cost, 1)) / 2
 

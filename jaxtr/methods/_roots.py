@@ -26,7 +26,7 @@ BRIEF_GMRES, LONG_GMRES = GMRES(1e-3, 0.1, restarts=3), GMRES(1e-3, 0.9, restart
 
 
 def for_roots(problem: Problem) -> Stages:
-    """Newton's step fails where the Jacobian is singular, and a trust region's does not."""
+    """Newton's stages, and then least squares, which can go on where the Jacobian is singular."""
     newton = (Stage.of(_newton(solver)) for solver in jacobian_solvers(problem))
     *stages, squares = *newton, Stage.of(_least_squares(problem))
     # Newton's steps may have left the basin of a root that descent from `x0` would reach.
@@ -38,7 +38,7 @@ def for_roots(problem: Problem) -> Stages:
 
 
 def jacobian_solvers(problem: Problem) -> tuple[JacobianSolver, ...]:
-    """Those worth trying, with the cheapest first and the surest last. None unless it is square."""
+    """The solvers worth trying, cheapest first and surest last; none for a non-square system."""
     if count_residuals(problem) != problem.size:
         return ()
     if ever_pays(problem):

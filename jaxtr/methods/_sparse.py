@@ -1,7 +1,8 @@
 """When a sparse factorisation takes over from conjugate gradients.
 
-Its price, in their products, is known from the pattern. How many products a step takes is not, so
-they go first, for as long as they have been the cheaper of the two.
+The price of a factorisation, counted in products, is known from the pattern. The products that a
+step of conjugate gradients takes are not known, so that method goes first, for as long as it has
+been the cheaper.
 """
 
 from dataclasses import replace
@@ -14,7 +15,8 @@ from jaxtr.parts.subproblem import TruncatedCG
 
 # For one step, conjugate gradients often take `AFFORDABLE` products, and at most `LONGEST`.
 AFFORDABLE, LONGEST = 300, TruncatedCG().max_products
-# Each product carries news one link further, and with no anchors it must cross a graph many times.
+# Each product passes information along one link of the variables' graph. Unless most variables have
+# residuals of their own, it must cross the graph about this many times.
 CROSSINGS = 20
 # An epsilon above this means float32. Its products can miss a direction of low curvature that the
 # host's factor, in float64, resolves.
@@ -54,6 +56,7 @@ def ever_pays(problem: Problem) -> bool:
 
 
 def _price(problem: Problem) -> float:
+    """A sparse step's cost in products: infinite with no structure, zero if the caller insists."""
     if problem.structure is None:
         return float("inf")
     return 0 if problem.structure.insisted else problem.structure.price(problem.cost)

@@ -13,7 +13,8 @@ from jaxtr.methods._newton import NARROW, conic_lbfgs
 from jaxtr.parts import Method
 from jaxtr.parts.radius import Interpolated
 
-# A set holds one in so many of the variables, and it must bring a value's cost below `SAVING`.
+# A set holds at most one in `THINNING` of the variables, and must bring a value's cost below the
+# share `SAVING`.
 THINNING, SAVING = 4, 0.5
 # Below this cost, a step's own work outweighs the objective.
 LEAST_COST = 3e4
@@ -22,7 +23,7 @@ INNER_STEPS, SETS = 600, 100
 
 
 def on_working_set(problem: Problem) -> Stages:
-    """Its stage, if the objective is mostly a product of the variables with a matrix."""
+    """A working-set stage, if an L1 problem's cost is mostly a product with a matrix; or none."""
     plain = problem.data is None and not (problem.sharded or problem.rough)
     if problem.l1 is None or not plain or problem.order < 2 or problem.cost < LEAST_COST:
         return ()

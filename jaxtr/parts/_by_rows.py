@@ -42,7 +42,7 @@ class _Jacobian(NamedTuple):
     jacobian: Array
     gram: Array
     moved: Array
-    """Whether they are those of an earlier point."""
+    """Whether the run has moved since these were computed."""
 
     @classmethod
     def at(cls, problem: Problem, x: Array) -> "_Jacobian":
@@ -62,6 +62,7 @@ class _Corrections(NamedTuple):
     value: Array
     """The objective at the end of `step`."""
     following: Array
+    """The next step to try."""
     plain: Array
     """The step with no correction."""
     solves: Array
@@ -70,7 +71,7 @@ class _Corrections(NamedTuple):
 
 @dataclass(frozen=True)
 class ByRows(Model):
-    """The damping is `λ = ‖r‖² / 4Δ²`, which keeps the plain step within the radius `Δ`."""
+    """Levenberg–Marquardt with `λ = ‖r‖² / 4Δ²`, which keeps the plain step within radius `Δ`."""
 
     @property
     def algebra(self) -> Algebra:
@@ -103,7 +104,8 @@ class ByRows(Model):
 
         found = _corrected(problem, point, linear, factor)
         fall, square = -dot(point.grad, found.plain), dot(found.plain, found.plain)
-        # Less damping than this does not hold the step back, and a smaller radius must exceed it.
+        # Damping below this hardly shortens the step. The step's length is given as the radius that
+        # has this damping, so that a shrunken radius changes the step.
         felt = UNRESOLVED_SHARE * fall / square
         length = jnp.sqrt(point.value / (2 * jnp.maximum(least, felt)))
         decrease, damped = (fall + damping * square) / 2, damping > felt
@@ -111,7 +113,7 @@ class ByRows(Model):
         return step, linear, state.moved * work(1, 1) + work(found.solves)
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
-        """Also once a full step has hardly moved `x`, or the least damping holds the steps back."""
+        """Also true if a full step hardly moves `x`, or steps crawl at the least damping."""
         step = trial.step
         settled = ~step.on_boundary & (norm(step.vector) <= problem.eps**DIGITS * norm(point.x))
         unresolved = step.on_boundary & (step.length < step.radius)
@@ -120,12 +122,12 @@ class ByRows(Model):
 
 
 def _corrected(problem: Problem, point: Point, linear: _Jacobian, factor: Factor) -> _Corrections:
-    """Each turn solves the damped system with what is not linear in the residuals held fixed."""
+    """Correct the step by the chord method, holding the residuals' nonlinear part in each solve."""
 
     def correct(old: _Corrections) -> _Corrections:
         residuals = single_rows(problem).values(point.x + old.following)
         following = linear.step(factor, residuals - linear.jacobian @ old.following)
-        # The first turn is at `x` itself, and the second at the end of the plain step.
+        # The first solve is at `x` itself, and the second at the end of the plain step.
         value, is_early = half_squares(residuals), old.solves < 2
         best = select(is_early | (value < old.value), (old.following, value), (old.step, old.value))
         goes_on = is_early | ((value < (1 - SLOW) * old.value) & (old.solves <= MAX_CORRECTIONS))

@@ -180,7 +180,7 @@ class Conic(ReleasedMembers):
         return step._replace(vector=step.vector / local.scale), state, spent
 
     def is_outmatched(self, state: _ConicState) -> Array | bool:
-        """Whether it has seen that a factorisation would do far better than its products."""
+        """Whether the scaling is so bad that a factorisation would do far better than products."""
         return isinstance(state.jacobi, ExactJacobi) and state.jacobi.badly_scaled
 
     def region(self, state: _ConicState) -> Array | float:
@@ -232,7 +232,7 @@ class Conic(ReleasedMembers):
         return None if vector is None else vector / scale
 
     def _bend(self, problem: Problem, local: Local, solution: Solution) -> tuple[Any, Array]:
-        """What a subclass adds to the step, if anything, and the `work` that it took."""
+        """A hook for a subclass: a vector to add to the step, or `None`, and the `work` done."""
         return None, work()
 
     def _shaped(
@@ -269,7 +269,7 @@ class Conic(ReleasedMembers):
 
 
 def outdated(state: _ConicState, changed: Array) -> _ConicState:
-    """The state for an objective that may have `changed`. What was learnt from steps is kept."""
+    """Mark an exact curvature for recomputing if the objective `changed`. A learnt one is kept."""
     return state if state.moved is None else state._replace(moved=state.moved | changed)
 
 
@@ -283,7 +283,7 @@ def require(part: Any, source: Any) -> None:
 
 
 def _forcing(state: _ConicState, problem: Problem, point: Point) -> Array:
-    """How exactly to solve: loosely far away, and never beyond what `gtol` asks."""
+    """The forcing term of inexact Newton: loose far away, and never tighter than `gtol` needs."""
     tolerance = jnp.clip(jnp.sqrt(point.optimality / state.first_optimality), TIGHTEST, LOOSEST)
     if problem.gtol is None:
         return tolerance

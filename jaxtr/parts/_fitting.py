@@ -27,7 +27,7 @@ DIGITS = 0.75
 
 @dataclass(frozen=True)
 class SmallFit(Conic):
-    """Gauss–Newton, in a region that the residuals shape."""
+    """Gauss–Newton in a region shaped by `ReachShape`, which ends once its steps are tiny."""
 
     def init(self, problem: Problem, point: Point) -> Any:
         state = super().init(problem, point)
@@ -45,7 +45,7 @@ class SmallFit(Conic):
 
 @dataclass(frozen=True)
 class FullStepFirst(NearExact):
-    """Most of a fit's steps are full ones, which take a back substitution and no search."""
+    """Tries the full Gauss–Newton step, a back substitution, before the search for a shift."""
 
     def solve(self, local: Local, request: Request) -> Solution:
         return _full_or(lambda: NearExact().solve(local, request), local, request, None)
@@ -57,6 +57,7 @@ class FullStepFirst(NearExact):
 def _full_or(
     search: Callable[[], Solution], local: Local, request: Request, box: Box | None
 ) -> Solution:
+    """The full step if it lies within the radius and the box, or else the result of `search`."""
     quadratic = local.quadratic
     assert isinstance(quadratic, SquareRoot)
     vector = -back_substitute(quadratic.root, quadratic.target)
@@ -68,7 +69,7 @@ def _full_or(
 
 @dataclass(frozen=True)
 class FromOne(Interpolated):
-    """The default rule, for a region whose shape has settled its first size too."""
+    """The default rule with a first radius of 1, for a region that `ReachShape` has sized."""
 
     def init(self, point: Point) -> Tracked:
         return Tracked(jnp.ones_like(point.value))

@@ -18,7 +18,7 @@ from jaxtr.parts._third import MAX_CORRECTION
 
 @dataclass(frozen=True)
 class Geodesic(Conic):
-    """A step that the region holds back gains `−½ (JᵀJ + λI)⁻¹ Jᵀ ∇²r[s, s]`.
+    """Gauss–Newton that adds `−½ (JᵀJ + λI)⁻¹ Jᵀ ∇²r[s, s]` to a step that the radius limits.
 
     That is the geodesic acceleration of Transtrum and Sethna (2012). Without it, a pose graph that
     has to turn as a whole does so in hundreds of short, straight steps.

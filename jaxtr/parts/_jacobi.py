@@ -18,7 +18,7 @@ MANY_PRODUCTS = 500
 # has taken this many times as many.
 PRODUCTS_PER_COLOUR = 4
 # The scaling is measured after `FIRST_CHECK` steps, after twice as many, and so on. If the
-# logarithms of the rows' sizes then have the deviation `BAD_SCALING`, a ball is the wrong region.
+# logarithms of the rows' sizes then deviate by over `BAD_SCALING`, a ball is the wrong region.
 FIRST_CHECK, BAD_SCALING = 32, 3.0
 
 
@@ -27,7 +27,7 @@ class EstimatedJacobi(NamedTuple):
 
     weights: Array
     products: Array
-    """How many the last step took."""
+    """How many products the last step took."""
 
     @classmethod
     def identity(cls, x: Array) -> "EstimatedJacobi":
@@ -35,7 +35,7 @@ class EstimatedJacobi(NamedTuple):
         return cls(jnp.ones_like(x), jnp.int32(0))
 
     def after(self, accepted: Array) -> "EstimatedJacobi":
-        """What is kept after a trial."""
+        """The preconditioner after a trial, which is unchanged."""
         return self
 
     def applied(
@@ -59,7 +59,7 @@ class EstimatedJacobi(NamedTuple):
 
 
 class ExactJacobi(NamedTuple):
-    """The same for a sparse curvature, whose diagonal takes only a product for each colour."""
+    """A diagonal preconditioner for a sparse curvature, from one product for each colour."""
 
     weights: Array
     products: Array
@@ -98,6 +98,6 @@ class ExactJacobi(NamedTuple):
 
 
 def first_jacobi(problem: Problem, x: Array) -> EstimatedJacobi | ExactJacobi:
-    """The one that suits a problem."""
+    """The first preconditioner: of the exact kind if there is a colouring, or else estimated."""
     coloured = problem.structure is not None and problem.structure.colours is not None
     return (ExactJacobi if coloured else EstimatedJacobi).identity(x)

@@ -88,7 +88,7 @@ class Model:
         return self.evaluate(problem, problem.move(point.x, step.vector))
 
     def merit(self, point: Point) -> Array:
-        """What the reference keeps track of."""
+        """The merit function, whose past values the reference is made from."""
         return point.value
 
     def allowance(self, state: Any, point: Point, reference: Array) -> Array:

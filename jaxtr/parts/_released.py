@@ -1,4 +1,4 @@
-"""Members that `Conic` was released with. The driver no longer asks a model for any of them."""
+"""Public members of `Conic` that are kept for compatibility. The driver calls none of them."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -21,14 +21,14 @@ from jaxtr.parts.curvature import GaussNewton, Hessian
 
 @dataclass(frozen=True)
 class ReleasedMembers(Model):
-    """Each gives the answer that the driver would now find for itself."""
+    """Members that answer by the same rules as the driver, for code that calls them."""
 
     def for_second_try(self) -> Self:
-        """A restart uses the same model."""
+        """The model for a restart, which is this one."""
         return self
 
     def effects(self: Any, state: Any) -> Array | None:
-        """The length of each column of the residuals' Jacobian at the last step, if it knows."""
+        """The length of each column of the last Jacobian, for `GaussNewton`; or else `None`."""
         is_known = isinstance(self.curvature, GaussNewton)
         return jnp.sqrt(SquareRoot(*state.curvature).diagonal) if is_known else None
 
@@ -60,7 +60,7 @@ class ReleasedMembers(Model):
         return status == Status.CONVERGED.value, spent + probing
 
     def undercut(self, problem: Problem, last: Point, answer: Point, converged: Array) -> None:
-        """`None`: a model that descends from the start cannot end above it."""
+        """Always `None`, since a model that descends from the start cannot end above it."""
 
 
 def _status(problem: Problem, point: Point, quadratic: Any, wanted: Array) -> tuple[Array, Array]:

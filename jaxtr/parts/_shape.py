@@ -19,7 +19,7 @@ RESTRAINT = 0.6
 # In a fit's first region a variable may move by this many reaches, and change the residuals by this
 # many times their length. The results are much the same from a third to three.
 ROOM = 2.0
-# A fit's step is poor below this ratio, which is the radius rule's own.
+# A fit's step counts as good above this ratio, as it does for the radius rule.
 TRUSTED = 0.6
 
 
@@ -47,12 +47,12 @@ class Shape(NamedTuple):
         return Shape(diagonal, jnp.maximum(scale, restrained))
 
     def after(self, trial: Trial) -> "Shape":
-        """What is kept after a trial."""
+        """The shape after a trial, which is unchanged."""
         return self
 
 
 class ReachShape(NamedTuple):
-    """The same for a fit, from its residuals. The first region has a radius of 1.
+    """The shape of a fit's region, found from its residuals. The first region has a radius of 1.
 
     A parameter's size says little of how far it may move: an amplitude may grow a thousandfold in
     one step, and the centre of a narrow line hardly at all. Its *reach* does: the distance over
@@ -62,7 +62,7 @@ class ReachShape(NamedTuple):
     diagonal: Array
     scale: Array
     reach: Array
-    """As it was at the start. It is infinite for a linear parameter."""
+    """`ROOM` times each variable's reach at the start. It is infinite for a linear parameter."""
     unit: Array
     """How far the first step may move the residuals."""
 

@@ -16,7 +16,8 @@ from jaxtr._xla.control import cond
 
 # A correction longer than this fraction of the step is beyond what a third derivative can tell.
 MAX_CORRECTION = 0.75
-# Beside a shorter run of conjugate gradients, a third derivative costs more than it saves.
+# After fewer products of conjugate gradients than this, a third derivative costs more than it
+# saves.
 MIN_PRODUCTS = 25
 
 
@@ -44,7 +45,7 @@ class ThirdDerivative:
 
 
 def correction(solution: Solution, third: Array, length: Array, box: Box | None) -> Array:
-    """`−½ (B + λI)⁻¹ ∇³f[s, s]`, less its part along the step, which is the horizon's business."""
+    """`−½ (B + λI)⁻¹ ∇³f[s, s]`, less its part along the step, which the horizon accounts for."""
     assert isinstance(solution.factor, Factor)
     direction = solution.vector
     if box is not None:

@@ -29,7 +29,7 @@ class Ray(NamedTuple):
     limit: Array
     """The `t` at which the line leaves the region."""
     horizon: Array | None
-    """What `Horizon.vector` gave."""
+    """The `h` that `Horizon.vector` gave, in the region's variables."""
     exact: bool
     """Whether the solution's curvature is the objective's own second derivative."""
     third: Callable[[], Array]
@@ -98,6 +98,9 @@ class AutodiffHorizon(Horizon):
     """The conic that matches three derivatives along the step: a Halley-like method.
 
     With derivatives `d₁, d₂, d₃` along `w`, it has `hᵀw = d₃ / (3d₂ + √(9d₂² − 6 d₁ d₃))`.
+
+    Attributes:
+        reach: The conic is used only if its minimiser is within this factor of the quadratic's.
     """
 
     reach: float = 3.0
@@ -163,6 +166,9 @@ class TaylorHorizon(Horizon):
     The `B` of a secant conic is tied to its horizon, so pairs from different steps do not agree.
     This horizon teaches the curvature the conic's second derivative at the new point instead,
     which estimates the Hessian there; the plain difference of gradients estimates it midway.
+
+    Attributes:
+        reach: The change of gradient is scaled up or down by at most this factor.
     """
 
     reach: float = 10.0

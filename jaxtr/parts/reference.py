@@ -94,6 +94,10 @@ class RelaxedAmini(Amini):
     """`(1 + ω) R` where Amini's `R` is positive, and `ω = relaxation / (k + 1)^power`.
 
     It is kept from exceeding the first value, so that no run can end above its start.
+
+    Attributes:
+        relaxation: The size of `ω`. Zero gives Amini's reference.
+        power: How fast `ω` decays with the number `k` of accepted steps. It must exceed 1.
     """
 
     relaxation: float = 1.0

@@ -119,7 +119,7 @@ class Backtracking(Rescue):
 
     Attributes:
         shrink: The factor on `α` after each failure.
-        sufficient: `σ`.
+        sufficient: `σ`, the share of the slope's decrease that a step must gain.
         max_steps: After this many failures the step counts as rejected.
     """
 
@@ -157,13 +157,14 @@ class Backtracking(Rescue):
 class _BBState(NamedTuple):
     filter: _Filter
     search: _LineSearch
-    """Holds the next step in both phases."""
+    """Holds the next step, whether that is a gradient step or a backtrack."""
     backtracking: Array
     first: Step
     """The model's step `d`."""
     offset: Array
+    """Where the latest point lies from `x`."""
     grad: Array
-    """With `offset`, the gradient at the latest point, and where that lies from `x`."""
+    """The gradient at the latest point."""
     farthest: Array
 
 
@@ -177,7 +178,7 @@ class BarzilaiBorwein(Rescue):
 
     Attributes:
         points: How many points to try, `y¹` included.
-        sufficient: `σ`.
+        sufficient: `σ`, the decrease that is asked for each unit of distance.
         filter: The filter, which takes `capacity` vectors of memory.
         backtracking: The last resort, which starts from the whole of `d`.
     """

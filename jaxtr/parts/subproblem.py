@@ -31,7 +31,7 @@ EXPLORING = 30
 
 
 class Request(NamedTuple):
-    """What a subproblem solver is asked for."""
+    """What a subproblem solver is asked for: a step within `radius`."""
 
     radius: Array
     tolerance: Array | float = 0.0
@@ -67,7 +67,11 @@ class Subproblem:
 
 @dataclass(frozen=True)
 class NearExact(Subproblem):
-    """Moré and Sorensen (1983), with the hard case: `1 − tolerance` of the best decrease."""
+    """The method of Moré and Sorensen (1983), with the hard case. It factorises `B + λI`.
+
+    Attributes:
+        tolerance: The share of the greatest decrease in the region that a step may miss.
+    """
 
     tolerance: float = 0.01
     needs = frozenset({"factor"})

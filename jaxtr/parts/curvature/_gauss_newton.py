@@ -20,7 +20,7 @@ from jaxtr.parts.curvature._hessian import preconditioner
 
 @dataclass(frozen=True)
 class GaussNewton(Curvature):
-    """The Jacobian's QR factorisation, so that the condition number is not squared.
+    """`JᵀJ` by the Jacobian's QR factorisation, so that the condition number is not squared.
 
     The Jacobian is taken by rows or by columns, whichever is cheaper; by rows for a `custom_vjp`.
     """
@@ -44,7 +44,8 @@ class GaussNewton(Curvature):
         return fold(problem, add, self.init(problem, point)), problem.gradient_work
 
     def quadratic(self, state: tuple, problem: Problem, point: Point) -> tuple[Quadratic, Array]:
-        # The slope of an L1 term need not lie in the range of `Jᵀ`, as that of a `SquareRoot` does.
+        # The slope of an L1 term need not lie in the range of `Jᵀ`, as a `SquareRoot`'s gradient
+        # must.
         return SquareRoot(*state) if problem.l1 is None else Dense(
             point.grad, gram(state[0].T)
         ), work()
@@ -58,7 +59,7 @@ def _joined(earlier: tuple, own: tuple, weight: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class GaussNewtonProducts(Curvature):
-    """Products with the Jacobian and its transpose."""
+    """`JᵀJ` by products with the Jacobian and its transpose, so that no matrix is stored."""
 
     provides = frozenset({"product"})
     exact = True

@@ -17,7 +17,7 @@ from jaxtr.parts.curvature._base import Curvature, check_dense
 
 def preconditioner(problem: Problem, point: Point) -> Callable[[Array], Array] | None:
     """The user's preconditioner at a point."""
-    # That of a root is for the Jacobian.
+    # A root's preconditioner is for the Jacobian, and would not suit `JᵀJ`.
     precondition = None if problem.seeks_root else problem.precondition
     return precondition and (lambda vector: precondition(vector, point.x))
 

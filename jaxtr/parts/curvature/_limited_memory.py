@@ -26,7 +26,8 @@ from jaxtr.parts.curvature._hessian import preconditioner
 
 # A memory this small is rewritten whole, which unlike an indexed write vectorises over a batch.
 MASKED_ENTRIES = 1024
-# A long memory holds the stiff directions, so `H₀` acts on softer ones and should be bolder.
+# A long memory covers the stiff directions, so a diagonal `H₀` acts on softer ones, and is enlarged
+# by this factor.
 DIAGONAL_BOOST = 2
 # How far an entry of a diagonal `H₀` may drift from the scalar one.
 SPREAD = 1e6
@@ -128,7 +129,7 @@ class LimitedMemoryBFGS(Curvature):
 
 @dataclass(frozen=True)
 class LongMemoryBFGS(LimitedMemoryBFGS):
-    """The same on a diagonal `H₀`, which learns the variables' scales. It takes no preconditioner.
+    """L-BFGS with a diagonal `H₀`, which learns the variables' scales. It takes no preconditioner.
 
     The update is that of Gilbert and Lemaréchal (1989).
     """

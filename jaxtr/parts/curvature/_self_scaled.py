@@ -28,7 +28,7 @@ from jaxtr.parts.curvature._base import Curvature, Secant, check_dense, first_ga
 
 # Where the function does not curve upwards, steps grow by this factor.
 STEP_GROWTH = 3.0
-# A step that raised the value by over this many predicted decreases is too wild to learn from.
+# A step that raised the value by over this many predicted decreases is not learnt from.
 MAX_RISE = 100
 # `Hy` is a difference of two products. It is trusted if the gradient changed by the share `SHORT`,
 # and if the older product still has the relative accuracy `DRIFT`.
@@ -82,7 +82,7 @@ class _Update(NamedTuple):
 class _BroydenState(NamedTuple):
     root: Array
     gradient: _Images
-    """Of the projected gradient at the current point."""
+    """The images of the projected gradient at the current point."""
     gain: Array
     """The latest `yᵀs / yᵀy`, which sizes a step along the gradient."""
     taught: Array
@@ -129,7 +129,7 @@ class SelfScaled(Curvature):
         return operator, work()
 
     def learn(self, state: _BroydenState, secant: Secant, trial: Trial) -> _BroydenState:
-        """A rejected step teaches as much as an accepted one, and is learned from too."""
+        """Update the matrix after any trial, since a rejected step shows the curvature too."""
         old, step = state.gradient, secant.step
         # An entry that the secant leaves out, as that of a held variable, does not change.
         moved = (trial.accepted | (trial.ratio > -MAX_RISE)) & (secant.change != 0)

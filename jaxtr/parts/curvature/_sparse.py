@@ -17,11 +17,11 @@ from jaxtr.parts.curvature._base import Curvature, Secant
 
 # An old matrix may serve again after a full step that gained less than this share of the value.
 SETTLED = 1e-3
-# The step from a reused matrix must be shorter than the last by `FIRST_CONTRACTION` at first, and by
-# `LATER_CONTRACTION` once one such step has passed.
+# The step from a reused matrix must be at most `FIRST_CONTRACTION` times as long as the last, or
+# `LATER_CONTRACTION` times once the matrix has been reused.
 FIRST_CONTRACTION, LATER_CONTRACTION = 0.05, 0.5
-# A robust fit grows more cautious below the ratio `OVERSHOT` and, once settled, less so above
-# `UNDERSHOT`.
+# A robust fit's `caution` rises after a ratio below `OVERSHOT`. Once the fit has settled, it falls
+# after a ratio above `UNDERSHOT`.
 OVERSHOT, UNDERSHOT, LEAST_CAUTION = 0.5, 1.1, 1e-3
 
 
@@ -48,14 +48,17 @@ class SparseHessian(Curvature):
 
 
 class _Lagged(NamedTuple):
+    """A `JᵀJ` that may be reused at later points, with what decides whether it is."""
+
     matrix: Assembled
     origin: Array
     """Where the matrix was computed."""
     proven: Array
+    """Whether the matrix has already been reused."""
     stride: Array
     """The length of the last step, if it was a full one that gained little; or else zero."""
     caution: Array
-    """How far the weights of a robust loss lean to those that are sure to descend."""
+    """The `caution` with which a robust loss is `reweighted`: 1 is sure to descend."""
 
 
 @dataclass(frozen=True)

@@ -78,7 +78,11 @@ def _distance_to_minimum(local: Local, direction: Array) -> Array:
 
 @dataclass(frozen=True)
 class ShiGuo(Adaptive):
-    """`(−gᵀq / qᵀB̂q) ‖q‖` (Shi and Guo 2008), with `q = −B̂⁻¹g` if `newton`, or else `q = −g`."""
+    """`(−gᵀq / qᵀB̂q) ‖q‖` (Shi and Guo 2008), with `q = −B̂⁻¹g` if `newton`, or else `q = −g`.
+
+    Attributes:
+        newton: Measure along the Newton step, which needs a solve, rather than along the gradient.
+    """
 
     newton: bool = True
 
@@ -131,6 +135,7 @@ class GradientScaled(Adaptive):
     Attributes:
         poor: Below this `ρ`, a step multiplies `ϖ` by `shrink`.
         good: Above this `ρ`, it multiplies `ϖ` by `grow`.
+        grow: The factor on `ϖ` after a good step.
         most: The cap on `ϖ`, which starts at 1.
         rescued: The factor on `ϖ` after a rescue's step, whose `ρ` says nothing of the model.
     """

@@ -33,7 +33,11 @@ class Radius:
 
 @dataclass(frozen=True, kw_only=True)
 class Capped(Radius):
-    """The papers' rules. Their `ρ` is the nonmonotone ratio, and they cap the radius."""
+    """The base of the published rules. Their `ρ` is the nonmonotone ratio.
+
+    Attributes:
+        largest: The cap on the radius, or `‖x‖` where that is larger.
+    """
 
     largest: float = 1.5e4
 
@@ -46,5 +50,5 @@ class Capped(Radius):
 
 
 def shrunk(factor: float, trial: Trial) -> Array:
-    """A share of the step's length, since a share of the radius might give the same step."""
+    """`factor` times the step's length. That times the radius might give the same step again."""
     return factor * jnp.fmin(trial.step.length, trial.step.radius)

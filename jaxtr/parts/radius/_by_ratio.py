@@ -26,8 +26,10 @@ class Interpolated(Radius):
 
     Attributes:
         initial: The first radius, as a multiple of `max(1, ‖x₀‖)` in the region's norm.
-        poor: Below this ratio, an accepted step multiplies the radius by `shrink`.
+        poor: Below this ratio, an accepted step sets the radius to `shrink` times its length.
         good: Above this ratio, the radius becomes at least `grow` times the step's length.
+        shrink: The factor on the length of a poor step.
+        grow: The factor on the length of a good step.
     """
 
     initial: float = 1.0
@@ -57,12 +59,14 @@ class Interpolated(Radius):
 
 @dataclass(frozen=True)
 class Classic(Capped):
-    """Thresholds on `ρ`.
+    """The textbook rule: shrink or grow by thresholds on the nonmonotone ratio `ρ`.
 
     Attributes:
         initial: The first radius.
         poor: Below this `ρ`, the radius becomes `shrink` times the step's length.
         good: Above this `ρ`, it becomes at least `grow` times the step's length.
+        shrink: The factor on the length of a poor or rejected step.
+        grow: The factor on the length of a good step.
         largest: The cap on the radius, or `‖x‖` where that is larger.
     """
 
