@@ -54,7 +54,7 @@ def choose(patterns: Patterns) -> tuple[Lifting, Colouring]:
         if plain := colour(closed.terms, colours.passes + 1 + chain if colours else np.inf):
             return closed, plain
     if colours is None:
-        raise NotSparse("its derivatives would need too many colours to fit in memory")
+        raise NotSparse(colouring.TOO_MANY_COLOURS)
     return lifting, colours
 
 

@@ -17,6 +17,7 @@ from jaxtr._tracing.dependence.rows import Pattern
 ROW_COST = 2
 # All of the products may have this many entries, a gigabyte in float64.
 MAX_PRODUCT_ENTRIES = 2**27
+TOO_MANY_COLOURS = "its derivatives would need too many colours to fit in memory"
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,11 +103,8 @@ def symmetric(pattern: Pattern, limit: float) -> Colouring | None:
 
 def apart(lower: Pattern) -> np.ndarray:
     """Colours that differ for any two neighbours, from which products give the diagonal alone."""
-    pointers, earlier, bits = (
-        memoryview(lower.indptr),
-        memoryview(lower.indices),
-        [0] * lower.shape[0],
-    )
+    pointers, earlier = memoryview(lower.indptr), memoryview(lower.indices)
+    bits = [0] * lower.shape[0]
     for row in range(len(bits)):
         taken = 0
         for column in earlier[pointers[row] : pointers[row + 1]]:

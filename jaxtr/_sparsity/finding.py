@@ -12,7 +12,7 @@ from jaxtr._sparsity.choosing import choose
 from jaxtr._sparsity.colouring import Colouring
 from jaxtr._sparsity.fill import ENTRY_BYTES, MAX_FACTOR_BYTES, Fill
 from jaxtr._sparsity.formulas import Formula
-from jaxtr._sparsity.patterns import Patterns
+from jaxtr._sparsity.patterns import NO_HESSIAN, Patterns
 from jaxtr._sparsity.structure import Compressed, Structure
 from jaxtr._tracing.dependence.context import Context
 from jaxtr._tracing.dependence.known import Consulted
@@ -84,17 +84,15 @@ def compressed(patterns: Patterns) -> Compressed:
     """How to get a function's curvature from a few products."""
     squares, size = patterns.squares, patterns.size
     if not (squares or patterns.forward):
-        raise NotSparse("it has a custom_vjp, and so no Hessian")
+        raise NotSparse(NO_HESSIAN)
     (lifting, terms), gathers = choose(patterns), None
     if lifting.gathers.shape[0]:
         gathers = colouring.cheapest(lifting.gathers, np.inf, patterns.forward)
         if gathers is None:
             raise NotSparse("its gathers would need too many colours to fit in memory")
     whole = _chained(terms.formula(0), None if gathers is None else gathers.formula(1), patterns)
-    budget, jacobian = (
-        patterns.context.budget,
-        whole if squares and whole.pattern.shape[0] == size else None,
-    )
+    budget = patterns.context.budget
+    jacobian = whole if squares and whole.pattern.shape[0] == size else None
     lower = formulas.lower_gram(whole, budget) if squares else whole.rearranged(sparse.tril)
     lower = lower.with_diagonal()
     leading = lower.pattern[:size, :size]

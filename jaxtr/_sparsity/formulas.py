@@ -132,9 +132,8 @@ def lower_gram(matrix: Formula, budget: Budget) -> Formula:
 def _blocks(pattern: Pattern) -> list[np.ndarray]:
     """For each shape of block, the numbers of the entries in all the blocks of that shape."""
     # Two rows with other columns have the same mark by a chance of one in 2⁶⁴.
-    marks = pattern @ np.random.default_rng(0).integers(
-        2**64, size=pattern.shape[1], dtype=np.uint64
-    )
+    random = np.random.default_rng(0)
+    marks = pattern @ random.integers(2**64, size=pattern.shape[1], dtype=np.uint64)
     order = np.argsort(marks, kind="stable")
     _, starts, heights = np.unique(marks[order], return_index=True, return_counts=True)
     widths = np.diff(pattern.indptr)[order[starts]]

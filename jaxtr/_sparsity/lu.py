@@ -28,17 +28,15 @@ class _Factors:
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
 
-    def assemble(self, derivatives: Sequence[np.ndarray], begins: bool = False) -> None:
+    def assemble(self, derivatives: Sequence[np.ndarray], begins: bool) -> None:
         from scipy.sparse.linalg import splu  # It is slow to import.
 
         structure, formula = self.structure, self.structure.jacobian
         assert formula is not None
         pattern = formula.pattern
         parts = formula.entries(derivatives), pattern.indices, pattern.indptr
-        matrix, self._sums = (
-            sparse.csr_array(parts, pattern.shape),
-            pattern.shape[1] - structure.size,
-        )
+        matrix = sparse.csr_array(parts, pattern.shape)
+        self._sums = pattern.shape[1] - structure.size
         if structure.rank:
             rows = np.append(structure.size + np.arange(self._sums), structure.full_residuals)
             full = sparse.coo_array(np.hstack([derivatives[2], -np.eye(len(rows), self._sums)]))

@@ -35,9 +35,8 @@ def assembled(structure: Structure, function: Callable, x: Array, old: Array) ->
     """The curvature at `x`, which takes over the workspace of the ticket `old`."""
 
     def assemble(old: np.ndarray, *derivatives: np.ndarray) -> tuple:
-        with pool.lent(
-            Workspace, structure, derivatives, ticket := os.urandom(16), old.tobytes()
-        ) as own:
+        ticket = os.urandom(16)
+        with pool.lent(Workspace, structure, derivatives, ticket, old.tobytes()) as own:
             return np.frombuffer(ticket, np.uint32), own.diagonal
 
     derivatives = structure.derivatives(function, x)

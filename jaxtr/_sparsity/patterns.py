@@ -15,6 +15,8 @@ from jaxtr._tracing.dependence.context import Context
 from jaxtr._tracing.dependence.rows import NotSparse, Pattern
 from jaxtr._tracing.dependence.walk import pattern_of
 
+NO_HESSIAN = "it has a custom_vjp, and so no Hessian"
+
 
 @dataclass(frozen=True, eq=False)
 class Patterns:

@@ -86,7 +86,7 @@ def _by_rote(equation: Any) -> float:
             return shapes[0][-1] * math.prod(shapes[1][-2:])
         case "dot_general":
             summed, batch = params["dimension_numbers"]
-            depth = math.prod(shapes[0][axis] for axis in summed[0])
+            depth = survey.extent(equation.invars[0], summed[0])
             sides = [
                 math.prod(n for axis, n in enumerate(shape) if axis not in (*own, *shared))
                 for shape, own, shared in zip(shapes, summed, batch, strict=True)
@@ -146,6 +146,6 @@ def _computed(equation: Any) -> float:
     computed = sum(map(survey.size, equation.outvars))
     if equation.primitive.name == "dot_general":
         (contracted, _), _ = equation.params["dimension_numbers"]
-        depth = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
+        depth = survey.extent(equation.invars[0], contracted)
         return computed * depth * MULTIPLY_ADD
     return computed

@@ -31,11 +31,14 @@ class Key(tuple):
 
 
 @dataclass(eq=False)
-class Home:
+class RuleCache:
     """Stands for a jaxpr that has rules, and lives as long."""
 
     serial: int = field(default_factory=itertools.count().__next__)
-    notes: dict = field(default_factory=dict)
+    key: Any = None
+    """What `rules.forms_of_rules` was last asked."""
+    forms: list["Form"] = field(default_factory=list)
+    """What it returned."""
 
 
 @dataclass(eq=False)
@@ -52,7 +55,7 @@ class Form:
     """How many of the values each equation has."""
     rules: set[Key] = field(default_factory=set)
     """The equations that hold Python objects, which may do more than the jaxpr shows."""
-    homes: set[Home] = field(default_factory=set)
+    caches: set[RuleCache] = field(default_factory=set)
     """The jaxprs that those are in."""
     holds_data: bool = False
     """Whether a program compiled from it would keep data of the caller's, even after lifting."""
@@ -95,7 +98,7 @@ class _Reader:
     def __init__(self) -> None:
         self._form = Form()
         self._numbers: dict[Any, int] = {}
-        self._home = Home()
+        self._cache = RuleCache()
 
     def read(self, closed: Any) -> Form:
         form, (jaxpr, consts) = self._form, bodies.opened(closed)
@@ -147,11 +150,11 @@ class _Reader:
 
     def _add_rule(self, *description: Any) -> None:
         self._form.rules.add(Key(description))
-        self._form.homes.add(self._home)
+        self._form.caches.add(self._cache)
 
     def _inherit(self, inner: Form) -> None:
         self._form.rules |= inner.rules
-        self._form.homes |= inner.homes
+        self._form.caches |= inner.caches
 
     def _open(self, body: Any) -> Key:
         form, inner = self._form, form_of(body)

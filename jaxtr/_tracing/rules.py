@@ -28,12 +28,11 @@ def forms_of_rules(closed: Any, inputs: list[Array], variables: int) -> list[For
     # The function's own numbers are made inputs, so that only those of its rules are left to show.
     values = [*inputs, *form.values]
     # Rules that JAX itself remembers, as it does under `jit`, are the same as last time.
-    question = form.key, sorted(home.serial for home in form.homes), list(map(_is_traced, values))
-    notes = max(form.homes, key=lambda home: home.serial).notes
-    if notes.get("question") != question:
-        answer = list(_traced_rules(closed, values, len(inputs), variables))
-        notes.update(question=question, answer=answer)
-    return notes["answer"]
+    key = form.key, sorted(cache.serial for cache in form.caches), list(map(_is_traced, values))
+    cache = max(form.caches, key=lambda cache: cache.serial)
+    if cache.key != key:
+        cache.key, cache.forms = key, list(_traced_rules(closed, values, len(inputs), variables))
+    return cache.forms
 
 
 def _traced_rules(closed: Any, values: list[Array], inputs: int, variables: int) -> Iterator[Form]:

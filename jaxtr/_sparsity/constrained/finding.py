@@ -20,7 +20,7 @@ from jaxtr._sparsity.finding import (
     fitting_fill,
 )
 from jaxtr._sparsity.libraries import Qdldl, narrowest
-from jaxtr._sparsity.patterns import Patterns
+from jaxtr._sparsity.patterns import NO_HESSIAN, Patterns
 from jaxtr._sparsity.structure import CALLS_COST
 from jaxtr._tracing import cuts
 from jaxtr._tracing.dependence.context import Context
@@ -74,7 +74,7 @@ def find(
 def _parts(patterns: Patterns) -> tuple[Colouring, ...]:
     """The colours of a Jacobian. A few long rows are taken apart from the rest, if that pays."""
     if not patterns.forward:
-        raise NotSparse("it has a custom_vjp, and so no Hessian")
+        raise NotSparse(NO_HESSIAN)
     pattern = patterns.jacobians(())[0]
     whole = colouring.cheapest(pattern, np.inf, forward=True)
     choices: list[tuple] = [(whole,)]
@@ -84,5 +84,5 @@ def _parts(patterns: Patterns) -> tuple[Colouring, ...]:
         apart = colouring.by_rows(long.tocsr(), np.inf)
         choices.append((apart, colouring.cheapest(rest.tocsr(), np.inf, forward=True)))
     if not (able := [parts for parts in choices if all(parts)]):
-        raise NotSparse("its derivatives would need too many colours to fit in memory")
+        raise NotSparse(colouring.TOO_MANY_COLOURS)
     return min(able, key=lambda parts: sum(part.passes for part in parts))

@@ -43,12 +43,13 @@ class Known:
     ) -> "Known":
         """`compute` of some others, the first `moved` of which it only rearranges."""
         ties = [p.by_value for p in parents[:moved]] + [p.sources for p in parents[moved:]]
+        by_value = frozenset().union(*ties)
         sources = frozenset().union(*(parent.sources for parent in parents))
-        if rounds:
-            inexact = cls(compute, parents, rounded=any(parent.rounded for parent in parents))
-            return cls(_nudged, [inexact, _SIDE], sources, frozenset().union(*ties), True)
         rounded = any(parent.rounded for parent in parents)
-        return cls(compute, parents, sources, frozenset().union(*ties), rounded)
+        if rounds:
+            inexact = cls(compute, parents, rounded=rounded)
+            return cls(_nudged, [inexact, _SIDE], sources, by_value, rounded=True)
+        return cls(compute, parents, sources, by_value, rounded)
 
     def part(self, index: int) -> "Known":
         """One of the arrays of a list."""

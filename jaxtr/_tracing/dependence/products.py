@@ -23,9 +23,8 @@ def _contracted(context: Context, equation: Any, inputs: list[Value]) -> list[Va
             continue
         rows, kept = rows.at(rows.ids.transpose(orders[side])), count + len(free[side])
         theirs = [shapes[1 - side][axis] for axis in free[1 - side]]
-        if (
-            mask := context.consulted.nonzeros(inputs[1 - side], math.prod(shapes[1 - side]))
-        ) is None:
+        mask = context.consulted.nonzeros(inputs[1 - side], math.prod(shapes[1 - side]))
+        if mask is None:
             term = context.budget.smeared(rows, range(kept, rows.ids.ndim))
             term = term.at(term.ids.reshape(*rows.ids.shape[:kept], *[1] * len(theirs), -1)[..., 0])
         else:

@@ -19,6 +19,7 @@ from jax import Array, lax
 
 from jaxtr._tracing import bodies, kinds
 from jaxtr._tracing.forms import form_of
+from jaxtr._tracing.movement import moved
 from jaxtr._tracing.vectorising.steps import LONG_CHAIN, Step, Value, flattened
 from jaxtr._tracing.vectorising.views import (
     INDEXED,
@@ -28,7 +29,6 @@ from jaxtr._tracing.vectorising.views import (
     Source,
     View,
     has_at_most,
-    moved,
     stacked,
 )
 

@@ -83,27 +83,3 @@ def has_at_most(limit: int, aval: Any) -> bool:
 def stacked(views: Sequence[View]) -> View:
     """Views of one form, along a new first axis."""
     return views[0].at(np.stack([view.places for view in views]))
-
-
-def moved(equation: Any, places: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-    """What one of the `MOVES` makes of the places of its operands."""
-    params, shape, first = equation.params, equation.outvars[0].aval.shape, places[0]
-    match equation.primitive.name:
-        case "slice":
-            strides = params["strides"] or [1] * first.ndim
-            ranges = map(slice, params["start_indices"], params["limit_indices"], strides)
-            return [first[tuple(ranges)]]
-        case "broadcast_in_dim":
-            new = [axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]]
-            return [np.broadcast_to(np.expand_dims(first, tuple(new)), shape)]
-        case "unstack":
-            return list(np.moveaxis(first, params["axis"], 0))
-        case "split":
-            return np.split(first, np.cumsum(params["sizes"])[:-1], params["axis"])
-        case "stack":
-            return [np.stack(places, params["axis"])]
-        case "concatenate":
-            return [np.concatenate(places, params["dimension"])]
-        case "reshape" if params["dimensions"] is not None:
-            first = first.transpose(params["dimensions"])
-    return [first.reshape(shape)]
