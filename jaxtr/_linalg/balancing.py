@@ -32,8 +32,8 @@ def estimated_inverse_diagonal(
     def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         scale, count, _ = carry
 
-        def probe(index: Array, total: Array) -> Array:
-            return total + jnp.abs(product(scale * irregular(like, count * PROBES + index)))
+        def probe(index: Array, sums: Array) -> Array:
+            return sums + jnp.abs(product(scale * irregular(like, count * PROBES + index)))
 
         rows = scale * lax.fori_loop(0, PROBES, probe, jnp.zeros_like(like))
         top = largest(rows)

@@ -28,11 +28,11 @@ def factorise(columns: Array, spare: Array) -> BandFactor:
     """
     order, width = columns.shape[0], columns.shape[1] - 1
 
-    def eliminate(owed: Array, own: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        column = own[0] + owed[0]
+    def eliminate(update: Array, own: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        column = own[0] + update[0]
         pivot = jnp.where(jnp.abs(column[0]) < jnp.abs(own[1]), own[1], column[0])
         below = column[1:] / pivot
-        return jnp.pad(owed[1:, 1:] - below[:, None] * column[1:], (0, 1)), (pivot, below)
+        return jnp.pad(update[1:, 1:] - below[:, None] * column[1:], (0, 1)), (pivot, below)
 
     nothing = vary(jnp.zeros((width + 1, width + 1), columns.dtype), varying_axes(columns))
     pivots, below = lax.scan(eliminate, nothing, (columns, spare))[1]

@@ -64,7 +64,7 @@ class _Iterate(NamedTuple):
     square: Array
     """The residual's squared length. Lengths are those of the preconditioned system."""
     direction_square: Array
-    steepest: Array
+    max_curvature: Array
     """The largest curvature seen."""
     best: Array
     best_square: Array
@@ -80,20 +80,20 @@ def iterative_solver(product: Linear, precondition: Linear, noise: float) -> Lin
         curvature = dot(old.direction, image)
         rayleigh = jnp.abs(curvature) / old.direction_square
         # Where there is no solution, the directions turn into the null space.
-        curved = rayleigh > NULL * noise * old.steepest
+        curved = rayleigh > NULL * noise * old.max_curvature
         solution = old.solution + old.square / curvature * old.direction
         residual = old.residual - old.square / curvature * image
         descent = precondition(residual)
         square = dot(residual, descent)
-        carried = square / old.square
+        beta = square / old.square
         better = curved & (square < old.best_square)
         return _Iterate(
             solution,
             residual,
-            descent + carried * old.direction,
+            descent + beta * old.direction,
             square,
-            square + carried**2 * old.direction_square,
-            jnp.maximum(old.steepest, rayleigh),
+            square + beta**2 * old.direction_square,
+            jnp.maximum(old.max_curvature, rayleigh),
             jnp.where(better, solution, old.best),
             jnp.where(better, square, old.best_square),
             old.steps + 1,
@@ -107,9 +107,18 @@ def iterative_solver(product: Linear, precondition: Linear, noise: float) -> Lin
         square = dot(target, descent)
         # A target that lies in the null space shows no curvature to compare its own with.
         probe = precondition(irregular(target))
-        steepest = jnp.abs(dot(probe, product(probe))) / dot(probe, irregular(target))
+        max_curvature = jnp.abs(dot(probe, product(probe))) / dot(probe, irregular(target))
         start = _Iterate(
-            zeros, target, descent, square, square, steepest, zeros, square, jnp.int32(0), size > 0
+            zeros,
+            target,
+            descent,
+            square,
+            square,
+            max_curvature,
+            zeros,
+            square,
+            jnp.int32(0),
+            size > 0,
         )
         # Rounding delays convergence far beyond the `n` steps of exact arithmetic.
         limit = min(10 * target.size + 100_000, 2**31 - 1)

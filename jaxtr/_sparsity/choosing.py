@@ -35,7 +35,7 @@ def choose(patterns: Patterns) -> tuple[Lifting, Colouring]:
         tuple(place for place, site in enumerate(patterns.sites) if site.is_sum == is_sum)
         for is_sum in (True, False)
     )
-    lifting = _without_idle_sums(patterns, _lifted(patterns, sums + gathers))
+    lifting = _without_unused_sums(patterns, _lifted(patterns, sums + gathers))
     if lifting.outer - patterns.size > FULL_ROWS:
         lifting = _lifted(patterns, gathers)
     if patterns.squares:
@@ -48,11 +48,11 @@ def choose(patterns: Patterns) -> tuple[Lifting, Colouring]:
 
     colours = colour(lifting.terms, np.inf)
     if lifting.gathers.shape[0]:
-        closed = _without_lifted_gathers(patterns, lifting)
+        unlifted = _without_lifted_gathers(patterns, lifting)
         # With lifted gathers the host has the chain rule to apply, on one side or on both.
         chain = 2 * TERM_COST * lifting.terms.nnz / (PRODUCT_COST * max(patterns.cost, 1))
-        if plain := colour(closed.terms, colours.passes + 1 + chain if colours else np.inf):
-            return closed, plain
+        if plain := colour(unlifted.terms, colours.passes + 1 + chain if colours else np.inf):
+            return unlifted, plain
     if colours is None:
         raise NotSparse(colouring.TOO_MANY_COLOURS)
     return lifting, colours
@@ -65,24 +65,24 @@ def _lifted(patterns: Patterns, chosen: tuple[int, ...]) -> Lifting:
     return Lifting(chosen, terms, gathers, np.zeros(0, int))
 
 
-def _without_idle_sums(patterns: Patterns, lifting: Lifting) -> Lifting:
+def _without_unused_sums(patterns: Patterns, lifting: Lifting) -> Lifting:
     """Close the sums that couple nothing, such as the one that adds up an objective."""
     used = np.zeros(lifting.terms.shape[1], bool)
     used[lifting.terms.indices] = used[lifting.gathers.indices] = True
-    kept, start, busy = np.ones_like(used), patterns.size, []
+    kept, start, needed = np.ones_like(used), patterns.size, []
     for place in lifting.chosen:
         own = slice(start, start := start + patterns.sites[place].size)
         if used[own].any() or not patterns.sites[place].is_sum:
-            busy.append(place)
+            needed.append(place)
         else:
             kept[own] = False
     terms = (lifting.terms if patterns.squares else lifting.terms[kept])[:, kept]
-    return replace(lifting, chosen=tuple(busy), terms=terms, gathers=lifting.gathers[:, kept])
+    return replace(lifting, chosen=tuple(needed), terms=terms, gathers=lifting.gathers[:, kept])
 
 
 def _without_full_residuals(lifting: Lifting) -> Lifting:
     """Set aside the few residuals whose blocks in `JᵀJ` would each be larger than all of `J`."""
-    is_full = np.diff(lifting.terms.indptr) > max(cuts.LONG, lifting.terms.nnz**0.5)
+    is_full = np.diff(lifting.terms.indptr) > max(cuts.MIN_LENGTH, lifting.terms.nnz**0.5)
     if not 0 < is_full.sum() <= FULL_ROWS:
         return lifting
     others = sparse.diags_array(~is_full, dtype=bool, format="csr") @ lifting.terms

@@ -41,12 +41,12 @@ def find(closed: Any, known: Sequence[Any], squares: bool, insist: bool) -> Find
     return attempt(lambda: _structure(Patterns(closed, known, squares, context), insist), context)
 
 
-def attempt(look: Callable[[], Any], context: Context) -> Finding:
+def attempt(search: Callable[[], Any], context: Context) -> Finding:
     """The structure that a look returns, or the reason that it raises."""
     try:
-        structure = look()
+        structure = search()
     except NotSparse as reason:
-        obstacle = "; ".join([str(reason), *list(dict.fromkeys(context.doubts))[:2]])
+        obstacle = "; ".join([str(reason), *list(dict.fromkeys(context.caveats))[:2]])
     except ImportError as error:
         obstacle = f"a package that it needs is missing ({error})"
     except Exception as error:  # A program that surprises the search can be solved all the same.

@@ -13,7 +13,7 @@ from scipy import sparse
 from jaxtr._tracing.dependence.rows import Budget, Pattern
 
 Arrays = Sequence[np.ndarray]
-Source = Callable[[Arrays], np.ndarray]
+Evaluator = Callable[[Arrays], np.ndarray]
 
 
 def coordinates(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
@@ -28,7 +28,7 @@ class Formula:
     """The matrix whose entries are `source(arrays)[places]`, in the order of the pattern's."""
 
     pattern: Pattern
-    source: Source
+    source: Evaluator
     places: np.ndarray
     work: int = 0
     """How many terms `source` adds up."""
@@ -56,7 +56,9 @@ class Formula:
         if pattern.nnz == self.pattern.nnz:
             return self
         places = np.zeros(pattern.nnz, np.int64)
-        places[_found(pattern, *coordinates(self.pattern))] = 1 + np.arange(self.pattern.nnz)
+        places[_entry_numbers(pattern, *coordinates(self.pattern))] = 1 + np.arange(
+            self.pattern.nnz
+        )
         return Formula(
             pattern, lambda arrays: np.append(0, self.entries(arrays)), places, self.work
         )
@@ -71,7 +73,7 @@ def product(left: Formula, right: Formula, budget: Budget) -> Formula:
     offsets = right.pattern.indptr[links] + counts - counts.cumsum()
     seconds = np.arange(len(firsts)) + offsets[firsts]
     pattern, work = left.pattern @ right.pattern, left.work + right.work + len(firsts)
-    places = _found(pattern, rows[firsts], right.pattern.indices[seconds])
+    places = _entry_numbers(pattern, rows[firsts], right.pattern.indices[seconds])
     order, pointers = _by_place(places, pattern.nnz)
     firsts, seconds = left.places[firsts[order]], right.places[seconds[order]]
     if len(firsts) == pattern.nnz and np.bincount(firsts).max(initial=0) <= 1:
@@ -85,7 +87,7 @@ def product(left: Formula, right: Formula, budget: Budget) -> Formula:
     return Formula(pattern, source, np.arange(pattern.nnz), work)
 
 
-def _scaled(left: Formula, right: Formula, firsts: np.ndarray, seconds: np.ndarray) -> Source:
+def _scaled(left: Formula, right: Formula, firsts: np.ndarray, seconds: np.ndarray) -> Evaluator:
     """For a product with nothing to add up. Through a plain gather, its factors are all one."""
     used = np.flatnonzero(np.bincount(seconds))
 
@@ -112,7 +114,7 @@ def lower_gram(matrix: Formula, budget: Budget) -> Formula:
         triples.append(np.array([own[:, down], own[:, across], terms], np.int32).reshape(3, -1))
     rows, columns, terms = np.concatenate(triples, axis=1)
     pattern = Pattern((np.ones(len(rows), bool), (rows, columns)), shape=(size, size))
-    order, pointers = _by_place(_found(pattern, rows, columns), pattern.nnz)
+    order, pointers = _by_place(_entry_numbers(pattern, rows, columns), pattern.nnz)
     parts = np.ones(len(order)), terms[order], pointers
     adding = sparse.csr_array(parts, shape=(pattern.nnz, starts[-1]))
     blocks = [matrix.places[block] for block in blocks]
@@ -147,7 +149,7 @@ def _blocks(pattern: Pattern) -> list[np.ndarray]:
     return blocks
 
 
-def _found(pattern: Pattern, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def _entry_numbers(pattern: Pattern, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The numbers of some of a pattern's entries."""
     width, (own_rows, own_columns) = np.int64(pattern.shape[1]), coordinates(pattern)
     return np.searchsorted(own_rows * width + own_columns, rows * width + columns)

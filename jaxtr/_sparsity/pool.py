@@ -44,7 +44,7 @@ def lent(
     yield workspace
     with _lock:
         _idle[family, ticket] = workspace
-        while arriving and (len(_idle) > MAX_IDLE or _held() > MAX_IDLE_ENTRIES):
+        while arriving and (len(_idle) > MAX_IDLE or _idle_entries() > MAX_IDLE_ENTRIES):
             del _idle[next(iter(_idle))]
 
 
@@ -54,5 +54,5 @@ def _spare(family: Hashable, old: bytes) -> Any:
     return _idle.pop((family, old if any(old) else next(tickets, old)), None)
 
 
-def _held() -> int:
+def _idle_entries() -> int:
     return sum(workspace.structure.fill.entries for workspace in list(_idle.values())[:-1])

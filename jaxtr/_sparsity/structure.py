@@ -25,7 +25,7 @@ from jaxtr._tracing.dependence.rows import Pattern
 # In the units of `costs`: a term of a sparse product, and the calls to the host that a step makes.
 TERM_COST, CALLS_COST = 10, 2 * 10**6
 # A step seldom needs more factorisations than this. A row of low rank adds a tenth to each.
-FACTORISATIONS = 2
+FACTORISATIONS_PER_STEP = 2
 # A product with a Hessian or with `JᵀJ` costs this many evaluations; one with a Jacobian, half.
 PRODUCT_COST = 4
 # The operations on vectors in an iteration of conjugate gradients.
@@ -130,7 +130,11 @@ class Structure(Compressed):
         """Of a sparse step, in iterations of conjugate gradients, if a value has this `cost`."""
         passes = (self.terms.passes + self.rank) / (2 if self.squares else 1)
         assembly = TERM_COST * (self.lower.work + self.leading.nnz)
-        host = assembly + FACTORISATIONS * self.factor_cost * (1 + self.rank / 10) + CALLS_COST
+        host = (
+            assembly
+            + FACTORISATIONS_PER_STEP * self.factor_cost * (1 + self.rank / 10)
+            + CALLS_COST
+        )
         return passes + host / (PRODUCT_COST * cost + VECTOR_COST * self.size)
 
 

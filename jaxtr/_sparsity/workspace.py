@@ -11,8 +11,8 @@ from jaxtr._sparsity.structure import Structure
 from jaxtr._tracing.dependence.rows import Pattern
 
 # The diagonal is raised by the share `ROUNDING`, so that a semidefinite matrix factorises. It is
-# raised by `LIFT` if the matrix is singular, or may be so without its term of low rank.
-ROUNDING, LIFT = 1e-15, 1e-11
+# raised by `REGULARISATION` if the matrix is singular, or may be so without its term of low rank.
+ROUNDING, REGULARISATION = 1e-15, 1e-11
 # A pivot below this share of its diagonal entry, for each variable, shows a singular matrix.
 SINGULAR = 1e-13
 # Woodbury's formula loses digits where the sparse part is nearly singular. These win them back.
@@ -25,7 +25,7 @@ class Workspace:
     def __init__(self, structure: Structure) -> None:
         self.structure, self._library = structure, structure.library(structure.leading)
         pattern = structure.leading
-        self._triangles, self._sizes = _triangles(pattern), _triangles(pattern)
+        self._triangles, self._magnitudes = _triangles(pattern), _triangles(pattern)
         self._on_diagonal = pattern.indptr[1:] - 1
         self.singular = False
         """Once one of a solve's matrices is, the next is taken to be, which saves a failure."""
@@ -36,7 +36,7 @@ class Workspace:
         self._entries, self._low_rank = self.structure.assembled(derivatives)
         self._triangles[0].data = self._triangles[1].data = self._entries
         if not self.structure.squares:
-            self._sizes[0].data = self._sizes[1].data = np.abs(self._entries)
+            self._magnitudes[0].data = self._magnitudes[1].data = np.abs(self._entries)
         self._eps = float(np.finfo(derivatives[0].dtype).eps)
         self._own_diagonal = self.diagonal = self._entries[self._on_diagonal]
         if self._low_rank is not None:
@@ -55,7 +55,7 @@ class Workspace:
         """An upper bound on `‖W B W‖`."""
         if self.structure.squares:
             return self.diagonal @ weights**2
-        sums = _symmetric_product(self._sizes, np.abs(self._own_diagonal), weights)
+        sums = _symmetric_product(self._magnitudes, np.abs(self._own_diagonal), weights)
         rest = 0 if self._low_rank is None else np.sum((self._low_rank.rows * weights) ** 2)
         return np.max(weights * sums) + rest
 
@@ -78,7 +78,7 @@ class Workspace:
             solution += inverse(self._divided(residual, 1.0))
         if self.singular and self._low_rank is None:
             # Along a flat direction the slope is all rounding, and the lift alone would follow it.
-            solution -= inverse(self._lift * solution)
+            solution -= inverse(self._regularisation * solution)
         return self._divided(solution, weights)
 
     def _divided(self, vector: np.ndarray | float, weights: np.ndarray | float) -> np.ndarray:
@@ -87,17 +87,19 @@ class Workspace:
 
     def _factorise(self) -> Solve | None:
         """A solve with the whole, if that is positive definite."""
-        lifted = self.singular or self._low_rank is not None
+        regularised = self.singular or self._low_rank is not None
         squares = self.structure.squares
-        share = max(LIFT, self._eps * squares * self.singular) if lifted else ROUNDING
-        self._lift = share * np.abs(self.diagonal)
+        share = (
+            max(REGULARISATION, self._eps * squares * self.singular) if regularised else ROUNDING
+        )
+        self._regularisation = share * np.abs(self.diagonal)
         entries, diagonal = self._shifted()
         if self._low_rank is None and not diagonal.min() > 0:
             return None
         pivots = self._library.factorise(entries)
         least = np.nan if pivots is None else np.min(pivots / diagonal)
         flat = len(diagonal) * SINGULAR
-        if not lifted and (abs(least) <= flat or (squares and not least > 0)):
+        if not regularised and (abs(least) <= flat or (squares and not least > 0)):
             self.singular = True
             return self._factorise()
         if pivots is None or self._low_rank is None:
@@ -108,7 +110,7 @@ class Workspace:
     def _shifted(self) -> tuple[np.ndarray, np.ndarray]:
         """The entries to factorise, and those of them on the diagonal."""
         entries, free = self._entries.copy(), self._free
-        diagonal = self._own_diagonal + self._lift + self._added
+        diagonal = self._own_diagonal + self._regularisation + self._added
         # A variable that nothing depends on has no slope either, and should not make it fail.
         diagonal[diagonal == 0] = ROUNDING * diagonal.max()
         if free is not None:

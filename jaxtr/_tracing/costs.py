@@ -72,10 +72,12 @@ def costliest(jaxpr: Any) -> float:
 
 def largest_routine(jaxpr: Any) -> float:
     """Of what XLA hands to a tuned library, the most multiply-adds that one call takes by rote."""
-    return max((_by_rote(equation) for equation, _ in survey.equations(jaxpr)), default=0)
+    return max(
+        (_naive_multiply_adds(equation) for equation, _ in survey.equations(jaxpr)), default=0
+    )
 
 
-def _by_rote(equation: Any) -> float:
+def _naive_multiply_adds(equation: Any) -> float:
     name, params = equation.primitive.name, equation.params
     shapes: list[Any] = [getattr(variable.aval, "shape", ()) for variable in equation.invars]
     if name in FACTORISATIONS:

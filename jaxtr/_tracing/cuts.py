@@ -11,9 +11,9 @@ from jax.extend import core
 from jaxtr._tracing import bodies, kinds, survey
 
 # A shorter sum makes only a small dense block, and a smaller gather few meetings.
-LONG = 64
+MIN_LENGTH = 64
 # A sum with more results than this is not of low rank.
-FEW = 16
+MAX_SUM_RESULTS = 16
 
 
 class CutSite(NamedTuple):
@@ -76,7 +76,7 @@ def _site(equation: Any, varies: list[bool]) -> CutSite | None:
     if not size or not jnp.issubdtype(output.aval.dtype, jnp.floating):
         return None
     if not is_sum:
-        return CutSite(False, size) if size >= LONG else None
+        return CutSite(False, size) if size >= MIN_LENGTH else None
     axes = equation.params.get("axes") or equation.params.get("dimension_numbers", [[()]])[0][0]
     terms = survey.extent(equation.invars[0], axes)
-    return CutSite(True, size) if size <= FEW and terms >= LONG else None
+    return CutSite(True, size) if size <= MAX_SUM_RESULTS and terms >= MIN_LENGTH else None

@@ -95,13 +95,13 @@ def _unchanged(form: Form) -> tuple[bytes | None, ...]:
 
     Those are compiled in, since XLA makes use of a constant. One that changes becomes an input.
     """
-    memory = _memory(hash(form.key), len(form.marks))
+    memory = _seen_marks(hash(form.key), len(form.marks))
     pairs = zip(memory or form.marks, form.marks, strict=True)
     memory[:] = kept = tuple(mark if mark == before else None for before, mark in pairs)
     return kept
 
 
 @functools.lru_cache(maxsize=REMEMBERED_FORMS)
-def _memory(form_hash: int, count: int) -> list[bytes | None]:
+def _seen_marks(form_hash: int, count: int) -> list[bytes | None]:
     """A hash keeps no callback alive, and two forms that share one only lose some constants."""
     return []

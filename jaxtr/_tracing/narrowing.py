@@ -18,7 +18,7 @@ from jaxtr._linalg.matrices import picked
 from jaxtr._tracing import bodies, survey
 
 # Each entry of their results is one of their first operand's.
-MOVES = frozenset(
+KEEP_ZEROS = frozenset(
     "broadcast_in_dim convert_element_type copy neg reshape slice split squeeze transpose".split()  # noqa: SIM905
 )
 
@@ -86,7 +86,7 @@ def _masks(equation: Any, operands: list) -> Sequence[Array | None]:
     name, output = equation.primitive.name, equation.outvars[0].aval
     (place, (_, mask)), *others = (p for p in enumerate(operands) if isinstance(p[1], _Varying))
     if mask is not None and not others:
-        if name in MOVES and survey.size(equation.outvars[0]) <= mask.size:
+        if name in KEEP_ZEROS and survey.size(equation.outvars[0]) <= mask.size:
             return bodies.replay(equation, mask)
         if (name == "mul" or (name == "div" and place == 0)) and output.shape == mask.shape:
             return [mask]

@@ -48,7 +48,7 @@ def find(
     context = Context(Budget(size) if insist else Budget(min(size / 2, MAX_WIDTH), WIDE_ENTRIES))
 
     def structure() -> KKTPattern:
-        jacobian = _parts(Patterns(constraints, known, True, context))
+        jacobian = _jacobian_colourings(Patterns(constraints, known, True, context))
         hessian = compressed(Patterns(lagrangian, [*known, None], False, context))
         draft = KKTPattern(hessian, jacobian, insist)
         fill = fitting_fill(draft.lower[0])
@@ -71,14 +71,14 @@ def find(
     return attempt(structure, context)
 
 
-def _parts(patterns: Patterns) -> tuple[Colouring, ...]:
+def _jacobian_colourings(patterns: Patterns) -> tuple[Colouring, ...]:
     """The colours of a Jacobian. A few long rows are taken apart from the rest, if that pays."""
     if not patterns.forward:
         raise NotSparse(NO_HESSIAN)
     pattern = patterns.jacobians(())[0]
     whole = colouring.cheapest(pattern, np.inf, forward=True)
     choices: list[tuple] = [(whole,)]
-    is_long = np.diff(pattern.indptr) >= cuts.LONG
+    is_long = np.diff(pattern.indptr) >= cuts.MIN_LENGTH
     if 0 < is_long.sum() <= FULL_ROWS:
         long, rest = (sparse.diags_array(own, dtype=bool) @ pattern for own in (is_long, ~is_long))
         apart = colouring.by_rows(long.tocsr(), np.inf)

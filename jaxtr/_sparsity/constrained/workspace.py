@@ -10,9 +10,9 @@ from jaxtr._sparsity.libraries import Qdldl
 
 # How far a variable's and a constraint's diagonal are pushed from zero. The factor is stable
 # because their product exceeds epsilon (Gill, Saunders and Shinnerl 1996).
-PUSHES = 1e-5, -1e-10
+REGULARISATION = 1e-5, -1e-10
 # Those blur the weakest directions of a long chain. If refinement fails, these are tried instead.
-FAINT_PUSHES = 1e-14, -1e-14
+WEAK_REGULARISATION = 1e-14, -1e-14
 # No push helps if constraints contradict each other, so the faint one must cut the error to this.
 GAIN = 0.01
 
@@ -22,12 +22,12 @@ class KKTWorkspace:
 
     def __init__(self, structure: KKTPattern) -> None:
         self.structure, (pattern, self._places) = structure, structure.lower
-        self._library, self._faint = Qdldl(pattern), Qdldl(pattern)
+        self._library, self._weak = Qdldl(pattern), Qdldl(pattern)
         self._lower, self._on_diagonal = pattern.astype(np.float64), pattern.indptr[1:] - 1
         self._upper = self._lower.T
         counts = *structure.shape[::-1], structure.border
-        self._pushes, self._faint_pushes = (
-            np.repeat([*own, 0], counts) for own in (PUSHES, FAINT_PUSHES)
+        self._shifts, self._weak_shifts = (
+            np.repeat([*own, 0], counts) for own in (REGULARISATION, WEAK_REGULARISATION)
         )
 
     def assemble(self, arrays: Sequence[np.ndarray], begins: bool) -> None:
@@ -35,14 +35,14 @@ class KKTWorkspace:
         entries = arrays[0].take(self._places).astype(np.float64, copy=False)
         self._diagonal = entries[self._on_diagonal]
         self._lower.data = self._upper.data = entries
-        self._has_faint: bool | None = None
-        self.positive = self._factorise(self._library, self._pushes)
+        self._has_weak: bool | None = None
+        self.positive = self._factorise(self._library, self._shifts)
 
-    def _factorise(self, library: Qdldl, pushes: np.ndarray) -> bool:
+    def _factorise(self, library: Qdldl, shifts: np.ndarray) -> bool:
         """Whether the inertia is that of a minimum."""
-        pushed = self._lower.data.copy()
-        pushed[self._on_diagonal] = self._diagonal + pushes
-        pivots, (count, size) = library.factorise(pushed), self.structure.shape
+        shifted = self._lower.data.copy()
+        shifted[self._on_diagonal] = self._diagonal + shifts
+        pivots, (count, size) = library.factorise(shifted), self.structure.shape
         # A row of low rank that adds to the Hessian brings a negative pivot (Haynsworth 1968).
         expected = count + np.count_nonzero(self._diagonal[size + count :] < 0)
         return pivots is not None and np.count_nonzero(~(pivots > 0)) == expected
@@ -59,11 +59,11 @@ class KKTWorkspace:
         solution, error = refined_on_host(self._library.solve, self._times, target)
         if error <= 1:
             return solution
-        if self._has_faint is None:
-            self._has_faint = self._factorise(self._faint, self._faint_pushes)
-        if not self._has_faint:
+        if self._has_weak is None:
+            self._has_weak = self._factorise(self._weak, self._weak_shifts)
+        if not self._has_weak:
             return solution
-        other, its_error = refined_on_host(self._faint.solve, self._times, target)
+        other, its_error = refined_on_host(self._weak.solve, self._times, target)
         return other if its_error < max(GAIN * error, 1) else solution
 
     def _times(self, vector: np.ndarray) -> np.ndarray:

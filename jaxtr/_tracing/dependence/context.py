@@ -9,7 +9,7 @@ import numpy as np
 from jaxtr._tracing.dependence.known import Consulted, Known
 from jaxtr._tracing.dependence.rows import Budget, Rows
 
-Value = Rows | Known | None
+ArrayInfo = Rows | Known | None
 """`None` is an array that depends on no variable, and is known only when the program runs."""
 
 TRACED_INDEX = (
@@ -26,23 +26,23 @@ class Context:
 
     budget: Budget
     consulted: Consulted = field(default_factory=Consulted)
-    doubts: list[str] = field(default_factory=list)
+    caveats: list[str] = field(default_factory=list)
     """Why the pattern may be fuller than the program is."""
 
-    def indices(self, values: Sequence[Value]) -> list[np.ndarray] | None:
+    def indices(self, values: Sequence[ArrayInfo]) -> list[np.ndarray] | None:
         """The values of some indices, if all are known."""
         known = [value for value in values if isinstance(value, Known)]
         read = [index for index in map(self.consulted.read, known) if index is not None]
         if len(read) == len(values):
             return read
-        self.doubts.append(TRACED_INDEX if len(known) < len(values) else ROUNDED_INDEX)
+        self.caveats.append(TRACED_INDEX if len(known) < len(values) else ROUNDED_INDEX)
         return None
 
 
-Rule = Callable[[Context, Any, list[Value]], Sequence[Value] | None]
+Rule = Callable[[Context, Any, list[ArrayInfo]], Sequence[ArrayInfo] | None]
 
 
-def dependent(inputs: Sequence[Value]) -> list[Rows]:
+def dependent(inputs: Sequence[ArrayInfo]) -> list[Rows]:
     """Those that depend on the variables."""
     return [value for value in inputs if isinstance(value, Rows)]
 

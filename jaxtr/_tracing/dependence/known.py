@@ -48,7 +48,7 @@ class Known:
         rounded = any(parent.rounded for parent in parents)
         if rounds:
             inexact = cls(compute, parents, rounded=rounded)
-            return cls(_nudged, [inexact, _SIDE], sources, by_value, rounded=True)
+            return cls(_perturbed, [inexact, _SIDE], sources, by_value, rounded=True)
         return cls(compute, parents, sources, by_value, rounded)
 
     def part(self, index: int) -> "Known":
@@ -68,19 +68,19 @@ class Known:
                 waiting += missing
             elif own(waiting.pop()) not in known._values:
                 inputs = (parent._values[own(parent)] for parent in known.parents)
-                known._values[own(known)] = at_once(known.compute, *inputs)
+                known._values[own(known)] = eagerly(known.compute, *inputs)
         return self._values[own(self)]
 
 
-def _nudged(arrays: Sequence[Any], side: int) -> list[Any]:
-    def nudge(array: Any) -> Any:
+def _perturbed(arrays: Sequence[Any], side: int) -> list[Any]:
+    def perturb(array: Any) -> Any:
         if not (side and jax.dtypes.issubdtype(array.dtype, np.floating)):
             return array
         array = np.asarray(array)
         change = side * ROUNDINGS * np.abs(np.spacing(array)) * (array != 0)
         return (array + change).astype(array.dtype)
 
-    return list(map(nudge, arrays))
+    return list(map(perturb, arrays))
 
 
 # As a parent, this hands `compute` the side that is being computed.
@@ -88,7 +88,7 @@ _SIDE = Known(lambda: None, rounded=True)
 _SIDE._values.update({side: side for side in (-1, 0, 1)})
 
 
-def at_once(function: Callable, *arrays: Any) -> Any:
+def eagerly(function: Callable, *arrays: Any) -> Any:
     """Call a function now, whatever is being traced."""
     with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         return function(*arrays)
@@ -104,7 +104,7 @@ class Consulted:
     def read(self, known: Known) -> np.ndarray | None:
         """The value of an index, unless other rounding would change it."""
         self.values |= known.sources
-        return _settled(known, lambda value: value)
+        return _stable_under_rounding(known, lambda value: value)
 
     def nonzeros(self, known: Any, size: int) -> np.ndarray | None:
         """Where an array of this `size` is not zero, if that is known and is structure."""
@@ -114,14 +114,16 @@ class Consulted:
         mask = compact(value) != 0
         if np.count_nonzero(mask) > (MAX_DENSITY * mask.size if known.sources else mask.size - 1):
             return None
-        if _settled(known, lambda value: compact(value) != 0) is None:
+        if _stable_under_rounding(known, lambda value: compact(value) != 0) is None:
             return None
         self.values |= known.by_value
         self.zeros |= known.sources
         return np.broadcast_to(mask, value.shape)
 
 
-def _settled(known: Known, view: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | None:
+def _stable_under_rounding(
+    known: Known, view: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray | None:
     sides = (0, -1, 1) if known.rounded else (0,)
     own, *others = (view(np.asarray(known.computed(side))) for side in sides)
     return own if all(np.array_equal(own, other) for other in others) else None

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxtr._tracing.dependence.context import Context, Rule, Value, dependent, shape_of
+from jaxtr._tracing.dependence.context import ArrayInfo, Context, Rule, dependent, shape_of
 from jaxtr._tracing.dependence.rows import Budget, Rows
 
 
-def _contracted(context: Context, equation: Any, inputs: list[Value]) -> list[Value]:
+def _contracted(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[ArrayInfo]:
     summed, batch = equation.params["dimension_numbers"]
     shapes, count = [atom.aval.shape for atom in equation.invars], len(batch[0])
     free = [
@@ -25,18 +25,20 @@ def _contracted(context: Context, equation: Any, inputs: list[Value]) -> list[Va
         theirs = [shapes[1 - side][axis] for axis in free[1 - side]]
         mask = context.consulted.nonzeros(inputs[1 - side], math.prod(shapes[1 - side]))
         if mask is None:
-            term = context.budget.smeared(rows, range(kept, rows.ids.ndim))
+            term = context.budget.union_along(rows, range(kept, rows.ids.ndim))
             term = term.at(term.ids.reshape(*rows.ids.shape[:kept], *[1] * len(theirs), -1)[..., 0])
         else:
-            term = _through(context.budget, rows, mask.transpose(orders[1 - side]), count, kept)
+            term = _sparse_product(
+                context.budget, rows, mask.transpose(orders[1 - side]), count, kept
+            )
         if side == 1:
             own = range(count, kept)
             term = term.at(np.moveaxis(term.ids, own, range(-len(own), 0)))
         terms.append(term)
-    return [context.budget.checked(context.budget.united(terms, shape_of(equation)))]
+    return [context.budget.checked(context.budget.union(terms, shape_of(equation)))]
 
 
-def _through(budget: Budget, rows: Rows, mask: np.ndarray, count: int, kept: int) -> Rows:
+def _sparse_product(budget: Budget, rows: Rows, mask: np.ndarray, count: int, kept: int) -> Rows:
     """A product with a sparse matrix. Both have `count` batch axes, free ones and summed ones."""
     shape, summed = rows.ids.shape, rows.ids.ndim - kept
     theirs = mask.shape[count : mask.ndim - summed]
@@ -47,10 +49,12 @@ def _through(budget: Budget, rows: Rows, mask: np.ndarray, count: int, kept: int
     budget.spend(member.size * own)
     picked = rows.ids.reshape(batch, own, depth)[member, :, link]
     places = (member[:, None] * own + np.arange(own)) * other + column[:, None]
-    return budget.collected(rows.at(picked), places, shape[:kept] + theirs)
+    return budget.scatter_union(rows.at(picked), places, shape[:kept] + theirs)
 
 
-def _by_sparse_matrix(context: Context, equation: Any, inputs: list[Value]) -> list[Value] | None:
+def _by_sparse_matrix(
+    context: Context, equation: Any, inputs: list[ArrayInfo]
+) -> list[ArrayInfo] | None:
     """A product with a `BCOO` or a `BCSR` matrix, on the left."""
     (entries, *index, rows), shape = inputs, equation.params["lhs_spinfo"].shape
     (own, theirs), batch = equation.params["dimension_numbers"]
@@ -66,7 +70,7 @@ def _by_sparse_matrix(context: Context, equation: Any, inputs: list[Value]) -> l
     pairs = indices[0][np.all(indices[0] < shape, axis=1)] % shape
     picked = np.moveaxis(rows.ids, theirs[0], 0)[pairs[:, own[0]]].reshape(len(pairs), -1)
     places = pairs[:, 1 - own[0], None] * picked.shape[1] + np.arange(picked.shape[1])
-    return [context.budget.collected(rows.at(picked), places, shape_of(equation))]
+    return [context.budget.scatter_union(rows.at(picked), places, shape_of(equation))]
 
 
 def _windowed(budget: Budget, rows: Rows, axis: int, length: int, window: tuple) -> Rows:
@@ -77,11 +81,11 @@ def _windowed(budget: Budget, rows: Rows, axis: int, length: int, window: tuple)
     index, between = np.divmod(reached, spacing)
     inside = (between == 0) & (index >= 0) & (index < rows.ids.shape[axis])
     ids = np.where(inside, np.moveaxis(rows.ids, axis, -1)[..., inside * index], 0)
-    union = budget.smeared(rows.at(ids), [ids.ndim - 1])
+    union = budget.union_along(rows.at(ids), [ids.ndim - 1])
     return union.at(np.moveaxis(union.ids[..., 0], -1, axis))
 
 
-def _pooled(context: Context, equation: Any, inputs: list[Value]) -> list[Value]:
+def _pooled(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[ArrayInfo]:
     names = "window_dimensions", "window_strides", "padding", "base_dilation", "window_dilation"
     rows = dependent(inputs)[0]
     for axis, window in enumerate(zip(*(equation.params[name] for name in names), strict=True)):
@@ -89,13 +93,15 @@ def _pooled(context: Context, equation: Any, inputs: list[Value]) -> list[Value]
     return [rows]
 
 
-def _convolved(context: Context, equation: Any, inputs: list[Value]) -> list[Value] | None:
+def _convolved(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[ArrayInfo] | None:
     (rows, kernel), params, shape = inputs, equation.params, shape_of(equation)
     if not isinstance(rows, Rows) or isinstance(kernel, Rows) or params["batch_group_count"] > 1:
         return None
     image, taps, output = params["dimension_numbers"]
     groups, ids = params["feature_group_count"], rows.ids.transpose(image)
-    rows = context.budget.smeared(rows.at(ids.reshape(len(ids), groups, -1, *ids.shape[2:])), [2])
+    rows = context.budget.union_along(
+        rows.at(ids.reshape(len(ids), groups, -1, *ids.shape[2:])), [2]
+    )
     rows, sizes = rows.at(rows.ids[:, :, 0]), [equation.invars[1].aval.shape[a] for a in taps[2:]]
     names = "window_strides", "padding", "lhs_dilation", "rhs_dilation"
     for axis, window in enumerate(zip(sizes, *(params[name] for name in names), strict=True), 2):

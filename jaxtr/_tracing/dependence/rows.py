@@ -52,11 +52,11 @@ class Rows:
         """Another array of the same table."""
         return Rows(self.table, ids)
 
-    def spread(self, shape: Sequence[int]) -> "Rows":
+    def broadcast(self, shape: Sequence[int]) -> "Rows":
         """The array, broadcast."""
         return self.at(np.broadcast_to(self.ids, shape))
 
-    def among(self, count: int) -> "Rows":
+    def widened(self, count: int) -> "Rows":
         """The same, where there are further variables."""
         parts = self.table.data, self.table.indices, self.table.indptr
         return Rows(Pattern(parts, shape=(self.table.shape[0], count)), self.ids)
@@ -76,7 +76,7 @@ def on_one_table(arrays: Sequence[Rows]) -> list[Rows]:
     starts = dict(zip(tables, heights, strict=False))
     table = sparse.vstack(list(tables.values()), format="csr")
     moved = (Rows(table, np.asarray(compact(r.ids) + starts[id(r.table)])) for r in arrays)
-    return [rows.spread(like.ids.shape) for rows, like in zip(moved, arrays, strict=True)]
+    return [rows.broadcast(like.ids.shape) for rows, like in zip(moved, arrays, strict=True)]
 
 
 class Budget:
@@ -117,19 +117,19 @@ class Budget:
         self.spend(max(min(picked, left.shape[0] * right.shape[1]), picked / 4))
         return left @ right
 
-    def united(self, arrays: Sequence[Rows], shape: Sequence[int]) -> Rows:
+    def union(self, arrays: Sequence[Rows], shape: Sequence[int]) -> Rows:
         """What depends, entry by entry, on each of some arrays."""
-        arrays = [rows.spread(shape) for rows in arrays]
+        arrays = [rows.broadcast(shape) for rows in arrays]
         common = np.broadcast_shapes(*(compact(rows.ids).shape for rows in arrays))
-        first, *others = (rows.at(compact(rows.ids)).spread(common) for rows in arrays)
+        first, *others = (rows.at(compact(rows.ids)).broadcast(common) for rows in arrays)
         if all(r.table is first.table and np.array_equal(r.ids, first.ids) for r in others):
             return arrays[0]
         for rows in arrays:
             self.checked(rows)
         total = sum((self.pattern(rows) for rows in others), self.pattern(first))
-        return Rows.of(total, common).spread(shape)
+        return Rows.of(total, common).broadcast(shape)
 
-    def collected(self, rows: Rows, places: np.ndarray, shape: Sequence[int]) -> Rows:
+    def scatter_union(self, rows: Rows, places: np.ndarray, shape: Sequence[int]) -> Rows:
         """What depends, at each flat place, on the entries sent there. Place −1 takes none."""
         places, ids = (each.ravel() for each in np.broadcast_arrays(places, rows.ids))
         sent = (places >= 0) & (ids > 0)
@@ -137,7 +137,7 @@ class Budget:
         picks = Pattern((np.ones(sent.sum(), bool), (places[sent], ids[sent])), shape=size)
         return self.checked(Rows.of(self.product(picks, rows.table), shape))
 
-    def smeared(self, rows: Rows, axes: Sequence[int]) -> Rows:
+    def union_along(self, rows: Rows, axes: Sequence[int]) -> Rows:
         """The union along some axes, which keep length one."""
         own = rows.at(compact(rows.ids))
         shape, kept = (
@@ -145,5 +145,7 @@ class Budget:
             for array in (rows, own)
         )
         if own.ids.shape == tuple(kept):
-            return own.spread(shape)
-        return self.collected(own, np.arange(math.prod(kept)).reshape(kept), kept).spread(shape)
+            return own.broadcast(shape)
+        return self.scatter_union(own, np.arange(math.prod(kept)).reshape(kept), kept).broadcast(
+            shape
+        )

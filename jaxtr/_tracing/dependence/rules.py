@@ -12,8 +12,8 @@ from jax import lax
 
 from jaxtr._tracing import kinds
 from jaxtr._tracing.dependence import moves, products
-from jaxtr._tracing.dependence.context import Context, Rule, Value, dependent, shape_of
-from jaxtr._tracing.dependence.known import Known, at_once
+from jaxtr._tracing.dependence.context import ArrayInfo, Context, Rule, dependent, shape_of
+from jaxtr._tracing.dependence.known import Known, eagerly
 from jaxtr._tracing.dependence.rows import Rows, on_one_table
 
 
@@ -27,21 +27,21 @@ def find(equation: Any) -> Rule | None:
     return _RULES.get(name, entrywise if name in kinds.ELEMENTWISE | kinds.COMPLEX else None)
 
 
-def entrywise(context: Context, equation: Any, inputs: list[Value]) -> list[Value]:
+def entrywise(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[ArrayInfo]:
     """Each entry depends on the same entry of each operand."""
-    return [context.budget.united(dependent(inputs), shape_of(equation))]
+    return [context.budget.union(dependent(inputs), shape_of(equation))]
 
 
-def everything(context: Context, equation: Any, inputs: list[Value]) -> list[Value]:
+def all_to_all(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[ArrayInfo]:
     """Each entry depends on all that any operand does, which is never too thin."""
     budget = context.budget
-    wholes = (budget.smeared(rows, range(rows.ids.ndim)) for rows in dependent(inputs))
-    whole = budget.united([rows.at(rows.ids.reshape(())) for rows in wholes], ())
+    wholes = (budget.union_along(rows, range(rows.ids.ndim)) for rows in dependent(inputs))
+    whole = budget.union([rows.at(rows.ids.reshape(())) for rows in wholes], ())
     shapes = (getattr(output.aval, "shape", ()) for output in equation.outvars)
-    return [budget.checked(whole.spread(shape)) for shape in shapes]
+    return [budget.checked(whole.broadcast(shape)) for shape in shapes]
 
 
-def _moved(context: Context, equation: Any, inputs: list[Value]) -> list[Value] | None:
+def _moved(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[ArrayInfo] | None:
     count, name = moves.count_moved(equation), equation.primitive.name
     if (indices := context.indices(inputs[count:])) is None:
         if count > 1 or not isinstance(rows := inputs[0], Rows):
@@ -52,7 +52,7 @@ def _moved(context: Context, equation: Any, inputs: list[Value]) -> list[Value] 
             axes = equation.params["dimension_numbers"].start_index_map
         else:
             axes = [axis for axis, size in enumerate(shape_of(equation)) if size < shape[axis]]
-        inputs = [context.budget.checked(context.budget.smeared(rows, axes).spread(shape))]
+        inputs = [context.budget.checked(context.budget.union_along(rows, axes).broadcast(shape))]
         indices = [np.zeros(atom.aval.shape, atom.aval.dtype) for atom in equation.invars[1:]]
     joined = on_one_table(dependent(inputs[:count]))
     own = (rows.ids for rows in joined)
@@ -61,11 +61,11 @@ def _moved(context: Context, equation: Any, inputs: list[Value]) -> list[Value] 
         for value, atom in zip(inputs[:count], equation.invars, strict=False)
     ]
     changes = {"fill_value": 0} if name == "gather" else {}
-    outputs = at_once(partial(moves.evaluate, equation, **changes), *ids, *indices)
+    outputs = eagerly(partial(moves.evaluate, equation, **changes), *ids, *indices)
     return [joined[0].at(np.asarray(output)) for output in outputs]
 
 
-def _scattered(context: Context, equation: Any, inputs: list[Value]) -> list[Value]:
+def _scattered(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[ArrayInfo]:
     """An entry that is overwritten is taken to keep its dependence."""
     (operand, index, updates), shape, params = inputs, shape_of(equation), equation.params
     if not isinstance(updates, Rows):
@@ -85,14 +85,14 @@ def _scattered(context: Context, equation: Any, inputs: list[Value]) -> list[Val
         return jax.linear_transpose(scatter, like)(numbers)[0] - 1
 
     dimensions = params["dimension_numbers"]
-    places = at_once(destinations, indices[0] if indices else np.zeros(atom.shape, atom.dtype))
-    sent = context.budget.collected(updates, np.asarray(places), shape)
+    places = eagerly(destinations, indices[0] if indices else np.zeros(atom.shape, atom.dtype))
+    sent = context.budget.scatter_union(updates, np.asarray(places), shape)
     if indices is None:
-        sent = context.budget.smeared(sent, dimensions.scatter_dims_to_operand_dims)
-    return [context.budget.united(dependent([operand, sent]), shape)]
+        sent = context.budget.union_along(sent, dimensions.scatter_dims_to_operand_dims)
+    return [context.budget.union(dependent([operand, sent]), shape)]
 
 
-def _mask(context: Context, rows: Rows, other: Value) -> np.ndarray | None:
+def _mask(context: Context, rows: Rows, other: ArrayInfo) -> np.ndarray | None:
     """Where an entrywise factor is not zero. That of data counts only if it is like a matrix.
 
     Weights and missing points differ from one call to the next, and gain the pattern little.
@@ -103,7 +103,7 @@ def _mask(context: Context, rows: Rows, other: Value) -> np.ndarray | None:
     return context.consulted.nonzeros(other, rows.ids.size) if is_matrix or is_fixed else None
 
 
-def _multiplied(context: Context, equation: Any, inputs: list[Value]) -> list[Value]:
+def _multiplied(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[ArrayInfo]:
     rows, other = inputs if isinstance(inputs[0], Rows) else inputs[::-1]
     assert isinstance(rows, Rows)
     if (mask := _mask(context, rows, other)) is not None:
@@ -111,7 +111,7 @@ def _multiplied(context: Context, equation: Any, inputs: list[Value]) -> list[Va
     return entrywise(context, equation, inputs)
 
 
-def _selected(context: Context, equation: Any, inputs: list[Value]) -> list[Value]:
+def _selected(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[ArrayInfo]:
     which, *cases = inputs
     if len(cases) == 2 and (mask := _mask(context, dependent(inputs)[0], which)) is not None:
         pairs = zip(cases, (~mask, mask), strict=True)
@@ -119,19 +119,19 @@ def _selected(context: Context, equation: Any, inputs: list[Value]) -> list[Valu
     return entrywise(context, equation, cases if dependent(cases) else inputs)
 
 
-def _reduced(context: Context, equation: Any, inputs: list[Value]) -> list[Value]:
-    rows = context.budget.smeared(dependent(inputs)[0], axes := equation.params["axes"])
+def _reduced(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[ArrayInfo]:
+    rows = context.budget.union_along(dependent(inputs)[0], axes := equation.params["axes"])
     return [rows.at(np.squeeze(rows.ids, tuple(axes)))]
 
 
 def _along(axes: Callable[[dict, int], Sequence[int]], operand: int = 0) -> Rule:
     """The rule of an operation that mixes one operand along some axes, and along no others."""
 
-    def rule(context: Context, equation: Any, inputs: list[Value]) -> list[Value] | None:
+    def rule(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[ArrayInfo] | None:
         if not isinstance(rows := inputs[operand], Rows) or len(dependent(inputs)) > 1:
             return None
-        mixed = context.budget.smeared(rows, axes(equation.params, rows.ids.ndim))
-        return [context.budget.checked(mixed.spread(shape_of(equation)))]
+        mixed = context.budget.union_along(rows, axes(equation.params, rows.ids.ndim))
+        return [context.budget.checked(mixed.broadcast(shape_of(equation)))]
 
     return rule
 

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from jaxtr._tracing import bodies, kinds, survey
 from jaxtr._tracing.dependence import moves, rules
-from jaxtr._tracing.dependence.context import Context, Rule, Value, dependent
+from jaxtr._tracing.dependence.context import ArrayInfo, Context, Rule, dependent
 from jaxtr._tracing.dependence.known import Known
 from jaxtr._tracing.dependence.rows import Pattern, Rows
 
@@ -36,7 +36,7 @@ def pattern_of(context: Context, closed: Any, data: Sequence[Any]) -> Pattern:
     return _stacked(context, outputs, closed.out_avals, shape[0])
 
 
-def _stacked(context: Context, values: Sequence[Value], types: Sequence, count: int) -> Pattern:
+def _stacked(context: Context, values: Sequence[ArrayInfo], types: Sequence, count: int) -> Pattern:
     blocks = [
         context.budget.pattern(value)
         if isinstance(value, Rows)
@@ -46,12 +46,12 @@ def _stacked(context: Context, values: Sequence[Value], types: Sequence, count: 
     return sparse.vstack(blocks, format="csr")
 
 
-def _walk(context: Context, closed: Any, inputs: Sequence[Value]) -> list[Value]:
+def _walk(context: Context, closed: Any, inputs: Sequence[ArrayInfo]) -> list[ArrayInfo]:
     jaxpr, consts = bodies.opened(closed)
     constants = [None if isinstance(c, jax.core.Tracer) else Known.given(c) for c in consts]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
-    def read(atom: Any) -> Value:
+    def read(atom: Any) -> ArrayInfo:
         if isinstance(atom, core.Literal):
             kind: Any = atom.aval
             return Known.given(np.asarray(atom.val, kind.dtype))
@@ -76,7 +76,7 @@ def _schedule(jaxpr: Any) -> list[tuple[Any, set]]:
     return steps[::-1]
 
 
-def _apply(context: Context, equation: Any, inputs: list[Value]) -> Sequence[Value]:
+def _apply(context: Context, equation: Any, inputs: list[ArrayInfo]) -> Sequence[ArrayInfo]:
     name, varies = equation.primitive.name, bool(dependent(inputs))
     if (body := kinds.called(equation)) is not None:
         return _walk(context, body, inputs)
@@ -93,8 +93,8 @@ def _apply(context: Context, equation: Any, inputs: list[Value]) -> Sequence[Val
         return found
     if not varies:
         return [None] * len(equation.outvars)
-    context.doubts.append(f"the operation {name} is taken to mix all of its entries")
-    return rules.everything(context, equation, inputs)
+    context.caveats.append(f"the operation {name} is taken to mix all of its entries")
+    return rules.all_to_all(context, equation, inputs)
 
 
 def _may_run(equation: Any) -> bool:
@@ -104,23 +104,23 @@ def _may_run(equation: Any) -> bool:
     return is_closed and not any(map(survey.calls_python, inner))
 
 
-def _branched(context: Context, equation: Any, inputs: list[Value]) -> list[Value]:
+def _branched(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[ArrayInfo]:
     branches = [_walk(context, branch, inputs[1:]) for branch in equation.params["branches"]]
     cases = map(dependent, zip(*branches, strict=True))
     return [
-        context.budget.united(arrays, output.aval.shape) if arrays else None
+        context.budget.union(arrays, output.aval.shape) if arrays else None
         for arrays, output in zip(cases, equation.outvars, strict=True)
     ]
 
 
-def _solved(context: Context, equation: Any, inputs: list[Value]) -> list[Value]:
+def _solved(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[ArrayInfo]:
     counts = equation.params["const_lengths"]
     first = counts.matvec + counts.vecmat
     used = [*inputs[first : first + counts.solve], *inputs[sum(counts) :]]
     return _walk(context, equation.params["jaxprs"].solve, used)
 
 
-def _scanned(context: Context, equation: Any, inputs: list[Value]) -> list[Value] | None:
+def _scanned(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[ArrayInfo] | None:
     """All iterations are walked at once, as a batch whose carries are further variables."""
     params, counts = equation.params, bodies.scan_counts(equation.params)
     if counts is None or not (length := params["length"]):
@@ -140,10 +140,10 @@ def _scanned(context: Context, equation: Any, inputs: list[Value]) -> list[Value
     count = next((rows.table.shape[1] for rows in dependent(inputs)), 0)
     starts = np.cumsum([count, *(stacks[i].size for i in linked)]).tolist()
     context.budget.spend(total := starts[-1])
-    carries = [_counter(equation, inputs, i, sorted(own)) for i, own in enumerate(origins)]
+    carries = [_carry_values(equation, inputs, i, sorted(own)) for i, own in enumerate(origins)]
     for index, start in zip(linked, starts, strict=False):
         carries[index] = Rows.variables(stacks[index].shape, start, total)
-    wider = [value.among(total) if isinstance(value, Rows) else value for value in inputs]
+    wider = [value.widened(total) if isinstance(value, Rows) else value for value in inputs]
     outputs = _walk(context, closed, [*wider[:first], *carries, *wider[second:]])
 
     order = slice(None, None, -1 if params["reverse"] else 1)
@@ -157,7 +157,9 @@ def _scanned(context: Context, equation: Any, inputs: list[Value]) -> list[Value
     last = 0 if params["reverse"] else -1
     outputs[: len(stacks)] = [_taken(value, last) for value in outputs[: len(stacks)]]
     chain = sparse.vstack(links, format="csr")
-    return [_unwound(context, v, chain, count) if isinstance(v, Rows) else v for v in outputs]
+    return [
+        _without_carries(context, v, chain, count) if isinstance(v, Rows) else v for v in outputs
+    ]
 
 
 def _origins(body: Any, first: int, second: int) -> list[frozenset[int]]:
@@ -171,7 +173,9 @@ def _origins(body: Any, first: int, second: int) -> list[frozenset[int]]:
     return origins
 
 
-def _counter(equation: Any, inputs: list[Value], index: int, origins: list[int]) -> Value:
+def _carry_values(
+    equation: Any, inputs: list[ArrayInfo], index: int, origins: list[int]
+) -> ArrayInfo:
     """What one carry of a scan holds before each iteration, if that can be known."""
     parents = [value for place in origins if isinstance(value := inputs[place], Known)]
     if len(parents) < len(origins) or not _may_run(equation):
@@ -194,13 +198,13 @@ def _counter(equation: Any, inputs: list[Value], index: int, origins: list[int])
     return Known.derived(run, parents, rounds=True).part(0)
 
 
-def _taken(value: Value, index: int | slice) -> Value:
+def _taken(value: ArrayInfo, index: int | slice) -> ArrayInfo:
     if isinstance(value, Rows):
         return value.at(value.ids[index, ...])
     return value and Known.derived(lambda array: array[index], [value], moved=1)
 
 
-def _unwound(context: Context, rows: Rows, links: Pattern, count: int) -> Rows:
+def _without_carries(context: Context, rows: Rows, links: Pattern, count: int) -> Rows:
     """Replace a scan's carries by what they depend on, doubling the iterations each time."""
     budget, own = context.budget, context.budget.pattern(rows)
     reach, chain = own[:, count:], links[:, count:]

@@ -20,12 +20,12 @@ from jax import Array, lax
 from jaxtr._tracing import bodies, kinds
 from jaxtr._tracing.forms import form_of
 from jaxtr._tracing.movement import moved
-from jaxtr._tracing.vectorising.steps import LONG_CHAIN, Step, Value, flattened
+from jaxtr._tracing.vectorising.steps import LONG_CHAIN, FlatStep, FlatValue, flattened
 from jaxtr._tracing.vectorising.views import (
-    INDEXED,
     JOINS,
+    MAX_INDEXED,
+    MAX_STACKED,
     MOVES,
-    SMALL,
     Source,
     View,
     has_at_most,
@@ -41,7 +41,7 @@ def vectorised(closed: Any, operations: int) -> Callable[..., list[Array]] | Non
     jaxpr = bodies.bare(closed)
     if jaxpr.effects:
         return None
-    inputs = [Value(variable.aval) for variable in jaxpr.invars]
+    inputs = [FlatValue(variable.aval) for variable in jaxpr.invars]
     steps, outputs = flattened(closed, inputs)
     used = dict.fromkeys([*outputs, *(value for step in steps for value in step.inputs)])
     constants = _constants([value for value in used if value.array is not None])
@@ -61,12 +61,14 @@ def vectorised(closed: Any, operations: int) -> Callable[..., list[Array]] | Non
     return evaluate
 
 
-def _constants(values: list[Value]) -> dict[Value, View]:
+def _constants(values: list[FlatValue]) -> dict[FlatValue, View]:
     """Literals of one type share a source. So do other constants, if a loop has one each turn."""
     views = {value: View(Source(value.array), value.aval) for value in values}
-    literals: dict[Hashable, dict[Hashable, list[Value]]] = defaultdict(lambda: defaultdict(list))
-    others: dict[Hashable, list[Value]] = defaultdict(list)
-    for value in (each for each in values if has_at_most(SMALL, each.aval)):
+    literals: dict[Hashable, dict[Hashable, list[FlatValue]]] = defaultdict(
+        lambda: defaultdict(list)
+    )
+    others: dict[Hashable, list[FlatValue]] = defaultdict(list)
+    for value in (each for each in values if has_at_most(MAX_STACKED, each.aval)):
         if value.is_literal:
             value.array = np.asarray(value.array, value.aval.dtype)
             literals[value.aval.dtype, value.aval.shape][value.array.tobytes()].append(value)
@@ -104,15 +106,15 @@ class _Group:
 
 @dataclass(eq=False)
 class _Plan:
-    views: dict[Value, View]
+    views: dict[FlatValue, View]
     groups: dict[Hashable, _Group] = field(default_factory=dict)
 
-    def add(self, step: Step) -> None:
+    def add(self, step: FlatStep) -> None:
         """Give each of its outputs a view."""
         operands, name = [self.views[value] for value in step.inputs], step.equation.primitive.name
         avals = [value.aval for value in step.outputs]
-        is_small = all(has_at_most(SMALL, aval) for aval in avals)
-        is_indexed = all(has_at_most(INDEXED, view.aval) for view in operands)
+        is_small = all(has_at_most(MAX_STACKED, aval) for aval in avals)
+        is_indexed = all(has_at_most(MAX_INDEXED, view.aval) for view in operands)
         joins_pieces = name in JOINS and not any(view.is_large_array for view in operands)
         if step.signs is not None:
             results = self._sum(step, operands)
@@ -128,12 +130,12 @@ class _Plan:
         self.views.update(zip(step.outputs, results, strict=True))
 
     def _member(
-        self, step: Step, key: Hashable, function: Callable, operands: list[View], avals: list
+        self, step: FlatStep, key: Hashable, function: Callable, operands: list[View], avals: list
     ) -> list[View]:
         """Only steps of one role share a group, lest an unwanted slope become `0 * inf`."""
-        if key is None or not all(has_at_most(SMALL, aval) for aval in avals):
+        if key is None or not all(has_at_most(MAX_STACKED, aval) for aval in avals):
             key = object()
-        key = key, step.role, *(view.form for view in operands)
+        key = key, step.role, *(view.stacking_key for view in operands)
         if (group := self.groups.get(key)) is None:
             group = _Group(function, [Source() for _ in avals], max(len(operands) // 2, 1))
             self.groups[key] = group
@@ -144,15 +146,15 @@ class _Plan:
             group.members[identity] = operands, results
         return group.members[identity][1]
 
-    def _sum(self, step: Step, terms: list[View]) -> list[View]:
+    def _sum(self, step: FlatStep, terms: list[View]) -> list[View]:
         alike = defaultdict(list)
         for sign, term in zip(step.signs or (), terms, strict=True):
-            alike[sign, term.form].append(term)
+            alike[sign, term.stacking_key].append(term)
         signs, aval = tuple(sign for sign, _ in alike), step.outputs[0].aval
         operands = list(map(stacked, alike.values()))
         return self._member(step, signs, partial(_signed_sum, signs), operands, [aval])
 
-    def _in_one_source(self, step: Step, views: list[View]) -> list[View]:
+    def _in_one_source(self, step: FlatStep, views: list[View]) -> list[View]:
         """The same values, copied to a new source if they are in several."""
         pieces = defaultdict(list)
         for view in views:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from jaxtr._tracing import bodies
-from jaxtr._tracing.vectorising.views import SMALL, has_at_most
+from jaxtr._tracing.vectorising.views import MAX_STACKED, has_at_most
 
 # A shorter chain of additions keeps its order, and so its rounding.
 LONG_CHAIN = 16
@@ -18,7 +18,7 @@ NOTHING, LATER_OUTPUT, FIRST_OUTPUT = range(3)
 
 
 @dataclass(eq=False)
-class Value:
+class FlatValue:
     """A variable. A constant has its `array`."""
 
     aval: Any
@@ -28,12 +28,12 @@ class Value:
     """What its derivative matters to; `None` if the value itself is not needed."""
 
 
-class Step(NamedTuple):
+class FlatStep(NamedTuple):
     """An equation or, with `signs`, the sum of its inputs."""
 
     equation: Any
-    inputs: list[Value]
-    outputs: list[Value]
+    inputs: list[FlatValue]
+    outputs: list[FlatValue]
     signs: list[int] | None = None
 
     @property
@@ -41,9 +41,9 @@ class Step(NamedTuple):
         return max((each.role for each in self.outputs if each.role is not None), default=None)
 
 
-def flattened(closed: Any, inputs: list[Value]) -> tuple[list[Step], list[Value]]:
+def flattened(closed: Any, inputs: list[FlatValue]) -> tuple[list[FlatStep], list[FlatValue]]:
     """The steps that are needed, and the outputs."""
-    steps: list[Step] = []
+    steps: list[FlatStep] = []
     outputs = _inline(closed, inputs, steps)
     steps = _with_sums(steps, outputs)
     for output in outputs:
@@ -51,46 +51,52 @@ def flattened(closed: Any, inputs: list[Value]) -> tuple[list[Step], list[Value]
     for step in reversed(steps):
         if (role := step.role) is not None:
             for value in step.inputs:
-                value.role = max(value.role or NOTHING, role if _has_slope(step) else NOTHING)
+                value.role = max(
+                    value.role or NOTHING, role if _is_differentiable(step) else NOTHING
+                )
     return [step for step in steps if step.role is not None], outputs
 
 
-def _has_slope(step: Step) -> bool:
+def _is_differentiable(step: FlatStep) -> bool:
     is_inexact = any(jnp.issubdtype(each.aval.dtype, jnp.inexact) for each in step.outputs)
     return is_inexact and step.equation.primitive.name != "stop_gradient"
 
 
-def _inline(closed: Any, inputs: Sequence[Value], steps: list[Step]) -> list[Value]:
+def _inline(closed: Any, inputs: Sequence[FlatValue], steps: list[FlatStep]) -> list[FlatValue]:
     jaxpr, consts = bodies.opened(closed)
     values = dict(zip(jaxpr.invars, inputs, strict=True))
-    values |= {v: Value(v.aval, const) for v, const in zip(jaxpr.constvars, consts, strict=True)}
+    values |= {
+        v: FlatValue(v.aval, const) for v, const in zip(jaxpr.constvars, consts, strict=True)
+    }
 
-    def read(atom: Any) -> Value:
-        return Value(atom.aval, atom.val, True) if isinstance(atom, core.Literal) else values[atom]
+    def read(atom: Any) -> FlatValue:
+        return (
+            FlatValue(atom.aval, atom.val, True) if isinstance(atom, core.Literal) else values[atom]
+        )
 
     for equation in jaxpr.eqns:
         operands = list(map(read, equation.invars))
         if equation.primitive.name == "jit":
             outputs = _inline(equation.params["jaxpr"], operands, steps)
         else:
-            outputs = [Value(variable.aval) for variable in equation.outvars]
-            steps.append(Step(equation, operands, outputs))
+            outputs = [FlatValue(variable.aval) for variable in equation.outvars]
+            steps.append(FlatStep(equation, operands, outputs))
         values.update(zip(equation.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _with_sums(steps: list[Step], outputs: list[Value]) -> list[Step]:
+def _with_sums(steps: list[FlatStep], outputs: list[FlatValue]) -> list[FlatStep]:
     """The last addition of each long chain takes all the terms, which leaves the others unused."""
     uses = Counter([*outputs, *(value for step in steps for value in step.inputs)])
-    chains: dict[Value, list[tuple[Value, int]]] = {}
+    chains: dict[FlatValue, list[tuple[FlatValue, int]]] = {}
 
-    def length(value: Value) -> int:
+    def length(value: FlatValue) -> int:
         return len(chains.get(value, ())) if uses[value] == 1 else 0
 
     for step in steps:
         sign = {"add": 1, "sub": -1}.get(step.equation.primitive.name)
         shapes = {value.aval.shape for value in step.inputs}
-        if sign is None or len(shapes) > 1 or not has_at_most(SMALL, step.outputs[0].aval):
+        if sign is None or len(shapes) > 1 or not has_at_most(MAX_STACKED, step.outputs[0].aval):
             continue
         total, term = step.inputs
         if sign == 1 and length(term) > length(total):
@@ -99,7 +105,7 @@ def _with_sums(steps: list[Step], outputs: list[Value]) -> list[Step]:
         chain.append((term, sign))
         chains[step.outputs[0]] = chain
 
-    def summed(step: Step) -> Step:
+    def summed(step: FlatStep) -> FlatStep:
         chain = chains.get(step.outputs[0], []) if step.outputs else []
         if len(chain) < LONG_CHAIN:
             return step

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtr._linalg.matrices import picked
 
 # Only values of up to so many entries are stacked, since all the turns are then in memory at once.
-SMALL = 256
+MAX_STACKED = 256
 # And they are read from arrays of up to so many.
-INDEXED = 2**24
+MAX_INDEXED = 2**24
 
 JOINS = frozenset({"concatenate", "stack"})
 MOVES = JOINS | {"broadcast_in_dim", "reshape", "slice", "split", "squeeze", "unstack"}
@@ -44,18 +44,18 @@ class View:
         return self.member * size + np.arange(size, dtype=np.int32).reshape(self.aval.shape)
 
     @cached_property
-    def form(self) -> Hashable:
+    def stacking_key(self) -> Hashable:
         """Views of one form can be stacked."""
-        return (self.source, self.aval.shape) if has_at_most(SMALL, self.aval) else self
+        return (self.source, self.aval.shape) if has_at_most(MAX_STACKED, self.aval) else self
 
     @cached_property
     def identity(self) -> Hashable:
-        return self if self.form is self else self.places.tobytes()
+        return self if self.stacking_key is self else self.places.tobytes()
 
     @property
     def is_large_array(self) -> bool:
         """Whether it is all of a source that cannot be stacked."""
-        return self.chosen is None and self.form is self
+        return self.chosen is None and self.stacking_key is self
 
     def at(self, places: Any) -> "View":
         """Other entries of the same source."""
