@@ -1,4 +1,4 @@
-"""Evening out the rows of a symmetric operator that is known only by its products."""
+"""Diagonal preconditioners for a symmetric operator that is known only by its products."""
 
 from collections.abc import Callable
 
@@ -27,7 +27,10 @@ def inverse_root(size: Array) -> Array:
 def estimated_inverse_diagonal(
     product: Callable[[Array], Array], like: Array
 ) -> tuple[Array, Array]:
-    """Return a diagonal preconditioner, uniform if the rows are even, and the products it took."""
+    """A diagonal preconditioner by Ruiz's scaling, and the number of products that it took.
+
+    It is a multiple of the identity if the rows are of similar size.
+    """
 
     def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         scale, count, _ = carry
@@ -48,9 +51,9 @@ def estimated_inverse_diagonal(
 def inverse_diagonal(
     product: Callable[[Array], Array], like: Array, colours: np.ndarray
 ) -> tuple[Array, Array]:
-    """The same, exactly, given colours that differ for any two variables that are coupled.
+    """The Jacobi preconditioner, and the standard deviation of the logarithms of the rows' sizes.
 
-    Also return the standard deviation of the logarithms of the rows' sizes.
+    `colours` must differ for any two variables that are coupled. Each colour takes one product.
     """
 
     def probe(colour: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -13,8 +13,9 @@ class BandFactor(NamedTuple):
 
     pivots: Array
     rows: Array
+    """The rows of `L`, to the left of its diagonal."""
     columns: Array
-    """From the last column to the first."""
+    """The columns of `L`, below its diagonal, from the last column to the first."""
 
     def solve(self, target: Array) -> Array:
         halfway = _substitute(self.rows, target) / self.pivots
@@ -22,9 +23,9 @@ class BandFactor(NamedTuple):
 
 
 def factorise(columns: Array, spare: Array) -> BandFactor:
-    """Row `k` of `columns` is column `k` of the matrix, from its diagonal down.
+    """Factorise a band. Row `k` of `columns` is column `k` of the matrix, from its diagonal down.
 
-    A pivot that is smaller in size than its entry of `spare` is replaced by that.
+    A pivot that is smaller in magnitude than its entry of `spare` is replaced by that entry.
     """
     order, width = columns.shape[0], columns.shape[1] - 1
 

@@ -16,31 +16,35 @@ from jaxtr._linalg.factor import FEW, on_diagonal
 from jaxtr._linalg.vectors import matvec
 from jaxtr._xla.control import vary, varying_axes
 
-# What is flat comes out of a factorisation curved by up to this many roundings.
+# A factorisation can give a flat direction a curvature of up to this many rounding errors.
 MARGIN = 10
 
 _Partner = Callable[[Array, Array], Array]
 
 
 class Basis(NamedTuple):
-    """One direction for each variable."""
+    """A basis that is orthonormal in `B`, apart from its flat directions. Each is a row."""
 
     vectors: Array
     """The rows of `T`, with zeros in the places of the flat directions."""
     curved: Array
+    """Which of the directions are not flat."""
     adrift: Array
     """The variables that some flat direction moves."""
     flat: Array
-    """Those directions, with zeros in the places of the others."""
+    """The flat directions, with zeros in the places of the others."""
 
     def following(self, gram: Array) -> "Basis":
-        """The same basis, with the derivatives that `gram = T B Tᵀ` gives it."""
+        """The basis orthonormalised again in `gram = T B Tᵀ`, so that it can be differentiated.
+
+        Its value changes only by rounding, but its derivative now follows that of `B`.
+        """
         lower = jnp.linalg.cholesky(gram + jnp.diag(~self.curved))
         return self._replace(vectors=solve_triangular(lower, self.vectors, lower=True))
 
 
 def of_matrix(matrix: Array, floor: Array) -> Basis:
-    """For a symmetric `B`. A direction that curves downwards counts as flat."""
+    """The basis for a symmetric `B`. A direction of negative curvature counts as flat."""
 
     def spectral() -> tuple[Array, Array]:
         curvatures, vectors = jnp.linalg.eigh(matrix)
@@ -50,7 +54,7 @@ def of_matrix(matrix: Array, floor: Array) -> Basis:
 
 
 def of_root(columns: Array, floor: Array) -> Basis:
-    """For `B = JᵀJ`, which is never formed, from `Jᵀ`."""
+    """The basis for `B = JᵀJ`, from `columns = Jᵀ`, without forming `B`."""
     order, length = columns.shape
     if order > FEW:
         tall = jnp.pad(columns.T, ((0, max(order - length, 0)), (0, 0)))
@@ -64,6 +68,7 @@ def of_root(columns: Array, floor: Array) -> Basis:
 
 
 def _by_size(images: Array, floor: Array, partner: _Partner, spectral: Callable) -> Basis:
+    """The basis by Gram–Schmidt or, above order `FEW` on a CPU, by the `spectral` decomposition."""
     if len(images) <= FEW:
         return _basis(*_conjugated(images, floor, partner), floor)
     # A GPU's library would decompose a batch one member at a time.
@@ -87,7 +92,7 @@ def _conjugated(images: Array, floor: Array, partner: _Partner) -> tuple[Array, 
 
 
 def _conjugated_in_loop(images: Array, floor: Array, partner: _Partner) -> tuple[Array, Array]:
-    """The same, for any order."""
+    """`_conjugated` as a loop, whose code does not grow with the order."""
     index = jnp.arange(len(images))
 
     def conjugate(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:

@@ -60,7 +60,7 @@ class Cholesky(NamedTuple):
 
 
 class OpaqueFactor(NamedTuple):
-    """A factor that a library keeps, with the same methods. No loop can carry it."""
+    """A factor given by its `solve` function. It is not made of arrays, so no loop can carry it."""
 
     positive: Array
     solve: Any
@@ -146,7 +146,8 @@ def triangularise_few(columns: Array, target: Array) -> tuple[Array, Array]:
         return triangularise(columns, target)
     work, rows = jnp.concatenate([columns, target[None]]), []
     for done in range(len(columns)):
-        # Copies of a sum that is all rounding could disagree on whether it is zero.
+        # XLA may compute a sum once for each use. If it is all rounding, the copies could disagree
+        # on whether it is zero.
         overlaps = lax.optimization_barrier(matvec(work, work[0]))
         rows.append(jnp.pad(overlaps, (done, 0)))
         shares = jnp.where(overlaps[0] > 0, overlaps[1:] / overlaps[0], 0)

@@ -9,7 +9,7 @@ MAX_HALVINGS = 2
 
 
 def gram(matrix: Array, halvings: int = MAX_HALVINGS) -> Array:
-    """The inner products of the rows."""
+    """`matrix @ matrix.T`, in blocks, so that an off-diagonal block is computed only once."""
     if len(matrix) <= MAX_WHOLE or not halvings:
         return matrix @ matrix.T
     upper, lower = jnp.array_split(matrix, 2)

@@ -40,7 +40,7 @@ class LU(NamedTuple):
 
 
 def eliminate(matrix: Array) -> Inverse | LU:
-    """The rows are scaled first, so that their units do not choose the pivots."""
+    """Factorise a square matrix. Its rows are scaled first, so that units do not choose pivots."""
     if len(matrix) == 1:
         return Inverse(1 / matrix)
     weights = 1 / size_or_one(matvec(jnp.abs(matrix), jnp.ones_like(matrix[0])))

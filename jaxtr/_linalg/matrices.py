@@ -80,7 +80,7 @@ class Places:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Listed:
-    """A sparse matrix with the methods of `Full`."""
+    """A sparse matrix in coordinate format, with the methods of `Full`."""
 
     entries: Array
     places: Places = field(metadata={"static": True})
@@ -90,9 +90,11 @@ class Listed:
         return self.places.shape
 
     def _spread(self, vector: Array, axis: int) -> Array:
+        """For each entry, the element of `vector` for its row (`axis` 0) or its column (1)."""
         return picked(vector, self.places.indices[axis])
 
     def _lines(self, axis: int) -> Any:
+        """The `.at` of a zero vector, to scatter entries by row (`axis` 0) or by column (1)."""
         return jnp.zeros_like(self.entries, shape=self.shape[axis]).at[self.places.indices[axis]]
 
     def times(self, vector: Array) -> Array:
@@ -129,13 +131,13 @@ class Bordered(NamedTuple):
         return image + vecmat(self.signs * matvec(self.rows, vector), self.rows)
 
     def scaled(self, rows: Array, columns: Array) -> "Bordered":
-        """The two must be the same."""
+        """`diag(rows) M diag(columns)`. To keep it symmetric, `rows` must equal `columns`."""
         below = self.below.scaled(rows, columns)
         return Bordered(rows * self.own * columns, below, self.rows * columns, self.signs)
 
     @property
     def sizes(self) -> "Bordered":
-        """No less than the magnitudes."""
+        """A matrix whose entries are upper bounds on the magnitudes of this one's."""
         return Bordered(jnp.abs(self.own), self.below.sizes, jnp.abs(self.rows), self.signs**2)
 
     @property

@@ -31,7 +31,7 @@ class _Refinement(NamedTuple):
     solution: Any
     residual: Any
     square: Any
-    """That of the residual's length; zero once it has ceased to fall."""
+    """The residual's squared length; zero once it has ceased to fall."""
     corrections: Any
     images: Any
     """The corrections' products with the matrix, which are orthonormal or zero."""
@@ -40,7 +40,10 @@ class _Refinement(NamedTuple):
 def refined_on_host(
     solve: Callable, product: Callable, target: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """The `x` with `product(x) = target`, and its residual as a multiple of one that is enough."""
+    """Solve `product(x) = target` in NumPy, by refining the approximate `solve`.
+
+    Return `x`, and the length of its residual divided by the tolerance.
+    """
     first, none = solve(target), np.empty((0, len(target)))
     residual = target - product(first)
     enough = np.finfo(float).eps ** (2 * ACCURACY) * (target @ target)
@@ -52,7 +55,10 @@ def refined_on_host(
 
 
 def refined(solve: Callable, product: Callable, target: Array) -> Array:
-    """The same on the device. The first solve is an iteration like the rest, to compile once."""
+    """Solve `product(x) = target` in JAX, by refining the approximate `solve`.
+
+    The first solve is an iteration of the loop, so that `solve` is compiled only once.
+    """
     info = jnp.finfo(target.dtype)
 
     def unfinished(carry: tuple[_Refinement, Array]) -> Array:
@@ -74,7 +80,7 @@ def refined(solve: Callable, product: Callable, target: Array) -> Array:
 
 
 def _corrected(old: _Refinement, correction: Any, image: Any, memory: int) -> _Refinement:
-    """After one more correction. So many of them are remembered, the latest first."""
+    """Apply a `correction`, whose product is `image`. The latest `memory` of them are kept."""
     xp = old.solution.__array_namespace__()
     overlaps = old.images @ image
     correction, image = correction - overlaps @ old.corrections, image - overlaps @ old.images

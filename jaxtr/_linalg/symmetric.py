@@ -21,7 +21,7 @@ NULL = 4
 
 
 def dense_solver(matrix: Array, variables: int, noise: float) -> Linear:
-    """Solve by eigenvalues. Rows after the first `variables` are those of constraints."""
+    """A solver by eigendecomposition. Rows after the first `variables` are those of constraints."""
     matrix = finite_or_zero(matrix + matrix.T) / 2
     empty = jnp.all(matrix == 0, axis=1)
     scale = balancing_scale(matrix, variables)
@@ -44,7 +44,7 @@ def dense_solver(matrix: Array, variables: int, noise: float) -> Linear:
 
 
 def balancing_scale(matrix: Array, variables: int) -> Array:
-    """The factors for its rows and columns that bring the largest entry of each near to 1."""
+    """Ruiz's scaling: the diagonal `D` that brings each row's largest entry in `D K D` near 1."""
     sizes = jnp.abs(matrix)
     # The sweeps alone would leave a tiny Hessian beside a Jacobian of size one.
     unit = inverse_root(jnp.max(sizes[:variables, :variables]))
@@ -73,7 +73,7 @@ class _Iterate(NamedTuple):
 
 
 def iterative_solver(product: Linear, precondition: Linear, noise: float) -> Linear:
-    """Solve by conjugate gradients, in a fixed number of vectors."""
+    """A solver by preconditioned conjugate gradients, which stores a fixed number of vectors."""
 
     def advance(old: _Iterate) -> _Iterate:
         image = product(old.direction)
@@ -105,7 +105,7 @@ def iterative_solver(product: Linear, precondition: Linear, noise: float) -> Lin
         target = target / jnp.where(size > 0, size, 1)
         descent, zeros = precondition(target), jnp.zeros_like(target)
         square = dot(target, descent)
-        # A target that lies in the null space shows no curvature to compare its own with.
+        # Seed the largest curvature from a probe, since a target in the null space shows none.
         probe = precondition(irregular(target))
         max_curvature = jnp.abs(dot(probe, product(probe))) / dot(probe, irregular(target))
         start = _Iterate(

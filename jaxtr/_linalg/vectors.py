@@ -45,9 +45,9 @@ def row_squares(matrix: Array) -> Array:
 
 
 def halves(vector: Array, at: int) -> tuple[Array, Array]:
-    """`vector[:at]` and `vector[at:]`, where an empty one is no slice.
+    """`vector[:at]` and `vector[at:]`. An empty one is a new array, and not a slice.
 
-    XLA can mangle a program's library calls if it meets an empty slice of a concatenation.
+    XLA can miscompile a program's library calls if it meets an empty slice of a concatenation.
     """
     if 0 < at < len(vector):
         return vector[:at], vector[at:]
@@ -56,7 +56,7 @@ def halves(vector: Array, at: int) -> tuple[Array, Array]:
 
 
 def after(vector: Array, start: int) -> Array:
-    """The second of its `halves`."""
+    """`vector[start:]`, without the empty slice that `halves` avoids."""
     return halves(vector, start)[1]
 
 
@@ -66,12 +66,12 @@ def finite_or_zero(array: Array) -> Array:
 
 
 def size_or_one(array: Array) -> Array:
-    """Each entry's magnitude, and 1 for a zero, which has none."""
+    """Each entry's magnitude, with 1 in place of zero."""
     return jnp.where(array == 0, 1, jnp.abs(array))
 
 
 def irregular(like: Array, seed: Array | int = 0) -> Array:
-    """A fixed vector in [−1, 1] that shares no symmetry with a problem. It needs no random key."""
+    """A pseudo-random vector with entries in [−1, 1], fixed by `seed`. It needs no random key."""
     # A short one that NumPy can work out takes no time to compile.
     xp: Any = np if isinstance(seed, int) and like.size < LONG else jnp
     index = xp.arange(1, like.size + 1, dtype=xp.uint32) + xp.asarray(seed, xp.uint32) * 7919
@@ -81,7 +81,7 @@ def irregular(like: Array, seed: Array | int = 0) -> Array:
 
 
 def uneven(like: Array, seed: Array | int = 0) -> Array:
-    """The same, with no entry below a half in size."""
+    """A pseudo-random vector like `irregular`, whose entries have magnitudes in [½, 1]."""
     shares = irregular(like, seed)
     return shares / 2 + jnp.where(shares > 0, 0.5, -0.5)
 
@@ -94,7 +94,10 @@ def distance_to_sphere(start: Array, direction: Array, radius: Array | float) ->
 
 
 def boundary_root(ss: Array, sd: Array, dd: Array | float, radius: Array | float) -> Array:
-    """`distance_to_sphere` from the three inner products, without cancellation."""
+    """`distance_to_sphere` from `start·start`, `start·direction` and `direction·direction`.
+
+    The formula for the root avoids cancellation.
+    """
     room = jnp.maximum(radius**2 - ss, 0)
     root = lax.sqrt(sd**2 + dd * room)
     return jnp.where(sd > 0, room, root - sd) / jnp.where(sd > 0, root + sd, dd)

@@ -19,7 +19,7 @@ class Lifting:
 
     chosen: tuple[int, ...]
     terms: Pattern
-    """Of the Jacobian or the Hessian, without the rows of `full_residuals`."""
+    """The pattern of the Jacobian or the Hessian, without the rows of `full_residuals`."""
     gathers: Pattern
     full_residuals: np.ndarray
 
@@ -66,7 +66,7 @@ def _lifted(patterns: Patterns, chosen: tuple[int, ...]) -> Lifting:
 
 
 def _without_unused_sums(patterns: Patterns, lifting: Lifting) -> Lifting:
-    """Close the sums that couple nothing, such as the one that adds up an objective."""
+    """Stop lifting the sums that couple nothing, such as the one that adds up an objective."""
     used = np.zeros(lifting.terms.shape[1], bool)
     used[lifting.terms.indices] = used[lifting.gathers.indices] = True
     kept, start, needed = np.ones_like(used), patterns.size, []
@@ -90,7 +90,7 @@ def _without_full_residuals(lifting: Lifting) -> Lifting:
 
 
 def _without_lifted_gathers(patterns: Patterns, lifting: Lifting) -> Lifting:
-    """The chain rule on patterns alone, which spares the work of a `Formula` for each entry."""
+    """Stop lifting the gathers. The chain rule on patterns alone gives the new pattern."""
     terms, outer = lifting.terms, lifting.outer
     product = patterns.context.budget.product
     ones = sparse.eye_array(outer, terms.shape[1], dtype=bool, format="csr")

@@ -25,9 +25,10 @@ class Colouring:
     """Which entries to seed together, and where the matrix's entries are among the products."""
 
     colours: np.ndarray
-    """−1 for an entry that is never seeded."""
+    """The colour of each column, or of each row if `by_rows`; −1 for one that is never seeded."""
     pattern: Pattern
     places: np.ndarray
+    """For each entry of the pattern, its index in the flattened products."""
     by_rows: bool = False
     """Whether the products are with the transpose."""
 
@@ -37,32 +38,32 @@ class Colouring:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of the products."""
+        """The shape of the array of products."""
         return self.count, self.pattern.shape[self.by_rows]
 
     @property
     def passes(self) -> int:
-        """Their cost, in products with the matrix itself."""
+        """The cost of all the products, in forward passes."""
         return self.count * (ROW_COST if self.by_rows else 1)
 
     def products(self, linear: Callable[[Array], Array], like: Array) -> Array:
-        """One in each row. Side by side they would take more memory, and no less time."""
+        """One product for each colour, in rows. A `vmap` would only take more memory."""
         zeros, colours = jnp.zeros_like(like), jnp.arange(self.count, dtype=jnp.int32)
         return lax.map(lambda own: linear(jnp.where(self.colours == own, 1, zeros)), colours)
 
     def formula(self, which: int) -> Formula:
-        """The matrix, given several arrays of products of which this is one."""
+        """The formula that reads the matrix from the products in `arrays[which]`."""
         return Formula(self.pattern, lambda arrays: _finite(arrays[which]), self.places)
 
 
 def _finite(array: np.ndarray) -> np.ndarray:
-    """Flat and in float64. An entry that is not finite is taken as zero."""
+    """An array flattened to float64, with zeros for the entries that are not finite."""
     flat = array.ravel().astype(np.float64, copy=False)
     return flat if np.isfinite(flat.sum()) else np.where(np.isfinite(flat), flat, 0)
 
 
 def by_columns(pattern: Pattern, limit: float) -> Colouring | None:
-    """For products with the matrix; `None` if that takes more than `limit` colours."""
+    """Colour the columns, for forward mode; `None` if that takes more than `limit` colours."""
     if (colours := _greedy(pattern, _within_memory(limit, pattern.shape[0]))) is None:
         return None
     rows, columns = coordinates(pattern)
@@ -70,7 +71,7 @@ def by_columns(pattern: Pattern, limit: float) -> Colouring | None:
 
 
 def by_rows(pattern: Pattern, limit: float) -> Colouring | None:
-    """For products with its transpose, in which a full row is as cheap as any other."""
+    """Colour the rows, for reverse mode; `None` if that takes more than `limit` colours."""
     if (colours := _greedy(pattern.T.tocsr(), _within_memory(limit, pattern.shape[1]))) is None:
         return None
     rows, columns = coordinates(pattern)
@@ -78,13 +79,17 @@ def by_rows(pattern: Pattern, limit: float) -> Colouring | None:
 
 
 def cheapest(pattern: Pattern, passes: float, forward: bool) -> Colouring | None:
-    """By rows or, if there is a `forward` mode, by columns; in at most so many passes."""
+    """The cheaper colouring within `passes`, if any: by rows or, if `forward`, by columns."""
     columns = by_columns(pattern, passes) if forward else None
     return by_rows(pattern, (columns.count - 1 if columns else passes) / ROW_COST) or columns
 
 
 def symmetric(pattern: Pattern, limit: float) -> Colouring | None:
-    """For a symmetric matrix. A hub has a colour to itself, and its column gives its row too."""
+    """Colour a symmetric matrix; `None` if that takes more than `limit` colours.
+
+    A variable with many neighbours, a hub, has a colour to itself, and its column gives its row
+    too.
+    """
     degrees = np.diff(pattern.indptr)
     order = np.argsort(-degrees, kind="stable")
     # Each hub takes a colour, and the longest row that is left needs one for each entry.

@@ -11,22 +11,22 @@ from jaxtr._tracing.dependence.rows import Pattern
 
 # With a copy that is made for its pivots, an entry of a factor takes 32 bytes.
 MAX_FACTOR_BYTES, ENTRY_BYTES = 2**31, 32
-# A tangle of this many nodes is ordered in a second or two, and can still pass that limit.
+# Any graph of this many nodes is ordered in a second or two, yet its fill can exceed that limit.
 COARSE_SIZE = 20_000
 
 
 class Fill(NamedTuple):
-    """Of a factor: its entries, and the arithmetic operations that make them."""
+    """The number of entries in a factor, and of the arithmetic operations that compute it."""
 
     entries: int
     operations: float
 
 
 def predict(lower: Pattern) -> Fill:
-    """For the symmetric matrix with this lower triangle, in the order that the library takes.
+    """The fill of the symmetric matrix with this lower triangle, in the minimum degree ordering.
 
-    Beyond the limit of memory it may be too low. Ordering a large tangle takes minutes, so a coarse
-    copy, which fills in less, is tried first.
+    Beyond the limit of memory it may be too low. Ordering a large graph with much fill takes
+    minutes, so a coarsened graph, which fills in less, is tried first.
     """
     if lower.shape[0] > 3 * COARSE_SIZE:
         coarse = predict(_contracted(lower))
@@ -52,7 +52,10 @@ def _contracted(lower: Pattern) -> Pattern:
 
 
 def ordering(lower: Pattern) -> np.ndarray:
-    """By approximate minimum degree (Amestoy, Davis and Duff 1996). The diagonal must be full."""
+    """The approximate minimum degree ordering (Amestoy, Davis and Duff 1996).
+
+    The pattern must have every entry of its diagonal.
+    """
     import qdldl  # Nothing but a sparse factorisation needs it.
 
     # qdldl orders by both triangles and factorises only the upper, which here is an identity.
@@ -71,7 +74,7 @@ def column_counts(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarra
     ends = rank[np.append(rows, own)], rank[np.append(columns, own)]
     rows, columns = coordinates(Pattern((np.ones(len(ends[0]), bool), ends), shape=(size, size)))
     paired = rows[1:] == rows[:-1]
-    # In a postorder, two nodes meet at the highest parent of those from the one up to the other.
+    # In a postorder, the least common ancestor of nodes `i < j` is the largest of `parent[i:j]`.
     meetings = _range_maxima(parent, columns[:-1][paired], columns[1:][paired])
     marks = np.bincount(columns, minlength=size + 1)
     marks -= np.bincount(np.append(meetings, parent), minlength=size + 1)

@@ -28,7 +28,7 @@ HESSIAN_WORK, WORK_PER_VARIABLE = 2**25, 200
 
 
 class Finding(NamedTuple):
-    """The outcome of a look, and which of the data it holds for."""
+    """A structure, or `None` and the `obstacle` to one; and the data that this was found from."""
 
     structure: Any
     obstacle: str
@@ -36,13 +36,17 @@ class Finding(NamedTuple):
 
 
 def find(closed: Any, known: Sequence[Any], squares: bool, insist: bool) -> Finding:
-    """Look at a traced function, with the arguments of `Patterns`."""
+    """Find the `Structure` of a jaxpr's curvature.
+
+    `insist` is `sparsity=True`, which loosens the limits. The other arguments are those of
+    `Patterns`.
+    """
     context = Context(_budget(closed.in_avals[-1].size, squares, insist))
     return attempt(lambda: _structure(Patterns(closed, known, squares, context), insist), context)
 
 
 def attempt(search: Callable[[], Any], context: Context) -> Finding:
-    """The structure that a look returns, or the reason that it raises."""
+    """Run a search for a structure. Any exception that it raises becomes the obstacle."""
     try:
         structure = search()
     except NotSparse as reason:
@@ -64,7 +68,7 @@ def _budget(size: int, squares: bool, insist: bool) -> Budget:
 
 
 def refusal(obstacle: str) -> ValueError:
-    """The error for a caller who insists."""
+    """The error for `sparsity=True` on a problem that cannot be solved as sparse."""
     return ValueError(
         f"sparsity=True, but the problem cannot be solved as sparse: {obstacle}. With "
         "sparsity='auto' it is solved in another way."
@@ -81,7 +85,7 @@ def _structure(patterns: Patterns, insist: bool) -> Structure:
 
 
 def compressed(patterns: Patterns) -> Compressed:
-    """How to get a function's curvature from a few products."""
+    """Lift and colour a function, and work out the formulas that assemble its curvature."""
     squares, size = patterns.squares, patterns.size
     if not (squares or patterns.forward):
         raise NotSparse(NO_HESSIAN)
@@ -117,7 +121,7 @@ def compressed(patterns: Patterns) -> Compressed:
 
 
 def fitting_fill(lower: Pattern) -> Fill:
-    """That of the matrix with this lower triangle, if its factor would fit in memory."""
+    """The fill for this lower triangle. Raises `NotSparse` if the factor would not fit."""
     factor = fill.predict(lower)
     if (needed := factor.entries * ENTRY_BYTES) > MAX_FACTOR_BYTES:
         raise NotSparse(
@@ -129,7 +133,7 @@ def fitting_fill(lower: Pattern) -> Fill:
 
 
 def digest_of(colourings: Iterable[Colouring], *facts: Any) -> bytes:
-    """Of some colourings, and of whatever else a structure follows from."""
+    """A hash of some colourings, and of the other `facts` that decide a structure."""
     digest = hashlib.sha256(repr(facts).encode())
     for colours in colourings:
         digest.update(repr(colours.shape).encode())

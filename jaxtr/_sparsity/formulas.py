@@ -37,14 +37,14 @@ class Formula:
         return self.source(arrays).take(self.places)
 
     def rearranged(self, change: Callable[[sparse.csr_array], sparse.sparray]) -> "Formula":
-        """After a change that only moves entries or drops them."""
+        """The formula for `change(matrix)`, where `change` only moves entries or drops them."""
         parts = self.places + 1, self.pattern.indices, self.pattern.indptr
         moved = change(sparse.csr_array(parts, shape=self.pattern.shape)).tocsr()
         moved.sort_indices()
         return Formula(moved.astype(bool), self.source, moved.data - 1, self.work)
 
     def below_identity(self, order: int) -> "Formula":
-        """The same rows, after those of an identity."""
+        """The formula for `[I 0; matrix]`, where `I` has this `order`."""
         ones = sparse.eye_array(order, self.pattern.shape[1], dtype=bool, format="csr")
         places = np.append(np.zeros(order, np.int64), 1 + np.arange(self.pattern.nnz))
         stacked = sparse.vstack([ones, self.pattern], format="csr")
@@ -88,7 +88,10 @@ def product(left: Formula, right: Formula, budget: Budget) -> Formula:
 
 
 def _scaled(left: Formula, right: Formula, firsts: np.ndarray, seconds: np.ndarray) -> Evaluator:
-    """For a product with nothing to add up. Through a plain gather, its factors are all one."""
+    """The `source` of a product in which each entry has one term, and so is a scaled one of `left`.
+
+    The factors that a plain gather gives are all one, and then nothing is multiplied.
+    """
     used = np.flatnonzero(np.bincount(seconds))
 
     def source(arrays: Arrays) -> np.ndarray:
@@ -133,7 +136,7 @@ def lower_gram(matrix: Formula, budget: Budget) -> Formula:
 
 def _blocks(pattern: Pattern) -> list[np.ndarray]:
     """For each shape of block, the numbers of the entries in all the blocks of that shape."""
-    # Two rows with other columns have the same mark by a chance of one in 2⁶⁴.
+    # Hash each row's set of columns. Two different sets collide with probability 2⁻⁶⁴.
     random = np.random.default_rng(0)
     marks = pattern @ random.integers(2**64, size=pattern.shape[1], dtype=np.uint64)
     order = np.argsort(marks, kind="stable")
@@ -150,7 +153,7 @@ def _blocks(pattern: Pattern) -> list[np.ndarray]:
 
 
 def _entry_numbers(pattern: Pattern, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The numbers of some of a pattern's entries."""
+    """The indices, among a pattern's stored entries, of those at `rows` and `columns`."""
     width, (own_rows, own_columns) = np.int64(pattern.shape[1]), coordinates(pattern)
     return np.searchsorted(own_rows * width + own_columns, rows * width + columns)
 

@@ -15,15 +15,17 @@ NO_TICKET: Any = np.zeros(4, np.uint32)
 
 
 class Forgotten(Exception):
-    """A function on the host needs the arrays that it was not sent."""
+    """Raised on the host when a matrix is no longer cached, and its arrays were not sent."""
 
 
 def on_host(
     function: Callable, like: Sequence[Any], *inputs: Array, known: Sequence[Array] = ()
 ) -> list[Array]:
-    """`function(*inputs, *known)` in NumPy, with results of the types of `like`. If it fails, NaN.
+    """`function(*inputs, *known)` in NumPy, with results of the types of `like`.
 
-    The host has seen `known` before. An accelerator sends those only if it has `Forgotten` them.
+    If it runs out of memory or a decomposition fails, the floats are NaN and the others zero.
+    `known` are arrays that the host has seen before, which an accelerator sends only if `function`
+    raises `Forgotten`.
     """
     # This takes 10 µs where `pure_callback` takes 400, but needs the arrays in the host's memory.
     from jax.experimental.buffer_callback import buffer_callback

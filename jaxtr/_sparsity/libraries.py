@@ -24,17 +24,17 @@ class Library(Protocol):
 
     @staticmethod
     def cost(lower: Pattern, fill: Fill) -> float:
-        """Infinite if it cannot be used."""
+        """The predicted cost for this pattern, or infinity if the library cannot be used."""
 
     def factorise(self, entries: np.ndarray) -> np.ndarray | None:
-        """The pivots, each in the place of its variable; `None` if that fails."""
+        """Factorise; return the pivots in the order of the variables, or `None` on failure."""
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
-        """With the last factor."""
+        """Solve with the latest factor."""
 
 
 class Qdldl:
-    """`LDLᵀ` with no pivoting, one column at a time (Stellato et al. 2020). Any signs will do."""
+    """`LDLᵀ` with no pivoting, column by column (Stellato et al. 2020). Pivots may be negative."""
 
     def __init__(self, lower: Pattern) -> None:
         identity = np.equal(*coordinates(lower)).astype(np.float64)
@@ -64,7 +64,7 @@ class Qdldl:
 
 
 class BandCholesky:
-    """LAPACK's `LLᵀ` of a definite band. On a strip or a tube its dense blocks repay its zeros."""
+    """LAPACK's `LLᵀ` of a definite band, which is quickest on a long, thin mesh."""
 
     def __init__(self, lower: Pattern) -> None:
         self._position, width = narrowest(lower)
@@ -90,7 +90,10 @@ class BandCholesky:
 
 
 def narrowest(lower: Pattern) -> tuple[np.ndarray, int]:
-    """The variables' own order or that of Cuthill and McKee (1969), and the width of its band."""
+    """Each variable's position in the ordering with the narrower band, and that band's width.
+
+    The ordering is the variables' own, or the reverse of Cuthill and McKee's (1969).
+    """
     rows, columns = coordinates(lower)
     positions = np.arange(lower.shape[0]), np.argsort(csgraph.reverse_cuthill_mckee(lower))
     widths = [int(np.abs(position[rows] - position[columns]).max()) for position in positions]
@@ -137,6 +140,9 @@ def cvxopt() -> Any:
 
 
 def cheapest(lower: Pattern, fill: Fill, definite: bool) -> tuple[type[Library], float]:
-    """The library for a pattern, and its cost. `definite` says that it may fail on any other."""
+    """The cheapest library for a pattern, and its cost.
+
+    `definite` admits those that factorise only positive definite matrices.
+    """
     able: list[type[Library]] = [Qdldl, BandCholesky, Cholmod] if definite else [Qdldl]
     return min(((each, each.cost(lower, fill)) for each in able), key=lambda pair: pair[1])

@@ -39,15 +39,15 @@ class Lifted:
     x: Array
     sites: tuple[cuts.CutSite, ...]
     chosen: tuple[int, ...]
-    """The places among `sites` of those that are variables, with the sums first."""
+    """The indices of the sites that are lifted, with the sums first."""
 
     @property
     def point(self) -> Array:
-        """`z`. It holds changes to the sites' values, so those entries are zero."""
+        """The `z` for `x`. Its other entries are changes to the sites' values, and so are zero."""
         return jnp.pad(self.x, (0, sum(self.sites[place].size for place in self.chosen)))
 
     def __call__(self, z: Array, held: bool = True) -> Outputs:
-        """If `held`, a site's value changes only with its own variables."""
+        """Evaluate at `z`. If `held`, no derivative passes back through a lifted site."""
         if not self.chosen:
             return Outputs(jnp.asarray(bodies.call(self.closed, *self.data, z)[0]), z[:0], z[:0])
         sizes = [self.x.size, *(self.sites[place].size for place in self.chosen)]
@@ -72,7 +72,7 @@ class Lifted:
         return Outputs(output, joined(True), joined(False))
 
     def gradient(self) -> Callable[[Array], Array]:
-        """That of the scalar output plus `λᵀc`."""
+        """The gradient in `z`, as a function, of the scalar output plus `λᵀc`."""
         if not self.chosen:
             return jax.grad(lambda z: self(z).output)
         weights = jax.grad(lambda z: self(z, held=False).output)(self.point)[self.x.size :]

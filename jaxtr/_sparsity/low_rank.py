@@ -16,7 +16,11 @@ class LowRank(NamedTuple):
 
     @classmethod
     def of(cls, gradients: np.ndarray, border: np.ndarray) -> "LowRank":
-        """From the gradients of the sums and then the full residuals, and the sums' rows of `M`."""
+        """The low-rank part of a curvature, diagonalised.
+
+        `gradients` are those of the lifted sums and then of the full residuals. `border` is the
+        sums' rows of the lower triangle, with columns for the variables and then the sums.
+        """
         (count, size), sums = gradients.shape, len(border)
         rows = np.nan_to_num(np.vstack([gradients, border[:, :size]]), posinf=0, neginf=0)
         core = np.diag(np.arange(count + sums) < count).astype(float)
@@ -36,9 +40,10 @@ class LowRank(NamedTuple):
         return (self.signs * (self.rows @ vector)) @ self.rows
 
     def added_to(self, solve: Solve, negative: int) -> Solve | None:
-        """Woodbury's solve with this plus a matrix that has so many `negative` eigenvalues.
+        """A solve with `A` plus this matrix, by Woodbury's formula, from the `solve` with `A`.
 
-        `None` unless the sum is positive definite. The inertias add up as in Haynsworth (1968).
+        `None` unless the sum is positive definite. That follows from the number of `negative`
+        eigenvalues of `A`, since inertias add (Haynsworth 1968).
         """
         rows, signs = self
         if negative > (positive := np.sum(signs > 0)):

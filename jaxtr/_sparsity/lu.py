@@ -23,7 +23,7 @@ class Held(NamedTuple):
 
 
 class _Factors:
-    """Each long sum stays an unknown with an equation of its own, so that it fills nothing in."""
+    """SuperLU's factors of a Jacobian. Each long sum is an extra unknown, to avoid fill."""
 
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
@@ -55,7 +55,7 @@ class _Factors:
 
 
 def blank(structure: Structure, x: Array) -> Held:
-    """The arrays before the first Jacobian."""
+    """Zeros with the shapes of a `Held`, for the state before the first Jacobian."""
     return Held(*unassembled(structure, x)[:2])
 
 

@@ -16,7 +16,7 @@ from jaxtr._sparsity.workspace import Workspace
 
 
 class Assembled(NamedTuple):
-    """A matrix's arrays. The ticket is random, and no result depends on it."""
+    """What a traced program carries of a matrix. The ticket is random; no result depends on it."""
 
     derivatives: Derivatives
     ticket: Array
@@ -24,7 +24,7 @@ class Assembled(NamedTuple):
 
 
 def unassembled(structure: Structure, x: Array) -> Assembled:
-    """The arrays before the first matrix."""
+    """Zeros with the shapes of an `Assembled`, for the state before the first matrix."""
     gathers = (0,) if structure.gathers is None else structure.gathers.shape
     shapes = structure.terms.shape, gathers, (structure.rank, x.size)
     derivatives = Derivatives(*(jnp.zeros(shape, x.dtype) for shape in shapes))
@@ -73,6 +73,7 @@ class HostMatrix:
         return solution, positive
 
     def _ask(self, method: Callable, like: list[Array], *inputs: Array) -> list[Array]:
+        """Call `method(workspace, *inputs)` on the host, with results of the types of `like`."""
         structure, count = self.structure, len(inputs)  # The callback must not keep a tracer.
 
         def answer(ticket: np.ndarray, *arrays: np.ndarray) -> Any:

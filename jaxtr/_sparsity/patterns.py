@@ -20,7 +20,10 @@ NO_HESSIAN = "it has a custom_vjp, and so no Hessian"
 
 @dataclass(frozen=True, eq=False)
 class Patterns:
-    """Of a traced function of some data and `x`, which returns residuals if `squares`."""
+    """Finds the patterns of a jaxpr of some data and `x`, which returns residuals if `squares`.
+
+    The methods take `chosen`, the indices of the `sites` to lift.
+    """
 
     closed: Any
     known: Sequence[Any]
@@ -42,11 +45,11 @@ class Patterns:
 
     @cached_property
     def forward(self) -> bool:
-        """Whether it has a forward mode, which a `custom_vjp` lacks."""
+        """Whether the function has a forward mode, which a `custom_vjp` lacks."""
         return not survey.holds(bodies.bare(self.closed), kinds.has_reverse_rule)
 
     def jacobians(self, chosen: tuple[int, ...]) -> tuple[Pattern, Pattern]:
-        """Those of the output and of the gathers."""
+        """The patterns of the Jacobians of the lifted function's output and of its gathers."""
 
         def stacked(lifted: Lifted) -> Callable[[Array], Array]:
             return lambda z: jnp.concatenate([part.ravel() for part in lifted(z)])
@@ -63,7 +66,7 @@ class Patterns:
         return pattern[:own], pattern[split:]
 
     def hessian(self, chosen: tuple[int, ...]) -> Pattern:
-        """That of the output plus `λᵀc`."""
+        """The pattern of the Hessian of the lifted function's output plus `λᵀc`."""
         pattern = self._pushed_forward(Lifted.gradient, chosen)
         return (pattern + pattern.T).tocsr()
 
@@ -74,7 +77,7 @@ class Patterns:
         return self._of(linear, chosen, self.size)
 
     def _of(self, linear: Callable, chosen: tuple[int, ...], size: int) -> Pattern:
-        """`linear` takes a vector of `size` entries, and further ones for the sites."""
+        """The pattern of a `linear` map of `size` entries, followed by those of the sites."""
 
         def program(data: Sequence[Array], x: Array, vector: Array) -> Array:
             return linear(Lifted(self.closed, data, x, self.sites, chosen), vector)

@@ -1,7 +1,7 @@
-"""Lending workspaces to the callbacks of any number of solves, on any threads.
+"""A cache of workspaces for the host callbacks of any number of solves, on any threads.
 
-A callback can always have the derivatives, so this is only a cache: a ticket finds the workspace
-that has assembled them already, and if there is none they are assembled again.
+A *ticket* is a random key that names one matrix, and finds the workspace that has assembled it. A
+callback can always get the derivatives, so after a miss the matrix is assembled again.
 """
 
 import contextlib
@@ -19,7 +19,7 @@ W = TypeVar("W")
 MAX_IDLE, MAX_IDLE_ENTRIES = 64, 2**24
 
 _idle: dict[tuple[Hashable, bytes], Any] = {}
-"""By kind and structure, and by ticket, with the most recent last."""
+"""The workspaces not in use, by `(kind, structure)` and ticket, with the most recent last."""
 _lock = threading.Lock()
 
 
@@ -31,7 +31,11 @@ def lent(
     ticket: bytes,
     old: bytes | None = None,
 ) -> Iterator[W]:
-    """A workspace that holds these derivatives. `old` is the ticket of those that they replace."""
+    """Lend, to one thread, the workspace of `ticket`, assembling `derivatives` if there is none.
+
+    `old` is the ticket of the matrix that this one replaces, whose workspace is reused. It is all
+    zeros at the start of a solve. A miss without `derivatives` raises `Forgotten`.
+    """
     family = kind, structure
     with _lock:
         workspace: Any = _idle.pop((family, ticket), None)
@@ -49,10 +53,11 @@ def lent(
 
 
 def _spare(family: Hashable, old: bytes) -> Any:
-    """The solve's own workspace; or, for a solve that begins, the one that was idle longest."""
+    """Take the workspace of ticket `old`; or, at the start of a solve, the one idle longest."""
     tickets = (ticket for own, ticket in _idle if own == family)
     return _idle.pop((family, old if any(old) else next(tickets, old)), None)
 
 
 def _idle_entries() -> int:
+    """The entries in the factors of all idle workspaces but the latest."""
     return sum(workspace.structure.fill.entries for workspace in list(_idle.values())[:-1])

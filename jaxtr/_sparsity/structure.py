@@ -1,4 +1,4 @@
-"""All that is known of a curvature before its values are."""
+"""The structure of a sparse curvature: its pattern, its colours, and the cost of its factor."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -33,35 +33,37 @@ VECTOR_COST = 10
 
 
 class Derivatives(NamedTuple):
-    """What the device computes at a point, and the host makes the matrix of."""
+    """The compressed derivatives at a point, which the device computes and the host assembles."""
 
     terms: Array
     """The products with the lifted function's Jacobian or Hessian."""
     gathers: Array
-    """Those with the Jacobian of its gathers."""
+    """The products with the Jacobian of its gathers."""
     full_rows: Array
     """The gradients of its sums, and then of its residuals that depend on too many variables."""
 
 
 @dataclass(frozen=True, eq=False)
 class Compressed:
-    """`JᵀJ` of some residuals, or else a Hessian, as a sparse matrix plus one of low rank."""
+    """How to get `JᵀJ` if `squares`, or else a Hessian, as a sparse matrix plus one of low rank."""
 
     squares: bool
     size: int
     sites: tuple[cuts.CutSite, ...]
     chosen: tuple[int, ...]
+    """The indices of the sites that are lifted."""
     full_residuals: np.ndarray
+    """The indices of the residuals with so many variables that they go in the low-rank part."""
     terms: Colouring
     gathers: Colouring | None
     lower: Formula
     """The lower triangle, among the variables and then the sums."""
     jacobian: Formula | None
-    """That of a square system, in the variables and then the sums, but for its full rows."""
+    """A square system's Jacobian in the variables and then the sums, without its full rows."""
     leading: Pattern
-    """The pattern of its part among the variables, with a full diagonal."""
+    """The pattern of the leading block of `lower`, that of the variables, with a full diagonal."""
     digest: bytes = field(repr=False)
-    """Of the patterns from which all else follows. One compiled program serves equal ones."""
+    """A hash of the patterns that decide the other fields. Equal ones share a compiled program."""
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Compressed) and self.digest == other.digest
@@ -71,11 +73,11 @@ class Compressed:
 
     @property
     def rank(self) -> int:
-        """How many full rows there are."""
+        """The number of dense rows: one for each lifted sum and each full residual."""
         return self.lower.pattern.shape[0] - self.size + len(self.full_residuals)
 
     def derivatives(self, function: Callable[[Array], Array], x: Array) -> Derivatives:
-        """Those of the residuals or the objective that this is the structure of."""
+        """The compressed derivatives at `x` of `function`, the residuals or the objective."""
         lifted = Lifted(jax.make_jaxpr(function)(x), (), x, self.sites, self.chosen)
 
         def full(x: Array) -> Array:
@@ -108,26 +110,26 @@ class Structure(Compressed):
     library: type[Library]
     factor_cost: float
     insisted: bool
-    """Whether the caller wants it used at any price."""
+    """Whether the caller passed `sparsity=True`, so that it is used whatever it costs."""
 
     @cached_property
     def colours(self) -> np.ndarray | None:
-        """Those from which products give the diagonal, unless a term of low rank couples all."""
+        """The colours with which products give the diagonal; `None` if there is a low-rank part."""
         return None if self.rank else colouring.apart(self.leading)
 
     @property
     def anchored(self) -> bool:
-        """Whether there are residuals of a single variable for most variables."""
+        """Whether at least half as many residuals as there are variables depend on just one."""
         return bool(np.sum(np.diff(self.terms.pattern.indptr) == 1) >= self.size / 2)
 
     @cached_property
     def depth(self) -> int:
-        """How many links lie between the first variable and the farthest that it reaches."""
+        """The most edges on a shortest path from the first variable, in the matrix's graph."""
         links = csgraph.dijkstra(self.leading, directed=False, indices=0, unweighted=True)
         return int(links[np.isfinite(links)].max())
 
     def price(self, cost: float) -> float:
-        """Of a sparse step, in iterations of conjugate gradients, if a value has this `cost`."""
+        """A sparse step's cost in iterations of conjugate gradients, if a value costs `cost`."""
         passes = (self.terms.passes + self.rank) / (2 if self.squares else 1)
         assembly = TERM_COST * (self.lower.work + self.leading.nnz)
         host = (

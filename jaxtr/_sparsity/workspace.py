@@ -10,17 +10,21 @@ from jaxtr._sparsity.low_rank import Solve
 from jaxtr._sparsity.structure import Structure
 from jaxtr._tracing.dependence.rows import Pattern
 
-# The diagonal is raised by the share `ROUNDING`, so that a semidefinite matrix factorises. It is
-# raised by `REGULARISATION` if the matrix is singular, or may be so without its term of low rank.
+# The diagonal is raised by the share `ROUNDING`, so that a semidefinite matrix factorises; or by
+# `REGULARISATION` if the matrix is singular, or may be so without its term of low rank.
 ROUNDING, REGULARISATION = 1e-15, 1e-11
 # A pivot below this share of its diagonal entry, for each variable, shows a singular matrix.
 SINGULAR = 1e-13
-# Woodbury's formula loses digits where the sparse part is nearly singular. These win them back.
+# Steps of iterative refinement after Woodbury's formula, which loses digits where the sparse part
+# is nearly singular.
 REFINEMENTS = 2
 
 
 class Workspace:
-    """Works with `W B W + shift I` for a diagonal `W`. A weight of zero leaves a variable out."""
+    """Products and solves with `W B W + shift I`, for a curvature `B` and diagonal weights `W`.
+
+    A weight of zero leaves a variable out.
+    """
 
     def __init__(self, structure: Structure) -> None:
         self.structure, self._library = structure, structure.library(structure.leading)
@@ -31,7 +35,7 @@ class Workspace:
         """Once one of a solve's matrices is, the next is taken to be, which saves a failure."""
 
     def assemble(self, derivatives: Sequence[np.ndarray], begins: bool = False) -> None:
-        """Make `B`. If a solve `begins` with it, nothing is known from the one before."""
+        """Assemble `B`. If a solve `begins` with it, forget whether the last one was singular."""
         self.singular &= not begins
         self._entries, self._low_rank = self.structure.assembled(derivatives)
         self._triangles[0].data = self._triangles[1].data = self._entries
@@ -77,16 +81,18 @@ class Workspace:
             residual = target - self._times(solution) - self._added * solution
             solution += inverse(self._divided(residual, 1.0))
         if self.singular and self._low_rank is None:
-            # Along a flat direction the slope is all rounding, and the lift alone would follow it.
+            # Remove the part in the null space, which is only rounding divided by the
+            # regularisation.
             solution -= inverse(self._regularisation * solution)
         return self._divided(solution, weights)
 
     def _divided(self, vector: np.ndarray | float, weights: np.ndarray | float) -> np.ndarray:
+        """`vector / weights` in float64, with zeros for the variables that are left out."""
         quotient = np.divide(vector, weights, dtype=np.float64)
         return quotient if self._free is None else np.where(self._free, quotient, 0)
 
     def _factorise(self) -> Solve | None:
-        """A solve with the whole, if that is positive definite."""
+        """Factorise; return a solve that includes the low-rank part, or `None` unless definite."""
         regularised = self.singular or self._low_rank is not None
         squares = self.structure.squares
         share = (

@@ -1,4 +1,4 @@
-"""The equations that can be written again with other values inside them."""
+"""Evaluating jaxprs and equations, and rebuilding control flow around other bodies."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,7 +15,7 @@ def opened(closed: Any) -> tuple[Any, list]:
 
 
 def bare(closed: Any) -> Any:
-    """The jaxpr alone."""
+    """A jaxpr without its constants, whether or not it comes closed."""
     return opened(closed)[0]
 
 
@@ -50,7 +50,7 @@ def replay(equation: Any, *inputs: Any) -> list[Array]:
 
 
 def parts(equation: Any) -> tuple[Sequence[int], Sequence[Any], dict]:
-    """Its parameters: the numbers and the jaxprs that `rebuild` can replace, and the others."""
+    """An equation's parameters: integers and jaxprs that `rebuild` can replace, and the rest."""
     params = equation.params
 
     def without(*names: str) -> dict:
@@ -73,7 +73,7 @@ def parts(equation: Any) -> tuple[Sequence[int], Sequence[Any], dict]:
 
 
 def rebuild(equation: Any, numbers: list, bodies: list[Body], inputs: list) -> Sequence[Array]:
-    """Evaluate an equation, with these in the places of what `parts` found."""
+    """Evaluate an equation with `numbers` and `bodies` in place of those that `parts` returned."""
     params = equation.params
     match equation.primitive.name:
         case "remat2":
@@ -92,7 +92,7 @@ def rebuild(equation: Any, numbers: list, bodies: list[Body], inputs: list) -> S
 
 
 def _is_plain(indices: Sequence) -> bool:
-    """Whether each fits an `int32`, and none is a symbolic dimension of `jax.export`."""
+    """Whether each index fits an `int32`, and none is a symbolic dimension of `jax.export`."""
     return all(isinstance(index, int) and index < 2**31 for index in indices)
 
 

@@ -1,4 +1,4 @@
-"""Compiled programs, kept by what was traced rather than by who asked."""
+"""The cache of compiled programs, keyed by what a function traces to and not by its identity."""
 
 import contextlib
 import functools
@@ -17,7 +17,7 @@ from jaxtr._xla.settings import is_transformed, solver_settings
 
 # Beyond this many the least recently used is dropped, so that a long process does not grow.
 CACHED_PROGRAMS = 128
-# Asking why something compiles must not make it compile.
+# These flags are left out of the key, so that logging compilations does not cause one.
 _DIAGNOSTICS = ("jax_log_compiles", "jax_explain_cache_misses")
 
 
@@ -26,6 +26,7 @@ class _Entry:
     value: Any
     used: int
     ties: list[weakref.ref] = field(default_factory=list)
+    """Weak references to its owners, whose callbacks evict it."""
 
 
 _entries: dict[Key, _Entry] = {}
@@ -55,7 +56,7 @@ def compiled(function: Callable, *inputs: Any, owners: Sequence[Any] = ()) -> An
 
 
 def remembered(key: Key, make: Callable[[], Any], owners: Sequence[Any]) -> Any:
-    """What was made for this key, unless it has been dropped, by age or with one of its owners."""
+    """The cached value for `key`, or else `make()`. It is evicted by age, or when an owner dies."""
     entry = _entries.get(key) or _store(key, make(), owners)
     entry.used = next(_clock)
     return entry.value
@@ -66,7 +67,7 @@ def _is_draft(leaf: Static | None) -> TypeGuard[Static]:
 
 
 def _signature(arrays: list) -> Hashable:
-    """What `jit` itself would tell programs apart by."""
+    """The types, placements and flags by which `jit` would tell compiled programs apart."""
     placed = [(getattr(a, "sharding", None), getattr(a, "committed", None)) for a in arrays]
     flags = [value for name, value in jax.config.values.items() if name not in _DIAGNOSTICS]
     return *map(jax.typeof, arrays), *placed, *map(Static, [*flags, jax.sharding.get_mesh()])

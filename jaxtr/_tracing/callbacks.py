@@ -45,12 +45,14 @@ class Callback:
 
 
 class _Walk:
+    """One traversal of a callback and of everything that it closes over."""
+
     def __init__(self) -> None:
         self.met_object = False
         self._functions: list[int] = []
 
     def contents(self, value: Any) -> Any:
-        """What cannot change, by its value; what can, by its identity."""
+        """A description to compare by: an immutable object's value, or a mutable one's identity."""
         if isinstance(value, float | complex | np.generic):
             return type(value), repr(value)
         if isinstance(value, _VALUES + _CODE):
@@ -75,7 +77,7 @@ class _Walk:
 
 
 def _is_text(value: Any) -> bool:
-    """Whether it is a list of messages, as a library's check for errors closes over."""
+    """Whether a value is a list of messages, such as a library's error check closes over."""
     return type(value) is list and bool(value) and all(isinstance(v, str | bytes) for v in value)
 
 
@@ -101,7 +103,7 @@ def parts_of_callable(value: Any) -> tuple | None:
 
 
 def is_jax_value(value: Any) -> bool:
-    """Whether it is one of JAX's descriptions, such as a shape, a sharding or a tree structure."""
+    """Whether a value is a hashable object of JAX's, such as a sharding or a tree structure."""
     kind = type(value)
     is_jaxs = kind.__module__.partition(".")[0] in ("jax", "jaxlib")
     return is_jaxs and kind.__hash__ is not None and not _can_be_called(value)

@@ -42,7 +42,7 @@ class Traced:
 
     @cached_property
     def operations(self) -> int:
-        """How many operations it is written in."""
+        """The number of equations in its jaxpr, nested ones included."""
         return survey.count(self.body)
 
     @cached_property
@@ -66,7 +66,7 @@ def trace(
 ) -> tuple[Traced, list[Array]]:
     """Trace `function(*vectors)`; return it, and the values that it captured.
 
-    If it has more operations than the `longest`, its unrolled loops are vectorised.
+    If it has more than `longest` equations, its unrolled loops are vectorised.
     """
     closed, output = jax.make_jaxpr(lambda *v: split(function(*v)), return_shape=True)(*vectors)
     arrays, operations = jax.tree.leaves(vectors), survey.count(bodies.bare(closed))

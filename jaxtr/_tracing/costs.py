@@ -10,7 +10,7 @@ from jaxtr._tracing import bodies, kinds, survey
 
 # A multiply-add inside a matrix routine costs about this fraction of computing an array entry.
 MULTIPLY_ADD = 1 / 8
-# However few the vectors that a matrix acts on, it must be read.
+# The cost of reading an entry of a matrix, which bounds that of a product from below.
 READING_COST = 1 / 3
 # One comparison in a sort, and one call to Python.
 COMPARISON_COST = 10
@@ -49,7 +49,7 @@ def entries(jaxpr: Any) -> float:
 
 
 def held(jaxpr: Any) -> int:
-    """The most entries that it keeps at one time, if nothing is fused."""
+    """The most array entries that are alive at one time in a jaxpr, if nothing is fused."""
     last = {v: k for k, e in enumerate(jaxpr.eqns) for v in e.invars if isinstance(v, core.Var)}
     last |= {v: len(jaxpr.eqns) for v in jaxpr.outvars if isinstance(v, core.Var)}
     freed: Counter[int] = Counter()
@@ -65,13 +65,16 @@ def held(jaxpr: Any) -> int:
 
 
 def costliest(jaxpr: Any) -> float:
-    """The cost of its costliest operation."""
+    """The largest cost of a single operation in a jaxpr."""
     leaves = (e for e, _ in survey.equations(jaxpr) if not any(core.jaxprs_in_params(e.params)))
     return max(map(_own_cost, leaves), default=0)
 
 
 def largest_routine(jaxpr: Any) -> float:
-    """Of what XLA hands to a tuned library, the most multiply-adds that one call takes by rote."""
+    """The most multiply-adds in any one operation that XLA hands to a tuned library.
+
+    They are counted for the naive algorithm, in which a sort or an FFT takes `n²`.
+    """
     return max(
         (_naive_multiply_adds(equation) for equation, _ in survey.equations(jaxpr)), default=0
     )
@@ -102,6 +105,7 @@ def _naive_multiply_adds(equation: Any) -> float:
 
 
 def _inner_cost(equation: Any) -> float:
+    """The cost of the jaxprs nested in an equation."""
     params = equation.params
     match equation.primitive.name:
         case "cond":
@@ -121,6 +125,7 @@ def _inner_cost(equation: Any) -> float:
 
 
 def _own_cost(equation: Any) -> float:
+    """The cost of an equation, without the jaxprs nested in it."""
     name, params, computed = equation.primitive.name, equation.params, _computed(equation)
     shapes: list[Any] = [getattr(variable.aval, "shape", ()) for variable in equation.invars]
     if name in FACTORISATIONS:
@@ -143,6 +148,7 @@ def _own_cost(equation: Any) -> float:
 
 
 def _computed(equation: Any) -> float:
+    """The entries of an equation's outputs. A matrix product counts by its multiply-adds."""
     if equation.primitive.name in ("broadcast_in_dim", "reshape", "squeeze", "jit"):
         return 0
     computed = sum(map(survey.size, equation.outvars))

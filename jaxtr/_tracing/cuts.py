@@ -1,4 +1,7 @@
-"""Stepping into a function at its long sums and its gathers, where many variables meet."""
+"""Finding a function's long sums and large gathers, and evaluating it with their results replaced.
+
+Those are the *sites* at which `_sparsity/lifting.py` can add variables.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,7 +13,8 @@ from jax.extend import core
 
 from jaxtr._tracing import bodies, kinds, survey
 
-# A shorter sum makes only a small dense block, and a smaller gather few meetings.
+# The least number of terms in a sum, or of entries in a gather, that makes it a site. A smaller one
+# couples too few variables to matter.
 MIN_LENGTH = 64
 # A sum with more results than this is not of low rank.
 MAX_SUM_RESULTS = 16
@@ -26,7 +30,7 @@ class CutSite(NamedTuple):
 def intercepted(
     closed: Any, inputs: Sequence[Array], replace: Callable[[CutSite, Array], Array]
 ) -> Array:
-    """A traced function, whose last input is `x`. Each site's value passes through `replace`."""
+    """Evaluate a jaxpr whose last input is `x`, passing each site's value through `replace`."""
 
     def run(closed: Any, inputs: Sequence[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
         """Each value comes with whether it depends on `x`."""
@@ -56,7 +60,7 @@ def intercepted(
 
 
 def sites(closed: Any) -> tuple[CutSite, ...]:
-    """Those of a traced function. They depend on its form alone."""
+    """The sites of a jaxpr, in the order of evaluation. They depend on its form alone."""
     found = []
 
     def note(site: CutSite, array: Array) -> Array:

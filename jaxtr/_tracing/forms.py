@@ -1,7 +1,7 @@
-"""What makes two traced functions the same: one form, and equal values in it.
+"""Splitting a jaxpr into its form and its values. Two jaxprs are equal if both of those are.
 
-The *values* are the arrays and numbers that `lifting` can turn into inputs. The *form* is all the
-rest: operations, shapes, settings, and any value that lies where it cannot be reached.
+The *values* are the arrays and numbers that `substitution` can turn into inputs. The *form* is all
+the rest: operations, shapes, settings, and any value that `substitution` cannot reach.
 """
 
 import itertools
@@ -32,7 +32,7 @@ class Key(tuple):
 
 @dataclass(eq=False)
 class RuleCache:
-    """Stands for a jaxpr that has rules, and lives as long."""
+    """Identifies one jaxpr that has custom rules, and caches their traces while it lives."""
 
     serial: int = field(default_factory=itertools.count().__next__)
     key: Any = None
@@ -43,7 +43,7 @@ class RuleCache:
 
 @dataclass(eq=False)
 class Form:
-    """A jaxpr, taken apart."""
+    """A jaxpr, split into a hashable `key` for its structure and a list of its `values`."""
 
     key: Key = Key()
     values: list = field(default_factory=list)
@@ -56,10 +56,11 @@ class Form:
     rules: set[Key] = field(default_factory=set)
     """The equations that hold Python objects, which may do more than the jaxpr shows."""
     caches: set[RuleCache] = field(default_factory=set)
-    """The jaxprs that those are in."""
+    """One for each jaxpr, this or a nested one, that has such an equation."""
     holds_data: bool = False
-    """Whether a program compiled from it would keep data of the caller's, even after lifting."""
+    """Whether its compiled program would keep the caller's data, with its values as inputs."""
     mixes_members: bool = False
+    """Whether any of its equations passes `kinds.mixes_members`."""
 
     @cached_property
     def sealed(self) -> Key:
@@ -67,13 +68,13 @@ class Form:
         return Key((self.key, *self.contents()))
 
     def contents(self) -> list[Hashable]:
-        """What tells its values from any others."""
+        """A hashable description of each value."""
         pairs = zip(self.values, self.marks, strict=True)
         return [mark or contents(value) for value, mark in pairs]
 
     @property
     def holds_data_if_sealed(self) -> bool:
-        """`holds_data`, if its values are not lifted."""
+        """Whether its program would keep the caller's data, with its values compiled in."""
         return self.holds_data or any(value.size > COEFFICIENTS for value in self.values)
 
 
@@ -82,7 +83,7 @@ _forms: weakref.WeakKeyDictionary[Any, Form] = weakref.WeakKeyDictionary()
 
 
 def form_of(closed: Any) -> Form:
-    """Take a jaxpr apart."""
+    """Split a jaxpr into its form and its values."""
     if (form := _forms.get(closed)) is None:
         form = _forms[closed] = _Reader().read(closed)
     return form
@@ -157,6 +158,7 @@ class _Reader:
         self._form.caches |= inner.caches
 
     def _open(self, body: Any) -> Key:
+        """The key of a nested jaxpr whose values can be substituted. They join this form's."""
         form, inner = self._form, form_of(body)
         form.values += inner.values
         form.marks += inner.marks
@@ -166,6 +168,7 @@ class _Reader:
         return inner.key
 
     def _sealed(self, body: Any) -> Key:
+        """The key of a nested jaxpr whose values cannot be substituted, and so are in the key."""
         inner = form_of(body)
         self._inherit(inner)
         self._form.holds_data |= inner.holds_data_if_sealed

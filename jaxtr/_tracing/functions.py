@@ -1,4 +1,4 @@
-"""One of the caller's functions, traced as it is now."""
+"""Tracing one of the caller's functions, on every call, and making inputs of what it captures."""
 
 import functools
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from jaxtr._tracing import bodies, substitution
 from jaxtr._tracing.forms import Form, Key, form_of
 from jaxtr._tracing.rules import forms_of_rules
 
-# This bounds memory. A form that is forgotten may only be compiled again.
+# The scalars of this many forms are remembered. Forgetting one costs at most a compilation.
 REMEMBERED_FORMS = 1024
 
 
@@ -38,21 +38,23 @@ class Draft:
     """The structure of its outputs."""
     form: Form
     rules: list[Form]
+    """The forms that show its custom rules."""
     kept: tuple[bytes | None, ...]
-    """For each of the form's values, its mark if it stays in the program."""
+    """For each of the form's values, its bytes if it is compiled in, and `None` if not."""
     places: tuple[int | None, ...]
-    """For each of the others, where it is among the captured ones."""
+    """For each value that is not compiled in, its index among the captured arrays."""
     example: tuple
+    """The arguments that it was traced with: the captured arrays, the points and `args`."""
 
     @property
     def key(self) -> Key:
-        """Equal for two functions if one compiled program serves both."""
+        """The cache key, which is equal for two functions if one compiled program serves both."""
         rules = tuple(form.sealed for form in self.rules)
         return Key((self.form.key, self.outputs, rules, self.kept, self.places))
 
     @property
     def holds_data(self) -> bool:
-        """Whether that program would keep data of the caller's, in a rule or a callback."""
+        """Whether its compiled program would keep the caller's data, in a rule or a callback."""
         return self.form.holds_data or any(form.holds_data_if_sealed for form in self.rules)
 
     def __call__(self, captured: list[Array], *inputs: Any) -> Any:
@@ -62,7 +64,7 @@ class Draft:
         )
 
     def detached(self) -> Callable:
-        """The same body, without the values that it was traced with."""
+        """The body traced again, so that it no longer refers to the caller's arrays."""
         closed = jax.make_jaxpr(self.__call__)(*self.example)
         return functools.partial(_evaluate, closed, self.outputs)
 
@@ -91,9 +93,10 @@ def read_function(function: Callable, points: list, args: list[Array]) -> Functi
 
 
 def _unchanged(form: Form) -> tuple[bytes | None, ...]:
-    """The marks of the numbers that have been the same in every function of this form.
+    """The bytes of each scalar that has been equal in every trace of this form; else `None`.
 
-    Those are compiled in, since XLA makes use of a constant. One that changes becomes an input.
+    Those scalars are compiled in, since XLA makes use of a constant. One that changes becomes an
+    input.
     """
     memory = _seen_marks(hash(form.key), len(form.marks))
     pairs = zip(memory or form.marks, form.marks, strict=True)
@@ -103,5 +106,9 @@ def _unchanged(form: Form) -> tuple[bytes | None, ...]:
 
 @functools.lru_cache(maxsize=REMEMBERED_FORMS)
 def _seen_marks(form_hash: int, count: int) -> list[bytes | None]:
-    """A hash keeps no callback alive, and two forms that share one only lose some constants."""
+    """The mutable list in which `_unchanged` records a form's scalars.
+
+    The key is a hash, so that it keeps no callback alive. A collision only turns some constants
+    into inputs.
+    """
     return []

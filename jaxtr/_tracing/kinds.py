@@ -1,4 +1,4 @@
-"""The kinds of primitive, by name."""
+"""Classifying JAX's primitives and equations."""
 
 import os
 from pathlib import Path
@@ -18,9 +18,10 @@ ELEMENTWISE = frozenset(
 )
 COMPLEX = frozenset({"complex", "conj", "imag", "real"})
 REDUCTIONS = frozenset(f"reduce_{name}" for name in ("and", "max", "min", "or", "prod", "sum"))
-# These count axes from the front, so one more at the back changes nothing.
+# These count axes from the front, so an extra last axis does not change their parameters.
 FROM_THE_FRONT = frozenset({"concatenate", "rev", "split", "squeeze", "stack", "unstack"})
-# Calls are inlined: nothing differentiates the result, so their own rules are not needed.
+# Each primitive that calls a jaxpr, and the parameter that holds it. Inlining one drops its custom
+# rules, which is safe only if nothing differentiates the result.
 CALLS = {"jit": "jaxpr"} | dict.fromkeys(
     ("closed_call", "custom_jvp_call", "custom_vjp_call", "eval_jaxpr"), "call_jaxpr"
 )
@@ -30,12 +31,12 @@ SMOOTH = (ELEMENTWISE | REDUCTIONS | FROM_THE_FRONT) | frozenset(
     """broadcast_in_dim cond cumsum dot_general dynamic_slice dynamic_update_slice gather iota jit
     pad reshape scan scatter-add slice transpose""".split()  # noqa: SIM905
 )
-# Adaptive loops, random numbers, rounding, and factorisations, which magnify rounding.
+# Sources of noise: adaptive loops, random numbers, rounding, and factorisations, which magnify it.
 ROUGH = frozenset(
     """bitcast_convert_type ceil cholesky eig eigh floor lu qr random_bits reduce_precision rem
     round svd while""".split()  # noqa: SIM905
 )
-# What these give for an entry depends on where it stands.
+# An entry of their output depends on its position in the array.
 BY_PLACE = frozenset(
     """cumlogsumexp cummax cummin cumprod cumsum fft random_bits random_split rev
     sort""".split()  # noqa: SIM905
@@ -48,7 +49,8 @@ POWERS = frozenset({"integer_pow", "square", "pow"})
 SATURATING = frozenset(
     {"atan", "div", "erf", "exp", "exp2", "expm1", "logistic", "pow", "select_n", "tanh"}
 )
-# These hold a rule in Python, which is traced only when it is needed, beside the primal function.
+# Each primitive with a custom rule, and the parameter that holds its primal function. The rule is
+# Python code, which JAX traces only when it is needed.
 PRIMAL_OF = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
@@ -72,7 +74,7 @@ def primal(equation: Any) -> Any:
 
 
 def called(equation: Any) -> Any:
-    """The jaxpr that it runs once on its operands; `None` for any other kind of equation."""
+    """The jaxpr that a call, such as `jit`, runs once; `None` for any other equation."""
     name = equation.primitive.name
     return equation.params.get("jaxpr" if name == "remat2" else (CALLS | PRIMAL_OF).get(name))
 
@@ -84,7 +86,7 @@ def source(traced: Any) -> str:
 
 
 def users_line(equation: Any) -> str | None:
-    """Where it was written, if that is outside JAX and jaxtr."""
+    """The innermost line outside JAX and jaxtr from which an equation was traced, if any."""
     traceback = equation.source_info.traceback
     frames = (
         f for f in (traceback.frames if traceback else ()) if not f.file_name.startswith(_LIBRARIES)
@@ -93,7 +95,10 @@ def users_line(equation: Any) -> str | None:
 
 
 def is_standard(equation: Any) -> bool:
-    """Whether it is one of JAX's own mathematical functions, whose rules read nothing else."""
+    """Whether an equation is one of JAX's own `custom_jvp` functions, such as `relu`.
+
+    Their rules capture nothing, and so need not be traced.
+    """
     if equation.primitive.name != "custom_jvp_call" or equation.params.get("num_consts"):
         return False
     name, _, place = source(inner := primal(equation)).partition(" at ")
@@ -108,39 +113,39 @@ def is_standard(equation: Any) -> bool:
 
 
 def settings_of(operation: Any) -> dict | None:
-    """All that defines one of the operations that JAX keeps as objects; `None` for any other."""
+    """The parameters of an operation that JAX keeps as an object; `None` for any other value."""
     is_jaxs = type(operation).__module__.startswith("jax.") and hasattr(operation, "in_avals_flat")
     return operation.params if is_jaxs else None
 
 
 def is_callback(equation: Any) -> bool:
-    """Whether it calls Python while it runs."""
+    """Whether an equation calls Python at run time."""
     return equation.primitive.name.endswith("_callback")
 
 
 def works_on_host(equation: Any) -> bool:
-    """Whether it is the call with which a sparse solve on an accelerator reaches its matrix."""
+    """Whether an equation is the callback from an accelerator to a sparse matrix on the host."""
     return is_callback(equation) and ON_HOST in str(equation.source_info.name_stack)
 
 
 def is_for_speed(equation: Any) -> bool:
-    """Whether it is a barrier that no result depends on."""
+    """Whether an equation is an optimisation barrier that no result depends on."""
     is_barrier = equation.primitive.name == "optimization_barrier"
     return is_barrier and SPEED_BARRIER in str(equation.source_info.name_stack)
 
 
 def has_no_rules(equation: Any) -> bool:
-    """Whether the Python objects that it holds have no say in its derivatives."""
+    """Whether the Python objects in an equation's parameters cannot affect its derivatives."""
     return is_callback(equation) or equation.primitive.name == "remat2"
 
 
 def is_smooth(equation: Any) -> bool:
-    """Whether it is known to have every derivative, if the equations inside it have."""
+    """Whether an equation is known to have every derivative, if those nested in it have."""
     return equation.primitive.name in SMOOTH or is_standard(equation)
 
 
 def has_reverse_rule(equation: Any) -> bool:
-    """Whether it is a `custom_vjp`."""
+    """Whether an equation is a `custom_vjp`."""
     kind = type(equation.params.get("_prim")).__name__
     return equation.primitive.name == "custom_vjp_call" or kind.startswith("CustomVJP")
 
@@ -151,7 +156,7 @@ def is_batching_rule(primitive: Any) -> bool:
 
 
 def cannot_run(equation: Any) -> bool:
-    """Whether it is what forward mode leaves of a `custom_vjp`: it traces, but does not compile."""
+    """Whether an equation is forward mode of a `custom_vjp`, which traces but does not compile."""
     return equation.primitive.name == "custom_lin"
 
 
@@ -164,7 +169,7 @@ def mixes_members(equation: Any) -> bool:
 
 
 def is_single_product(equation: Any) -> bool:
-    """Whether it multiplies matrices, or convolves, in single precision."""
+    """Whether an equation multiplies matrices, or convolves, in single precision."""
     dtypes = (atom.aval.dtype for atom in equation.invars)
     return equation.primitive.name in LAYERS and any(
         d in (np.float32, np.complex64) for d in dtypes
@@ -172,14 +177,14 @@ def is_single_product(equation: Any) -> bool:
 
 
 def is_rectifier(equation: Any) -> bool:
-    """Whether it is the `max(x, 0)` of a ReLU."""
+    """Whether an equation is the `max(x, 0)` of a ReLU."""
     if equation.primitive.name != "max" or equation.outvars[0].aval.dtype.kind != "f":
         return False
     return any(isinstance(atom, core.Literal) and not np.any(atom.val) for atom in equation.invars)
 
 
 def has_infinite_slope(equation: Any) -> bool:
-    """Whether its derivative is infinite at some point where its value is finite."""
+    """Whether an equation's derivative is infinite at some point where its value is finite."""
     if (name := equation.primitive.name) != "pow":
         return name in ("acos", "asin", "atan2", "cbrt", "sqrt")
     base, exponent = equation.invars
@@ -188,13 +193,13 @@ def has_infinite_slope(equation: Any) -> bool:
 
 
 def adds_positive_number(equation: Any) -> bool:
-    """Whether it is the `1 + ·` that keeps a root away from zero."""
+    """Whether an equation adds a positive literal, as under the root of `sqrt(1 + x²)`."""
     literals = (atom.val for atom in equation.invars if isinstance(atom, core.Literal))
     return equation.primitive.name == "add" and any(np.all(np.real(v) > 0) for v in literals)
 
 
 def may_be_infinite(equation: Any) -> bool:
-    """Whether ordinary data, such as a zero or a steep edge, can make its value infinite."""
+    """Whether ordinary data, such as a zero or a steep edge, can make an output infinite."""
     name = equation.primitive.name
     if name == "div":
         return bool(equation.invars[1].aval.shape)
@@ -202,7 +207,7 @@ def may_be_infinite(equation: Any) -> bool:
 
 
 def may_add_noise(equation: Any) -> bool:
-    """Whether its result can jitter by far more than its derivative and its dtype explain."""
+    """Whether an equation's output can have far more noise than the rounding of its dtype."""
     name = equation.primitive.name
     if name == "convert_element_type":
         source, target = equation.invars[0].aval, equation.outvars[0].aval

@@ -1,7 +1,7 @@
-"""A function of a vector that is mostly zero, without the columns that would multiply those zeros.
+"""Specialising a function to a sparse `x`, so that `A @ x` reads only the columns that matter.
 
-A linear model spends its time in `A @ x`. Wherever a constant meets entries of `x` that have only
-been moved or scaled, the columns of those that may be nonzero are gathered once, for many calls.
+A linear model spends its time in `A @ x`. Wherever a constant multiplies entries of `x` that have
+only been moved or scaled, its columns for the nonzero entries are gathered once, for many calls.
 """
 
 import itertools
@@ -17,7 +17,7 @@ from jax.extend import core
 from jaxtr._linalg.matrices import picked
 from jaxtr._tracing import bodies, survey
 
-# Each entry of their results is one of their first operand's.
+# Each entry of their results comes from one entry of their operand, and is zero if that is.
 KEEP_ZEROS = frozenset(
     "broadcast_in_dim convert_element_type copy neg reshape slice split squeeze transpose".split()  # noqa: SIM905
 )
@@ -28,7 +28,7 @@ class _Varying(NamedTuple):
 
     slot: int
     mask: Array | None
-    """Ones where it may be nonzero, if it is `x` moved or scaled."""
+    """Nonzero where the value may be nonzero, if it is `x` moved or scaled; else `None`."""
 
 
 class _Call(NamedTuple):
@@ -38,7 +38,7 @@ class _Call(NamedTuple):
 
 
 def narrowed(function: Callable[[Array], Any], mask: Array, count: int) -> Callable[[Array], Any]:
-    """The same function, for an `x` that is zero but at the `count` ones of `mask`.
+    """`function`, valid only for an `x` that is zero except at the `count` ones of `mask`.
 
     All that does not depend on `x` is computed now.
     """
@@ -94,7 +94,7 @@ def _masks(equation: Any, operands: list) -> Sequence[Array | None]:
 
 
 def _deferred(equation: Any, operands: list, count: int) -> tuple[Callable, list]:
-    """What to call for each `x`, and on what."""
+    """The function and the operands with which to evaluate an equation for each `x`."""
     whole = partial(bodies.replay, equation), operands
     varying = [isinstance(each, _Varying) for each in operands]
     if equation.primitive.name != "dot_general" or all(varying):
@@ -121,7 +121,7 @@ def _deferred(equation: Any, operands: list, count: int) -> tuple[Callable, list
 
 
 def first_places(chosen: Array, count: int) -> Array:
-    """The places of the chosen, which are at most `count`, and of enough others to make that."""
+    """The indices where `chosen` is true, at most `count`, filled up to that with others."""
     places = jnp.arange(chosen.size, dtype=jnp.int32)
     if count == 1:
         return jnp.sum(jnp.where(chosen, places, 0), dtype=jnp.int32)[None]

@@ -22,16 +22,22 @@ OPENED_OBJECTS = 200
 
 
 class Describer:
-    """Reads one equation's parameters. Libraries make these anew at each trace."""
+    """Turns an equation's parameters into hashable values that compare by content.
+
+    Libraries make new parameter objects at each trace, so their identities cannot be compared.
+    """
 
     def __init__(self, sealed: Callable[[Any], Hashable], at_run_time: bool) -> None:
-        """`sealed` describes a jaxpr. What is called `at_run_time` may write to its objects."""
+        """`sealed` describes a nested jaxpr. `at_run_time` says that the equation is a callback.
+
+        A callback may write to its objects, so those are not compared by their contents.
+        """
         self._sealed, self._room = sealed, 0 if at_run_time else OPENED_OBJECTS
         self._opened: dict[int, tuple[int, Any]] = {}
         self.met_object = self.holds_data = False
 
     def describe(self, value: Any) -> Any:
-        """What a parameter holds now."""
+        """A hashable description of a parameter's present contents."""
         if value is None or isinstance(value, int | str | bytes | np.dtype | enum.Enum | type):
             return value
         if isinstance(value, float | complex):
@@ -78,7 +84,7 @@ _contents: dict[int, Hashable] = {}
 
 
 def contents(array: Any) -> Hashable:
-    """Equal for two arrays if they have the same dtype, shape and entries."""
+    """A hashable value that is equal for arrays of the same dtype, shape and entries."""
     if isinstance(array, jax.core.Tracer):
         # Its value is not known yet, so it equals nothing else.
         return object()

@@ -21,7 +21,10 @@ DEPTH = 3
 
 
 def forms_of_rules(closed: Any, inputs: list[Array], variables: int) -> list[Form]:
-    """The forms that show the rules of a jaxpr, whose first inputs are the variables."""
+    """The forms of the derivatives, and the batched trace, that show a jaxpr's custom rules.
+
+    The first `variables` of its `inputs` are the variables of the problem.
+    """
     form = form_of(closed)
     if not form.rules:
         return []
@@ -75,7 +78,7 @@ def _batched(function: Callable) -> Callable:
 def _first_derivative(
     function: Callable, values: list[Array], choices: Sequence[list[int]]
 ) -> tuple[Callable, Form] | None:
-    """The first derivative that JAX can trace, in some of the inputs, and its form."""
+    """A derivative and its form, in the first of the `choices` of inputs that JAX can trace."""
     for places in choices:
         for reverse in (True, False):
             # A rule may raise anything to say that it has no such derivative.
@@ -86,6 +89,8 @@ def _first_derivative(
 
 
 def _derivative(function: Callable, places: list[int], reverse: bool) -> Callable:
+    """A VJP or a JVP in the inputs at `places`. Only its trace matters, so any seed will do."""
+
     def derivative(*values: Array) -> list[Array]:
         def of_moving(moving: list[Array]) -> list[Array]:
             moved = dict(zip(places, moving, strict=True))

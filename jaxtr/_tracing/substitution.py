@@ -1,4 +1,4 @@
-"""Evaluating a jaxpr with inputs in the places of the values that were traced into it."""
+"""Evaluating a jaxpr with other values in place of its constants and literals."""
 
 import functools
 import itertools
@@ -15,7 +15,7 @@ from jaxtr._tracing.forms import form_of, is_value
 
 
 def evaluate(closed: Any, values: Sequence[Array | None], *inputs: Array) -> list[Array]:
-    """`values` stand for those of the jaxpr's `Form`. A number that is `None` stays as it was."""
+    """Evaluate a jaxpr with `values` in place of its `Form.values`. `None` keeps a literal."""
     (jaxpr, consts), given = bodies.opened(closed), iter(values)
     variables = [*jaxpr.constvars, *jaxpr.invars]
     known = dict(zip(variables, [*_take(given, len(consts)), *inputs], strict=True))
@@ -47,6 +47,7 @@ def _take(values: Iterator, count: int) -> list:
 
 
 def _apply(equation: Any, inputs: list, values: list) -> Sequence[Array]:
+    """Evaluate an equation, with `values` in place of those in its parameters and its bodies."""
     numbers, inner, _ = bodies.parts(equation)
     if any(value is not None for value in values) or any(form_of(b).mixes_members for b in inner):
         given = iter(values)
@@ -61,6 +62,7 @@ def _apply(equation: Any, inputs: list, values: list) -> Sequence[Array]:
     bind = functools.partial(bodies.bind, equation)
     floats = (jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in equation.invars)
     if kinds.mixes_members(equation) and not any(floats):
-        # A member then draws the same numbers in its solve, its `aux` and its derivatives.
+        # With a sequential `vmap`, a member of a batch draws the same random numbers in its solve,
+        # its `aux` and its derivatives.
         return jax.custom_batching.sequential_vmap(lambda *arrays: bind(*arrays))(*inputs)
     return bind(*inputs)

@@ -1,4 +1,4 @@
-"""What a traced program is made of."""
+"""Questions about what a jaxpr contains."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -19,22 +19,22 @@ def equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
 
 
 def holds(jaxpr: Any, test: Callable[[Any], bool]) -> bool:
-    """Whether any equation passes a test of `kinds`."""
+    """Whether any equation, nested ones included, passes a test such as those of `kinds`."""
     return any(test(equation) for equation, _ in equations(jaxpr))
 
 
 def names(jaxpr: Any) -> set[str]:
-    """The names of the primitives that it uses."""
+    """The names of the primitives that a jaxpr uses."""
     return {equation.primitive.name for equation, _ in equations(jaxpr)}
 
 
 def is_smooth(jaxpr: Any) -> bool:
-    """Whether it is known, without trying, to have every derivative."""
+    """Whether a jaxpr is known, without tracing them, to have derivatives of every order."""
     return all(kinds.is_smooth(equation) for equation, _ in equations(jaxpr))
 
 
 def may_be_noisy(jaxpr: Any) -> bool:
-    """Whether it is more than plain arithmetic, whose only noise is that of its dtype."""
+    """Whether a jaxpr's values may have more noise than the rounding of plain arithmetic."""
     used = names(jaxpr)
     # A softmax hides its maximum from the derivative, but that cancels.
     hides_a_term = "stop_gradient" in used and "reduce_max" not in used
@@ -46,7 +46,10 @@ def may_be_noisy(jaxpr: Any) -> bool:
 
 
 def has_rectified_layer(jaxpr: Any) -> bool:
-    """Whether a ReLU feeds a layer. A hinge or a penalty does not, and is smooth once squared."""
+    """Whether a ReLU feeds a matrix product or a convolution, as in a network.
+
+    A hinge loss or a penalty does not count, and is smooth once squared.
+    """
     kinked: set = set()
     for equation in jaxpr.eqns:
         name, inner = equation.primitive.name, list(core.jaxprs_in_params(equation.params))
@@ -81,7 +84,8 @@ def has_fragile_derivative(jaxpr: Any) -> bool:
             moving.update(equation.outvars)
         if kinds.adds_positive_number(equation):
             softened.update(equation.outvars)
-        # A sum that is infinite makes the whole value so.
+        # An infinite sum is taken to make the function's value infinite, so it is followed no
+        # further.
         reduces = equation.primitive.name in kinds.REDUCTIONS
         if (exposed and not reduces) or any(map(kinds.may_be_infinite, steps)):
             unbounded.update(equation.outvars)
@@ -89,7 +93,7 @@ def has_fragile_derivative(jaxpr: Any) -> bool:
 
 
 def mixes_rows(jaxpr: Any, rows: int) -> bool:
-    """Whether a row's result may depend on its place among so many, or on the others."""
+    """Whether a row's result, in a batch of `rows`, may depend on its position or on others."""
 
     def mixes(equation: Any) -> bool:
         if not any(
@@ -107,7 +111,7 @@ def mixes_rows(jaxpr: Any, rows: int) -> bool:
 
 
 def takes_modulus(jaxpr: Any) -> bool:
-    """Whether it takes the absolute value of a complex number."""
+    """Whether a jaxpr takes the absolute value of a complex number."""
     return any(
         equation.primitive.name == "abs" and equation.invars[0].aval.dtype.kind == "c"
         for equation, _ in equations(jaxpr)
@@ -115,17 +119,17 @@ def takes_modulus(jaxpr: Any) -> bool:
 
 
 def count(jaxpr: Any) -> int:
-    """How many operations it is written in."""
+    """The number of equations in a jaxpr, nested ones included."""
     return sum(1 for _ in equations(jaxpr))
 
 
 def calls_python(jaxpr: Any) -> bool:
-    """Whether it has an effect, or calls back to the host."""
+    """Whether a jaxpr has an effect, or calls back to the host."""
     return bool(jaxpr.effects) or holds(jaxpr, kinds.is_callback)
 
 
 def mapped_axes(jaxpr: Any) -> set:
-    """The axes of a surrounding `vmap` over which it runs a collective, such as `pmean`."""
+    """The axes of a surrounding `vmap` over which a jaxpr runs a collective, such as `pmean`."""
     named = (effect for effect in jaxpr.effects if type(effect).__name__ == "NamedAxisEffect")
     return {effect.name for effect in named} - set(jax.sharding.get_abstract_mesh().manual_axes)
 
@@ -149,16 +153,16 @@ def reaching(closed: Any, inputs: Sequence[frozenset[int]] | None = None) -> lis
 
 
 def largest_array(jaxpr: Any) -> int:
-    """How many entries its largest intermediate value has."""
+    """The number of entries in a jaxpr's largest intermediate array."""
     sizes = (size(output) for equation, _ in equations(jaxpr) for output in equation.outvars)
     return max(sizes, default=0)
 
 
 def size(variable: Any) -> int:
-    """How many entries one of its values has."""
+    """The number of entries in a variable of a jaxpr."""
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
 def extent(variable: Any, axes: Sequence[int]) -> int:
-    """How many entries one of its values has along some axes."""
+    """The product of the lengths of some axes of a variable of a jaxpr."""
     return math.prod(variable.aval.shape[axis] for axis in axes)

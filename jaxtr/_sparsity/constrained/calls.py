@@ -32,7 +32,8 @@ def hessian(structure: KKTPattern, derivatives: Derivatives, x: Array) -> Border
 
     like = structure.diagonal_matrix(x)
     if structure.hessian.gathers is None and not structure.border:
-        # Each entry is then one of the products, or zero, and the formula shows which.
+        # Each entry is then one of the products, or zero, so the host is not needed. Assembling the
+        # products' indices in place of their values shows which.
         products = jnp.pad(finite_or_zero(derivatives.terms.ravel()), (1, 0))
         places = structure.hessian.assembled([np.arange(1, products.size)])[0].astype(np.int32)
         own, entries = picked(products, places[on_diagonal]), picked(products, places[below])
@@ -45,7 +46,10 @@ def hessian(structure: KKTPattern, derivatives: Derivatives, x: Array) -> Border
 def factorise(
     structure: KKTPattern, hessian: Bordered, jacobian: Listed, diagonal: Array
 ) -> tuple[Array, Callable[[Array, bool], Array]]:
-    """Whether a balanced matrix has the inertia of a minimum; and its solve."""
+    """Factorise a scaled primal-dual matrix on the host.
+
+    Return whether it has the inertia of a minimum, and the function `solve(target, refine)`.
+    """
 
     def factorised(entries: np.ndarray) -> tuple:
         ticket = os.urandom(16)

@@ -38,12 +38,17 @@ class Machine(NamedTuple):
     runs_loops: bool
     """Whether a long loop of tiny steps is quick. On a GPU, XLA launches kernels at each one."""
     has_host: bool
+    """Whether a compiled program can call back to the host."""
 
 
 def find(
     lagrangian: Any, constraints: Any, known: Sequence[Any], insist: bool, machine: Machine
 ) -> Finding:
-    """Look at two traced functions of the same data. The first takes multipliers before `x`."""
+    """Find the `KKTPattern` from the jaxprs of the Lagrangian and the constraints.
+
+    Both take the data, whose values are `known`, and then `x`. The Lagrangian takes multipliers
+    between them.
+    """
     size = constraints.in_avals[-1].size
     context = Context(Budget(size) if insist else Budget(min(size / 2, MAX_WIDTH), WIDE_ENTRIES))
 
@@ -60,7 +65,8 @@ def find(
         as_band = (size + rows) * ((narrowest(draft.lower[0])[1] + 1) ** 2 + 100)
         if not insist and on_host > dense:
             raise NotSparse("its factor would fill in so far that a dense one is quicker")
-        # The host's factor has more to fall back on, and its calls are cheap beside a long one.
+        # For a long chain the host is preferred: its factor is more robust, and calls to it are
+        # then cheap in comparison.
         narrow = machine.runs_loops and size + rows < LONG and as_band < on_host + CALLS_COST
         narrow = not draft.border and (narrow or (not machine.has_host and as_band < dense))
         if not (machine.has_host or (narrow and hessian.gathers is None)):
@@ -72,7 +78,7 @@ def find(
 
 
 def _jacobian_colourings(patterns: Patterns) -> tuple[Colouring, ...]:
-    """The colours of a Jacobian. A few long rows are taken apart from the rest, if that pays."""
+    """Colour a Jacobian whole or, if that is cheaper, its few long rows apart from the rest."""
     if not patterns.forward:
         raise NotSparse(NO_HESSIAN)
     pattern = patterns.jacobians(())[0]

@@ -1,4 +1,4 @@
-"""All that is known of a primal-dual matrix before its values are."""
+"""The structure of a sparse primal-dual matrix: its pattern, its colours and its band ordering."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -20,20 +20,25 @@ from jaxtr._tracing.dependence.rows import Pattern
 
 
 class BandOrdering(NamedTuple):
-    """A reordering of the unknowns."""
+    """An ordering of the unknowns that makes the matrix a narrow band."""
 
     position: np.ndarray
+    """Each unknown's position in the band. `order` is the inverse permutation."""
     order: np.ndarray
     table: np.ndarray
-    """For each column from its diagonal down, the places of its `listed` entries, or the end."""
+    """For each column from its diagonal down, indices into `listed`; past its end for a zero."""
 
 
 @dataclass(frozen=True, eq=False)
 class KKTPattern:
-    """Its unknowns are the variables, the constraints, and one for each row of low rank."""
+    """The pattern of a primal-dual matrix.
+
+    Its unknowns are the variables, the constraints, and one for each of the Hessian's rows of low
+    rank.
+    """
 
     hessian: Compressed
-    """That of the Lagrangian."""
+    """The structure of the Lagrangian's Hessian."""
     jacobian: tuple[Colouring, ...]
     """The parts of the constraints' Jacobian, which have no row in common."""
     insisted: bool
@@ -51,7 +56,7 @@ class KKTPattern:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of the Jacobian."""
+        """The shape of the constraints' Jacobian."""
         return self.jacobian[0].pattern.shape
 
     @property
@@ -76,7 +81,7 @@ class KKTPattern:
 
     @cached_property
     def lower(self) -> tuple[Pattern, np.ndarray]:
-        """The lower triangle's pattern, and the places of its entries in the order of `listed`."""
+        """The lower triangle's pattern, and the index in `listed` of each of its entries."""
         (count, size), border = self.shape, self.border
         order = size + count + border
         rows, columns = np.hstack(

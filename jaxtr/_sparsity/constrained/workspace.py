@@ -8,17 +8,18 @@ from jaxtr._linalg.refinement import refined_on_host
 from jaxtr._sparsity.constrained.structure import KKTPattern
 from jaxtr._sparsity.libraries import Qdldl
 
-# How far a variable's and a constraint's diagonal are pushed from zero. The factor is stable
-# because their product exceeds epsilon (Gill, Saunders and Shinnerl 1996).
+# The primal and dual regularisation, added to the diagonal. The factor is stable because the size
+# of their product exceeds epsilon (Gill, Saunders and Shinnerl 1996).
 REGULARISATION = 1e-5, -1e-10
-# Those blur the weakest directions of a long chain. If refinement fails, these are tried instead.
+# That can swamp the least eigenvalues of a long chain. If refinement fails, this is tried instead.
 WEAK_REGULARISATION = 1e-14, -1e-14
-# No push helps if constraints contradict each other, so the faint one must cut the error to this.
+# The weakly regularised solution is taken only if it is accurate, or cuts the error to this share.
+# If constraints contradict each other, neither is accurate.
 GAIN = 0.01
 
 
 class KKTWorkspace:
-    """For a balanced matrix, whose entries are at most about 1."""
+    """Factorises and solves with a scaled matrix, whose entries are at most about 1."""
 
     def __init__(self, structure: KKTPattern) -> None:
         self.structure, (pattern, self._places) = structure, structure.lower
@@ -31,7 +32,7 @@ class KKTWorkspace:
         )
 
     def assemble(self, arrays: Sequence[np.ndarray], begins: bool) -> None:
-        """Factorise the matrix whose entries are listed."""
+        """Factorise the matrix with the entries `arrays[0]`, from `KKTPattern.listed`."""
         entries = arrays[0].take(self._places).astype(np.float64, copy=False)
         self._diagonal = entries[self._on_diagonal]
         self._lower.data = self._upper.data = entries
@@ -39,7 +40,7 @@ class KKTWorkspace:
         self.positive = self._factorise(self._library, self._shifts)
 
     def _factorise(self, library: Qdldl, shifts: np.ndarray) -> bool:
-        """Whether the inertia is that of a minimum."""
+        """Factorise with `shifts` on the diagonal; return whether the inertia is a minimum's."""
         shifted = self._lower.data.copy()
         shifted[self._on_diagonal] = self._diagonal + shifts
         pivots, (count, size) = library.factorise(shifted), self.structure.shape
@@ -48,7 +49,7 @@ class KKTWorkspace:
         return pivots is not None and np.count_nonzero(~(pivots > 0)) == expected
 
     def solve(self, target: np.ndarray, refine: bool) -> np.ndarray | float:
-        """NaN unless the inertia is right."""
+        """Solve, with iterative refinement if `refine`. NaN unless the inertia is a minimum's."""
         if not self.positive:
             return np.nan
         whole = np.zeros(len(self._diagonal))

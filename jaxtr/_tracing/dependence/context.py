@@ -1,4 +1,4 @@
-"""What the rules take and return."""
+"""The types that the rules of dependence take and return."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +10,10 @@ from jaxtr._tracing.dependence.known import Consulted, Known
 from jaxtr._tracing.dependence.rows import Budget, Rows
 
 ArrayInfo = Rows | Known | None
-"""`None` is an array that depends on no variable, and is known only when the program runs."""
+"""What the analysis has for an array: its dependence on the variables, or else its value.
+
+`None` is an array that depends on no variable, and is known only when the program runs.
+"""
 
 TRACED_INDEX = (
     "an index is not known while tracing: it depends on x, or is an argument of jit or vmap, which "
@@ -22,12 +25,12 @@ ROUNDED_INDEX = "an index rests on how a number is rounded, and should be comput
 
 @dataclass
 class Context:
-    """What the rules share during one look at a program."""
+    """The state that the rules share during the analysis of one problem."""
 
     budget: Budget
     consulted: Consulted = field(default_factory=Consulted)
     caveats: list[str] = field(default_factory=list)
-    """Why the pattern may be fuller than the program is."""
+    """Reasons why the pattern may have more nonzeros than the true one."""
 
     def indices(self, values: Sequence[ArrayInfo]) -> list[np.ndarray] | None:
         """The values of some indices, if all are known."""
@@ -43,10 +46,10 @@ Rule = Callable[[Context, Any, list[ArrayInfo]], Sequence[ArrayInfo] | None]
 
 
 def dependent(inputs: Sequence[ArrayInfo]) -> list[Rows]:
-    """Those that depend on the variables."""
+    """The arrays among `inputs` that depend on the variables."""
     return [value for value in inputs if isinstance(value, Rows)]
 
 
 def shape_of(equation: Any) -> tuple[int, ...]:
-    """That of its output."""
+    """The shape of an equation's first output."""
     return equation.outvars[0].aval.shape

@@ -14,20 +14,21 @@ from jaxtr._tracing.dependence.rows import compact
 MAX_DENSITY = 1 / 8
 # A larger array is not computed from data just to see whether it is sparse.
 MAX_COMPUTED = 2**22
-# XLA may turn a quotient into a product, or fuse two operations. That moves a result by so much.
+# XLA may turn a quotient into a product, or fuse two operations. That can move a result by this
+# many units in the last place.
 ROUNDINGS = 2
 
 
 @dataclass(eq=False)
 class Known:
-    """An array that is computed only if a pattern depends on it."""
+    """An array that does not depend on the variables, computed only if a pattern needs it."""
 
     compute: Callable[..., Any]
     parents: Sequence["Known"] = ()
     sources: frozenset[int] = frozenset()
-    """The inputs that it comes from."""
+    """The positions of the program's inputs that it is computed from."""
     by_value: frozenset[int] = frozenset()
-    """Those of them whose zeros alone do not settle its own."""
+    """The sources whose values, and not only whose zeros, decide where it is zero."""
     rounded: bool = False
     """Whether floating-point arithmetic led to it, which a compiled program may round otherwise."""
     _values: dict[int, Any] = field(default_factory=dict, init=False)
@@ -41,7 +42,10 @@ class Known:
     def derived(
         cls, compute: Callable, parents: Sequence["Known"], moved: int = 0, rounds: bool = False
     ) -> "Known":
-        """`compute` of some others, the first `moved` of which it only rearranges."""
+        """`compute` applied to `parents`, the first `moved` of which it only rearranges.
+
+        `rounds` says that it does floating-point arithmetic.
+        """
         ties = [p.by_value for p in parents[:moved]] + [p.sources for p in parents[moved:]]
         by_value = frozenset().union(*ties)
         sources = frozenset().union(*(parent.sources for parent in parents))
@@ -52,11 +56,11 @@ class Known:
         return cls(compute, parents, sources, by_value, rounded)
 
     def part(self, index: int) -> "Known":
-        """One of the arrays of a list."""
+        """Entry `index` of a value that is a list of arrays."""
         return Known.derived(lambda arrays: arrays[index], [self], moved=1)
 
     def computed(self, side: int = 0) -> Any:
-        """The value, with each rounding on the way pushed to one `side`."""
+        """The value. A `side` of −1 or 1 moves each rounded result on the way down or up."""
 
         def own(known: Known) -> int:
             return side * known.rounded
@@ -89,25 +93,28 @@ _SIDE._values.update({side: side for side in (-1, 0, 1)})
 
 
 def eagerly(function: Callable, *arrays: Any) -> Any:
-    """Call a function now, whatever is being traced."""
+    """Call a function on concrete arrays, outside any trace or mesh that is active."""
     with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         return function(*arrays)
 
 
 @dataclass
 class Consulted:
-    """The inputs that a pattern holds only for: by their values, or just by their zeros."""
+    """The inputs that a pattern was found from, by their values or by their zeros alone.
+
+    The pattern is valid for other data only if those are the same.
+    """
 
     values: set[int] = field(default_factory=set)
     zeros: set[int] = field(default_factory=set)
 
     def read(self, known: Known) -> np.ndarray | None:
-        """The value of an index, unless other rounding would change it."""
+        """The value of an index; `None` if other rounding would change it."""
         self.values |= known.sources
         return _stable_under_rounding(known, lambda value: value)
 
     def nonzeros(self, known: Any, size: int) -> np.ndarray | None:
-        """Where an array of this `size` is not zero, if that is known and is structure."""
+        """Where an array of this `size` is not zero; `None` unless it is known and sparse."""
         if not isinstance(known, Known) or (known.by_value and size > MAX_COMPUTED):
             return None
         value = np.asarray(known.computed())
@@ -124,6 +131,7 @@ class Consulted:
 def _stable_under_rounding(
     known: Known, view: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray | None:
+    """`view` of an array's value; `None` if other rounding would change that."""
     sides = (0, -1, 1) if known.rounded else (0,)
     own, *others = (view(np.asarray(known.computed(side))) for side in sides)
     return own if all(np.array_equal(own, other) for other in others) else None

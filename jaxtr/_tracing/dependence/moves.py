@@ -1,4 +1,7 @@
-"""The operations that only move data. Run on the entries' numbers, each is its own rule."""
+"""Telling which equations only move data, and evaluating equations on concrete arrays.
+
+An equation that moves data needs no rule of its own: it is applied to the `ids` of its operands.
+"""
 
 import operator
 from collections.abc import Callable
@@ -9,7 +12,7 @@ import numpy as np
 from jaxtr._tracing import bodies
 from jaxtr._tracing.movement import IN_NUMPY, moved
 
-# For those that also take indices, how many operands come before them.
+# For each primitive that moves data by indices, how many of its operands come before the indices.
 INDEXED = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
 _EXACT = frozenset(
     """abs ceil clamp convert_element_type floor iota max min neg reduce_max reduce_min round
@@ -24,7 +27,7 @@ def count_moved(equation: Any) -> int:
 
 
 def rounds(equation: Any) -> bool:
-    """Whether it does floating-point arithmetic."""
+    """Whether an equation does floating-point arithmetic that may round."""
     floats = any(getattr(output.aval.dtype, "kind", "") == "f" for output in equation.outvars)
     return floats and not count_moved(equation) and equation.primitive.name not in _EXACT
 

@@ -39,7 +39,11 @@ def _contracted(context: Context, equation: Any, inputs: list[ArrayInfo]) -> lis
 
 
 def _sparse_product(budget: Budget, rows: Rows, mask: np.ndarray, count: int, kept: int) -> Rows:
-    """A product with a sparse matrix. Both have `count` batch axes, free ones and summed ones."""
+    """The dependence of a product with a matrix whose nonzeros are `mask`.
+
+    Both operands have `count` batch axes, then their free axes, then the summed ones. Those of
+    `rows` begin at axis `kept`.
+    """
     shape, summed = rows.ids.shape, rows.ids.ndim - kept
     theirs = mask.shape[count : mask.ndim - summed]
     batch, own, other, depth = map(
@@ -74,7 +78,7 @@ def _by_sparse_matrix(
 
 
 def _windowed(budget: Budget, rows: Rows, axis: int, length: int, window: tuple) -> Rows:
-    """The union over a sliding window along one axis, which comes to have `length`."""
+    """The union over a sliding window along one axis, whose length in the output is `length`."""
     size, stride, (low, _), spacing, dilation = window
     budget.spend(rows.ids.size // max(rows.ids.shape[axis], 1) * length * size)
     reached = stride * np.arange(length)[:, None] + dilation * np.arange(size) - low

@@ -13,22 +13,22 @@ Pattern: TypeAlias = sparse.csr_array
 
 # One pattern of this many entries takes a third of a gigabyte, and all of them about ten seconds.
 MAX_ENTRIES, MAX_WORK = 2**26, 2**30
-# An array may have this many full rows, however short the others have to be.
+# An array with no more dependence in all than this many dense rows is never refused as dense.
 FULL_ROWS = 32
 # Entries of so few variables are no sign of a dense model, however many entries there are.
 NARROW = 32
 
 
 class NotSparse(Exception):
-    """Raised, with the reason, as soon as looking any further would be wasted."""
+    """Raised, with the reason, when a problem is dense or its pattern cannot be found."""
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """An array whose entries are rows of a table. Row 0 is empty.
+    """The dependence of an array: entry `i` depends on the variables in row `ids[i]` of `table`.
 
-    Moving data only moves `ids`. An axis along which they are broadcast costs nothing, so neither
-    do the many data points of a dense model.
+    Row 0 is empty. Moving data only moves `ids`. An axis along which they are broadcast costs
+    nothing, so neither do the many data points of a dense model.
     """
 
     table: Pattern
@@ -49,26 +49,26 @@ class Rows:
         return cls.of(own, shape)
 
     def at(self, ids: np.ndarray) -> "Rows":
-        """Another array of the same table."""
+        """An array with the same table and other `ids`."""
         return Rows(self.table, ids)
 
     def broadcast(self, shape: Sequence[int]) -> "Rows":
-        """The array, broadcast."""
+        """The array, broadcast to `shape`."""
         return self.at(np.broadcast_to(self.ids, shape))
 
     def widened(self, count: int) -> "Rows":
-        """The same, where there are further variables."""
+        """The array, with empty columns added to its table to make `count` variables."""
         parts = self.table.data, self.table.indices, self.table.indptr
         return Rows(Pattern(parts, shape=(self.table.shape[0], count)), self.ids)
 
 
 def compact(array: np.ndarray) -> np.ndarray:
-    """An array, with length one on each axis along which it is broadcast."""
+    """A view of an array, with length one on each axis along which it is broadcast."""
     return array[(*(slice(None if stride else 1) for stride in array.strides), ...)]
 
 
 def on_one_table(arrays: Sequence[Rows]) -> list[Rows]:
-    """The same arrays, whose `ids` can now be mixed."""
+    """The arrays with their tables stacked into one, so that their `ids` can be mixed."""
     tables = {id(rows.table): rows.table for rows in arrays}
     if len(tables) == 1:
         return list(arrays)
@@ -80,7 +80,7 @@ def on_one_table(arrays: Sequence[Rows]) -> list[Rows]:
 
 
 class Budget:
-    """Does the work that takes time and memory, and raises `NotSparse` before it would be vain."""
+    """The costly operations on patterns. Each raises `NotSparse` rather than exceed a limit."""
 
     def __init__(self, width: float, wide_entries: float = np.inf, work: float = np.inf) -> None:
         """An array's entries may depend on `width` variables each, on average; or on `NARROW`, if
@@ -88,13 +88,13 @@ class Budget:
         self._width, self._wide_entries, self._left = width, wide_entries, min(work, MAX_WORK)
 
     def spend(self, entries: float, times: int = 1) -> None:
-        """Account for patterns that are about to be made."""
+        """Charge for a pattern of `entries` that is about to be made, `times` over."""
         self._left -= times * int(entries)
         if entries > MAX_ENTRIES or self._left < 0:
             raise NotSparse("its pattern would pass the limit of memory and time for finding it")
 
     def checked(self, rows: Rows) -> Rows:
-        """The array, unless its entries depend on too many variables."""
+        """Return `rows`, or raise `NotSparse` if its entries depend on too many variables."""
         variables, own, count = rows.table.shape[1], compact(rows.ids), rows.ids.size
         mean = np.diff(rows.table.indptr)[own].sum() / max(own.size, 1)
         width = min(self._width, max(self._wide_entries / max(count, 1), NARROW))
@@ -105,7 +105,7 @@ class Budget:
         return rows
 
     def pattern(self, rows: Rows) -> Pattern:
-        """A row for each entry."""
+        """The pattern with a row for each entry of an array."""
         ids = self.checked(rows).ids.ravel()
         self.spend(np.diff(rows.table.indptr)[ids].sum())
         return rows.table[ids]
@@ -113,12 +113,12 @@ class Budget:
     def product(self, left: Pattern, right: Pattern) -> Pattern:
         """For each row of `left`, the union of the rows of `right` that it picks."""
         picked = np.diff(right.indptr)[left.indices].sum()
-        # Rows overlap, so there is far more room for reading them than for the result.
+        # The rows that are read overlap, so the charge may be as low as a quarter of them.
         self.spend(max(min(picked, left.shape[0] * right.shape[1]), picked / 4))
         return left @ right
 
     def union(self, arrays: Sequence[Rows], shape: Sequence[int]) -> Rows:
-        """What depends, entry by entry, on each of some arrays."""
+        """The entrywise union of some arrays' dependence, broadcast to `shape`."""
         arrays = [rows.broadcast(shape) for rows in arrays]
         common = np.broadcast_shapes(*(compact(rows.ids).shape for rows in arrays))
         first, *others = (rows.at(compact(rows.ids)).broadcast(common) for rows in arrays)
@@ -130,7 +130,10 @@ class Budget:
         return Rows.of(total, common).broadcast(shape)
 
     def scatter_union(self, rows: Rows, places: np.ndarray, shape: Sequence[int]) -> Rows:
-        """What depends, at each flat place, on the entries sent there. Place −1 takes none."""
+        """An array of `shape`, in which each entry has the union of those of `rows` sent to it.
+
+        `places` has the flat index that each is sent to, or −1 to drop it.
+        """
         places, ids = (each.ravel() for each in np.broadcast_arrays(places, rows.ids))
         sent = (places >= 0) & (ids > 0)
         size = (math.prod(shape), rows.table.shape[0])
@@ -138,7 +141,7 @@ class Budget:
         return self.checked(Rows.of(self.product(picks, rows.table), shape))
 
     def union_along(self, rows: Rows, axes: Sequence[int]) -> Rows:
-        """The union along some axes, which keep length one."""
+        """The union along some axes, which are kept with length one."""
         own = rows.at(compact(rows.ids))
         shape, kept = (
             [1 if axis in axes else length for axis, length in enumerate(array.ids.shape)]

@@ -33,7 +33,7 @@ def entrywise(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[
 
 
 def all_to_all(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[ArrayInfo]:
-    """Each entry depends on all that any operand does, which is never too thin."""
+    """The safe fallback: each entry depends on every variable that any operand depends on."""
     budget = context.budget
     wholes = (budget.union_along(rows, range(rows.ids.ndim)) for rows in dependent(inputs))
     whole = budget.union([rows.at(rows.ids.reshape(())) for rows in wholes], ())
@@ -46,7 +46,8 @@ def _moved(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[Arr
     if (indices := context.indices(inputs[count:])) is None:
         if count > 1 or not isinstance(rows := inputs[0], Rows):
             return None
-        # Once all entries along the indexed axes are alike, any index will do.
+        # The index is unknown. After a union along the indexed axes, any index gives the same
+        # result.
         shape = rows.ids.shape
         if name == "gather":
             axes = equation.params["dimension_numbers"].start_index_map
@@ -66,7 +67,7 @@ def _moved(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[Arr
 
 
 def _scattered(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[ArrayInfo]:
-    """An entry that is overwritten is taken to keep its dependence."""
+    """The rule of a scatter. An entry that is overwritten is taken to keep its dependence."""
     (operand, index, updates), shape, params = inputs, shape_of(equation), equation.params
     if not isinstance(updates, Rows):
         return [operand]
@@ -93,11 +94,12 @@ def _scattered(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list
 
 
 def _mask(context: Context, rows: Rows, other: ArrayInfo) -> np.ndarray | None:
-    """Where an entrywise factor is not zero. That of data counts only if it is like a matrix.
+    """Where an entrywise factor is not zero; `None` if its zeros are not to be used.
 
-    Weights and missing points differ from one call to the next, and gain the pattern little.
+    The zeros of the caller's data are used only if it is as large as a matrix. Those of weights and
+    missing points differ from one call to the next, and make the pattern little sparser.
     """
-    # It has entries for a fair share of all pairs of variables.
+    # An array counts as a matrix if it has an entry for at least 1 in 32 pairs of variables.
     is_matrix = rows.ids.ndim > 1 and 32 * rows.ids.size >= rows.table.shape[1] ** 2
     is_fixed = isinstance(other, Known) and not other.sources
     return context.consulted.nonzeros(other, rows.ids.size) if is_matrix or is_fixed else None

@@ -1,7 +1,7 @@
-"""Following the variables through a program, and through the programs inside it.
+"""Finding a Jacobian's pattern by propagating dependence through a jaxpr and those nested in it.
 
-The program is a derivative, linear in its variables. So custom rules have had their say, and only
-linear operations need a rule here.
+The jaxpr is a derivative, linear in its variables. So custom rules have been applied already, and
+only linear operations need a rule here.
 """
 
 from collections.abc import Sequence
@@ -20,14 +20,14 @@ from jaxtr._tracing.dependence.context import ArrayInfo, Context, Rule, dependen
 from jaxtr._tracing.dependence.known import Known
 from jaxtr._tracing.dependence.rows import Pattern, Rows
 
-# Numbering a variable and moving it about takes as long as this many entries of patterns do.
+# The work that is charged to the budget for each variable, in entries of patterns.
 HANDLING = 8
 
 
 def pattern_of(context: Context, closed: Any, data: Sequence[Any]) -> Pattern:
-    """Of a program that takes some data and then the variables, with a row for each output entry.
+    """The Jacobian's pattern, for a linear jaxpr that takes `data` and then the variables.
 
-    Data that are `None` are not known.
+    An entry of `data` is `None` if its value is not known.
     """
     shape = closed.in_avals[-1].shape
     context.budget.spend(shape[0], HANDLING)
@@ -37,6 +37,7 @@ def pattern_of(context: Context, closed: Any, data: Sequence[Any]) -> Pattern:
 
 
 def _stacked(context: Context, values: Sequence[ArrayInfo], types: Sequence, count: int) -> Pattern:
+    """The patterns of some arrays in `count` variables, one below another."""
     blocks = [
         context.budget.pattern(value)
         if isinstance(value, Rows)
@@ -98,7 +99,7 @@ def _apply(context: Context, equation: Any, inputs: list[ArrayInfo]) -> Sequence
 
 
 def _may_run(equation: Any) -> bool:
-    """Whether running it an extra time, outside its mesh, is harmless and possible."""
+    """Whether an equation can be evaluated during the analysis: it has no effect or callback."""
     inner = core.jaxprs_in_params(equation.params)
     is_closed = not (equation.effects or kinds.is_callback(equation))
     return is_closed and not any(map(survey.calls_python, inner))
@@ -121,7 +122,7 @@ def _solved(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[Ar
 
 
 def _scanned(context: Context, equation: Any, inputs: list[ArrayInfo]) -> list[ArrayInfo] | None:
-    """All iterations are walked at once, as a batch whose carries are further variables."""
+    """The rule of a scan. All iterations are analysed as one batch, with carries as variables."""
     params, counts = equation.params, bodies.scan_counts(equation.params)
     if counts is None or not (length := params["length"]):
         return None
@@ -176,7 +177,7 @@ def _origins(body: Any, first: int, second: int) -> list[frozenset[int]]:
 def _carry_values(
     equation: Any, inputs: list[ArrayInfo], index: int, origins: list[int]
 ) -> ArrayInfo:
-    """What one carry of a scan holds before each iteration, if that can be known."""
+    """The values of a scan's carry `index` before each iteration, if its `origins` are known."""
     parents = [value for place in origins if isinstance(value := inputs[place], Known)]
     if len(parents) < len(origins) or not _may_run(equation):
         return None
@@ -205,7 +206,10 @@ def _taken(value: ArrayInfo, index: int | slice) -> ArrayInfo:
 
 
 def _without_carries(context: Context, rows: Rows, links: Pattern, count: int) -> Rows:
-    """Replace a scan's carries by what they depend on, doubling the iterations each time."""
+    """Replace dependence on a scan's carries by dependence on the `count` true variables.
+
+    `links` has what each carry depends on directly. Its transitive closure is found by squaring.
+    """
     budget, own = context.budget, context.budget.pattern(rows)
     reach, chain = own[:, count:], links[:, count:]
     while (further := reach + budget.product(reach, chain)).nnz > reach.nnz:

@@ -1,1 +1,1 @@
-"""Turning the many turns of an unrolled Python loop back into operations on arrays."""
+"""Turning the iterations of an unrolled Python loop back into operations on arrays."""

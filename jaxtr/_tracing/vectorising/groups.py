@@ -1,7 +1,7 @@
-"""Steps that do the same to values of the same form make a group, which one `vmap` computes.
+"""Grouping the steps that apply one operation to like operands, so that one `vmap` computes them.
 
-The form of a value names the group that it came from. So no member depends on another, and a true
-recurrence, in which each turn needs the last, stays as it is.
+Operands are alike if they have the same shape and come from the same group. So no member of a group
+depends on another, and a true recurrence, in which each iteration needs the last, stays unrolled.
 """
 
 import itertools
@@ -32,12 +32,12 @@ from jaxtr._tracing.vectorising.views import (
     stacked,
 )
 
-# Each group may need its operands gathered, so there must be this many times fewer than operations.
+# Vectorising must divide the number of operations by this, since each group may add gathers.
 LEAST_GAIN = 4
 
 
 def vectorised(closed: Any, operations: int) -> Callable[..., list[Array]] | None:
-    """A jaxpr of so many operations as a function with far fewer, if it can be one."""
+    """A function equivalent to a jaxpr of `operations` equations, with far fewer; or `None`."""
     jaxpr = bodies.bare(closed)
     if jaxpr.effects:
         return None
@@ -62,7 +62,7 @@ def vectorised(closed: Any, operations: int) -> Callable[..., list[Array]] | Non
 
 
 def _constants(values: list[FlatValue]) -> dict[FlatValue, View]:
-    """Literals of one type share a source. So do other constants, if a loop has one each turn."""
+    """Views of the constants. Small ones of one type share a source, if literals or many."""
     views = {value: View(Source(value.array), value.aval) for value in values}
     literals: dict[Hashable, dict[Hashable, list[FlatValue]]] = defaultdict(
         lambda: defaultdict(list)
@@ -86,6 +86,8 @@ def _constants(values: list[FlatValue]) -> dict[FlatValue, View]:
 
 @dataclass(eq=False)
 class _Group:
+    """The steps, called members, that one `vmap` of `function` computes."""
+
     function: Callable[..., Sequence[Array]]
     sources: list[Source]
     operations: int
@@ -106,11 +108,13 @@ class _Group:
 
 @dataclass(eq=False)
 class _Plan:
+    """The groups, in the order of evaluation, and the view that holds each value."""
+
     views: dict[FlatValue, View]
     groups: dict[Hashable, _Group] = field(default_factory=dict)
 
     def add(self, step: FlatStep) -> None:
-        """Give each of its outputs a view."""
+        """Put a step in a group, unless it only moves data, and give each of its outputs a view."""
         operands, name = [self.views[value] for value in step.inputs], step.equation.primitive.name
         avals = [value.aval for value in step.outputs]
         is_small = all(has_at_most(MAX_STACKED, aval) for aval in avals)
@@ -132,7 +136,11 @@ class _Plan:
     def _member(
         self, step: FlatStep, key: Hashable, function: Callable, operands: list[View], avals: list
     ) -> list[View]:
-        """Only steps of one role share a group, lest an unwanted slope become `0 * inf`."""
+        """Add a step to the group for `key`, and return its results. `None` makes a new group.
+
+        Only steps of one role share a group. Otherwise a derivative that nothing needs would be
+        computed too, and could become `0 * inf`.
+        """
         if key is None or not all(has_at_most(MAX_STACKED, aval) for aval in avals):
             key = object()
         key = key, step.role, *(view.stacking_key for view in operands)
@@ -173,7 +181,7 @@ class _Plan:
 
 
 def _operation(equation: Any) -> Hashable:
-    """What tells it from other operations. `None` unless it is JAX's own, and `vmap` keeps it."""
+    """A key that is equal for equations which one `vmap` can compute; `None` if it is not safe."""
     name = equation.primitive.name
     if kinds.is_standard(equation):
         return kinds.source(inner := kinds.primal(equation)), form_of(inner).sealed

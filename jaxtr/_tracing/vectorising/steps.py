@@ -13,19 +13,19 @@ from jaxtr._tracing.vectorising.views import MAX_STACKED, has_at_most
 
 # A shorter chain of additions keeps its order, and so its rounding.
 LONG_CHAIN = 16
-# What the derivative of a value matters to.
+# A value's role: its derivative is needed for no output, only for later ones, or for the first.
 NOTHING, LATER_OUTPUT, FIRST_OUTPUT = range(3)
 
 
 @dataclass(eq=False)
 class FlatValue:
-    """A variable. A constant has its `array`."""
+    """A variable of the flattened jaxpr. A constant has its `array`."""
 
     aval: Any
     array: Any = None
     is_literal: bool = False
     role: int | None = None
-    """What its derivative matters to; `None` if the value itself is not needed."""
+    """Which outputs' derivatives need its own; `None` if the value itself is not needed."""
 
 
 class FlatStep(NamedTuple):
@@ -42,7 +42,7 @@ class FlatStep(NamedTuple):
 
 
 def flattened(closed: Any, inputs: list[FlatValue]) -> tuple[list[FlatStep], list[FlatValue]]:
-    """The steps that are needed, and the outputs."""
+    """Inline each `jit`, merge chains of additions and drop dead code. Return steps and outputs."""
     steps: list[FlatStep] = []
     outputs = _inline(closed, inputs, steps)
     steps = _with_sums(steps, outputs)
@@ -86,7 +86,7 @@ def _inline(closed: Any, inputs: Sequence[FlatValue], steps: list[FlatStep]) -> 
 
 
 def _with_sums(steps: list[FlatStep], outputs: list[FlatValue]) -> list[FlatStep]:
-    """The last addition of each long chain takes all the terms, which leaves the others unused."""
+    """Make the last addition of each long chain a sum of all its terms. The others become dead."""
     uses = Counter([*outputs, *(value for step in steps for value in step.inputs)])
     chains: dict[FlatValue, list[tuple[FlatValue, int]]] = {}
 

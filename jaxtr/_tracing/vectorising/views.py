@@ -1,4 +1,4 @@
-"""Values as places in the result of a group. Slicing or joining them then computes nothing."""
+"""Values as indices into a group's result, so that slicing or joining them computes nothing."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxtr._linalg.matrices import picked
 
-# Only values of up to so many entries are stacked, since all the turns are then in memory at once.
+# Only values of up to this size are stacked, since all the iterations are then in memory at once.
 MAX_STACKED = 256
-# And they are read from arrays of up to so many.
+# Only an array of up to this size is indexed by a view.
 MAX_INDEXED = 2**24
 
 JOINS = frozenset({"concatenate", "stack"})
@@ -22,14 +22,14 @@ MOVES = JOINS | {"broadcast_in_dim", "reshape", "slice", "split", "squeeze", "un
 
 @dataclass(eq=False)
 class Source:
-    """One result of a group: that of each member, one after another."""
+    """An array that views index: an input, a constant, or a result of a whole group."""
 
     array: Any = None
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """Entries of a source: those at the places `chosen`, or else all of one member's."""
+    """Entries of a source: those at the flat indices `chosen`, or else all of one member's."""
 
     source: Source
     aval: Any
@@ -45,11 +45,12 @@ class View:
 
     @cached_property
     def stacking_key(self) -> Hashable:
-        """Views of one form can be stacked."""
+        """Equal for views that can be stacked: small ones of one source and one shape."""
         return (self.source, self.aval.shape) if has_at_most(MAX_STACKED, self.aval) else self
 
     @cached_property
     def identity(self) -> Hashable:
+        """Among views of one `stacking_key`, equal for those with the same entries."""
         return self if self.stacking_key is self else self.places.tobytes()
 
     @property
@@ -75,11 +76,11 @@ class View:
 
 
 def has_at_most(limit: int, aval: Any) -> bool:
-    """Whether it is an array of numbers with a known size, and not empty."""
+    """Whether a type is that of a numeric array with a static size from 1 to `limit`."""
     is_plain = isinstance(aval.dtype, np.dtype) and aval.dtype != jax.dtypes.float0
     return is_plain and all(type(n) is int for n in aval.shape) and 0 < aval.size <= limit
 
 
 def stacked(views: Sequence[View]) -> View:
-    """Views of one form, along a new first axis."""
+    """Stack views of one `stacking_key` along a new first axis."""
     return views[0].at(np.stack([view.places for view in views]))
