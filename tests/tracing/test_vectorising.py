@@ -111,3 +111,17 @@ def test_a_solve_and_its_derivative(dtype):
     found, slopes = jax.jvp(fit, (dtype(3),), (dtype(1),))
     np.testing.assert_allclose(found, 3 * exact, rtol=1e-4)
     np.testing.assert_allclose(slopes, exact, rtol=1e-4)
+
+
+def test_a_broadcast_may_also_transpose():
+    def function(x):
+        matrices = (jnp.outer(jnp.sin(t * x), x) for t in TABLE[:, 0].tolist())
+        return sum(jax.lax.broadcast_in_dim(matrix, (2, 3, 3), (2, 1)) for matrix in matrices)
+
+    try:
+        expected = function(X)
+    except TypeError:
+        pytest.skip("This version of JAX requires a broadcast's dimensions to be in order.")
+    traced, merged = both(function)
+    assert traced.operations < TURNS
+    np.testing.assert_allclose(merged(X), expected, rtol=1e-12)
