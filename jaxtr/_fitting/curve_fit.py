@@ -14,12 +14,13 @@ from jax import Array
 from jaxtr._api.least_squares import least_squares
 from jaxtr._api.result import Result
 from jaxtr._fitting import scipy_habits
+from jaxtr._fitting.batch import broadcast_start, find_batch, one_member
 from jaxtr._fitting.data import Data, gathered
 from jaxtr._fitting.fit import Fit, Setup
-from jaxtr._fitting.forms import as_points
+from jaxtr._fitting.forms import Shape, as_points
 from jaxtr._fitting.gaps import without_unread_gaps
 from jaxtr._fitting.joint import Joint
-from jaxtr._fitting.model import Shape, find_batch, packed, read_start
+from jaxtr._fitting.model import packed, read_start
 from jaxtr._inputs import prefixes
 from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import is_array, is_traced, is_variable
@@ -87,10 +88,10 @@ def curve_fit(
     curves, omit = replace(curves, joint=joint), nan_policy == "omit"
     if not y.ndim or not y.shape[-1]:
         raise ValueError(f"ydata has shape {y.shape}, so there are no points to fit.")
-    batch, own = find_batch(curves, x, start, y.shape)
-    start = _for_each_curve(start, own, batch)
+    batch, has_batch_axes = find_batch(curves, x, start, y.shape)
+    start = broadcast_start(start, has_batch_axes, batch)
     start = packed(start, len(batch)) if curves.style == "sequence" else start
-    one = jax.tree.map(lambda leaf: _blank(leaf, len(batch)), start)
+    one = jax.tree.map(lambda leaf: one_member(leaf, len(batch)), start)
     x = without_unread_gaps(x, partial(curves.trace, one), omit)
     data = gathered(x, y, sigma, y.shape[len(batch) :], joint, omit)
 
@@ -109,7 +110,7 @@ def curve_fit(
     result = _solve(setup, start, batch, errors)
 
     omitted = 0 if data.kept is None else (~data.kept).sum(tuple(range(len(batch), y.ndim)))
-    lost = omitted * (1 + (y.dtype.kind == "c"))
+    lost = omitted * _real_parts(y)
     # The solve has counted the omitted points among its degrees of freedom.
     is_final = not scatter or (errors is True and data.kept is None)
     spread = None if is_final else (result.covariance, result.stderr, result._root)
@@ -124,18 +125,9 @@ def _without_data(constraint: Callable) -> Callable:
     return wraps(constraint, (), ())(lambda p, _: constraint(p))
 
 
-def _blank(leaf: Any, batch_axes: int) -> Any:
-    return np.zeros(leaf.shape[batch_axes:], leaf.dtype) if is_array(leaf) else leaf
-
-
-def _for_each_curve(start: Any, own: list[bool], batch: Shape) -> Any:
-    def spread(leaf: Any, has_batch: bool) -> Any:
-        if has_batch or not (batch and is_array(leaf)):
-            return leaf
-        return (np if isinstance(leaf, np.ndarray) else jnp).broadcast_to(leaf, batch + leaf.shape)
-
-    leaves, structure = jax.tree.flatten(start)
-    return jax.tree.unflatten(structure, map(spread, leaves, own))
+def _real_parts(array: Any) -> int:
+    """How many real numbers each entry counts as."""
+    return 2 if array.dtype.kind == "c" else 1
 
 
 def _check_enough_points(data: Data, batch: Shape, start: Any, fixed: Any) -> None:
@@ -145,14 +137,14 @@ def _check_enough_points(data: Data, batch: Shape, start: Any, fixed: Any) -> No
     if is_traced(masks):
         return
     parameters = sum(
-        np.sum(~np.broadcast_to(mask, leaf.shape)) * (1 + (leaf.dtype.kind == "c"))
+        np.sum(~np.broadcast_to(mask, leaf.shape)) * _real_parts(leaf)
         for leaf, mask in zip(leaves, masks, strict=True)
         if is_variable(leaf)
     )
     points = math.prod(data.y.shape[len(batch) :])
     if data.kept is not None and not (batch or is_traced(data.kept)):
         points = int(np.sum(data.kept))
-    if points * (1 + (data.y.dtype.kind == "c")) < parameters:
+    if points * _real_parts(data.y) < parameters:
         raise ValueError(
             f"There are fewer data points ({points}) than parameters to fit ({parameters}). Give "
             "more data, or hold some parameters with fixed=."

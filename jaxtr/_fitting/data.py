@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtr._fitting.forms import array_module, as_numbers
+from jaxtr._fitting.forms import Shape, array_module, as_numbers
 from jaxtr._fitting.gaps import without_gaps
 from jaxtr._fitting.joint import Joint
 from jaxtr._inputs import tables
@@ -44,9 +44,7 @@ class Data(NamedTuple):
 
 
 @solver_settings()
-def gathered(
-    x: Any, y: Any, sigma: Any, curve: tuple[int, ...], joint: Joint | None, omit: bool
-) -> Data:
+def gathered(x: Any, y: Any, sigma: Any, curve: Shape, joint: Joint | None, omit: bool) -> Data:
     """Check the data, for curves of this shape, and leave out each NaN if asked to."""
     correlated = False
     if sigma is not None:
@@ -76,7 +74,7 @@ def gathered(
     return Data(x, y, sigma, None, kept)
 
 
-def _for_each_point(sigma: Any, whole: tuple[int, ...], curve: tuple[int, ...]) -> Any:
+def _for_each_point(sigma: Any, whole: Shape, curve: Shape) -> Any:
     xp = array_module(sigma)
     if sigma.size == 1 or sigma.shape == curve:
         return xp.broadcast_to(sigma.reshape(()) if sigma.size == 1 else sigma, curve)

@@ -16,7 +16,7 @@ from jaxtr._api.intervals import ONE_SIGMA, ends, quantile
 from jaxtr._api.result import Result
 from jaxtr._calls.program import ravel
 from jaxtr._fitting.data import Data
-from jaxtr._fitting.forms import as_points
+from jaxtr._fitting.forms import Shape, as_points
 from jaxtr._fitting.model import CurveModel
 from jaxtr._inputs import tables
 from jaxtr._inputs.layout import Layout
@@ -67,7 +67,10 @@ class Setup:
     def member(self, index: tuple) -> "Setup":
         """That of one curve."""
         pairs = zip(self.inputs.arrays, self.ranks, strict=True)
-        arrays = [array[index[: array.ndim - rank]] for array, rank in pairs]
+        return self.with_arrays([array[index[: array.ndim - rank]] for array, rank in pairs])
+
+    def with_arrays(self, arrays: list) -> "Setup":
+        """This setup with other arrays in its data and options."""
         return replace(self, inputs=replace(self.inputs, arrays=arrays))
 
 
@@ -159,7 +162,7 @@ class Fit:
         errors = [self._band(partial(flat, i), p, leaf.shape) for i, leaf in enumerate(leaves)]
         return found, jax.tree.unflatten(structure, errors)
 
-    def _band(self, curve: Callable[[Array], Array], p: Array, shape: tuple[int, ...]) -> Array:
+    def _band(self, curve: Callable[[Array], Array], p: Array, shape: Shape) -> Array:
         """The standard error of a flattened curve. That of a complex one has both of its parts."""
         slopes, known = jax.jacfwd(curve)(p).T, self.result
         assert known._root is not None
@@ -190,8 +193,8 @@ class Fit:
         axes = [0 if array.ndim > rank else None for array, rank in pairs]
 
         def one(result: Split, chi_square: Array, arrays: list, *extras: Any) -> Any:
-            own = replace(setup, inputs=replace(setup.inputs, arrays=arrays))
-            return Fit(result.merge(), chi_square, own)._for_each(action, *extras)
+            member = Fit(result.merge(), chi_square, setup.with_arrays(arrays))
+            return member._for_each(action, *extras)
 
         mapped = jax.vmap(one, (0, 0, axes, *[0] * len(extras)))
         return mapped(result, self.chi_square, setup.inputs.arrays, *extras)

@@ -11,6 +11,8 @@ from jaxtr._inputs import tables
 from jaxtr._inputs.arrays import FOR_DATES, admitted, check_rounding, is_dates, plain
 from jaxtr._inputs.leaves import is_array, is_traced, is_variable
 
+Shape = tuple[int, ...]
+
 
 def array_module(*arrays: Any) -> Any:
     """NumPy wherever it can serve, since each operation in JAX would be compiled."""
@@ -63,7 +65,7 @@ def is_ragged(rows: Any) -> bool:
     return _shape(rows) is None
 
 
-def _shape(node: Any) -> tuple[int, ...] | None:
+def _shape(node: Any) -> Shape | None:
     if not isinstance(node, list | tuple):
         return None if isinstance(node, Mapping) else tuple(getattr(node, "shape", np.shape(node)))
     inner = set(map(_shape, node)) or {()}

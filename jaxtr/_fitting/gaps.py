@@ -8,14 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtr._fitting.forms import array_module
+from jaxtr._fitting.forms import Shape, array_module
 from jaxtr._fitting.joint import Joint
 from jaxtr._inputs import tables
 from jaxtr._inputs.arrays import is_dates
 from jaxtr._inputs.leaves import is_traced, is_variable
 from jaxtr._tracing.forms import form_of
-
-Shape = tuple[int, ...]
 
 
 def without_unread_gaps(x: Any, trace: Callable[[Any], Any], omit: bool) -> Any:

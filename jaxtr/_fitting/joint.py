@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtr._fitting.forms import array_module, as_numbers, is_ragged
+from jaxtr._fitting.forms import Shape, array_module, as_numbers, is_ragged
 
 
 @dataclass(frozen=True)
@@ -14,7 +14,7 @@ class Joint:
     """The curves' keys or places, and their shapes, in the order in which they are joined."""
 
     keys: tuple
-    shapes: tuple[tuple[int, ...], ...]
+    shapes: tuple[Shape, ...]
     by_key: bool
 
     @classmethod

@@ -1,6 +1,5 @@
 """How a model takes its parameters, and which axes of the data are a batch."""
 
-import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Mapping
@@ -13,14 +12,13 @@ import numpy as np
 
 from jaxtr._calls.outputs import as_arrays, explaining_failures
 from jaxtr._fitting.data import Data
-from jaxtr._fitting.forms import array_module
+from jaxtr._fitting.forms import Shape, array_module
 from jaxtr._fitting.joint import Joint
 from jaxtr._inputs import tables
 from jaxtr._inputs.arrays import unmasked
 from jaxtr._inputs.leaves import Split, is_array, is_traced, is_variable, split
 from jaxtr._inputs.starts import as_start, is_module
 
-Shape = tuple[int, ...]
 Style = Literal["sequence", "keywords", "pytree"]
 _STYLES: dict[type, Style] = {list: "sequence", tuple: "sequence", dict: "keywords"}
 
@@ -129,43 +127,3 @@ def packed(entries: Any, batch_axes: int) -> Any:
         return entries
     with jax.numpy_dtype_promotion("standard"):
         return array_module(entries).stack(entries, axis=-1)
-
-
-def find_batch(model: CurveModel, x: Any, start: Any, whole: Shape) -> tuple[Shape, list[bool]]:
-    """The batch axes of `ydata`, and which leaves of the start have them too."""
-    each = _start_for_each_curve(model, x, start, whole)
-    # By chance of its length, a vector of parameters can pass for one value for each curve.
-    if each and (model.style == "sequence" or each[0] in ((1,), whole[len(each[0]) :])):
-        return each
-    try:
-        curve = model.shape(x, start) or whole[-1:]
-    except Exception:
-        if each is None:
-            raise
-        return each
-    if whole[len(whole) - len(curve) :] == curve:
-        return whole[: len(whole) - len(curve)], [False] * len(jax.tree.leaves(start))
-    if each is None:
-        raise ValueError(
-            f"The model gives shape {curve} for this xdata, but ydata has shape {whole}. They "
-            "must have the same length, on the last axis of ydata if it holds many curves."
-        )
-    return each
-
-
-def _start_for_each_curve(
-    model: CurveModel, x: Any, start: Any, whole: Shape
-) -> tuple[Shape, list[bool]] | None:
-    """The same, if the model takes the start without some leading axes of `ydata`."""
-    leaves, structure = jax.tree.flatten(start)
-    for axes in range(1, len(whole)):
-        own = [is_variable(leaf) and leaf.shape[:axes] == whole[:axes] for leaf in leaves]
-        pairs = zip(leaves, own, strict=True)
-        one = [np.zeros(leaf.shape[axes:], leaf.dtype) if has else leaf for leaf, has in pairs]
-        with contextlib.suppress(Exception):
-            if any(own) and model.shape(x, jax.tree.unflatten(structure, one)) in (
-                whole[axes:],
-                (),
-            ):
-                return whole[:axes], own
-    return None

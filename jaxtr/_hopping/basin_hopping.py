@@ -18,8 +18,8 @@ from jaxtr._hopping.sittings import search_on_host
 from jaxtr._hopping.walker import as_key
 from jaxtr._inputs.leaves import is_array, is_traced, is_variable
 from jaxtr._multistart.chunks import solve_traced
-from jaxtr._multistart.execution import Execution, with_loss
-from jaxtr._multistart.job import Job
+from jaxtr._multistart.execution import Execution
+from jaxtr._multistart.job import Job, with_loss
 from jaxtr._multistart.results import Results, as_results
 from jaxtr._tracing.functions import Function, read_function
 from jaxtr._xla.settings import full_precision

@@ -38,8 +38,7 @@ def search_on_host(search: Search, execution: Execution) -> Result:
             search = paused
             standing = to_host(search.standing()) if execution.watched else {}
             if checkpoint is not None:
-                save = partial(checkpoint.save_walkers, search.walkers, standing)
-                hosts.together(save if hosts.leading else lambda: None)
+                hosts.on_leader(partial(checkpoint.save_walkers, search.walkers, standing))
             if bar is not None:
                 bar.set_postfix_str(f"lowest {standing['fun'].min():.9g}", refresh=False)
                 bar.update(int(standing["walk"].hops.sum()) - bar.n)

@@ -20,10 +20,8 @@ def primal_dual_solver(problem: Problem, z: Array, free: Array, noise: float) ->
     slopes, curvature = kkt.linearise(problem, x)[1], kkt.hessian(problem, x, multipliers)
     # With no slacks, each active inequality is an equation.
     jacobian = kkt.prepared(Jacobian(slopes, rows, columns))
-    hessian, zero = (
-        BarrierHessian(curvature, columns, jnp.zeros_like(x), columns),
-        jnp.zeros_like(x[0]),
-    )
+    hessian = BarrierHessian(curvature, columns, jnp.zeros_like(x), columns)
+    zero = jnp.zeros_like(x[0])
     factor = kkt.system(jacobian, hessian, zero).factorise(zero)
 
     def solve(target: Array) -> Array:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr._calls.program import Operands, Program
-from jaxtr._implicit.conditions import Parameters
-from jaxtr._implicit.tangents import guarded, pick, substitute
+from jaxtr._implicit.parameters import Parameters, with_parameters
+from jaxtr._implicit.tangents import guarded, pick
 from jaxtr._linalg.vectors import max_norm
 from jaxtr._problem.problem import Problem
 from jaxtr._roots.solvers import GMRES, JacobianSolver
@@ -37,9 +37,8 @@ def changes(
     constant, at = program.problem(lax.stop_gradient(operands)), lax.stop_gradient(x)
 
     def residuals(parameters: Parameters, x: Array) -> Array:
-        captured = substitute(operands.captured, parameters)
         return (
-            program.output(operands._replace(captured=captured), None, x)[0] / operands.units.root
+            program.output(with_parameters(operands, parameters), None, x)[0] / operands.units.root
         )
 
     def change(primals: tuple, moves: Parameters) -> dict[str, Array]:

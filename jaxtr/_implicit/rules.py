@@ -12,7 +12,8 @@ from jax.custom_derivatives import zero_from_primal
 from jaxtr._calls.program import Operands, Program
 from jaxtr._driver.state import Outcome
 from jaxtr._implicit import roots
-from jaxtr._implicit.conditions import Conditions, Parameters, blank, differentiable_in
+from jaxtr._implicit.conditions import Conditions
+from jaxtr._implicit.parameters import Parameters, blank, differentiable_in, with_parameters
 from jaxtr._implicit.tangents import guarded, perturbed, pick, substitute
 from jaxtr._inputs.layout import Layout
 from jaxtr._linalg.vectors import dot
@@ -128,8 +129,7 @@ def auxiliary(program: Program, operands: Operands, outcome: Outcome) -> list[Ar
 
         def float_leaves(parameters: Parameters, x: Array) -> dict[int, Array]:
             if program.order >= 2:
-                captured = substitute(operands.captured, parameters)
-                return pick(evaluate(operands._replace(captured=captured), x), floats)
+                return pick(evaluate(with_parameters(operands, parameters), x), floats)
             z = jnp.pad(x, (0, layout.flatten(floats).size))
             gradient = jax.grad(differentiable_in(weighted, program, operands))(z, parameters)
             return layout.unflatten(gradient[size:])

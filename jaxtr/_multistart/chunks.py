@@ -128,7 +128,7 @@ class Chunks:
     def kept_in(self, folder: Path) -> "Chunks":
         """The chunks of a folder that is new, or else this job's own."""
         job, hosts, like = self.job, self.hosts, _blank(self.shapes, 0)
-        hosts.together(lambda: claim(folder, job, like, self.size) if hosts.leading else None)
+        hosts.on_leader(lambda: claim(folder, job, like, self.size))
         checkpoint = hosts.together(lambda: Checkpoint.resume(folder, job, like))
         if hosts.leading:
             checkpoint.folder.tidy()
@@ -143,7 +143,7 @@ class Chunks:
                 return saved
         results = jax.tree.map(lambda leaf: leaf[: stop - start], self._solve(start, stop))
         if checkpoint is not None:
-            hosts.together(lambda: checkpoint.save(index, results) if hosts.leading else None)
+            hosts.on_leader(lambda: checkpoint.save(index, results))
         return results
 
     def _solve(self, start: int, stop: int) -> Result:

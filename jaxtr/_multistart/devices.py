@@ -130,3 +130,7 @@ class Hosts:
         if (failed := np.flatnonzero(self.compare(False))).size:
             raise OSError(f"checkpoint failed on process {failed[0]}, whose error says why.")
         return answer
+
+    def on_leader(self, action: Callable[[], Any]) -> None:
+        """Run an action on the leading process alone. If it fails there, every process raises."""
+        self.together(action if self.leading else lambda: None)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.sharding import Mesh
 
-from jaxtr._api.options import check_count, for_root
+from jaxtr._api.options import check_count
 from jaxtr._multistart.checkpoints.files import as_folder
 from jaxtr._multistart.devices import check_mesh, working_mesh
 from jaxtr._xla.settings import is_transformed
@@ -48,14 +48,3 @@ class Execution(NamedTuple):
     def own_mesh(self) -> contextlib.AbstractContextManager:
         """The chunks bring their own mesh, which must not clash with one that the caller set."""
         return contextlib.nullcontext() if self.traced else jax.set_mesh(None)
-
-
-def with_loss(options: dict[str, Any], least_squares: bool, root: bool = False) -> dict[str, Any]:
-    """The options of a solve, in which a loss marks least squares."""
-    if root:
-        return for_root(**options)
-    if least_squares:
-        return {"loss": "linear"} | options
-    if "loss" in options or "f_scale" in options:
-        raise TypeError("loss and f_scale are for residuals. Give least_squares=True with them.")
-    return options

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxtr._api.options import check
+from jaxtr._api.options import check, for_root
 from jaxtr._api.result import Result
 from jaxtr._api.solve import solve, staged
 from jaxtr._calls.call import Inputs, Reading
@@ -99,6 +99,17 @@ class Job:
     def solve(self, members: Members, mesh: Mesh | None, fetch: Callable = to_host) -> Result:
         """The results of some members, whose number the mesh's size divides, in lists."""
         return staged(_solve, self.reading, self.reading.inputs, members, mesh, fetch=fetch)
+
+
+def with_loss(options: dict[str, Any], least_squares: bool, root: bool = False) -> dict[str, Any]:
+    """The options of a solve, in which a loss marks least squares."""
+    if root:
+        return for_root(**options)
+    if least_squares:
+        return {"loss": "linear"} | options
+    if "loss" in options or "f_scale" in options:
+        raise TypeError("loss and f_scale are for residuals. Give least_squares=True with them.")
+    return options
 
 
 def with_member(inputs: Inputs, member: Members) -> Inputs:

@@ -7,8 +7,8 @@ from typing import Any
 from jax.sharding import Mesh
 
 from jaxtr._multistart.chunks import Chunks, default_chunk_size, solve_traced
-from jaxtr._multistart.execution import Execution, with_loss
-from jaxtr._multistart.job import Job
+from jaxtr._multistart.execution import Execution
+from jaxtr._multistart.job import Job, with_loss
 from jaxtr._multistart.results import Results, as_results
 
 
