@@ -13,11 +13,11 @@ from jax import Array
 
 from jaxtr._api.least_squares import least_squares
 from jaxtr._api.result import Result
-from jaxtr._fitting import scipy_habits
+from jaxtr._fitting import scipy_compat
 from jaxtr._fitting.batch import broadcast_start, find_batch, one_member
-from jaxtr._fitting.data import Data, gathered
+from jaxtr._fitting.conversion import Shape, as_points
+from jaxtr._fitting.data import Data, checked_data
 from jaxtr._fitting.fit import Fit, Setup
-from jaxtr._fitting.forms import Shape, as_points
 from jaxtr._fitting.gaps import without_unread_gaps
 from jaxtr._fitting.joint import Joint
 from jaxtr._fitting.model import packed, read_start
@@ -30,7 +30,7 @@ from jaxtr._uncertainty.formulas import noise_variance, times
 from jaxtr._xla.settings import solver_settings
 
 
-@scipy_habits.called_as_scipys
+@scipy_compat.accepts_scipy_calls
 def curve_fit(
     model: Callable[..., Any],
     xdata: Any,
@@ -81,7 +81,7 @@ def curve_fit(
     if nan_policy not in ("raise", "omit", None):
         raise ValueError(f"nan_policy must be 'raise' or 'omit', not {nan_policy!r}.")
     curves, start = read_start(
-        model, scipy_habits.default_start(model, bounds) if p0 is None else p0
+        model, scipy_compat.default_start(model, bounds) if p0 is None else p0
     )
     dtype = Layout(start).dtype
     x, (joint, y) = as_points(xdata, dtype), Joint.of(ydata, dtype)
@@ -93,12 +93,12 @@ def curve_fit(
     start = packed(start, len(batch)) if curves.style == "sequence" else start
     one = jax.tree.map(lambda leaf: one_member(leaf, len(batch)), start)
     x = without_unread_gaps(x, partial(curves.trace, one), omit)
-    data = gathered(x, y, sigma, y.shape[len(batch) :], joint, omit)
+    data = checked_data(x, y, sigma, y.shape[len(batch) :], joint, omit)
 
     names = curves.names(one)
-    options = scipy_habits.translated(options) | {
-        "bounds": scipy_habits.limits(bounds, names),
-        "fixed": scipy_habits.held(fixed, names),
+    options = scipy_compat.translated(options) | {
+        "bounds": scipy_compat.limits(bounds, names),
+        "fixed": scipy_compat.held(fixed, names),
         "loss": loss,
     }
     options |= {n: _without_data(options[n]) for n in ("eq", "ineq") if callable(options.get(n))}
@@ -113,9 +113,9 @@ def curve_fit(
     lost = omitted * _real_parts(y)
     # The solve has counted the omitted points among its degrees of freedom.
     is_final = not scatter or (errors is True and data.kept is None)
-    spread = None if is_final else (result.covariance, result.stderr, result._root)
+    estimate = None if is_final else (result.covariance, result.stderr, result._root)
     dof = None if is_final and data.kept is None else result._dof
-    chi_square, found = _finished(result.fun, dof, lost, spread, errors == "absolute")
+    chi_square, found = _final_statistics(result.fun, dof, lost, estimate, errors == "absolute")
     known = {field.name: getattr(result, field.name) for field in fields(Result)}
     known |= found | {"_names": names, "_absolute": bool(absolute_sigma)}
     return Fit(Result(**known), chi_square, setup)
@@ -163,40 +163,42 @@ def _solve(setup: Setup, start: Any, batch: Shape, errors: bool | str) -> Result
             lambda leaf: leaf.reshape(shape + leaf.shape[axes:]) if is_array(leaf) else leaf, tree
         )
 
-    in_a_row = partial(reshaped, axes=len(batch), shape=(math.prod(batch),))
+    flattened = partial(reshaped, axes=len(batch), shape=(math.prod(batch),))
     axes = Data(*(0 if has else None for has in setup.batched))
-    data = Data(*(in_a_row(v) if has else v for v, has in zip(data, setup.batched, strict=True)))
+    data = Data(*(flattened(v) if has else v for v, has in zip(data, setup.batched, strict=True)))
     options = options | {"least_squares": True, "errors": errors}
-    return reshaped(multistart(residuals, in_a_row(start), (data,), (axes,), **options), 1, batch)
+    return reshaped(multistart(residuals, flattened(start), (data,), (axes,), **options), 1, batch)
 
 
 @partial(jax.jit, static_argnums=4)
 @solver_settings()
-def _finished(
-    fun: Array, dof: Array | None, lost: Array, spread: tuple | None, absolute: bool
+def _final_statistics(
+    fun: Array, dof: Array | None, lost: Array, estimate: tuple | None, absolute: bool
 ) -> tuple[Array, dict[str, Any]]:
     """Chi-square, and those of the other fields that are given, without the `lost` residuals."""
 
     def scaled(covariance: Array, stderr: Any, root: Array, factor: Array) -> dict[str, Any]:
         return {
             "covariance": times(covariance, factor),
-            "stderr": jax.tree.map(partial(_each_part, factor=jnp.sqrt(factor)), stderr),
+            "stderr": jax.tree.map(partial(_scale_each_part, factor=jnp.sqrt(factor)), stderr),
             "_root": times(root, jnp.sqrt(factor)),
         }
 
     if dof is None:
         return 2 * fun, {}
     found = {"_dof": dof - lost.astype(dof.dtype)}
-    if spread is not None:
+    if estimate is not None:
         for _ in range(fun.ndim):
             scaled = jax.vmap(scaled)
-        covariance, stderr, root = spread
+        covariance, stderr, root = estimate
         squares = 2 * fun if absolute else dof.astype(fun.dtype)
         found |= scaled(covariance, stderr, root, noise_variance(squares, found["_dof"]))
     return 2 * fun, found
 
 
-def _each_part(errors: Array, factor: Array) -> Array:
+def _scale_each_part(errors: Array, factor: Array) -> Array:
     if jnp.iscomplexobj(errors):
-        return jax.lax.complex(_each_part(errors.real, factor), _each_part(errors.imag, factor))
+        return jax.lax.complex(
+            _scale_each_part(errors.real, factor), _scale_each_part(errors.imag, factor)
+        )
     return times(errors, factor).astype(errors.dtype)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtr._fitting.forms import Shape, array_module, as_numbers
+from jaxtr._fitting.conversion import Shape, array_module, as_numbers
 from jaxtr._fitting.gaps import without_gaps
 from jaxtr._fitting.joint import Joint
 from jaxtr._inputs import tables
@@ -44,7 +44,7 @@ class Data(NamedTuple):
 
 
 @solver_settings()
-def gathered(x: Any, y: Any, sigma: Any, curve: Shape, joint: Joint | None, omit: bool) -> Data:
+def checked_data(x: Any, y: Any, sigma: Any, curve: Shape, joint: Joint | None, omit: bool) -> Data:
     """Check the data, for curves of this shape, and leave out each NaN if asked to."""
     correlated = False
     if sigma is not None:
@@ -74,16 +74,16 @@ def gathered(x: Any, y: Any, sigma: Any, curve: Shape, joint: Joint | None, omit
     return Data(x, y, sigma, None, kept)
 
 
-def _for_each_point(sigma: Any, whole: Shape, curve: Shape) -> Any:
+def _for_each_point(sigma: Any, y_shape: Shape, curve: Shape) -> Any:
     xp = array_module(sigma)
     if sigma.size == 1 or sigma.shape == curve:
         return xp.broadcast_to(sigma.reshape(()) if sigma.size == 1 else sigma, curve)
-    if sigma.ndim == len(whole) and all(
-        a in (1, b) for a, b in zip(sigma.shape, whole, strict=True)
+    if sigma.ndim == len(y_shape) and all(
+        a in (1, b) for a, b in zip(sigma.shape, y_shape, strict=True)
     ):
-        return xp.broadcast_to(sigma, whole)
+        return xp.broadcast_to(sigma, y_shape)
     raise ValueError(
-        f"sigma has shape {sigma.shape}, and ydata has {whole}. Give a scalar, a deviation for "
+        f"sigma has shape {sigma.shape}, and ydata has {y_shape}. Give a scalar, a deviation for "
         "each point, or the covariance matrix of one curve's points."
     )
 

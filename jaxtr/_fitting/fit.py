@@ -15,8 +15,8 @@ from jaxtr._api import report
 from jaxtr._api.intervals import ONE_SIGMA, ends, quantile
 from jaxtr._api.result import Result
 from jaxtr._calls.program import ravel
+from jaxtr._fitting.conversion import Shape, as_points
 from jaxtr._fitting.data import Data
-from jaxtr._fitting.forms import Shape, as_points
 from jaxtr._fitting.model import CurveModel
 from jaxtr._inputs import tables
 from jaxtr._inputs.layout import Layout
@@ -159,10 +159,12 @@ class Fit:
             return ravel(jax.tree.leaves(curves(p))[place], p.dtype)
 
         leaves, structure = jax.tree.flatten(found := curves(p))
-        errors = [self._band(partial(flat, i), p, leaf.shape) for i, leaf in enumerate(leaves)]
+        errors = [
+            self._standard_error(partial(flat, i), p, leaf.shape) for i, leaf in enumerate(leaves)
+        ]
         return found, jax.tree.unflatten(structure, errors)
 
-    def _band(self, curve: Callable[[Array], Array], p: Array, shape: Shape) -> Array:
+    def _standard_error(self, curve: Callable[[Array], Array], p: Array, shape: Shape) -> Array:
         """The standard error of a flattened curve. That of a complex one has both of its parts."""
         slopes, known = jax.jacfwd(curve)(p).T, self.result
         assert known._root is not None

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtr._fitting.forms import Shape, array_module
+from jaxtr._fitting.conversion import Shape, array_module
 from jaxtr._fitting.joint import Joint
 from jaxtr._inputs import tables
 from jaxtr._inputs.arrays import is_dates
@@ -20,17 +20,17 @@ def without_unread_gaps(x: Any, trace: Callable[[Any], Any], omit: bool) -> Any:
     """Drop each array or column that has gaps, if the model's `trace` is the same without it."""
     leaves, structure = jax.tree.flatten(x)
 
-    def reading(leaves: list) -> tuple:
+    def signature(leaves: list) -> tuple:
         form = form_of(trace(jax.tree.unflatten(structure, leaves)))
         pairs = zip(form.values, form.contents(), strict=True)
         return form.key, [mark for value, mark in pairs if not is_traced(value)]
 
-    whole = functools.cache(lambda: reading(jax.tree.leaves(x)))
+    original = functools.cache(lambda: signature(jax.tree.leaves(x)))
 
     def drop(place: int, rest: Any) -> None:
         # The model may fail in any way without a column that it needs.
         with contextlib.suppress(Exception):
-            if reading([*leaves[:place], rest, *leaves[place + 1 :]]) == whole():
+            if signature([*leaves[:place], rest, *leaves[place + 1 :]]) == original():
                 leaves[place] = rest
 
     for place, leaf in enumerate(leaves):
@@ -44,37 +44,37 @@ def without_unread_gaps(x: Any, trace: Callable[[Any], Any], omit: bool) -> Any:
 
 
 def without_gaps(x: Any, curve: Shape, joint: Joint | None = None) -> tuple[Any, Any]:
-    """Put a point that is whole in the place of each that is not, and say which ones were."""
+    """Put a point that is complete in the place of each that is not, and say which ones were."""
     if joint is not None:
         return _for_each_curve(x, joint)
     leaves, structure = jax.tree.flatten(x)
     own = [_gaps_of_points(leaf, curve) for leaf in leaves]
     xp = array_module(own)
-    whole = xp.ones(curve, bool)
+    complete = xp.ones(curve, bool)
     for gaps in own:
-        whole = whole if gaps is None else whole & ~gaps
+        complete = complete if gaps is None else complete & ~gaps
 
     def filled(leaf: Any) -> Any:
         if tables.is_table(leaf):
-            return leaf.iloc[np.where(whole, np.arange(len(leaf)), np.argmax(whole))]
-        model = leaf.reshape(*leaf.shape[: -len(curve)], -1)[..., xp.argmax(whole)]
-        return xp.where(whole, leaf, xp.reshape(model, np.shape(model) + (1,) * len(curve)))
+            return leaf.iloc[np.where(complete, np.arange(len(leaf)), np.argmax(complete))]
+        filler = leaf.reshape(*leaf.shape[: -len(curve)], -1)[..., xp.argmax(complete)]
+        return xp.where(complete, leaf, xp.reshape(filler, np.shape(filler) + (1,) * len(curve)))
 
     pairs = zip(leaves, own, strict=True)
     leaves = [leaf if gaps is None else filled(leaf) for leaf, gaps in pairs]
-    return jax.tree.unflatten(structure, leaves), whole
+    return jax.tree.unflatten(structure, leaves), complete
 
 
 def _for_each_curve(x: Any, joint: Joint) -> tuple[Any, Any]:
     """Points belong to the curve with their key or, failing that, to every curve of their shape."""
     if (parts := joint.parts(x)) is not None:
-        points, wholes = zip(*map(without_gaps, parts, joint.shapes), strict=True)
+        points, masks = zip(*map(without_gaps, parts, joint.shapes), strict=True)
         x = dict(zip(joint.keys, points, strict=True)) if joint.by_key else points
-        return x, joint.in_a_row(list(wholes))
+        return x, joint.concatenated(list(masks))
     by_shape = {}
     for shape in dict.fromkeys(joint.shapes):
         x, by_shape[shape] = without_gaps(x, shape)
-    return x, joint.in_a_row([by_shape[shape] for shape in joint.shapes])
+    return x, joint.concatenated([by_shape[shape] for shape in joint.shapes])
 
 
 def _gaps(leaf: Any) -> Any:

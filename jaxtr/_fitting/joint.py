@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtr._fitting.forms import Shape, array_module, as_numbers, is_ragged
+from jaxtr._fitting.conversion import Shape, array_module, as_numbers, is_ragged
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Joint:
         if len({curve.dtype.kind == "c" for curve in curves}) > 1:
             raise TypeError("ydata: the curves of a joint fit must be all real, or all complex.")
         joint = cls(keys, tuple(curve.shape for curve in curves), by_key)
-        return joint, joint.in_a_row(curves)
+        return joint, joint.concatenated(curves)
 
     def parts(self, tree: Any) -> list | None:
         """What a dict or a list like `ydata` holds for each curve; `None` for anything else."""
@@ -49,9 +49,9 @@ class Joint:
                     f"{name} has shape {np.shape(part)} for the curve {key!r}, but ydata has "
                     f"{shape}. For many joint fits at once, map curve_fit with jax.vmap."
                 )
-        return self.in_a_row(parts)
+        return self.concatenated(parts)
 
-    def in_a_row(self, parts: list) -> Any:
+    def concatenated(self, parts: list) -> Any:
         """The same, from a list that is known to fit."""
         xp, pairs = array_module(parts), zip(parts, self.shapes, strict=True)
         return xp.concatenate([xp.broadcast_to(part, shape).ravel() for part, shape in pairs])

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtr._calls.outputs import as_arrays, explaining_failures
+from jaxtr._fitting.conversion import Shape, array_module
 from jaxtr._fitting.data import Data
-from jaxtr._fitting.forms import Shape, array_module
 from jaxtr._fitting.joint import Joint
 from jaxtr._inputs import tables
 from jaxtr._inputs.arrays import unmasked

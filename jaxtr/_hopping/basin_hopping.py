@@ -13,13 +13,13 @@ from jax.sharding import Mesh
 from jaxtr._api.options import check_count
 from jaxtr._calls.call import Reading
 from jaxtr._calls.outputs import explaining_failures
-from jaxtr._hopping.search import Orders, Search
-from jaxtr._hopping.sittings import search_on_host
+from jaxtr._hopping.pauses import search_on_host
+from jaxtr._hopping.search import Search, SearchOptions
 from jaxtr._hopping.walker import as_key
 from jaxtr._inputs.leaves import is_array, is_traced, is_variable
 from jaxtr._multistart.chunks import solve_traced
 from jaxtr._multistart.execution import Execution
-from jaxtr._multistart.job import Job, with_loss
+from jaxtr._multistart.job import Job, solve_options
 from jaxtr._multistart.results import Results, as_results
 from jaxtr._tracing.functions import Function, read_function
 from jaxtr._xla.settings import full_precision
@@ -82,37 +82,39 @@ def basin_hopping(
         >>> jaxtr.basin_hopping(rugged, starts).best().x.round(3).tolist()
         [1.0, 1.0, 1.0, 1.0]
     """
-    options = with_loss(options, least_squares)
+    options = solve_options(options, least_squares)
     execution = Execution.of(mesh, checkpoint, chunk_size, progress)
     if hops is None:
         raise TypeError("hops must be an integer, not None.")
-    count, words = jnp.int32(check_count("hops", hops, least=0)), _words(key)
+    count, key_data = jnp.int32(check_count("hops", hops, least=0)), _key_data(key)
     with execution.own_mesh():
         job = Job.of(fun, starts, args, start_axis, in_axes, options)
-        orders = Orders(count, words, _target(target), _read(propose, job.reading, words))
+        search_options = SearchOptions(
+            count, key_data, _target(target), _read(propose, job.reading, key_data)
+        )
         numbers = np.arange(job.size, dtype=np.int32)
-        search = Search(job.reading, job.members, orders).with_walkers(numbers)
+        search = Search(job.reading, job.members, search_options).with_walkers(numbers)
         if execution.traced or not job.size:
             for work in (Search.begin, Search.advance):
                 search = search.with_walkers(solve_traced(search, work, mesh, search.size))
             results = solve_traced(search, Search.solve, mesh, execution.chunk_size or search.size)
         else:
-            results = search_on_host(search.released(), execution)
+            results = search_on_host(search.uncommitted(), execution)
     return as_results(results, job.reading.trees)
 
 
-def _words(key: Any) -> Array:
+def _key_data(key: Any) -> Array:
     """Any generator's key seeds Threefry, which the kernel has."""
     if key is None:
         return jnp.asarray(np.zeros(2, np.uint32))
     typed = is_array(key) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-    words = jax.random.key_data(key) if typed else key
-    if not (is_array(words) and words.dtype == np.uint32 and words.shape in ((2,), (4,))):
+    key_data = jax.random.key_data(key) if typed else key
+    if not (is_array(key_data) and key_data.dtype == np.uint32 and key_data.shape in ((2,), (4,))):
         raise TypeError(
             f"key must be one random key, such as jax.random.key(0), not {key!r}. Each walker gets "
             "its own from it."
         )
-    return jnp.asarray(words[-2:])
+    return jnp.asarray(key_data[-2:])
 
 
 def _target(target: Any) -> Array | None:
@@ -125,7 +127,7 @@ def _target(target: Any) -> Array | None:
     return jnp.asarray(target, float)
 
 
-def _read(propose: Any, reading: Reading, words: Array) -> Function | None:
+def _read(propose: Any, reading: Reading, key_data: Array) -> Function | None:
     """Trace `propose` as a function of lists of arrays, and raise unless it returns an `x`."""
     if propose is None:
         return None
@@ -133,20 +135,20 @@ def _read(propose: Any, reading: Reading, words: Array) -> Function | None:
         raise TypeError(f"propose must be a function, not {type(propose).__name__}.")
     tree = reading.trees["x"]
 
-    def evaluate(x: list[Array], words: Array) -> list[Array | None]:
+    def evaluate(x: list[Array], key_data: Array) -> list[Array | None]:
         given = tree.filled(x)
-        moved = propose(as_key(words), given)
-        if _outline(moved) != _outline(given):
+        moved = propose(as_key(key_data), given)
+        if _shapes(moved) != _shapes(given):
             raise ValueError(
-                f"propose must return a point like x, {_outline(given)}, but it returned "
-                f"{_outline(moved)}."
+                f"propose must return a point like x, {_shapes(given)}, but it returned "
+                f"{_shapes(moved)}."
             )
         pairs = zip(tree.arrays_of(moved), x, strict=True)
         return [new if is_variable(old) else None for new, old in pairs]
 
     with explaining_failures("propose"), full_precision():
-        return read_function(evaluate, [reading.inputs.x0], [words])
+        return read_function(evaluate, [reading.inputs.x0], [key_data])
 
 
-def _outline(tree: Any) -> str:
+def _shapes(tree: Any) -> str:
     return str(jax.tree.map(lambda leaf: list(np.shape(leaf)), tree))

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtr._driver.loop import Driver
 from jaxtr._driver.state import State
 from jaxtr._hopping import moves
-from jaxtr._hopping.walker import Landing, Minimum, Walker, as_key, rounding
+from jaxtr._hopping.walker import HopResult, Minimum, Walker, as_key, rounding
 from jaxtr._linalg.vectors import dot, finite_or_zero, max_norm, norm
 from jaxtr._problem.problem import WarmStart
 from jaxtr._records.algebra import Algebra
@@ -21,8 +21,8 @@ from jaxtr._termination import kkt
 from jaxtr._xla.control import select
 
 # A descent's *fall* is its decrease over this many accepted steps. It is taken to have at most
-# `HOPE` falls left.
-WINDOW, HOPE = 5, 12
+# `FALLS_LEFT` falls left.
+WINDOW, FALLS_LEFT = 5, 12
 # It has settled when its fall is this share of the temperature; or of `NEAR_BEST`, if it may be the
 # lowest so far.
 SETTLED, NEAR_BEST = 0.02, 0.004
@@ -47,7 +47,7 @@ class Hop(NamedTuple):
     start: Array
     """Where the descent began."""
     kind: Array
-    luck: Array
+    allowance: Array
     softening: Array
     """Whether this descent is only that of a kick."""
     values: Array
@@ -71,7 +71,7 @@ class Hopper:
     def begin(self, last: Hop | None) -> Hop:
         """Make a move and evaluate it; or else stretch the last one, if that was a kick."""
         problem, origin = self.driver.problem, self.walker.here.x
-        x, kind, luck = self._move()
+        x, kind, allowance = self._move()
         softening = (kind == moves.STEP_ALL) & self._is_quasi_newton
         if last is not None:
             rest = last.state.outcome.point.x - origin
@@ -79,7 +79,7 @@ class Hopper:
             x = jnp.where(last.softening & (left > REMAINS), origin + rest / (left * KICK), x)
             softening &= ~last.softening
         x = jnp.where(softening, origin + KICK * (x - origin), x)
-        driver = self._from(x := moves.reflected(problem, x))
+        driver = self._driver_from(x := moves.reflected(problem, x))
         outcome = driver.first()
         if last is not None:
             kick = last.state.outcome
@@ -93,12 +93,14 @@ class Hopper:
             state = state._replace(radius=state.radius._replace(value=radius))
         values = jnp.full_like(outcome.point.value, jnp.inf, shape=WINDOW)
         is_over = ~state.outcome.iterating
-        return Hop(state, x, kind, luck, softening, values, values[0], jnp.array(False), is_over)
+        return Hop(
+            state, x, kind, allowance, softening, values, values[0], jnp.array(False), is_over
+        )
 
     def step(self, hop: Hop) -> Hop:
         """Try one step of the descent, and see whether it need go on."""
         problem, walker = self.driver.problem, self.walker
-        state = self._from(hop.start).iterate(hop.state)
+        state = self._driver_from(hop.start).iterate(hop.state)
         point, outcome = _reached(state), state.outcome
         latest = jnp.concatenate([point.value[None], hop.values[:-1]]), hop.values[-1] - point.value
         advanced = outcome.naccept > hop.state.outcome.naccept
@@ -107,15 +109,17 @@ class Hopper:
 
         away, move = (max_norm(walker.region.in_widths(x - origin)) for x in (point.x, hop.start))
         fell_back = (away < BACK * move) & (point.value >= walker.here.value)
-        hope = point.value - HOPE * fall
-        tolerance = jnp.where(hope < walker.best.value, NEAR_BEST, SETTLED) * walker.temperature
+        reachable = point.value - FALLS_LEFT * fall
+        tolerance = (
+            jnp.where(reachable < walker.best.value, NEAR_BEST, SETTLED) * walker.temperature
+        )
         tolerance = jnp.where(tolerance > 0, tolerance, problem.eps**0.5 * jnp.abs(point.value))
-        settled = (fall <= tolerance) | (hope > walker.threshold(hop.luck))
+        settled = (fall <= tolerance) | (reachable > walker.threshold(hop.allowance))
         goal = self._goal(point)
-        is_plain = (point.value <= goal) | (settled & (hope > goal))
-        is_plain = fell_back | (is_plain & self._is_sound(state))
+        is_decided = (point.value <= goal) | (settled & (reachable > goal))
+        is_decided = fell_back | (is_decided & self._is_sound(state))
 
-        is_over = jnp.where(hop.softening, outcome.nit >= SOFTENING, is_plain)
+        is_over = jnp.where(hop.softening, outcome.nit >= SOFTENING, is_decided)
         return hop._replace(
             state=state,
             values=values,
@@ -124,7 +128,7 @@ class Hopper:
             is_over=is_over | ~outcome.iterating,
         )
 
-    def landing(self, hop: Hop) -> Landing:
+    def result(self, hop: Hop) -> HopResult:
         """How a hop that is over went."""
         problem, outcome, point = self.driver.problem, hop.state.outcome, _reached(hop.state)
         value = finite_or_zero(point.value)
@@ -141,24 +145,26 @@ class Hopper:
         # One that fell back was stopped too soon for its value to mean anything.
         minimum = select(hop.fell_back, self.walker.here, minimum)
         steps = jnp.stack([outcome.nit, outcome.naccept])
-        return Landing(minimum, hop.kind, hop.luck, hop.fell_back, arrived, steps, outcome.work)
+        return HopResult(
+            minimum, hop.kind, hop.allowance, hop.fell_back, arrived, steps, outcome.work
+        )
 
     def _move(self) -> tuple[Array, Array, Array]:
         """The point, the kind of move, and the luck, by chances that the hop's number fixes."""
         walker, problem = self.walker, self.driver.problem
         key, theirs = jax.random.split(jax.random.fold_in(as_key(walker.key), walker.walk.hops + 1))
         count = 5 + (problem.size if self.propose is None else 0)
-        chances = jax.random.uniform(key, (count,), jnp.float32).astype(problem.start.dtype)
-        luck, kind = -jnp.log1p(-chances[0]), jnp.int32(-1)
+        uniforms = jax.random.uniform(key, (count,), jnp.float32).astype(problem.start.dtype)
+        allowance, kind = -jnp.log1p(-uniforms[0]), jnp.int32(-1)
         if self.propose is None:
-            region, each = walker.region, chances[5:]
-            kind = jnp.where(walker.in_a_run, walker.moves.choose(chances[1]), kind)
-            x = moves.moved(walker.moves, problem, region, kind, walker.here.x, each, chances[2:5])
-            x = jnp.where(walker.in_a_run, x, moves.drawn(problem, region, each, chances[4]))
+            region, each = walker.region, uniforms[5:]
+            kind = jnp.where(walker.in_a_run, walker.moves.choose(uniforms[1]), kind)
+            x = moves.moved(walker.moves, problem, region, kind, walker.here.x, each, uniforms[2:5])
+            x = jnp.where(walker.in_a_run, x, moves.drawn(problem, region, each, uniforms[4]))
         else:
             origin = jnp.where(walker.in_a_run, walker.here.x, problem.start)
             x = self.propose(jax.random.key_data(theirs), origin)
-        return jnp.where(walker.walk.hops < 0, problem.start, x), kind, luck
+        return jnp.where(walker.walk.hops < 0, problem.start, x), kind, allowance
 
     def _goal(self, point: Point) -> Array | float:
         """The value that counts as the target here. Rounding may keep that just out of reach."""
@@ -171,7 +177,7 @@ class Hopper:
         in_target = TARGET_DIGITS * jnp.abs(target) + rounding(problem, target)
         return target + finite_or_zero(in_target + TARGET_ROUNDINGS * in_x)
 
-    def _from(self, start: Array) -> Driver:
+    def _driver_from(self, start: Array) -> Driver:
         return replace(self.driver, problem=replace(self.driver.problem, start=start))
 
     @property

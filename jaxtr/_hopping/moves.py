@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtr._hopping.region import Region
+from jaxtr._hopping.region import SearchRegion
 from jaxtr._problem.problem import Problem
 from jaxtr._xla.control import select
 
@@ -45,12 +45,12 @@ class Moves(NamedTuple):
         zeros = jnp.zeros_like(like, shape=len(KINDS))
         return cls(zeros + FIRST_STEP, zeros > 0, zeros, zeros, zeros)
 
-    def choose(self, chance: Array) -> Array:
-        """A kind, in proportion to its pay for each evaluation. `chance` is uniform."""
+    def choose(self, uniform: Array) -> Array:
+        """A kind, in proportion to its pay for each evaluation. `uniform` is uniform."""
         rates = self.pay / jnp.maximum(self.cost, 1)
         shares = jnp.where(jnp.sum(rates) > 0, rates / jnp.sum(rates), 1 / len(KINDS))
         shares = LEAST_SHARE + (1 - len(KINDS) * LEAST_SHARE) * shares
-        return jnp.sum(jnp.cumsum(shares[:-1]) < chance, dtype=jnp.int32)
+        return jnp.sum(jnp.cumsum(shares[:-1]) < uniform, dtype=jnp.int32)
 
     def after(
         self, kind: Array, fell_back: Array, gained: Array, cost: Array, size: Array
@@ -76,34 +76,34 @@ class Moves(NamedTuple):
         return jax.tree.map(lambda new, old: jnp.where(kind == KINDS, new, old), learnt, self)
 
 
-def drawn(problem: Problem, region: Region, chances: Array, coin: Array) -> Array:
+def drawn(problem: Problem, region: SearchRegion, uniforms: Array, coin: Array) -> Array:
     """A fresh point. Only half are from the whole of the bounds, which may be far too wide."""
     lower, upper = region.lower, region.upper
     if (bounds := problem.bounds) is not None:
         whole = (coin < 0.5) & jnp.isfinite(bounds[1] - bounds[0])
         lower, upper = select(whole, bounds, (lower, upper))
-    return lower + (upper - lower) * chances
+    return lower + (upper - lower) * uniforms
 
 
 def moved(
     moves: Moves,
     problem: Problem,
-    region: Region,
+    region: SearchRegion,
     kind: Array,
     x: Array,
-    chances: Array,
-    dice: Array,
+    uniforms: Array,
+    extras: Array,
 ) -> Array:
     """Make a move, from a uniform number for each variable and three more."""
     free = region.widths > 0
-    count = 1 + jnp.floor(FEW * dice[0] ** 2)
+    count = 1 + jnp.floor(FEW * extras[0] ** 2)
     groups = jnp.floor((jnp.cumsum(free.astype(x.dtype)) - 0.5) / count)
-    chosen = (kind == STEP_ALL) | (groups == jnp.floor(dice[1] * (groups[-1] + 1)))
+    chosen = (kind == STEP_ALL) | (groups == jnp.floor(extras[1] * (groups[-1] + 1)))
     # One variable's basin may be of any width, so a step in a few has heavy tails.
-    few = moves.steps[STEP_FEW] * jnp.sqrt(dice[2] / (1 - dice[2]))
+    few = moves.steps[STEP_FEW] * jnp.sqrt(extras[2] / (1 - extras[2]))
     step = jnp.where(kind == STEP_ALL, moves.steps[STEP_ALL], few) * region.widths
-    stepped = x + jnp.where(chances < 0.5, -step, step)
-    fresh = drawn(problem, region, chances, dice[2])
+    stepped = x + jnp.where(uniforms < 0.5, -step, step)
+    fresh = drawn(problem, region, uniforms, extras[2])
     return jnp.where(chosen, jnp.where(kind == DRAW_FEW, fresh, stepped), x)
 
 

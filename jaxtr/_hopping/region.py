@@ -16,14 +16,14 @@ NOISE, STANDS_OUT = 2.0, 3.0
 UNEVEN = 16
 
 
-class Spread(NamedTuple):
+class StartRange(NamedTuple):
     """The least and the greatest finite entries among the starts, in the caller's units."""
 
     least: Array
     most: Array
 
     @classmethod
-    def of(cls, starts: Array) -> "Spread":
+    def of(cls, starts: Array) -> "StartRange":
         """That of flat starts, in rows."""
         finite = jnp.isfinite(starts)
         least = jnp.min(starts, axis=0, where=finite, initial=jnp.inf)
@@ -31,7 +31,7 @@ class Spread(NamedTuple):
         return cls(finite_or_zero(least), finite_or_zero(most))
 
 
-class Region(NamedTuple):
+class SearchRegion(NamedTuple):
     """It guides the moves, and does not confine them."""
 
     lower: Array
@@ -41,18 +41,18 @@ class Region(NamedTuple):
     """What a step is a share of, for each variable. It is zero for one that is fixed."""
 
     @classmethod
-    def of(cls, problem: Problem, spread: Spread, walkers: int) -> "Region":
+    def of(cls, problem: Problem, start_range: StartRange, walkers: int) -> "SearchRegion":
         """That of a problem, in its units."""
         infinite = jnp.full_like(problem.start, jnp.inf)
         lower, upper = problem.bounds or (-infinite, infinite)
-        least, most = (jnp.clip(side / problem.units.x, lower, upper) for side in spread)
+        least, most = (jnp.clip(side / problem.units.x, lower, upper) for side in start_range)
         room, centre = upper - lower, (least + most) / 2
         # This is the unbiased estimate of a uniform distribution's width.
         seen = (most - least) * ((walkers + 1) / max(walkers - 1, 1))
         bounded, free = jnp.isfinite(room), room > 0
         widths = jnp.where(seen > 0, seen, jnp.where(bounded, room, 2 * size_or_one(centre)))
         noise = jnp.where(bounded & (seen == 0), 0, NOISE / max(walkers - 1, 1))
-        widths = _pooled(widths, noise, free)
+        widths = _shrunk(widths, noise, free)
         half = jnp.maximum(seen, widths) / 2
         return cls(
             jnp.maximum(centre - half, lower),
@@ -60,21 +60,21 @@ class Region(NamedTuple):
             jnp.minimum(widths, jnp.maximum(room, 0)),
         )
 
-    def balanced(self) -> tuple["Region", Array]:
+    def balanced(self) -> tuple["SearchRegion", Array]:
         """The region in units that make very uneven widths alike, and those units."""
         free = self.widths > 0
         narrowest = jnp.min(self.widths, where=free, initial=jnp.inf)
         is_uneven = jnp.max(self.widths) > UNEVEN * narrowest
         shares = jnp.exp(_offsets(self.widths, free)[1])
         units = jnp.where(is_uneven & free, power_of_two(2**0.5 * shares), 1)
-        return Region(*(side / units for side in self)), units
+        return SearchRegion(*(side / units for side in self)), units
 
     def in_widths(self, vector: Array) -> Array:
         """The size of each entry, as a share of its variable's width."""
         return jnp.where(self.widths > 0, jnp.abs(vector) / self.widths, 0)
 
 
-def _pooled(widths: Array, noise: Array, free: Array) -> Array:
+def _shrunk(widths: Array, noise: Array, free: Array) -> Array:
     """Draw each towards a common width, as far as chance explains (James and Stein 1961)."""
     centre, offsets = _offsets(widths, free)
     variance = jnp.maximum(jnp.mean(offsets**2, where=free), (offsets / STANDS_OUT) ** 2)

@@ -15,28 +15,28 @@ from jaxtr._api.solve import Plan, launch, planned, solve, staged
 from jaxtr._calls.call import Inputs
 from jaxtr._calls.options import Options
 from jaxtr._driver.state import Outcome
-from jaxtr._hopping.legs import leg
-from jaxtr._hopping.region import Region, Spread
+from jaxtr._hopping.loop import walk_until
+from jaxtr._hopping.region import SearchRegion, StartRange
 from jaxtr._hopping.walker import Walker, as_key
 from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import split
 from jaxtr._inputs.meshes import batched_like
 from jaxtr._linalg.vectors import halves
-from jaxtr._multistart.devices import released, to_host, with_keys
+from jaxtr._multistart.devices import to_host, uncommitted, with_keys
 from jaxtr._multistart.job import Job, Members, for_each_member, with_member
 from jaxtr._records.status import Status
 from jaxtr._tracing.functions import Function
 
 # The place among a job's members of each walker's number, and later of the walker itself.
 WALKERS = -1
-# Walkers that share a target compare notes after `LEG × k²` evaluations each, for every whole `k`.
+# Walkers that share a target compare notes after `SYNC_UNIT × k²` evaluations each, for every whole `k`.
 # That balances the work done past the target against the wait for the last hop of each leg.
-LEG = 32
+SYNC_UNIT = 32
 # A walk ends here at the latest, so that its counts fit an int32.
 MAX_EVALUATIONS = 2**30
 
 
-class Orders(NamedTuple):
+class SearchOptions(NamedTuple):
     """What `basin_hopping` takes that `multistart` does not."""
 
     hops: Array
@@ -51,24 +51,32 @@ class Orders(NamedTuple):
 class Search(Job):
     """A job whose members are solved from the best points that their walkers have found."""
 
-    orders: Orders
+    search_options: SearchOptions
 
     @property
     def further_inputs(self) -> dict[str, Any]:
         """`propose` is known by what it makes of the first start."""
-        given = {name: value for name, value in self.orders._asdict().items() if value is not None}
-        if (propose := self.orders.propose) is not None:
+        given = {
+            name: value
+            for name, value in self.search_options._asdict().items()
+            if value is not None
+        }
+        if (propose := self.search_options.propose) is not None:
             first = with_keys(jax.tree.map(lambda leaf: leaf[0], self.members))
-            given["propose"] = propose(with_member(self.reading.inputs, first).x0, self.orders.key)
+            given["propose"] = propose(
+                with_member(self.reading.inputs, first).x0, self.search_options.key
+            )
         return given
 
     @property
     def shares_target(self) -> bool:
         """Whether one walker that reaches the target ends all. Each may have its own `args`."""
-        return self.orders.target is not None and max(self.members) < len(self.reading.inputs.x0)
+        return self.search_options.target is not None and max(self.members) < len(
+            self.reading.inputs.x0
+        )
 
-    def released(self) -> "Search":
-        return replace(super().released(), orders=released(self.orders))
+    def uncommitted(self) -> "Search":
+        return replace(super().uncommitted(), search_options=uncommitted(self.search_options))
 
     @property
     def walkers(self) -> Any:
@@ -90,9 +98,9 @@ class Search(Job):
         """
         return self._launch(_advance, members, mesh, self.shares_target, jnp.int32(until))
 
-    def standing(self) -> dict[str, Any]:
+    def snapshot(self) -> dict[str, Any]:
         """The fields of a result that are known of walkers which have not been polished."""
-        return self._launch(_standing, self.members)
+        return self._launch(_snapshot, self.members)
 
     def solve(self, members: Members, mesh: Mesh | None, fetch: Callable = to_host) -> Result:
         return staged(_polish, self.reading, self.reading.inputs, members, mesh, fetch=fetch)
@@ -101,12 +109,14 @@ class Search(Job):
         """A walk has no derivative, and only its polish is watched."""
         options = replace(self.reading.options, callback=None, history=False, max_steps=None)
         reading = replace(self.reading, options=options)
-        return launch(_without_derivative, reading, program, reading.inputs, self.orders, *others)
+        return launch(
+            _without_derivative, reading, program, reading.inputs, self.search_options, *others
+        )
 
 
-def is_unfinished(walkers: Any, together: bool, until: Any = MAX_EVALUATIONS) -> Any:
+def is_unfinished(walkers: Any, shares_target: bool, until: Any = MAX_EVALUATIONS) -> Any:
     """Whether any has further to go. They may be on the host."""
-    ended = together & walkers.arrived.any()
+    ended = shares_target & walkers.arrived.any()
     return (walkers.going & (walkers.work[:, 0] < until)).any() & ~ended
 
 
@@ -115,53 +125,64 @@ def _without_derivative(options: Options, program: Callable, *inputs: Any) -> An
 
 
 def _begin(
-    options: Options, inputs: Inputs, orders: Orders, members: Members, mesh: Mesh | None, size: int
+    options: Options,
+    inputs: Inputs,
+    search_options: SearchOptions,
+    members: Members,
+    mesh: Mesh | None,
+    size: int,
 ) -> Walker:
     def flat(inputs: Inputs, _: Array) -> Array:
         return Layout(inputs.x0).flatten(inputs.x0)
 
-    def first(plan: Plan, key: Array, spread: Spread, number: Array) -> Walker:
+    def first(plan: Plan, key: Array, start_range: StartRange, number: Array) -> Walker:
         operands = plan.in_found_units()
-        region = Region.of(plan.program.problem(operands), spread, size)
+        region = SearchRegion.of(plan.program.problem(operands), start_range, size)
         if (units := operands.found) is not None and operands.x_scale is None:
             region, factors = region.balanced()
             operands = operands.in_units(units._replace(x=units.x * factors))
         key = jax.random.key_data(jax.random.fold_in(as_key(key), number))
         return Walker.first(plan.program.problem(operands), operands.found, region, key)
 
-    spread = Spread.of(_each(flat, inputs, members, mesh))
-    return _each(_planned(options, first), inputs, members, mesh, orders.key, spread)
+    start_range = StartRange.of(_each(flat, inputs, members, mesh))
+    return _each(_planned(options, first), inputs, members, mesh, search_options.key, start_range)
 
 
 def _advance(
     options: Options,
     inputs: Inputs,
-    orders: Orders,
+    search_options: SearchOptions,
     members: Members,
     mesh: Mesh | None,
-    together: bool,
+    shares_target: bool,
     until: Array,
 ) -> Walker:
-    def one(plan: Plan, orders: Orders, end: Array, walker: Walker) -> Walker:
-        return leg(plan, walker, end, orders.hops, orders.target, orders.propose)
+    def one(plan: Plan, search_options: SearchOptions, end: Array, walker: Walker) -> Walker:
+        return walk_until(
+            plan, walker, end, search_options.hops, search_options.target, search_options.propose
+        )
 
     def walked(walkers: Walker, end: Array) -> Walker:
         own = members | {WALKERS: walkers}
-        return _each(_planned(options, one), inputs, own, mesh, orders, end)
+        return _each(_planned(options, one), inputs, own, mesh, search_options, end)
 
-    def next_leg(walkers: Walker) -> Walker:
-        done = jnp.min(walkers.work[:, 0], where=walkers.going, initial=MAX_EVALUATIONS) // LEG
+    def next_round(walkers: Walker) -> Walker:
+        done = (
+            jnp.min(walkers.work[:, 0], where=walkers.going, initial=MAX_EVALUATIONS) // SYNC_UNIT
+        )
         k = jnp.sqrt(done.astype(jnp.float32)).astype(jnp.int32) + 1
         # A root that was rounded down must not make a leg of no length.
-        return walked(walkers, LEG * jnp.maximum(k * k, done + 1))
+        return walked(walkers, SYNC_UNIT * jnp.maximum(k * k, done + 1))
 
-    if not together:
+    if not shares_target:
         return walked(members[WALKERS], until)
-    unfinished = partial(is_unfinished, together=True, until=until)
-    return jax.lax.while_loop(unfinished, next_leg, members[WALKERS])
+    unfinished = partial(is_unfinished, shares_target=True, until=until)
+    return jax.lax.while_loop(unfinished, next_round, members[WALKERS])
 
 
-def _standing(options: Options, inputs: Inputs, _: Orders, members: Members) -> dict[str, Any]:
+def _snapshot(
+    options: Options, inputs: Inputs, _: SearchOptions, members: Members
+) -> dict[str, Any]:
     def one(plan: Plan, walker: Walker) -> dict[str, Any]:
         units = plan.operands.in_units(walker.units).units
         fun = units.value(walker.best.value)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._hopping.moves import Moves
-from jaxtr._hopping.region import Region
+from jaxtr._hopping.region import SearchRegion
 from jaxtr._linalg.vectors import max_norm
 from jaxtr._problem.problem import Problem, WarmStart
 from jaxtr._problem.units import Units
@@ -42,13 +42,13 @@ class Minimum(NamedTuple):
     """Under constraints, in the caller's units."""
 
 
-class Landing(NamedTuple):
+class HopResult(NamedTuple):
     """How a hop went."""
 
     minimum: Minimum
     kind: Array
     """That of its move, or −1 if it began a run."""
-    luck: Array
+    allowance: Array
     """How many temperatures it may rise."""
     fell_back: Array
     """Whether it was seen to return to where it came from."""
@@ -64,7 +64,7 @@ class Walker(NamedTuple):
     key: Array
     """The words of a Threefry key. Each hop folds its own number into it."""
     units: Units | None
-    region: Region
+    region: SearchRegion
     moves: Moves
     here: Minimum
     """Its value is infinite until a run has begun."""
@@ -87,7 +87,9 @@ class Walker(NamedTuple):
     """Whether it has hops left to make, and whether it has reached the target."""
 
     @classmethod
-    def first(cls, problem: Problem, units: Units | None, region: Region, key: Array) -> "Walker":
+    def first(
+        cls, problem: Problem, units: Units | None, region: SearchRegion, key: Array
+    ) -> "Walker":
         """At its start, which has not been evaluated."""
         zero, none = jnp.zeros_like(problem.start, shape=()), jnp.int32(0)
         warm: Any = WarmStart(jnp.zeros_like(zero, shape=problem.rows), zero)
@@ -120,46 +122,46 @@ class Walker(NamedTuple):
     def patience(self) -> Array:
         return PATIENCE + GROWING_PATIENCE * self.walk.hops.astype(self.low.dtype)
 
-    def threshold(self, luck: Array) -> Array:
+    def threshold(self, allowance: Array) -> Array:
         """The value below which a hop is accepted. Known beforehand, it can cut a descent short."""
         warm = self.age < WARM * self.patience
-        return self.here.value + jnp.where(warm, self.temperature * luck, 0)
+        return self.here.value + jnp.where(warm, self.temperature * allowance, 0)
 
-    def after(self, problem: Problem, landing: Landing, hops: Array) -> "Walker":
+    def after(self, problem: Problem, hop: HopResult, hops: Array) -> "Walker":
         """Accept or reject a hop, and learn from it."""
-        new, here, is_hop = landing.minimum, self.here, self.walk.hops >= 0
+        new, here, is_hop = hop.minimum, self.here, self.walk.hops >= 0
         failed, rise = ~(new.value < jnp.inf), new.value - here.value
-        same = landing.fell_back | (jnp.abs(rise) <= MARGIN * (new.error + here.error))
-        accepted = ~same & (new.value < self.threshold(landing.luck))
+        same = hop.fell_back | (jnp.abs(rise) <= MARGIN * (new.error + here.error))
+        accepted = ~same & (new.value < self.threshold(hop.allowance))
         surely_below = new.value + MARGIN * new.error
-        has_paid = self.in_a_run & ~same & (rise < 0)
-        gained = jnp.where(has_paid, self.region.in_widths(new.x - here.x), 0)
+        has_gained = self.in_a_run & ~same & (rise < 0)
+        gained = jnp.where(has_gained, self.region.in_widths(new.x - here.x), 0)
         size = max_norm(self.region.in_widths(jnp.maximum(jnp.abs(self.best.x), 1)))
-        arrived = landing.arrived
+        arrived = hop.arrived
         is_record = arrived | (new.value + rounding(problem, new.value) < self.best.value)
 
-        spent, walk = self.work + landing.work, self.walk
+        spent, walk = self.work + hop.work, self.walk
         walk = walk._replace(
             hops=walk.hops + 1,
             accepted=walk.accepted + (is_hop & accepted),
             failed=walk.failed + (is_hop & failed),
         ).with_record(is_record, spent[0], problem.units.value(new.value))
         walker = self._replace(
-            moves=self.moves.after(landing.kind, same, gained, landing.work[0], size),
+            moves=self.moves.after(hop.kind, same, gained, hop.work[0], size),
             here=select(accepted | (surely_below < here.value), new, here),
             best=select(is_record, new, self.best),
             low=jnp.minimum(new.value, self.low),
             age=self.age + 1,
             idle=jnp.where(surely_below < self.low, 0, self.idle + 1),
-            steps=self.steps + landing.steps,
+            steps=self.steps + hop.steps,
             work=spent,
             walk=walk,
             going=(walk.hops < hops) & ~arrived,
             arrived=arrived,
         )
-        return walker._tempered(~same & ~failed & (rise > 0), rise)._ending_a_run()
+        return walker._adapt_temperature(~same & ~failed & (rise > 0), rise)._restart_if_stalled()
 
-    def _tempered(self, has_risen: Array, rise: Array) -> "Walker":
+    def _adapt_temperature(self, has_risen: Array, rise: Array) -> "Walker":
         """A cold run goes on adapting the temperature, which also sets the descents' tolerance."""
         rises, least = self.rises + 1, jnp.minimum(self.least_rise, rise)
         temperature = jnp.where(rises > 1, jnp.minimum(self.temperature, HOTTEST * rise), rise / 2)
@@ -172,7 +174,7 @@ class Walker(NamedTuple):
         )
         return select(has_risen, warmed, self)
 
-    def _ending_a_run(self) -> "Walker":
+    def _restart_if_stalled(self) -> "Walker":
         """A run also gets as long to find a new low as it took to find the last."""
         over = (self.idle > self.patience) & (2 * self.idle > self.age)
         return self._replace(
@@ -188,6 +190,6 @@ def rounding(problem: Problem, value: Array) -> Array:
     return 8 * problem.eps * jnp.abs(value)
 
 
-def as_key(words: Array) -> Array:
+def as_key(key_data: Array) -> Array:
     """A checkpoint can hold plain words, and the kernel has this generator."""
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(key_data, impl="threefry2x32")

@@ -173,7 +173,7 @@ class Conditions:
         constrained = z.size > problem.size
         if constrained and program.order >= 2 and (z.size > MAX_FORMED or problem.structure):
             return primal_dual_solver(problem, z, self.free, noise)
-        if z.size <= MAX_FORMED and squares.suits(problem):
+        if z.size <= MAX_FORMED and squares.applies(problem):
             return squares.squares_solver(problem, z, self.free, noise)
         if z.size <= MAX_FORMED or constrained:
             matrix = columns(product, replace(problem, start=z))

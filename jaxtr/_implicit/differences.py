@@ -20,14 +20,14 @@ class Limits(NamedTuple):
     floor: Array
 
 
-def _reach(mode: Mode, eps: float) -> float:
+def _relative_step(mode: Mode, eps: float) -> float:
     # Longer than is best for one difference, so that a difference of differences has digits left.
     return (eps ** (2 / 3) if mode == "differences" else eps) ** (1 / 4)
 
 
 def product_noise(mode: Mode, eps: float) -> float:
     """The relative rounding error of a Hessian-vector product by differences."""
-    return _reach(mode, eps) ** 3
+    return _relative_step(mode, eps) ** 3
 
 
 def by_differences(
@@ -64,8 +64,8 @@ def by_differences(
             # A variable at or near zero must not shrink the whole step into rounding.
             typical = jnp.maximum(jnp.abs(point), eps ** (1 / 8) * floor)
             size = lax.stop_gradient(max_norm(vector / typical))
-            step = _reach(mode, eps) * vector / jnp.where(size > 0, size, 1)
-            ahead, behind = (_room(point, side, box) for side in (step, -step))
+            step = _relative_step(mode, eps) * vector / jnp.where(size > 0, size, 1)
+            ahead, behind = (_share_in_box(point, side, box) for side in (step, -step))
             # Both sides are blocked only if the bounds move with the parameter. Then ignore them.
             boxed = ahead + behind > 0
             ahead, behind = (jnp.where(boxed, share, 1) for share in (ahead, behind))
@@ -73,7 +73,7 @@ def by_differences(
             # Rounding may overshoot a bound.
             ends += lax.stop_gradient(jnp.where(boxed, jnp.clip(ends, *box) - ends, 0))
             front, back = lax.map(lambda end: gradient(end, constants, limits), ends)
-            return (front - back) * size / (_reach(mode, eps) * (ahead + behind))
+            return (front - back) * size / (_relative_step(mode, eps) * (ahead + behind))
 
         return gradient(*primals), symmetric_map(product, _direction(tangents))
 
@@ -91,7 +91,7 @@ def _direction(tangents: tuple) -> Array:
     return tangents[0]
 
 
-def _room(point: Array, step: Array, box: tuple[Array, Array]) -> Array:
+def _share_in_box(point: Array, step: Array, box: tuple[Array, Array]) -> Array:
     """The share of a step that stays in the box."""
     point, step = lax.stop_gradient((point, step))
     shares = (jnp.where(step > 0, box[1], box[0]) - point) / step

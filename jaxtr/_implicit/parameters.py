@@ -31,7 +31,7 @@ def differentiable_in(
         return function(z, with_parameters(operands, parameters))
 
     def differenced(z: Array, parameters: Parameters) -> Array:
-        layout = Layout(jax.tree.map(blank, (z, parameters)))
+        layout = Layout(jax.tree.map(placeholder, (z, parameters)))
         point = layout.flatten((z, parameters))
         lower, upper = (
             jnp.full_like(point, side * jnp.inf).at[: limit.size].set(limit)
@@ -51,6 +51,6 @@ def differentiable_in(
     return differenced if program.order < 2 else lambda z, values: bound(z, values, operands)
 
 
-def blank(leaf: Array) -> Any:
+def placeholder(leaf: Array) -> Any:
     """An array like the leaf that holds no tracer, and so may outlive the trace, nor memory."""
     return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape)

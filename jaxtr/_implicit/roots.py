@@ -19,20 +19,20 @@ from jaxtr.methods._roots import jacobian_solvers
 # GMRES aims for the first of these shares of the digits, and must reach the second.
 WANTED, NEEDED = 0.85, 0.5
 # So it gets this many times the restarts that a step has.
-PATIENCE = 4
+RESTART_FACTOR = 4
 
 
-def suits(program: Program, operands: Operands) -> bool:
+def applies(program: Program, operands: Operands) -> bool:
     """Any other root is differentiated as a minimum of the sum of squares."""
     is_smooth = program.seeks_root and program.order >= 2
     return is_smooth and bool(jacobian_solvers(program.problem(operands)))
 
 
 def changes(
-    program: Program, operands: Operands, moves: Parameters, x: Array, sound: Array
+    program: Program, operands: Operands, deltas: Parameters, x: Array, sound: Array
 ) -> dict[str, Any]:
     """The tangent of `x`. A bound does not move a root, and the other fields stay zero."""
-    if not moves:
+    if not deltas:
         return {}
     constant, at = program.problem(lax.stop_gradient(operands)), lax.stop_gradient(x)
 
@@ -41,18 +41,18 @@ def changes(
             program.output(with_parameters(operands, parameters), None, x)[0] / operands.units.root
         )
 
-    def change(primals: tuple, moves: Parameters) -> dict[str, Array]:
+    def change(primals: tuple, deltas: Parameters) -> dict[str, Array]:
         parameters, x = primals
-        push = jax.jvp(lambda each: residuals(each, x), (parameters,), (moves,))[1]
+        rhs = jax.jvp(lambda each: residuals(each, x), (parameters,), (deltas,))[1]
         dx = lax.custom_linear_solve(
             lambda vector: jax.jvp(lambda x: residuals(parameters, x), (x,), (vector,))[1],
-            -push,
+            -rhs,
             lambda _, target: _solved(constant, at, target, transposed=False),
             lambda _, target: _solved(constant, at, target, transposed=True),
         )
         return {"x": dx}
 
-    return guarded(sound, change, (pick(operands.captured, moves), x), moves)
+    return guarded(sound, change, (pick(operands.captured, deltas), x), deltas)
 
 
 def _solved(problem: Problem, x: Array, target: Array, transposed: bool) -> Array:
@@ -61,8 +61,8 @@ def _solved(problem: Problem, x: Array, target: Array, transposed: bool) -> Arra
     def by(solver: JacobianSolver, *others: JacobianSolver) -> Array:
         if isinstance(solver, GMRES):
             wanted, needed = problem.eps**WANTED, problem.eps**NEEDED
-            solver = GMRES(wanted, needed, PATIENCE * solver.restarts)
-        state = solver.at(problem, x, solver.blank(problem, x))
+            solver = GMRES(wanted, needed, RESTART_FACTOR * solver.restarts)
+        state = solver.at(problem, x, solver.placeholder(problem, x))
         found = solver.solve(state, problem, target, transposed)
         otherwise = partial(by, *others) if others else lambda: jnp.full_like(found, jnp.nan)
         return cond(max_norm(found) < jnp.inf, lambda: found, otherwise)

@@ -13,7 +13,7 @@ from jaxtr._calls.program import Operands, Program
 from jaxtr._driver.state import Outcome
 from jaxtr._implicit import roots
 from jaxtr._implicit.conditions import Conditions
-from jaxtr._implicit.parameters import Parameters, blank, differentiable_in, with_parameters
+from jaxtr._implicit.parameters import Parameters, differentiable_in, placeholder, with_parameters
 from jaxtr._implicit.tangents import guarded, perturbed, pick, substitute
 from jaxtr._inputs.layout import Layout
 from jaxtr._linalg.vectors import dot
@@ -54,12 +54,14 @@ def _changes(
     program: Program, operands: Operands, tangent: Operands, outcome: Outcome
 ) -> dict[str, Any]:
     """The tangents of the fields of the final point that have one."""
-    moves = perturbed(tangent.captured), perturbed(tangent.bounds)
-    if not any(moves):
+    deltas = perturbed(tangent.captured), perturbed(tangent.bounds)
+    if not any(deltas):
         return {}
-    if roots.suits(program, operands):
-        return roots.changes(program, operands, moves[0], outcome.point.x, is_sound(outcome.status))
-    inputs = pick(operands.captured, moves[0]), pick(operands.bounds, moves[1])
+    if roots.applies(program, operands):
+        return roots.changes(
+            program, operands, deltas[0], outcome.point.x, is_sound(outcome.status)
+        )
+    inputs = pick(operands.captured, deltas[0]), pick(operands.bounds, deltas[1])
     conditions = Conditions(program, operands, outcome.point, inputs[0])
     lagrangian, size = conditions.lagrangian, operands.start.size
     at_lower, at_upper, _ = conditions.active
@@ -70,18 +72,18 @@ def _changes(
         carried = jnp.where(lower, bounds.get(0, 0), jnp.where(upper, bounds.get(1, 0), 0))
         return jnp.zeros_like(z).at[:size].add(carried.astype(z.dtype) / operands.units.x)
 
-    def value_change(primals: tuple, moves: tuple) -> Array:
+    def value_change(primals: tuple, deltas: tuple) -> Array:
         # The envelope theorem: the free unknowns do not move the Lagrangian, so there is no solve.
         (parameters, _), z = primals
-        return jax.jvp(lagrangian, (z, parameters), (forced(z, moves[1]), moves[0]))[1]
+        return jax.jvp(lagrangian, (z, parameters), (forced(z, deltas[1]), deltas[0]))[1]
 
-    def point_change(primals: tuple, moves: tuple) -> dict[str, Any]:
+    def point_change(primals: tuple, deltas: tuple) -> dict[str, Any]:
         (parameters, _), z = primals
 
         def gradient_change(z: Array, dz: Array) -> Array:
-            return jax.jvp(jax.grad(lagrangian), (z, parameters), (dz, moves[0]))[1]
+            return jax.jvp(jax.grad(lagrangian), (z, parameters), (dz, deltas[0]))[1]
 
-        dz = forced(z, moves[1])
+        dz = forced(z, deltas[1])
         target = jnp.where(conditions.free, -gradient_change(z, dz), 0)
         dz = jnp.where(conditions.free, conditions.solve(z, parameters, target), dz)
         changes = {"x": dz[:size], "grad": gradient_change(z[:size], dz[:size])}
@@ -94,8 +96,8 @@ def _changes(
 
     sound, primals = is_sound(outcome.status), (inputs, conditions.unknowns)
     return {
-        "value": guarded(sound, value_change, primals, moves),
-        **guarded(sound & conditions.informative, point_change, primals, moves),
+        "value": guarded(sound, value_change, primals, deltas),
+        **guarded(sound & conditions.informative, point_change, primals, deltas),
     }
 
 
@@ -113,12 +115,12 @@ def auxiliary(program: Program, operands: Operands, outcome: Outcome) -> list[Ar
         (operands, x, status), output = primals, aux(*primals)
         zeros = zero_from_primal(output, symbolic_zeros=True)
         floats = {
-            index: blank(leaf)
+            index: placeholder(leaf)
             for index, leaf in enumerate(output)
             if jnp.issubdtype(leaf.dtype, jnp.inexact)
         }
-        moves = perturbed(tangents[0].captured), perturbed(tangents[1])
-        if not (floats and any(moves)):
+        deltas = perturbed(tangents[0].captured), perturbed(tangents[1])
+        if not (floats and any(deltas)):
             return output, zeros
         layout, size = Layout(floats), x.size
 
@@ -134,13 +136,13 @@ def auxiliary(program: Program, operands: Operands, outcome: Outcome) -> list[Ar
             gradient = jax.grad(differentiable_in(weighted, program, operands))(z, parameters)
             return layout.unflatten(gradient[size:])
 
-        def change(primals: tuple, moves: tuple) -> Any:
+        def change(primals: tuple, deltas: tuple) -> Any:
             (parameters, _), x = primals
-            return jax.jvp(float_leaves, (parameters, x), moves)[1]
+            return jax.jvp(float_leaves, (parameters, x), deltas)[1]
 
         # After a failed solve the tangent of `x` is NaN already, at every order.
-        inputs = pick(operands.captured, moves[0]), jax.lax.stop_gradient(x)
-        dense = moves[0], moves[1].get(0, jnp.zeros_like(x))
+        inputs = pick(operands.captured, deltas[0]), jax.lax.stop_gradient(x)
+        dense = deltas[0], deltas[1].get(0, jnp.zeros_like(x))
         return output, substitute(zeros, guarded(is_sound(status), change, (inputs, x), dense))
 
     return aux(operands, outcome.point.x, outcome.status)

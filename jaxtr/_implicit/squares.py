@@ -18,10 +18,10 @@ from jaxtr._problem.problem import Problem
 # The basis takes several arrays as large as the Jacobian. A larger fit forms its Hessian instead.
 MAX_HELD_ENTRIES = 2**25
 # If `S` outweighs `JᵀJ` by more than this, the basis would spoil the condition and not mend it.
-MAX_BEND = 100
+MAX_SECOND_ORDER = 100
 
 
-def suits(problem: Problem) -> bool:
+def applies(problem: Problem) -> bool:
     """Whether it is a fit with second derivatives, whose Jacobian is small enough to hold."""
     is_fit = problem.residuals is not None and problem.order >= 2 and not problem.rows
     return is_fit and count_residuals(problem) * problem.size <= MAX_HELD_ENTRIES
@@ -32,14 +32,21 @@ def squares_solver(problem: Problem, x: Array, free: Array, noise: float) -> sym
     residuals = problem.residuals
     assert residuals is not None
     values, columns = jacobian(problem, x)
-    bend = hessian(replace(problem, value=lambda x: dot(values, residuals(x))), x)
-    columns, bend = jnp.where(free[:, None], columns, 0), jnp.where(free & free[:, None], bend, 0)
+    second_order = hessian(replace(problem, value=lambda x: dot(values, residuals(x))), x)
+    columns, second_order = (
+        jnp.where(free[:, None], columns, 0),
+        jnp.where(free & free[:, None], second_order, 0),
+    )
 
     scale = inverse_root(row_squares(columns))
     basis = bases.of_root(scale[:, None] * columns, jnp.full_like(x, (bases.MARGIN * noise) ** 2))
     vectors = basis.vectors * scale
-    helps = ~jnp.any(basis.adrift & free) & (max_norm(vectors @ bend @ vectors.T) <= MAX_BEND)
+    helps = ~jnp.any(basis.adrift & free) & (
+        max_norm(vectors @ second_order @ vectors.T) <= MAX_SECOND_ORDER
+    )
     vectors = jnp.where(helps, vectors, jnp.eye(x.size, dtype=x.dtype)) * free
-    white = vectors @ columns
-    solve = symmetric.dense_solver(white @ white.T + vectors @ bend @ vectors.T, x.size, noise)
+    whitened = vectors @ columns
+    solve = symmetric.dense_solver(
+        whitened @ whitened.T + vectors @ second_order @ vectors.T, x.size, noise
+    )
     return lambda target: solve(vectors @ target) @ vectors

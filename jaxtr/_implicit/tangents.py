@@ -48,11 +48,11 @@ def symmetric_map(apply: Callable[[Array], Array], vector: Array) -> Array:
     )[1]
 
 
-def guarded(sound: Array, push: Callable[[Any, Any], Any], primals: Any, tangents: Any) -> Any:
-    """`push(primals, tangents)` where `sound`; elsewhere NaN, except that zero maps to zero.
+def guarded(sound: Array, jvp: Callable[[Any, Any], Any], primals: Any, tangents: Any) -> Any:
+    """`jvp(primals, tangents)` where `sound`; elsewhere NaN, except that zero maps to zero.
 
     Multiplying by NaN would not do: a zero cotangent would come back as NaN, and spoil the
-    parameters that a masked member shares with the others. For the same reason `push`, which may
+    parameters that a masked member shares with the others. For the same reason `jvp`, which may
     hold NaN itself, is cut off at both ends. `tangents` has the structure of `primals[0]`; the
     other primals matter only to higher derivatives.
     """
@@ -66,15 +66,15 @@ def guarded(sound: Array, push: Callable[[Any, Any], Any], primals: Any, tangent
     flat = layout.flatten(primals[0])
     # `ones` equals 1 but has derivatives of every order, so that higher ones become NaN too.
     ones = jnp.exp(finite_or_zero(flat - lax.stop_gradient(flat)))
-    taint = jnp.sum(_spoil(jnp.where(sound, 0, ones * layout.flatten(tangents))))
+    taint = jnp.sum(_nan_unless_zero(jnp.where(sound, 0, ones * layout.flatten(tangents))))
 
     def finish(leaf: Array) -> Array:
         spread = jnp.broadcast_to(taint.astype(leaf.dtype), leaf.size)
-        return jnp.where(sound, leaf, _spoil(spread).reshape(leaf.shape))
+        return jnp.where(sound, leaf, _nan_unless_zero(spread).reshape(leaf.shape))
 
     primals = jax.tree.map(lambda leaf: cut(leaf, lax.stop_gradient(leaf)), primals)
-    return jax.tree.map(finish, push(primals, jax.tree.map(lambda leaf: cut(leaf, 0), tangents)))
+    return jax.tree.map(finish, jvp(primals, jax.tree.map(lambda leaf: cut(leaf, 0), tangents)))
 
 
-def _spoil(vector: Array) -> Array:
+def _nan_unless_zero(vector: Array) -> Array:
     return symmetric_map(lambda v: jnp.where(v == 0, v, jnp.nan), vector)

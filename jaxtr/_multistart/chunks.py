@@ -58,16 +58,16 @@ def solve_traced(job: Job, work: Callable, mesh: Mesh | None, chunk_size: int) -
         mesh = flat_mesh(mesh.devices)
 
     def solve(members: Any, size: int) -> Any:
-        spare = -size % _device_count(mesh)
-        if spare:
-            members = jax.tree.map(lambda leaf: leaf[_repeated(0, size, size + spare)], members)
+        padding = -size % _device_count(mesh)
+        if padding:
+            members = jax.tree.map(lambda leaf: leaf[_repeated(0, size, size + padding)], members)
         if mesh is None or AxisType.Explicit not in mesh.axis_types:
             results = work(job, members, mesh)
         else:
             results = work(job, _reshard(members, mesh, mesh.explicit_axes), mesh)
             # Along an explicit axis, a sharded result could be neither cut nor indexed.
             results = _reshard(results, mesh, None)
-        return jax.tree.map(lambda leaf: leaf[:size], results) if spare else results
+        return jax.tree.map(lambda leaf: leaf[:size], results) if padding else results
 
     if chunk_size >= job.size:
         return solve(job.members, job.size)
@@ -93,9 +93,9 @@ class Chunks:
     def of(cls, job: Job, mesh: Mesh | None, size: int, folder: Path | None) -> "Chunks":
         """Those of a released job. Raise if it cannot be run so."""
         hosts, size = Hosts(mesh), min(size, job.size)
-        if hosts.many:
+        if hosts.is_multi_process:
             ours = np.frombuffer(digest((fingerprint(job), size)).encode(), np.uint8)
-            if np.any(hosts.compare(ours) != ours):
+            if np.any(hosts.allgather(ours) != ours):
                 raise ValueError(
                     "Every process must make the call with the same inputs and options."
                 )
@@ -103,16 +103,18 @@ class Chunks:
         if job.reading.options.history:
             history = jax.tree.leaves(chunks.shapes.history)
             check_memory([leaf.update(shape=(job.size, *leaf.shape[1:])) for leaf in history])
-        return chunks if folder is None else chunks.kept_in(folder)
+        return chunks if folder is None else chunks.with_checkpoint(folder)
 
     def collected(self, progress: bool) -> Result:
         """Get chunk after chunk, and collect the results on the host."""
         members, results = self.job.size, None
-        with progress_bar(progress and self.hosts.leading, members, "multistart", "solves") as bar:
+        with progress_bar(
+            progress and self.hosts.is_leader, members, "multistart", "solves"
+        ) as bar:
             for start in range(0, members, self.size):
                 stop = min(start + self.size, members)
                 chunk = self.get(start, stop)
-                results = results or _blank(chunk, members)
+                results = results or _allocate(chunk, members)
                 for whole, part in zip(*map(jax.tree.leaves, (results, chunk)), strict=True):
                     whole[start:stop] = part
                 if bar is not None:
@@ -125,13 +127,13 @@ class Chunks:
         solve = functools.partial(self.job.solve, mesh=self.hosts.mesh)
         return jax.eval_shape(solve, self._members(0, self.size))
 
-    def kept_in(self, folder: Path) -> "Chunks":
+    def with_checkpoint(self, folder: Path) -> "Chunks":
         """The chunks of a folder that is new, or else this job's own."""
-        job, hosts, like = self.job, self.hosts, _blank(self.shapes, 0)
+        job, hosts, like = self.job, self.hosts, _allocate(self.shapes, 0)
         hosts.on_leader(lambda: claim(folder, job, like, self.size))
-        checkpoint = hosts.together(lambda: Checkpoint.resume(folder, job, like))
-        if hosts.leading:
-            checkpoint.folder.tidy()
+        checkpoint = hosts.on_each(lambda: Checkpoint.resume(folder, job, like))
+        if hosts.is_leader:
+            checkpoint.folder.remove_partial_files()
         return replace(self, size=checkpoint.folder.chunk_size, checkpoint=checkpoint)
 
     def get(self, start: int, stop: int) -> Result:
@@ -139,7 +141,7 @@ class Chunks:
         hosts, checkpoint, index = self.hosts, self.checkpoint, start // self.size
         if checkpoint is not None:
             saved = checkpoint.load(index)
-            if hosts.compare(saved is not None).all() and saved is not None:
+            if hosts.allgather(saved is not None).all() and saved is not None:
                 return saved
         results = jax.tree.map(lambda leaf: leaf[: stop - start], self._solve(start, stop))
         if checkpoint is not None:
@@ -172,16 +174,16 @@ def padded(members: Members, start: int, stop: int, size: int, mesh: Mesh | None
     return to_devices(jax.tree.map(lambda leaf: leaf[rows], members), mesh)
 
 
-def _blank(like: Any, members: int) -> Any:
+def _allocate(like: Any, members: int) -> Any:
     """Room on the host for so many members, of a batch of arrays or of their shapes."""
 
-    def room(leaf: Any) -> Any:
+    def allocate(leaf: Any) -> Any:
         shape = (members, *leaf.shape[1:])
         if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return to_host(jnp.zeros(shape, leaf.dtype))
         return np.empty(shape, leaf.dtype)
 
-    return jax.tree.map(room, like)
+    return jax.tree.map(allocate, like)
 
 
 def _repeated(start: int, stop: int, length: int) -> np.ndarray:

@@ -89,14 +89,14 @@ def with_keys(tree: Any) -> Any:
     return jax.tree.map(wrap, tree, is_leaf=is_key)
 
 
-def released(tree: T) -> T:
+def uncommitted(tree: T) -> T:
     """A pytree whose arrays are tied to no device, so that they can join any mesh."""
 
-    def release(leaf: Any) -> Any:
-        tied = isinstance(leaf, jax.Array) and leaf.committed
-        return to_devices(to_host(leaf), None) if tied else leaf
+    def uncommit(leaf: Any) -> Any:
+        committed = isinstance(leaf, jax.Array) and leaf.committed
+        return to_devices(to_host(leaf), None) if committed else leaf
 
-    return jax.tree.map(release, split(tree)).merge()
+    return jax.tree.map(uncommit, split(tree)).merge()
 
 
 @dataclass(frozen=True)
@@ -106,31 +106,31 @@ class Hosts:
     mesh: Mesh | None
 
     @property
-    def many(self) -> bool:
+    def is_multi_process(self) -> bool:
         """Whether there is more than one."""
         return self.mesh is not None and self.mesh.is_multi_process
 
     @property
-    def leading(self) -> bool:
+    def is_leader(self) -> bool:
         """Whether this is the one that writes files and shows progress."""
-        return not self.many or jax.process_index() == 0
+        return not self.is_multi_process or jax.process_index() == 0
 
-    def compare(self, value: Any) -> np.ndarray:
+    def allgather(self, value: Any) -> np.ndarray:
         """The value on each of them."""
         value = np.asarray(value)
-        return multihost_utils.process_allgather(value) if self.many else value[None]
+        return multihost_utils.process_allgather(value) if self.is_multi_process else value[None]
 
-    def together(self, action: Callable[[], T]) -> T:
+    def on_each(self, action: Callable[[], T]) -> T:
         """Run an action on each. If it fails on any, all raise, and none is left waiting."""
         try:
             answer = action()
         except (OSError, ValueError):
-            self.compare(True)
+            self.allgather(True)
             raise
-        if (failed := np.flatnonzero(self.compare(False))).size:
+        if (failed := np.flatnonzero(self.allgather(False))).size:
             raise OSError(f"checkpoint failed on process {failed[0]}, whose error says why.")
         return answer
 
     def on_leader(self, action: Callable[[], Any]) -> None:
         """Run an action on the leading process alone. If it fails there, every process raises."""
-        self.together(action if self.leading else lambda: None)
+        self.on_each(action if self.is_leader else lambda: None)

@@ -29,12 +29,12 @@ def _sweep(points: np.ndarray) -> np.ndarray:
     from scipy.spatial import KDTree  # Importing it would slow `import jaxtr` down.
 
     tree = KDTree(points, balanced_tree=False)
-    crowded = np.empty(len(points), bool)
+    has_neighbour = np.empty(len(points), bool)
     # In the tree's own order, one search after another visits the same memory.
     distances, _ = tree.query(points[tree.indices], k=[2], p=np.inf, distance_upper_bound=1)
-    crowded[tree.indices] = np.isfinite(distances[:, 0])
-    leader = np.where(crowded, -1, np.arange(len(points)))
-    for index in np.flatnonzero(crowded):
+    has_neighbour[tree.indices] = np.isfinite(distances[:, 0])
+    leader = np.where(has_neighbour, -1, np.arange(len(points)))
+    for index in np.flatnonzero(has_neighbour):
         if leader[index] < 0:
             near = np.array(tree.query_ball_point(points[index], 1, p=np.inf))
             leader[near[leader[near] < 0]] = index

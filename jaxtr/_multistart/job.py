@@ -24,7 +24,7 @@ from jaxtr._inputs.arrays import admitted, unmasked
 from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import Split, is_array, split
 from jaxtr._inputs.starts import numbers_as_arrays
-from jaxtr._multistart.devices import released, to_host
+from jaxtr._multistart.devices import to_host, uncommitted
 from jaxtr._xla.settings import is_transformed
 
 Members = dict[int, Any]
@@ -65,12 +65,12 @@ class Job:
             leaves[place] = jnp.zeros(leaf.shape[1:], jnp.result_type(leaf))
         call, checked = check(fun, *jax.tree.unflatten(structure, leaves), **options)
         # A type would otherwise name the caller's mesh, which the chunks are not on.
-        call = call if is_transformed() else released(call)
+        call = call if is_transformed() else uncommitted(call)
         leaves = jax.tree.leaves((call.x0, call.args))
         arrays = [place for place, leaf in enumerate(leaves) if is_array(leaf)]
         # In a list of scalars, a batch of integers has become a variable.
         members = {
-            index: _as_kind(members[place], leaves[place].dtype)
+            index: _promoted(members[place], leaves[place].dtype)
             for index, place in enumerate(arrays)
             if place in members
         }
@@ -91,9 +91,9 @@ class Job:
         """Any arrays beside the call's on which its results depend."""
         return {}
 
-    def released(self) -> Self:
+    def uncommitted(self) -> Self:
         """The same job, with its members on the host, and its other arrays tied to no device."""
-        reading = replace(self.reading, inputs=released(self.reading.inputs))
+        reading = replace(self.reading, inputs=uncommitted(self.reading.inputs))
         return replace(self, reading=reading, members=to_host(self.members))
 
     def solve(self, members: Members, mesh: Mesh | None, fetch: Callable = to_host) -> Result:
@@ -101,7 +101,9 @@ class Job:
         return staged(_solve, self.reading, self.reading.inputs, members, mesh, fetch=fetch)
 
 
-def with_loss(options: dict[str, Any], least_squares: bool, root: bool = False) -> dict[str, Any]:
+def solve_options(
+    options: dict[str, Any], least_squares: bool, root: bool = False
+) -> dict[str, Any]:
     """The options of a solve, in which a loss marks least squares."""
     if root:
         return for_root(**options)
@@ -146,7 +148,7 @@ def for_each_member(function: Callable, mesh: Mesh | None, shared: Any, *batches
     return on_mesh(split(shared), batches)
 
 
-def _as_kind(batch: Any, dtype: Any) -> Any:
+def _promoted(batch: Any, dtype: Any) -> Any:
     became_float = jnp.issubdtype(batch.dtype, jnp.integer) and jnp.issubdtype(dtype, jnp.floating)
     return batch.astype(dtype) if became_float else batch
 

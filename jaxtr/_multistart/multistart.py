@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from jaxtr._multistart.chunks import Chunks, default_chunk_size, solve_traced
 from jaxtr._multistart.execution import Execution
-from jaxtr._multistart.job import Job, with_loss
+from jaxtr._multistart.job import Job, solve_options
 from jaxtr._multistart.results import Results, as_results
 
 
@@ -60,7 +60,7 @@ def multistart(
         >>> round(float(results.best().x), 2), len(results.distinct())
         (-1.03, 2)
     """
-    options = with_loss(options, least_squares, root)
+    options = solve_options(options, least_squares, root)
     execution = Execution.of(mesh, checkpoint, chunk_size, progress)
     mesh, size = execution.mesh, execution.chunk_size
     with execution.own_mesh():
@@ -69,5 +69,5 @@ def multistart(
             results = solve_traced(job, Job.solve, mesh, size or job.size)
         else:
             size = size or default_chunk_size(job, mesh, execution.watched)
-            results = Chunks.of(job.released(), mesh, size, execution.folder).collected(progress)
+            results = Chunks.of(job.uncommitted(), mesh, size, execution.folder).collected(progress)
     return as_results(results, job.reading.trees)

@@ -20,7 +20,7 @@ from jaxtr._problem.losses import LOSSES, influence
 from jaxtr._problem.problem import Problem
 from jaxtr._records.iteration import Point
 from jaxtr._uncertainty import formulas
-from jaxtr._uncertainty.formulas import Errors, Freedom
+from jaxtr._uncertainty.formulas import Errors, Subspace
 from jaxtr._uncertainty.rules import with_derivatives
 from jaxtr._xla.control import cond, zeros_like
 from jaxtr.parts.curvature._base import MAX_DENSE_BYTES
@@ -90,11 +90,11 @@ class Estimator:
             rows: Any = KKTSolver().linearise(problem, x)[1]
             normals = jnp.where(answer.free[x.size :, None], rows.entries, 0)
         noise = program.eps ** (2 / 3 if program.mode == "differences" else 1)
-        freedom = Freedom(answer.free[: x.size], normals, noise, differentiable)
+        subspace = Subspace(answer.free[: x.size], normals, noise, differentiable)
         if self.loss is None:
-            errors, dof = self._of_likelihood(problem, answer, freedom), None
+            errors, dof = self._of_likelihood(problem, answer, subspace), None
         else:
-            errors, dof = self._of_fit(*jacobian(problem, x), answer, freedom)
+            errors, dof = self._of_fit(*jacobian(problem, x), answer, subspace)
         # Errors that rest on the residuals' own scatter do not depend on their unit.
         by_scatter = self.loss is not None and (LOSSES[self.loss] or not self.absolute)
         unit = jnp.ones_like(x) * problem.units.x / (1 if by_scatter else problem.units.root)
@@ -109,27 +109,27 @@ class Estimator:
             dof,
         )
 
-    def _of_likelihood(self, problem: Problem, answer: Answer, freedom: Freedom) -> Errors:
+    def _of_likelihood(self, problem: Problem, answer: Answer, subspace: Subspace) -> Errors:
         program, (x, _, grad, *_), multipliers = self.program, answer.point, None
         if (given := answer.point.multipliers) is not None:
             multipliers = answer.free[x.size :] * jnp.concatenate([given.eq, given.ineq])
-            grad = grad if freedom.normals is None else grad - multipliers @ freedom.normals
+            grad = grad if subspace.normals is None else grad - multipliers @ subspace.normals
         if program.order >= 2:
-            return formulas.of_likelihood(hessian(problem, x, multipliers), x, grad, freedom)
+            return formulas.of_likelihood(hessian(problem, x, multipliers), x, grad, subspace)
         lagrangian = Conditions(program, answer.operands, answer.point, {}).lagrangian
         z = x if multipliers is None else jnp.concatenate([x, multipliers])
         _, linear = jax.linearize(lambda x: jax.grad(lagrangian)(z.at[: x.size].set(x), {}), x)
-        freedom = replace(freedom, noise=product_noise(program.mode, program.eps))
-        return formulas.of_likelihood(columns(linear, problem)[:, : x.size], x, grad, freedom)
+        subspace = replace(subspace, noise=product_noise(program.mode, program.eps))
+        return formulas.of_likelihood(columns(linear, problem)[:, : x.size], x, grad, subspace)
 
     def _of_fit(
-        self, residuals: Array, transposed: Array, answer: Answer, freedom: Freedom
+        self, residuals: Array, transposed: Array, answer: Answer, subspace: Subspace
     ) -> tuple[Errors, Array]:
         assert self.loss is not None
         slopes = None
         if LOSSES[self.loss] and answer.f_scale is not None:
             slopes = influence(residuals, self.loss, answer.f_scale / answer.operands.units.root)
-        errors = formulas.of_squares(transposed, freedom, slopes)
+        errors = formulas.of_squares(transposed, subspace, slopes)
         dof = residuals.size - errors.rank
         if slopes is not None:
             factor = jnp.where(dof > 0, 1, jnp.full_like(residuals[0], jnp.inf))

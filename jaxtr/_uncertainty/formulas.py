@@ -31,7 +31,7 @@ class Errors(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Freedom:
+class Subspace:
     """What may move, and how exactly the derivatives are known."""
 
     free: Array
@@ -42,7 +42,7 @@ class Freedom:
     differentiable: bool
     """Whether derivatives of the covariance are wanted, which takes more work."""
 
-    def across(self, scale: Array) -> Array | None:
+    def normal_projector(self, scale: Array) -> Array | None:
         """The projector on to the normals, in variables that are measured in units of `scale`."""
         if self.normals is None:
             return None
@@ -51,77 +51,82 @@ class Freedom:
         return jnp.linalg.pinv(rows, rtol=MARGIN * self.noise * len(scale) ** 0.5) @ rows
 
 
-def of_likelihood(hessian: Array, x: Array, grad: Array, freedom: Freedom) -> Errors:
+def of_likelihood(hessian: Array, x: Array, grad: Array, subspace: Subspace) -> Errors:
     """The inverse of the Lagrangian's Hessian. `grad` is its gradient."""
-    free = freedom.free
+    free = subspace.free
     hessian = jnp.where(free & free[:, None], hessian + hessian.T, 0) / 2
     scale = free * balancing_scale(lax.stop_gradient(hessian), x.size)
     matrix = scale[:, None] * hessian * scale
-    if (across := freedom.across(scale)) is not None:
-        along = jnp.eye(x.size) - across
-        matrix = along @ matrix @ along + across
+    if (normal := subspace.normal_projector(scale)) is not None:
+        tangential = jnp.eye(x.size) - normal
+        matrix = tangential @ matrix @ tangential + normal
     # A valley that is flat but bent shows a curvature as large as the slope that is left.
-    bend = jnp.where(free, jnp.abs(grad) * scale**2 / jnp.maximum(jnp.abs(x), scale), 0)
-    floor = MARGIN * freedom.noise + 2 * bend
-    basis = _of_matrix(matrix, floor, freedom)
-    return _errors(basis.vectors, basis, scale, across, free, jnp.all(jnp.isfinite(matrix)))
+    valley = jnp.where(free, jnp.abs(grad) * scale**2 / jnp.maximum(jnp.abs(x), scale), 0)
+    floor = MARGIN * subspace.noise + 2 * valley
+    basis = _of_matrix(matrix, floor, subspace)
+    return _errors(basis.vectors, basis, scale, normal, free, jnp.all(jnp.isfinite(matrix)))
 
 
-def of_squares(columns: Array, freedom: Freedom, slopes: tuple[Array, Array] | None) -> Errors:
+def of_squares(columns: Array, subspace: Subspace, slopes: tuple[Array, Array] | None) -> Errors:
     """`(JᵀJ)⁻¹` from `Jᵀ`; or the sandwich, given a robust loss's `ψ` and `ψ′`."""
     squares = lax.stop_gradient(row_squares(columns))
-    scale = jnp.where(freedom.free, inverse_root(squares), 0)
-    columns = jnp.where(freedom.free[:, None], columns * scale[:, None], 0)
-    if (across := freedom.across(scale)) is not None:
-        columns = jnp.concatenate([columns - across @ columns, across], axis=1)
-    floor = jnp.full_like(scale, (MARGIN * freedom.noise) ** 2)
+    scale = jnp.where(subspace.free, inverse_root(squares), 0)
+    columns = jnp.where(subspace.free[:, None], columns * scale[:, None], 0)
+    if (normal := subspace.normal_projector(scale)) is not None:
+        columns = jnp.concatenate([columns - normal @ columns, normal], axis=1)
+    floor = jnp.full_like(scale, (MARGIN * subspace.noise) ** 2)
     basis = bases.of_root(lax.stop_gradient(columns), floor)
-    if freedom.differentiable:
-        white = basis.vectors @ columns
-        basis = basis.following(white @ white.T)
-    root, finite = basis.vectors, jnp.all(jnp.isfinite(squares) | ~freedom.free)
+    if subspace.differentiable:
+        whitened = basis.vectors @ columns
+        basis = basis.following(whitened @ whitened.T)
+    root, finite = basis.vectors, jnp.all(jnp.isfinite(squares) | ~subspace.free)
     if slopes is not None:
-        root, basis = _sandwich(basis, columns, *slopes, freedom)
-    return _errors(root, basis, scale, across, freedom.free, finite)
+        root, basis = _sandwich(basis, columns, *slopes, subspace)
+    return _errors(root, basis, scale, normal, subspace.free, finite)
 
 
 def _sandwich(
-    basis: Basis, columns: Array, pulls: Array, weights: Array, freedom: Freedom
+    basis: Basis, columns: Array, scores: Array, weights: Array, subspace: Subspace
 ) -> tuple[Array, Basis]:
     """A root of `A⁻¹ B A⁻¹`, with `A = Jᵀ ψ′ J` and `B = Jᵀ ψ² J`.
 
     A fit draws the curve towards each point, so `ψ` is divided by `1 − h`, where `h` is the point's
     leverage: the HC3 of MacKinnon and White (1985).
     """
-    extra, measured = columns.shape[1] - pulls.size, jnp.arange(columns.shape[1]) < pulls.size
-    pulls, weights = jnp.pad(pulls, (0, extra)), jnp.pad(weights, (0, extra), constant_values=1)
-    white = basis.vectors @ columns
-    floor = jnp.full(len(white), MARGIN * freedom.noise, white.dtype)
-    inner = _of_matrix((white * weights) @ white.T + jnp.diag(~basis.curved), floor, freedom)
-    white = inner.vectors @ white
-    leverage = jnp.maximum(weights * jnp.sum(white**2, axis=0), 0)
-    alone, usual = leverage > MAX_LEVERAGE, dot(pulls, pulls) / jnp.maximum(jnp.sum(pulls != 0), 1)
-    pulls = jnp.where(alone & measured, jnp.sqrt(usual), pulls / jnp.where(alone, 1, 1 - leverage))
-    influence = (inner.vectors @ basis.vectors).T @ white
+    extra, measured = columns.shape[1] - scores.size, jnp.arange(columns.shape[1]) < scores.size
+    scores, weights = jnp.pad(scores, (0, extra)), jnp.pad(weights, (0, extra), constant_values=1)
+    whitened = basis.vectors @ columns
+    floor = jnp.full(len(whitened), MARGIN * subspace.noise, whitened.dtype)
+    inner = _of_matrix((whitened * weights) @ whitened.T + jnp.diag(~basis.curved), floor, subspace)
+    whitened = inner.vectors @ whitened
+    leverage = jnp.maximum(weights * jnp.sum(whitened**2, axis=0), 0)
+    alone, usual = (
+        leverage > MAX_LEVERAGE,
+        dot(scores, scores) / jnp.maximum(jnp.sum(scores != 0), 1),
+    )
+    scores = jnp.where(
+        alone & measured, jnp.sqrt(usual), scores / jnp.where(alone, 1, 1 - leverage)
+    )
+    influence = (inner.vectors @ basis.vectors).T @ whitened
     moves = (inner.flat @ basis.vectors) ** 2
     lost = jnp.any(moves > floor[0] * jnp.sum(moves, axis=1, keepdims=True), axis=0)
-    return (influence * pulls).T, basis._replace(adrift=basis.adrift | lost)
+    return (influence * scores).T, basis._replace(adrift=basis.adrift | lost)
 
 
-def _of_matrix(matrix: Array, floor: Array, freedom: Freedom) -> Basis:
+def _of_matrix(matrix: Array, floor: Array, subspace: Subspace) -> Basis:
     basis = bases.of_matrix(*lax.stop_gradient((matrix, floor)))
-    if not freedom.differentiable:
+    if not subspace.differentiable:
         return basis
     return basis.following(basis.vectors @ matrix @ basis.vectors.T)
 
 
 def _errors(
-    root: Array, basis: Basis, scale: Array, across: Array | None, free: Array, finite: Array
+    root: Array, basis: Basis, scale: Array, normal: Array | None, free: Array, finite: Array
 ) -> Errors:
     rank = jnp.sum(basis.curved, dtype=jnp.int32)
-    if across is not None:
-        root -= root @ across
-        rank -= jnp.round(jnp.trace(across)).astype(jnp.int32)
+    if normal is not None:
+        root -= root @ normal
+        rank -= jnp.round(jnp.trace(normal)).astype(jnp.int32)
     whole = lax.stop_gradient(root)
     if len(whole) > len(scale):
         whole = triangularise(whole.T, whole[:, 0])[0]

@@ -30,7 +30,7 @@ Refit = Callable[[Array, tuple[Array, Array]], Outcome]
 """A solve from a start, within bounds."""
 
 
-class _Search(NamedTuple):
+class _Bracket(NamedTuple):
     distance: Array
     """The one to try next; once `done`, the answer."""
     inside: Array
@@ -38,7 +38,7 @@ class _Search(NamedTuple):
     """The nearest distance that is known to be too far."""
     nearest: Array
     """The refit at `inside`."""
-    heading: Array
+    tangent: Array
     """How the refits have moved for each unit of distance."""
     refits: Array
     done: Array
@@ -68,15 +68,15 @@ def _end(
     # is so large that a search from there would not resolve its ends.
     typical, span = jnp.maximum(jnp.abs(x[index]), 1), problem.eps**-0.5
     first, farthest = jnp.minimum(first, span * typical), span * jnp.maximum(first, typical)
-    blur = 2 * problem.eps * jnp.abs(least)
+    rounding = 2 * problem.eps * jnp.abs(least)
 
     def position(distance: Array) -> Array:
         return jnp.where(distance >= room, limit, x[index] + sign * distance)
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _Bracket) -> _Bracket:
         distance = jnp.minimum(search.distance, room)
         box = tuple(jnp.where(chosen, position(distance), side) for side in (lower, upper))
-        plain, ahead = (jnp.clip(v, *box) for v in (search.nearest, x + distance * search.heading))
+        plain, ahead = (jnp.clip(v, *box) for v in (search.nearest, x + distance * search.tangent))
         start = jnp.where(problem.value(ahead) <= problem.value(plain), ahead, plain)
         outcome = refit(start, (box[0], box[1]))
         point, sound = outcome.point, is_sound(outcome.status)
@@ -85,7 +85,7 @@ def _end(
         slope = sign * (point.grad if forces is None else forces.lower - forces.upper)[index]
         # Within the rounding of a large value, the slope tells the rise better.
         risen = jnp.clip(
-            slope * distance / 2, point.value - least - blur, point.value - least + blur
+            slope * distance / 2, point.value - least - rounding, point.value - least + rounding
         )
         root = jnp.where(sound, jnp.sqrt(jnp.maximum(risen, 0) / rise), jnp.inf)
         inside, nearest = select(root < 1, (distance, point.x), (search.inside, search.nearest))
@@ -95,7 +95,7 @@ def _end(
         middle = jnp.where(inside > 0, (inside + outside) / 2, outside / GROWTH)
         following = jnp.minimum(jnp.where(bracketed, newton, middle), GROWTH * distance)
 
-        met = jnp.abs(root - 1) <= TOLERANCE + jnp.minimum(blur / rise, 10 * TOLERANCE)
+        met = jnp.abs(root - 1) <= TOLERANCE + jnp.minimum(rounding / rise, 10 * TOLERANCE)
         # At the edge of the domain, or at a jump, the bracket closes instead.
         closed = outside - inside <= TOLERANCE**2 * inside + problem.eps * first
         open_ended = (inside >= room) | ((inside > farthest) & (outside == jnp.inf))
@@ -104,13 +104,13 @@ def _end(
         answer = jnp.where(open_ended, jnp.inf, answer)
         # A refit that was cut short may lie above the profile.
         answer = jnp.where(met & (outcome.status == Status.MAX_STEPS.value), jnp.nan, answer)
-        heading = jnp.where(sound, (point.x - x) / distance, search.heading)
+        tangent = jnp.where(sound, (point.x - x) / distance, search.tangent)
         distance = jnp.where(done, answer, following)
-        return _Search(distance, inside, outside, nearest, heading, search.refits + 1, done)
+        return _Bracket(distance, inside, outside, nearest, tangent, search.refits + 1, done)
 
-    zero, heading = jnp.zeros_like(first), sign * finite_or_zero(row / variance)
-    start = _Search(
-        first, zero, zero + jnp.inf, x, heading, jnp.int32(0), (room <= 0) | (rise <= 0)
+    zero, tangent = jnp.zeros_like(first), sign * finite_or_zero(row / variance)
+    start = _Bracket(
+        first, zero, zero + jnp.inf, x, tangent, jnp.int32(0), (room <= 0) | (rise <= 0)
     )
     end = while_loop(lambda s: ~s.done & (s.refits < MAX_REFITS) & (rise < jnp.inf), advance, start)
     distance = jnp.where(rise == jnp.inf, jnp.inf, jnp.where(end.done, end.distance, jnp.nan))

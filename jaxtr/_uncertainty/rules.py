@@ -21,17 +21,17 @@ def with_derivatives(estimate: Callable, exact: Callable | None) -> Callable:
     @solver_settings()
     def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         (answer,), output = primals, function(*primals)
-        zeros, moves = zero_from_primal(output, symbolic_zeros=True), perturbed(tangents)
+        zeros, deltas = zero_from_primal(output, symbolic_zeros=True), perturbed(tangents)
 
-        def change(points: tuple, moves: dict[int, Array]) -> tuple[Array, Array]:
+        def change(points: tuple, deltas: dict[int, Array]) -> tuple[Array, Array]:
             if exact is None:
                 return zeros_like(output[:2])
-            return jax.jvp(lambda p: exact(substitute(answer, p))[:2], points, (moves,))[1]
+            return jax.jvp(lambda p: exact(substitute(answer, p))[:2], points, (deltas,))[1]
 
-        if not moves:
+        if not deltas:
             return output, zeros
         sound = answer.wanted & (exact is not None)
-        covariance, deviations = guarded(sound, change, (pick(answer, moves),), moves)
+        covariance, deviations = guarded(sound, change, (pick(answer, deltas),), deltas)
         return output, zeros._replace(covariance=covariance, deviations=deviations)
 
     return function

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from jaxtr._hopping import moves, walker
 from jaxtr._hopping.moves import Moves
-from jaxtr._hopping.region import Region, Spread
+from jaxtr._hopping.region import SearchRegion, StartRange
 from jaxtr._problem.problem import Problem
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 def region_of(starts, bounds=None):
     problem = Problem(jnp.sum, jnp.asarray(starts[0]), 1e-16, bounds=bounds)
-    return problem, Region.of(problem, Spread.of(starts), len(starts))
+    return problem, SearchRegion.of(problem, StartRange.of(starts), len(starts))
 
 
 @pytest.mark.parametrize("walkers", [2, 4, 8, 64])
@@ -76,7 +76,7 @@ def test_the_temperature_forgets_a_freak_and_accepts_about_a_tenth(first):
     rises = np.r_[first, np.random.default_rng(4).gamma(3, size=500)]
 
     def hop(own, rise):
-        return own._tempered(True, rise), jnp.exp(-rise / own.temperature)
+        return own._adapt_temperature(True, rise), jnp.exp(-rise / own.temperature)
 
     chances = jax.lax.scan(hop, walker.Walker.first(problem, None, region, None), rises)[1]
     assert 0.03 < np.mean(chances[100:]) < 0.15

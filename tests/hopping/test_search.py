@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxtr
 from jaxtr import Status
-from jaxtr._hopping import sittings
+from jaxtr._hopping import pauses
 from jaxtr._records.backend import Backend
 from tests.hopping.landscapes import CENTRE, STARTS, rastrigin
 
@@ -64,8 +64,8 @@ def test_a_longer_walk_begins_with_the_shorter_one(results):
 @pytest.mark.parametrize("target", [None, 0.0])
 def test_where_it_pauses_changes_nothing(target, monkeypatch):
     expected = search(target=target)
-    monkeypatch.setattr(sittings, "FIRST_STRIDE", 37)
-    monkeypatch.setattr(sittings, "MAX_GROWTH", 1)
+    monkeypatch.setattr(pauses, "FIRST_STRIDE", 37)
+    monkeypatch.setattr(pauses, "MAX_GROWTH", 1)
     chex.assert_trees_all_equal(search(target=target), expected)
 
 

@@ -26,7 +26,7 @@ def claim(path: Path, job: Job, like: Result, chunk_size: int) -> None:
         "chunk_size": chunk_size,
         "run": digest(ours),
         "job": ours | {"probes": evidence.probes(job)},
-        "arrays": _kinds(like),
+        "arrays": _dtypes_and_shapes(like),
         "fields": fields.describe(like, job.reading.trees),
     }
     Folder.claim(path, entries)
@@ -80,9 +80,9 @@ class Checkpoint:
         arrays = [stored[name] for name in fields.named({"walkers": like})]
         return jax.tree.unflatten(jax.tree.structure(like), arrays)
 
-    def save_walkers(self, walkers: Any, standing: dict[str, Any]) -> None:
+    def save_walkers(self, walkers: Any, snapshot: dict[str, Any]) -> None:
         """Keep them, with the fields that `load` is to give until they have been polished."""
-        self.folder.write_walkers(fields.named(standing | {"walkers": walkers}))
+        self.folder.write_walkers(fields.named(snapshot | {"walkers": walkers}))
 
     @functools.cached_property
     def _keys(self) -> dict[str, str]:
@@ -94,19 +94,21 @@ class Checkpoint:
         manifest = self.folder.manifest
         if self.folder.version == 1:
             found = version1.difference(job, manifest["fingerprint"])
-            return found or (None if self._fits() and self._answers_hold(job) else "functions")
+            return found or (
+                None if self._chunk_matches() and self._answers_hold(job) else "functions"
+            )
         ours, theirs = fingerprint.fingerprint(job), manifest["job"]
         exactly = fingerprint.rounds_alike(manifest["written_by"])
-        if found := fingerprint.difference(job, ours, theirs, exactly) or self._misfit():
+        if found := fingerprint.difference(job, ours, theirs, exactly) or self._array_difference():
             return found
         same = fingerprint.is_proof(job, ours, theirs) or (
             evidence.probes_agree(job, theirs["probes"]) and self._answers_hold(job)
         )
         return None if same else "functions"
 
-    def _misfit(self) -> str | None:
+    def _array_difference(self) -> str | None:
         """Why the arrays that the manifest lists are not this job's. A release may add others."""
-        ours, theirs = _kinds(self.like), self.folder.manifest["arrays"]
+        ours, theirs = _dtypes_and_shapes(self.like), self.folder.manifest["arrays"]
         for name in sorted(ours.keys() | theirs.keys()):
             if ours.get(name) == theirs.get(name):
                 continue
@@ -116,7 +118,7 @@ class Checkpoint:
                 return f"options, which gave {name} another shape or dtype"
         return None
 
-    def _fits(self) -> bool:
+    def _chunk_matches(self) -> bool:
         """Whether a chunk has just the arrays that it should, if there is no list of them."""
         like = fields.named(self.like)
         ours = {
@@ -127,10 +129,12 @@ class Checkpoint:
 
     def _answers_hold(self, job: Job) -> bool:
         indices, places, samples = self.folder.indices(), [], []
-        for index in (indices[i] for i in evidence.spread(len(indices), evidence.CHECKED_ANSWERS)):
+        for index in (
+            indices[i] for i in evidence.evenly_spaced(len(indices), evidence.CHECKED_ANSWERS)
+        ):
             if (chunk := self.load(index)) is not None:
                 share = math.ceil(evidence.CHECKED_ANSWERS / len(indices))
-                rows = evidence.spread(len(chunk), share)
+                rows = evidence.evenly_spaced(len(chunk), share)
                 places.append(index * self.folder.chunk_size + rows)
                 samples.append(chunk[rows])
         if not samples:
@@ -139,6 +143,6 @@ class Checkpoint:
         return evidence.answers_hold(job, np.concatenate(places), stored)
 
 
-def _kinds(like: Result) -> dict[str, Any]:
+def _dtypes_and_shapes(like: Result) -> dict[str, Any]:
     """The dtype of each array, and its shape for one member."""
     return {name: [a.dtype.name, *a.shape[1:]] for name, a in fields.named(like).items()}

@@ -17,7 +17,7 @@ from jaxtr._calls.call import Inputs
 from jaxtr._calls.options import Options
 from jaxtr._calls.posing import prepare
 from jaxtr._inputs.leaves import is_variable
-from jaxtr._multistart.checkpoints.marks import projections
+from jaxtr._multistart.checkpoints.sketches import projections
 from jaxtr._multistart.devices import to_devices, to_host
 from jaxtr._multistart.job import Job, Members, with_member
 from jaxtr._problem.problem import Problem
@@ -33,10 +33,10 @@ class _Measured(NamedTuple):
     """A quantity at each member's point, and how far rounding may move its entries there."""
 
     value: np.ndarray
-    slack: np.ndarray
+    tolerance: np.ndarray
 
 
-def spread(count: int, most: int) -> np.ndarray:
+def evenly_spaced(count: int, most: int) -> np.ndarray:
     """At most so many of `count` places, evenly apart."""
     return np.arange(min(count, most)) * count // max(min(count, most), 1)
 
@@ -61,22 +61,22 @@ def answers_hold(job: Job, places: np.ndarray, stored: Result) -> bool:
     pairs = [(now["fun"], stored.fun), *((now[name], leaf) for name, leaf in aux.items())]
     pairs += zip((now[f"grad.{i}"] for i in range(len(grad))), grad, strict=True)
     if constraints:
-        slack = np.max([each.slack for each in constraints], axis=0)
-        pairs.append((_Measured(now["violation"].value, slack), stored.violation))
+        tolerance = np.max([each.tolerance for each in constraints], axis=0)
+        pairs.append((_Measured(now["violation"].value, tolerance), stored.violation))
     # A solve that met no finite value has stored nothing to compare.
     if not all(_close(*pair, np.isfinite(stored.fun)) for pair in pairs):
         return False
     if not constraints:
         return True
     # A changed constraint may still be met, but the multipliers would no longer fit it.
-    limit = 2 * stored.optimality + now["optimality"].slack + now["pull"].slack
+    limit = 2 * stored.optimality + now["optimality"].tolerance + now["constraint_grad"].tolerance
     return not np.any(np.asarray(stored.success) & (_largest(now["optimality"].value) > limit))
 
 
 def _close(now: _Measured, then: Any, members: Any = True) -> bool:
     with np.errstate(all="ignore"):
         gap = _largest(_finite(now.value) - _finite(then))
-    return not np.any(members & (gap > now.slack))
+    return not np.any(members & (gap > now.tolerance))
 
 
 def _finite(array: Any) -> np.ndarray:
@@ -92,8 +92,8 @@ def _probed(job: Job) -> dict[str, _Measured]:
     def projected(rows: np.ndarray) -> np.ndarray:
         return np.nan_to_num([projections(row) / max(row.size, 1) ** 0.5 for row in rows[:, None]])
 
-    now = _measure(job, spread(job.size, PROBED_STARTS), None)
-    return {name: _Measured(projected(each.value), each.slack) for name, each in now.items()}
+    now = _measure(job, evenly_spaced(job.size, PROBED_STARTS), None)
+    return {name: _Measured(projected(each.value), each.tolerance) for name, each in now.items()}
 
 
 def _measure(job: Job, places: np.ndarray, stored: Result | None) -> dict[str, _Measured]:
@@ -131,13 +131,15 @@ def _at_member(options: Options, inputs: Inputs, point: Any) -> tuple[dict, dict
             return found
         multipliers = point[1]
         weights = {name: _ravel(getattr(multipliers, name), x) for name in rows}
-        pull = sum(back(weights[name])[0] for name, (_, back) in rows.items()) / units
-        pull += layout.flatten(multipliers.lower) - layout.flatten(multipliers.upper)
+        constraint_grad = sum(back(weights[name])[0] for name, (_, back) in rows.items()) / units
+        constraint_grad += layout.flatten(multipliers.lower) - layout.flatten(multipliers.upper)
         eq, ineq = (found.get(name, x[:0]) for name in functions)
         return found | {
             "violation": jnp.max(jnp.concatenate([jnp.abs(eq), -ineq]), initial=0),
-            "pull": pull,
-            "optimality": jnp.concatenate([grad / units - pull, weights.get("ineq", 0) * ineq]),
+            "constraint_grad": constraint_grad,
+            "optimality": jnp.concatenate(
+                [grad / units - constraint_grad, weights.get("ineq", 0) * ineq]
+            ),
         }
 
     x = problem.start if point is None else layout.flatten(point[0]) / units
@@ -166,7 +168,7 @@ def _stencil(problem: Problem, x: Array) -> Array:
 def _noise(values: Array, eps: float) -> Array:
     """Rounding in the value itself, in its point, and on the way, which second differences show."""
     own = max(eps, float(jnp.finfo(values.dtype).eps)) * jnp.abs(values[2])
-    slope = eps**0.5 * jnp.abs(jnp.diff(values, axis=0))
-    bend = jnp.abs(jnp.diff(values, 2, axis=0))[::2]
-    largest = [jnp.max(part, initial=0, where=jnp.isfinite(part)) for part in (own, slope, bend)]
+    first = eps**0.5 * jnp.abs(jnp.diff(values, axis=0))
+    second = jnp.abs(jnp.diff(values, 2, axis=0))[::2]
+    largest = [jnp.max(part, initial=0, where=jnp.isfinite(part)) for part in (own, first, second)]
     return jnp.sum(jnp.array(largest), dtype=float)

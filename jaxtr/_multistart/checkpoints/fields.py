@@ -37,8 +37,10 @@ def unknown(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 def describe(result: Result, trees: dict[str, Split]) -> dict[str, Any]:
     """For each field of a result on the host, the caller's pytree with names for its arrays."""
     names = {id(array): name for name, array in named(result).items()}
-    dressed = in_pytrees(result, trees)
-    return {field.name: _describe(getattr(dressed, field.name), names) for field in fields(result)}
+    with_pytrees = in_pytrees(result, trees)
+    return {
+        field.name: _describe(getattr(with_pytrees, field.name), names) for field in fields(result)
+    }
 
 
 def _describe(node: Any, names: dict[int, str]) -> Any:

@@ -27,7 +27,7 @@ def as_folder(name: Any) -> Path:
     return Path(name).expanduser()
 
 
-def write_whole(path: Path, fill: Callable[[IO[bytes]], Any]) -> None:
+def write_atomically(path: Path, fill: Callable[[IO[bytes]], Any]) -> None:
     """Write a file, which gets its name only once it is on disk."""
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:

@@ -10,7 +10,7 @@ import jax
 from jaxtr import methods
 from jaxtr._calls.digests import digest, identity
 from jaxtr._inputs.leaves import PLAIN
-from jaxtr._multistart.checkpoints import marks
+from jaxtr._multistart.checkpoints import sketches
 from jaxtr._multistart.job import Job, with_member
 from jaxtr._tracing import bodies, survey
 from jaxtr._xla.device import platform_in_use
@@ -46,14 +46,14 @@ def fingerprint(job: Job) -> dict[str, Any]:
     numbers = [leaf for leaf in jax.tree.leaves(reading.call.args) if type(leaf) in PLAIN]
     limits = {k: v for k, v in inputs._asdict().items() if k not in _NOT_LIMITS and v is not None}
     limits |= job.further_inputs
-    settings = {k: repr(v) for k, v in _chosen(options).items() if k not in _NOT_SETTINGS}
+    settings = {k: repr(v) for k, v in _non_default(options).items() if k not in _NOT_SETTINGS}
     if options.callback is not None:
         settings["callback"] = "given"
     return {
         "members": job.size,
-        "starts": marks.mark(inputs.x0),
-        "args": marks.mark([*inputs.args, *numbers]),
-        "limits": {name: marks.mark([value]) for name, value in limits.items()},
+        "starts": sketches.sketch(inputs.x0),
+        "args": sketches.sketch([*inputs.args, *numbers]),
+        "limits": {name: sketches.sketch([value]) for name, value in limits.items()},
         "settings": settings | {"dtype": job.dtype.name},
         "method": _nearest(options.method, methods.__all__),
         "functions": {"names": sorted(inputs.functions)} | identity(reading)._asdict(),
@@ -66,14 +66,14 @@ def difference(job: Job, ours: dict, theirs: dict, exactly: bool) -> str | None:
         return f"starts: {theirs['members']} of them, and not {ours['members']}"
     # A start that has moved by a rounding leaves the stored answer as good as it was.
     for name, strictly in (("starts", False), ("args", exactly)):
-        if not marks.agree(ours[name], theirs[name], strictly):
+        if not sketches.agree(ours[name], theirs[name], strictly):
             return name
     options = [name for name, _ in ours["settings"].items() ^ theirs["settings"].items()]
     options += ours["limits"].keys() ^ theirs["limits"].keys()
     options += [
         name
         for name in ours["limits"].keys() & theirs["limits"].keys()
-        if not marks.agree(ours["limits"][name], theirs["limits"][name], exactly)
+        if not sketches.agree(ours["limits"][name], theirs["limits"][name], exactly)
     ]
     named = theirs["method"]["name"]
     method = job.reading.options.method
@@ -95,7 +95,7 @@ def is_proof(job: Job, ours: dict, theirs: dict) -> bool:
     return not opaque and ours["functions"] == theirs["functions"]
 
 
-def _chosen(record: Any) -> dict[str, Any]:
+def _non_default(record: Any) -> dict[str, Any]:
     """The fields of a dataclass that are not at their defaults."""
     pairs = ((field, getattr(record, field.name)) for field in dataclasses.fields(record))
     return {f.name: value for f, value in pairs if f.repr and digest(value) != digest(f.default)}
@@ -116,5 +116,5 @@ def _nearest(method: Any, names: Iterable[str]) -> dict[str, Any]:
 def _settings(value: Any, path: str = "method") -> dict[str, str]:
     if not dataclasses.is_dataclass(value) or isinstance(value, type):
         return {path: repr(value) if type(value) in PLAIN else digest(value)}
-    inner = (_settings(part, f"{path}.{name}") for name, part in _chosen(value).items())
+    inner = (_settings(part, f"{path}.{name}") for name, part in _non_default(value).items())
     return {path: type(value).__name__} | {k: v for each in inner for k, v in each.items()}

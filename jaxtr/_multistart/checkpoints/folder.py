@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxtr._calls.digests import digest
-from jaxtr._multistart.checkpoints.files import as_folder, read_arrays, write_whole
+from jaxtr._multistart.checkpoints.files import as_folder, read_arrays, write_atomically
 
 FORMAT = "jaxtr.multistart"
 VERSION = 2
@@ -30,7 +30,7 @@ ENTRIES: dict[int, dict[str, type]] = {
         "fields": dict,
     },
 }
-_KEPT = "The chunks are untouched, and numpy.load opens them. For a new run, give another folder."
+_ADVICE = "The chunks are untouched, and numpy.load opens them. For a new run, give another folder."
 
 
 @dataclass(frozen=True)
@@ -46,14 +46,14 @@ class Folder:
         if (path / MANIFEST).exists():
             return True
         if any(path.glob("chunk-*.npz")):
-            raise ValueError(f"checkpoint {path} has chunks but no {MANIFEST}. {_KEPT}")
+            raise ValueError(f"checkpoint {path} has chunks but no {MANIFEST}. {_ADVICE}")
         return False
 
     @staticmethod
     def claim(path: Path, entries: dict[str, Any]) -> None:
         """Write the manifest."""
         text = json.dumps({"format": FORMAT, "version": VERSION} | entries, indent=1) + "\n"
-        write_whole(path / MANIFEST, lambda file: file.write(text.encode()))
+        write_atomically(path / MANIFEST, lambda file: file.write(text.encode()))
 
     @classmethod
     def open(cls, path: Path) -> "Folder":
@@ -72,7 +72,7 @@ class Folder:
                 if not (isinstance(manifest.get(entry), kind) and manifest[entry]):
                     raise ValueError(f"its {entry} is missing or damaged")
         except (ValueError, KeyError, TypeError) as error:
-            message = f"checkpoint {path / MANIFEST} cannot be read: {error}. {_KEPT}"
+            message = f"checkpoint {path / MANIFEST} cannot be read: {error}. {_ADVICE}"
             raise ValueError(message) from None
         return cls(path, manifest)
 
@@ -119,7 +119,7 @@ class Folder:
         """Replace them."""
         self._write(self.path / WALKERS, WALKERS, arrays | {"version": WALKERS_VERSION})
 
-    def tidy(self) -> None:
+    def remove_partial_files(self) -> None:
         """Clear away half-written files."""
         for name in ("chunk-", WALKERS):
             for leftover in self.path.glob(f".{name}*.partial"):
@@ -131,7 +131,7 @@ class Folder:
 
     def _write(self, path: Path, index: int | str, arrays: dict[str, Any]) -> None:
         entries: dict[str, Any] = arrays | {"stamp": self._stamp(index)}
-        write_whole(path, lambda file: np.savez(file, **entries))
+        write_atomically(path, lambda file: np.savez(file, **entries))
 
     def _file(self, index: int) -> Path:
         return self.path / f"chunk-{index:06}.npz"

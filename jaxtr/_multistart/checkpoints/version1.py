@@ -49,7 +49,7 @@ def difference(job: Job, theirs: dict[str, str]) -> str | None:
         return "options"
     inputs = with_member(job.reading.inputs, job.members)
     settings = {name: getattr(options, name) for name in ("has_aux", "loss", "history")}
-    settings["method"] = _as_it_was(options.method)
+    settings["method"] = _as_digested(options.method)
     settings |= {"lanes": None, "progress": False, "max_steps": options.max_steps}
     settings["callback"] = options.callback is not None
     limits = to_host((call.bounds, call.gtol, call.max_steps, call.x_scale, call.f_scale))
@@ -61,14 +61,14 @@ def difference(job: Job, theirs: dict[str, str]) -> str | None:
     return next((name for name in ours if digest(ours[name]) != theirs.get(name)), None)
 
 
-def _as_it_was(part: Any) -> Any:
+def _as_digested(part: Any) -> Any:
     """What was digested of a method: all but the fields that came later and have not been set."""
     if not dataclasses.is_dataclass(part) or isinstance(part, type):
         return part
     later = _LATER_FIELDS if isinstance(part, Method) else ()
     pairs = ((field, getattr(part, field.name)) for field in dataclasses.fields(part) if field.repr)
     held = (value for field, value in pairs if field.name not in later or value != field.default)
-    return [type(part).__qualname__, *map(_as_it_was, held)]
+    return [type(part).__qualname__, *map(_as_digested, held)]
 
 
 def _leaves(tree: Any, arrays: list) -> list:
@@ -88,20 +88,20 @@ def parse(chunk: dict[str, np.ndarray]) -> dict[str, Any]:
     gtol = arrays.pop() if arrays[-1].ndim == 1 and is_variable(arrays[-1]) else None
     end = max(place for place, array in enumerate(arrays) if array.ndim == 1) + 1
     counts = dict(zip(_COUNTS, arrays[end - len(_COUNTS) : end], strict=True))
-    readings = list(_readings(arrays[: end - len(_COUNTS)]))
+    candidates = list(_candidates(arrays[: end - len(_COUNTS)]))
     converged = counts["status"] == Status.CONVERGED.value
 
-    def is_feasible(reading: dict[str, Any]) -> bool:
-        violation = reading["violation"]
+    def is_feasible(candidate: dict[str, Any]) -> bool:
+        violation = candidate["violation"]
         limit = np.maximum(np.finfo(violation.dtype).eps ** 0.25, 0 if gtol is None else gtol)
         return not np.any(converged & (violation > limit))
 
-    fields = next(filter(is_feasible, readings), readings[0])
+    fields = next(filter(is_feasible, candidates), candidates[0])
     history = History(*arrays[end:]) if arrays[end:] else None
     return fields | counts | {"history": history, "gtol": gtol}
 
 
-def _readings(arrays: list[np.ndarray]) -> Iterator[dict[str, Any]]:
+def _candidates(arrays: list[np.ndarray]) -> Iterator[dict[str, Any]]:
     """Each way to read the arrays before the counts, from those with the most in `x` and `aux`."""
     for count in range(len(arrays) - 1, 0, -1):
         x, fun, rest = arrays[:count], arrays[count], arrays[count + 1 :]

@@ -24,7 +24,7 @@ from jaxtr._xla.control import cond, zeros_like
 from jaxtr.methods._auto import for_hops
 
 
-class _Inputs(NamedTuple):
+class _LoopInputs(NamedTuple):
     operands: Operands
     walker: Walker
     hops: Array
@@ -34,12 +34,12 @@ class _Inputs(NamedTuple):
     """What `propose` uses."""
 
 
-class _State(NamedTuple):
+class _LoopState(NamedTuple):
     walker: Walker
     hop: Hop
 
 
-def leg(
+def walk_until(
     plan: Plan,
     walker: Walker,
     until: Array,
@@ -57,7 +57,7 @@ def leg(
             plan.operands.start,
         )
 
-    def hopper(inputs: _Inputs, walker: Walker) -> Hopper:
+    def hopper(inputs: _LoopInputs, walker: Walker) -> Hopper:
         # What never changes is read from the inputs, and so is not carried.
         walker = walker._replace(key=inputs.walker.key, region=inputs.walker.region)
         operands = inputs.operands.in_units(inputs.walker.units)
@@ -66,25 +66,25 @@ def leg(
         own = None if move is None else lambda key, x: move(inputs.captured, key, x * unit) / unit
         return Hopper(Driver(stage, problem, limit), walker, inputs.target, own)
 
-    def flagged(inputs: _Inputs, walker: Walker, hop: Hop) -> tuple[Array, _State]:
+    def flagged(inputs: _LoopInputs, walker: Walker, hop: Hop) -> tuple[Array, _LoopState]:
         walker = walker._replace(key=None, region=None, units=None)  # type: ignore[arg-type]
-        return walker.going & (walker.work[0] < inputs.until), _State(walker, hop)
+        return walker.going & (walker.work[0] < inputs.until), _LoopState(walker, hop)
 
-    def start(inputs: _Inputs) -> tuple[Array, _State]:
+    def start(inputs: _LoopInputs) -> tuple[Array, _LoopState]:
         blank = zeros_like(jax.eval_shape(hopper(inputs, inputs.walker).begin, None))
         return flagged(inputs, inputs.walker, blank._replace(is_over=jnp.array(True)))
 
-    def iterate(inputs: _Inputs, state: _State) -> tuple[Array, _State]:
+    def iterate(inputs: _LoopInputs, state: _LoopState) -> tuple[Array, _LoopState]:
         own, hop = hopper(inputs, state.walker), state.hop
         hop = cond(hop.is_over, lambda: own.begin(hop), lambda: hop)
         hop = cond(hop.is_over, lambda: hop, lambda: own.step(hop))
 
-        def landed() -> Walker:
-            return own.walker.after(own.driver.problem, own.landing(hop), inputs.hops)
+        def ended() -> Walker:
+            return own.walker.after(own.driver.problem, own.result(hop), inputs.hops)
 
-        return flagged(inputs, cond(hop.is_over & ~hop.softening, landed, lambda: own.walker), hop)
+        return flagged(inputs, cond(hop.is_over & ~hop.softening, ended, lambda: own.walker), hop)
 
-    inputs = _Inputs(plan.operands, walker, hops, target, until, captured)
+    inputs = _LoopInputs(plan.operands, walker, hops, target, until, captured)
     loop, tree = traced_loop(
         start, iterate, lambda _, state: state.walker, inputs, lambda each: each.operands.start
     )

@@ -13,13 +13,13 @@ from jaxtr._inputs.bounds import as_sides
 from jaxtr._inputs.leaves import is_traced
 
 # Derivatives are JAX's, the data are always checked, and a fit runs to the dtype's precision.
-NEEDLESS = (
+IGNORED = (
     *("jac", "Dfun", "col_deriv", "epsfcn", "diff_step", "jac_sparsity", "workers"),
     *("check_finite", "ftol", "xtol", "factor", "diag", "tr_solver", "tr_options", "verbose"),
 )
 # Where SciPy's signature goes on from the positional parameters that ours has too.
 SHARED, FURTHER = 6, ("check_finite", "bounds", "method", "jac")
-INSTEAD = {
+REFUSED = {
     "weights": "Give sigma=1 / weights.",
     "scale_covar": "Give absolute_sigma=True to leave the errors unscaled.",
     "args": "Let the model close over them, or put them in xdata.",
@@ -32,7 +32,7 @@ INSTEAD = {
 F = TypeVar("F", bound=Callable)
 
 
-def called_as_scipys(curve_fit: F) -> F:
+def accepts_scipy_calls(curve_fit: F) -> F:
     """Also take SciPy's name for the model, its further positional arguments and `full_output`."""
 
     @functools.wraps(curve_fit)
@@ -59,17 +59,17 @@ def _residuals(fit: Any) -> Any:
 
 def translated(options: dict[str, Any]) -> dict[str, Any]:
     """The options, with ours in the places of SciPy's."""
-    options = {name: value for name, value in options.items() if name not in NEEDLESS}
+    options = {name: value for name, value in options.items() if name not in IGNORED}
     for name in ("maxfev", "max_nfev"):
         if limit := options.pop(name, None):
             options["max_steps"] = limit
     for name, theirs in {"method": (None, "lm", "trf", "dogbox"), "x_scale": ("jac",)}.items():
         if isinstance(options.get(name), str | None) and options.get(name) in theirs:
             options.pop(name, None)
-    for name in INSTEAD.keys() & options.keys():
+    for name in REFUSED.keys() & options.keys():
         given = options.pop(name)
         if given is not None and (name in ("weights", "scale_covar", "data", "l1") or given):
-            raise TypeError(f"curve_fit takes no {name}. {INSTEAD[name]}")
+            raise TypeError(f"curve_fit takes no {name}. {REFUSED[name]}")
     return options
 
 

@@ -23,25 +23,27 @@ SECONDS = 1.0
 def search_on_host(search: Search, execution: Execution) -> Result:
     """Walk to the end, from the checkpoint if there is one, and polish."""
     mesh = execution.mesh
-    search = _worked(search, search.begin, mesh)
+    search = _updated(search, search.begin, mesh)
     chunk_size = execution.chunk_size or default_chunk_size(search, mesh, watched=False)
     chunks = Chunks.of(search, mesh, chunk_size, execution.folder)
     hosts, checkpoint = chunks.hosts, chunks.checkpoint
     if checkpoint is not None:
-        saved = hosts.together(lambda: checkpoint.load_walkers(search.walkers))
-        if hosts.compare(saved is not None).all():
+        saved = hosts.on_each(lambda: checkpoint.load_walkers(search.walkers))
+        if hosts.allgather(saved is not None).all():
             search = search.with_walkers(saved)
 
-    total = search.size * int(search.orders.hops)
-    with progress_bar(execution.progress and hosts.leading, total, "basin_hopping", "hops") as bar:
+    total = search.size * int(search.search_options.hops)
+    with progress_bar(
+        execution.progress and hosts.is_leader, total, "basin_hopping", "hops"
+    ) as bar:
         for paused in _pauses(search, hosts):
             search = paused
-            standing = to_host(search.standing()) if execution.watched else {}
+            snapshot = to_host(search.snapshot()) if execution.watched else {}
             if checkpoint is not None:
-                hosts.on_leader(partial(checkpoint.save_walkers, search.walkers, standing))
+                hosts.on_leader(partial(checkpoint.save_walkers, search.walkers, snapshot))
             if bar is not None:
-                bar.set_postfix_str(f"lowest {standing['fun'].min():.9g}", refresh=False)
-                bar.update(int(standing["walk"].hops.sum()) - bar.n)
+                bar.set_postfix_str(f"lowest {snapshot['fun'].min():.9g}", refresh=False)
+                bar.update(int(snapshot["walk"].hops.sum()) - bar.n)
     return replace(chunks, job=search).collected(progress=False)
 
 
@@ -51,14 +53,14 @@ def _pauses(search: Search, hosts: Hosts) -> Iterator[Search]:
     while is_unfinished(walkers := search.walkers, search.shares_target):
         until = min(walkers.work[walkers.going, 0].min() + stride, MAX_EVALUATIONS)
         began = time.perf_counter()
-        search = _worked(search, partial(search.advance, until=int(until)), hosts.mesh)
+        search = _updated(search, partial(search.advance, until=int(until)), hosts.mesh)
         # Every process must pause at the same places.
-        seconds = float(np.max(hosts.compare(time.perf_counter() - began)))
+        seconds = float(np.max(hosts.allgather(time.perf_counter() - began)))
         stride = max(stride * SECONDS / max(seconds, SECONDS / MAX_GROWTH), 1)
         yield search
 
 
-def _worked(search: Search, work: Callable, mesh: Mesh | None) -> Search:
+def _updated(search: Search, work: Callable, mesh: Mesh | None) -> Search:
     """The search with the walkers of `work(members, mesh)`, on the host."""
     size = search.size
     walkers = to_host(work(padded(search.members, 0, size, size, mesh), mesh))

@@ -24,7 +24,7 @@ def projections(array: np.ndarray) -> np.ndarray:
     return total
 
 
-def mark(values: list) -> dict[str, Any]:
+def sketch(values: list) -> dict[str, Any]:
     """The mark of a list of arrays and plain values."""
     leaves = jax.tree.leaves(to_host(values))
     floats = [np.asarray(leaf) for leaf in leaves if is_variable(leaf)]

@@ -25,7 +25,7 @@ def as_numbers(name: str, values: Any, dtype: Any, axis: Any = None) -> Any:
     Along `axis`, by default the longest, rounding must not blur it.
     """
     own = _is_like_array(values)
-    values = jax.tree.map(_bare, values)
+    values = jax.tree.map(_as_numpy, values)
     if any(map(is_dates, jax.tree.leaves(values))):
         raise TypeError(f"{name} holds dates or durations, which JAX does not take. {FOR_DATES}")
     try:
@@ -76,7 +76,7 @@ def _is_like_array(leaf: Any) -> bool:
     return hasattr(leaf, "__array__") and not isinstance(leaf, np.generic)
 
 
-def _bare(leaf: Any) -> Any:
+def _as_numpy(leaf: Any) -> Any:
     """NumPy's array for that of any other library."""
     if tables.is_table(leaf) and not is_dates(leaf):
         return tables.numbers_of(leaf)
