@@ -1,4 +1,4 @@
-"""A fit's own copy of its data, from the forms in which people have them."""
+"""Converting the caller's lists, tables and arrays into a fit's own copy of its data."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,14 +15,14 @@ Shape = tuple[int, ...]
 
 
 def array_module(*arrays: Any) -> Any:
-    """NumPy wherever it can serve, since each operation in JAX would be compiled."""
+    """`jnp` if any array is traced, and otherwise `np`, whose operations need no compiling."""
     return jnp if is_traced(arrays) else np
 
 
 def as_numbers(name: str, values: Any, dtype: Any, axis: Any = None) -> Any:
-    """An array of floats. What has no floating-point type of its own gets `dtype`.
+    """A copy of `values` as an array of floats. What has no float dtype of its own gets `dtype`.
 
-    Along `axis`, by default the longest, rounding must not blur it.
+    It warns if rounding blurs the differences along `axis`, by default the longest.
     """
     own = _is_like_array(values)
     values = jax.tree.map(_as_numpy, values)
@@ -47,7 +47,7 @@ def as_numbers(name: str, values: Any, dtype: Any, axis: Any = None) -> Any:
 
 
 def as_points(xdata: Any, dtype: Any, name: str = "xdata") -> Any:
-    """`xdata` as SciPy passes it on: sequences become arrays of floats, and the rest is left."""
+    """A copy of `xdata` as SciPy gives it to a model, with sequences as arrays of floats."""
     if tables.is_table(xdata) and xdata.ndim == 2:
         return tables.named_copy(xdata, name)
     is_list = type(xdata) in (list, tuple)
@@ -77,7 +77,7 @@ def _is_like_array(leaf: Any) -> bool:
 
 
 def _as_numpy(leaf: Any) -> Any:
-    """NumPy's array for that of any other library."""
+    """A table, or an array of a library other than JAX, as a NumPy array."""
     if tables.is_table(leaf) and not is_dates(leaf):
         return tables.numbers_of(leaf)
     is_foreign = _is_like_array(leaf) and not isinstance(leaf, jax.Array) and not is_dates(leaf)
@@ -85,7 +85,7 @@ def _as_numpy(leaf: Any) -> Any:
 
 
 def _as_column(column: Any) -> Any:
-    """In a dict an integer stays one, so that it can serve as an index."""
+    """A list or Series in a dict, as an array. Integers stay so, since they may be indices."""
     if isinstance(column, list) and all(map(_is_entry, column)):
         return np.asarray([np.nan if v is None or v is np.ma.masked else v for v in column])
     if not tables.is_table(column):

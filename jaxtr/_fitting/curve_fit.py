@@ -1,4 +1,4 @@
-"""`curve_fit`."""
+"""`curve_fit`: from a model and its data to a solve, and from its result to a `Fit`."""
 
 import math
 from collections.abc import Callable
@@ -45,7 +45,7 @@ def curve_fit(
     loss: str = "linear",
     **options: Any,
 ) -> Fit:
-    """Fit a model to data, with errors. It takes what SciPy's `curve_fit` does.
+    """Fit a model to data, with errors. It takes the arguments of SciPy's `curve_fit`.
 
     Args:
         model: A JAX function. It is called as `model(x, *p)` if `p0` is a sequence, as
@@ -53,16 +53,19 @@ def curve_fit(
         xdata: The points: an array, a row for each independent variable, a DataFrame or a pytree.
         ydata: What was measured there, real or complex. With leading axes beyond those of the
             model's curve, it is a batch, and each curve is fitted by itself. A dict of curves, or
-            a list of unequal ones, is one joint fit, for a model that returns the like.
+            a list of unequal ones, is one joint fit, whose model returns a dict or list too.
         p0: The start, in which every number is a variable. For a batch, any part of it may have
             the batch axes too. By default, ones.
         sigma: A scalar, the deviation of each point, or the covariance matrix of a curve's points.
             For a joint fit, it may be like `ydata`.
-        absolute_sigma: Take `sigma` at its word, and do not scale the errors by the scatter.
+        absolute_sigma: Whether `sigma` gives the true deviations. If not, it gives only relative
+            weights, and the covariance is scaled by the reduced chi-square.
         bounds: `(lower, upper)`, as for `minimize`. A side may be a dict of the model's names.
         fixed: The names or indices of the parameters to hold at `p0`, or booleans like `p0`.
-        nan_policy: `"raise"`, or `"omit"` to leave out each point that is masked or NaN.
-        loss: As for `least_squares`. A robust one gives the sandwich estimate of the errors.
+        nan_policy: What to do about a point that is masked or NaN: `"omit"` leaves it out, and
+            `"raise"` or `None` raises `ValueError`.
+        loss: The loss on each residual, as for `least_squares`. With a robust one, the errors are
+            the sandwich estimate.
         **options: Any other option of `least_squares` or, for a batch, of `multistart`. The
             constraints `eq` and `ineq` are functions of the parameters alone, like `fit.x`.
 
@@ -88,8 +91,8 @@ def curve_fit(
     curves, omit = replace(curves, joint=joint), nan_policy == "omit"
     if not y.ndim or not y.shape[-1]:
         raise ValueError(f"ydata has shape {y.shape}, so there are no points to fit.")
-    batch, has_batch_axes = find_batch(curves, x, start, y.shape)
-    start = broadcast_start(start, has_batch_axes, batch)
+    batch, batched = find_batch(curves, x, start, y.shape)
+    start = broadcast_start(start, batched, batch)
     start = packed(start, len(batch)) if curves.style == "sequence" else start
     one = jax.tree.map(lambda leaf: one_member(leaf, len(batch)), start)
     x = without_unread_gaps(x, partial(curves.trace, one), omit)
@@ -122,6 +125,7 @@ def curve_fit(
 
 
 def _without_data(constraint: Callable) -> Callable:
+    """A constraint on the parameters, as a function that also takes the data, and ignores them."""
     return wraps(constraint, (), ())(lambda p, _: constraint(p))
 
 
@@ -131,7 +135,10 @@ def _real_parts(array: Any) -> int:
 
 
 def _check_enough_points(data: Data, batch: Shape, start: Any, fixed: Any) -> None:
-    """In a batch, a member that has lost too many points only gets infinite errors."""
+    """Raise if there are fewer points than free parameters.
+
+    In a batch, a member that has lost too many points does not raise, but gets infinite errors.
+    """
     leaves = list(filter(is_array, jax.tree.leaves(start)))
     masks = prefixes.fixed_entries(False if fixed is None else fixed, start)
     if is_traced(masks):
@@ -152,6 +159,7 @@ def _check_enough_points(data: Data, batch: Shape, start: Any, fixed: Any) -> No
 
 
 def _solve(setup: Setup, start: Any, batch: Shape, errors: bool | str) -> Result:
+    """Fit one curve by `least_squares`, or a batch, flattened to one axis, by `multistart`."""
     residuals, (data, options) = setup.model.residuals, setup.inputs.merge()
     if not batch:
         return least_squares(residuals, start, (data,), errors=errors, **options)
@@ -175,7 +183,12 @@ def _solve(setup: Setup, start: Any, batch: Shape, errors: bool | str) -> Result
 def _final_statistics(
     fun: Array, dof: Array | None, lost: Array, estimate: tuple | None, absolute: bool
 ) -> tuple[Array, dict[str, Any]]:
-    """Chi-square, and those of the other fields that are given, without the `lost` residuals."""
+    """Chi-square, and the fields of the result that change once `lost` residuals are discounted.
+
+    `estimate` is the covariance, the standard errors and the covariance's root, to be scaled by the
+    reduced chi-square. Unless `absolute`, the solve has scaled them already, but with too large a
+    `dof`. Either of `dof` and `estimate` is `None` if it needs no correction.
+    """
 
     def scaled(covariance: Array, stderr: Any, root: Array, factor: Array) -> dict[str, Any]:
         return {
@@ -197,6 +210,7 @@ def _final_statistics(
 
 
 def _scale_each_part(errors: Array, factor: Array) -> Array:
+    """Multiply standard errors by a factor, the real and imaginary parts separately."""
     if jnp.iscomplexobj(errors):
         return jax.lax.complex(
             _scale_each_part(errors.real, factor), _scale_each_part(errors.imag, factor)

@@ -1,4 +1,4 @@
-"""The measurements of a fit, and their faults."""
+"""The measurements of a fit: checking them, and weighting the residuals by their errors."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,25 +16,25 @@ from jaxtr._xla.settings import solver_settings
 
 
 class Data(NamedTuple):
-    """Each array is shaped for one curve, or else has all of the batch axes too."""
+    """A fit's data. Each array is shaped for one curve, or else has all of the batch axes too."""
 
     x: Any
     y: Any
     sigma: Any = None
     """The deviation of each point."""
     whitener: Any = None
-    """If they are correlated, `L⁻¹`, where `LLᵀ` is their covariance."""
+    """If the points are correlated, `L⁻¹`, where `LLᵀ` is their covariance."""
     kept: Any = None
     """Which points have not been omitted."""
 
     @property
     def is_admitted(self) -> bool:
-        """Its arrays have come through the door, under their own names."""
+        """Tells `admitted` to skip these arrays, which were checked under the caller's names."""
         return True
 
     @solver_settings()
     def residuals(self, curve: Any) -> Any:
-        """Of one curve, in units of the deviations."""
+        """The residuals of the model's values for one curve, in units of the deviations."""
         misfit = curve - self.y
         if self.kept is not None:
             misfit = jnp.where(self.kept, misfit, 0)
@@ -45,11 +45,12 @@ class Data(NamedTuple):
 
 @solver_settings()
 def checked_data(x: Any, y: Any, sigma: Any, curve: Shape, joint: Joint | None, omit: bool) -> Data:
-    """Check the data, for curves of this shape, and leave out each NaN if asked to."""
+    """Check the data, for curves of shape `curve`. With `omit`, mask each point that has a NaN."""
     correlated = False
     if sigma is not None:
         sigma = sigma if joint is None else joint.deviations(sigma, y.real.dtype)
-        # Deviations need only a few digits, however alike they are.
+        # `axis=()` turns off the warning that rounding blurs the differences between entries:
+        # deviations need only a few digits.
         if (sigma := as_numbers("sigma", sigma, y.real.dtype, axis=())).dtype.kind == "c":
             raise TypeError("sigma must be real. It applies to both parts of a complex point.")
         sigma = sigma.astype(y.real.dtype)
@@ -75,6 +76,7 @@ def checked_data(x: Any, y: Any, sigma: Any, curve: Shape, joint: Joint | None, 
 
 
 def _for_each_point(sigma: Any, y_shape: Shape, curve: Shape) -> Any:
+    """`sigma` broadcast to the shape of one curve or, if it has batch axes, of all of `ydata`."""
     xp = array_module(sigma)
     if sigma.size == 1 or sigma.shape == curve:
         return xp.broadcast_to(sigma.reshape(()) if sigma.size == 1 else sigma, curve)
@@ -91,7 +93,10 @@ def _for_each_point(sigma: Any, y_shape: Shape, curve: Shape) -> Any:
 def _refuse(
     name: str, array: Any, is_bad: Callable, omit: bool, joint: Joint | None = None
 ) -> None:
-    """Under `jit` nothing can be checked, and the fit ends as `NON_FINITE`."""
+    """Raise if any entry `is_bad`, and name the first.
+
+    Under `jit` nothing can be checked, and the fit ends as `NON_FINITE`.
+    """
     if is_traced(array) or not is_variable(array) or not (bad := is_bad(np.asarray(array))).any():
         return
     index = np.argwhere(bad)[0].tolist()
@@ -105,6 +110,7 @@ def _refuse(
 
 
 def _whitener(matrix: Any, kept: Any) -> Any:
+    """The inverse of a covariance's Cholesky factor, with the omitted points uncoupled."""
     xp = array_module(matrix, kept)
     if kept is not None:
         matrix = xp.where(

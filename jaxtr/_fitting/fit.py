@@ -36,7 +36,7 @@ _ONLY_FOR_THE_FIT = ("callback", "checkpoint", "chunk_size", "history", "mesh", 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """All that a fit was made from."""
+    """The model, data and options of a fit, which its predictions and intervals need."""
 
     inputs: Split
     """The data and the options."""
@@ -46,11 +46,11 @@ class Setup:
     batched: tuple[bool, ...] = field(metadata={"static": True})
     """For each field of the data, whether it came with the batch axes."""
     scatter_is_in_root: bool = field(default=False, metadata={"static": True})
-    """Whether the result's root has been scaled by the scatter. In a released pickle it has not."""
+    """Whether `Result._root` is scaled by the residuals' scatter. In old pickles it is not."""
 
     @classmethod
     def of(cls, model: CurveModel, data: Data, options: dict, batch_axes: int) -> "Setup":
-        """Keep them, with the axes that tell the curves apart."""
+        """Record a fit's inputs, and which of their arrays have the batch axes."""
         curve = data.y.ndim - batch_axes
         own = [0, curve, curve, 2, curve]
         batched = (
@@ -65,7 +65,7 @@ class Setup:
         return cls(split((data, options)), model, tuple(ranks), batched, scatter_is_in_root=True)
 
     def member(self, index: tuple) -> "Setup":
-        """That of one curve."""
+        """The setup of one curve of a batch."""
         pairs = zip(self.inputs.arrays, self.ranks, strict=True)
         return self.with_arrays([array[index[: array.ndim - rank]] for array, rank in pairs])
 
@@ -119,7 +119,11 @@ class Fit:
         raise IndexError("A fit is the pair (x, covariance). For one of a batch, use fit.member.")
 
     def member(self, *index: int) -> "Fit":
-        """The fit of one curve of a batch."""
+        """The fit of one curve of a batch.
+
+        Args:
+            *index: The curve's place along each batch axis.
+        """
         if len(index) != np.ndim(self.status):
             raise IndexError(
                 f"The batch has shape {np.shape(self.status)}: give an index for each axis."
@@ -130,15 +134,25 @@ class Fit:
         return Fit(result, self.chi_square[index], self._setup.member(index))
 
     def predict(self, xdata: Any = None) -> tuple[Any, Any]:
-        """The model at some points, by default the fitted ones, and its standard error there.
+        """The model's values at some points, and their standard errors.
 
-        That is carried through the model's Jacobian. If a parameter is not determined, it holds
-        only at points where the curve is. For a joint fit, both are like the model's output.
+        The errors are the covariance, carried through the model's Jacobian. If a parameter is not
+        determined, they hold only at points where the data do determine the curve.
+
+        Args:
+            xdata: The points, in any form that `curve_fit` takes. By default, the fitted ones.
+
+        Returns:
+            The values and the errors. For a joint fit, both are like the model's output.
         """
         return self._for_each(lambda fit: fit._predict(xdata))
 
     def intervals(self, level: float = ONE_SIGMA) -> tuple[Any, Any]:
-        """The lower and upper ends of the profile intervals, as `jaxtr.intervals` gives them."""
+        """The lower and upper ends of the profile intervals, as `jaxtr.intervals` gives them.
+
+        Args:
+            level: The probability to cover. The default is that of one standard deviation, 68.3%.
+        """
         return self._for_each(Fit._intervals, quantile(self.result, level))
 
     def _intervals(self, width: Array) -> tuple[Any, Any]:
@@ -165,7 +179,7 @@ class Fit:
         return found, jax.tree.unflatten(structure, errors)
 
     def _standard_error(self, curve: Callable[[Array], Array], p: Array, shape: Shape) -> Array:
-        """The standard error of a flattened curve. That of a complex one has both of its parts."""
+        """The standard error of a flattened curve. If complex, its parts' variances are added."""
         slopes, known = jax.jacfwd(curve)(p).T, self.result
         assert known._root is not None
         with solver_settings():
@@ -179,7 +193,8 @@ class Fit:
             images = finite_or_zero(root) @ stop_gradient(slopes)
             unit = power_of_two(size_or_one(max_norm(finite_or_zero(images))))
             variance = jnp.sum((images / unit) ** 2, axis=0)
-            # With no residual to spare, the scatter is not known. After a failure, nothing is.
+            # A root that is not finite makes every error so: infinite if no residual was left to
+            # estimate the scatter, and NaN after a failure.
             variance += jnp.sum(jnp.where(jnp.isfinite(root), 0, jnp.abs(root)))
             finite, slopes = finite_or_zero(self.covariance), slopes / unit
             plain = finite_or_zero(jnp.sum(slopes * (finite @ slopes), axis=0))

@@ -1,4 +1,4 @@
-"""Gaps in `xdata`: which of them matter, and what stands in their places."""
+"""Missing values in `xdata`: which of them the model reads, and what replaces those."""
 
 import contextlib
 import functools
@@ -44,7 +44,7 @@ def without_unread_gaps(x: Any, trace: Callable[[Any], Any], omit: bool) -> Any:
 
 
 def without_gaps(x: Any, curve: Shape, joint: Joint | None = None) -> tuple[Any, Any]:
-    """Put a point that is complete in the place of each that is not, and say which ones were."""
+    """`x` with a complete point in the place of each that has a gap, and a mask of the complete."""
     if joint is not None:
         return _for_each_curve(x, joint)
     leaves, structure = jax.tree.flatten(x)
@@ -66,7 +66,10 @@ def without_gaps(x: Any, curve: Shape, joint: Joint | None = None) -> tuple[Any,
 
 
 def _for_each_curve(x: Any, joint: Joint) -> tuple[Any, Any]:
-    """Points belong to the curve with their key or, failing that, to every curve of their shape."""
+    """`without_gaps` for a joint fit.
+
+    Points belong to the curve with their key or, failing that, to every curve of their shape.
+    """
     if (parts := joint.parts(x)) is not None:
         points, masks = zip(*map(without_gaps, parts, joint.shapes), strict=True)
         x = dict(zip(joint.keys, points, strict=True)) if joint.by_key else points
@@ -85,7 +88,7 @@ def _gaps(leaf: Any) -> Any:
 
 
 def _gaps_of_points(leaf: Any, curve: Shape) -> Any:
-    """Which points of a curve a leaf lacks; `None` if it is not an array over them."""
+    """Which points of a curve are missing from a leaf; `None` if it is no array over them."""
     gaps = _gaps(leaf)
     gaps = gaps.T if tables.is_table(leaf) else gaps
     if gaps is False or not curve or gaps.shape[-len(curve) :] != curve:

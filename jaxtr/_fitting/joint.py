@@ -19,7 +19,7 @@ class Joint:
 
     @classmethod
     def of(cls, ydata: Any, dtype: Any) -> tuple["Joint | None", Any]:
-        """The curves, if `ydata` is a dict or a ragged list; and its numbers, as one array."""
+        """The `Joint` of a dict or a ragged list, or else `None`; and `ydata` as one array."""
         by_key = isinstance(ydata, Mapping)
         if not ((by_key and ydata) or (isinstance(ydata, list | tuple) and is_ragged(ydata))):
             return None, as_numbers("ydata", ydata, dtype, axis=-1)
@@ -39,7 +39,7 @@ class Joint:
         return [tree[key] for key in self.keys] if is_like else None
 
     def joined(self, name: str, tree: Any) -> Any:
-        """One array, from a value or an array for each curve."""
+        """One flat array from a scalar or an array for each curve. Raise if `tree` does not fit."""
         if (parts := self.parts(tree)) is None:
             like = f"a dict of {list(self.keys)}" if self.by_key else f"a list of {len(self.keys)}"
             raise ValueError(f"{name} must be like ydata, which is {like}.")
@@ -52,12 +52,12 @@ class Joint:
         return self.concatenated(parts)
 
     def concatenated(self, parts: list) -> Any:
-        """The same, from a list that is known to fit."""
+        """One flat array from a list with a scalar or an array for each curve, without checks."""
         xp, pairs = array_module(parts), zip(parts, self.shapes, strict=True)
         return xp.concatenate([xp.broadcast_to(part, shape).ravel() for part, shape in pairs])
 
     def deviations(self, sigma: Any, dtype: Any) -> Any:
-        """`sigma` for the joined curve, if it was given for each of them."""
+        """`sigma` joined like the curves, if it was given for each. Otherwise it is unchanged."""
         if (parts := self.parts(sigma)) is None:
             return self.joined("sigma", sigma) if isinstance(sigma, Mapping) else sigma
         pairs = zip(self.keys, parts, strict=True)
@@ -65,7 +65,7 @@ class Joint:
         return self.joined("sigma", arrays if self.by_key else list(arrays.values()))
 
     def place(self, index: int) -> str:
-        """Where an entry of the joined curve came from."""
+        """The subscripts in `ydata` of an entry of the joined curve, for a message."""
         for key, shape in zip(self.keys, self.shapes, strict=True):
             if index < (size := int(np.prod(shape))):
                 return f"[{key!r}]{[int(i) for i in np.unravel_index(index, shape)] or ''}"

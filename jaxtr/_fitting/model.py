@@ -1,4 +1,4 @@
-"""How a model takes its parameters, and which axes of the data are a batch."""
+"""The caller's model, and how the form of `p0` decides the way that it takes its parameters."""
 
 import functools
 import inspect
@@ -25,19 +25,19 @@ _STYLES: dict[type, Style] = {list: "sequence", tuple: "sequence", dict: "keywor
 
 @dataclass(frozen=True)
 class CurveModel:
-    """The caller's function, as one of the points and a pytree."""
+    """The caller's model, as a function of the points and of one pytree of parameters."""
 
     function: Callable
     style: Style
     joint: Joint | None = None
 
     def __call__(self, x: Any, p: Any) -> Any:
-        """Its curve as one array, like that of the data."""
+        """The model's output as one array, like `Data.y` for one curve."""
         curves = self.curves(x, p)
         return curves if self.joint is None else self.joint.joined("The model's output", curves)
 
     def curves(self, x: Any, p: Any) -> Any:
-        """Its output, which for a joint fit is a pytree."""
+        """The model's output, which for a joint fit is a pytree."""
         if self.style == "pytree":
             output = self.function(x, p)
         else:
@@ -50,18 +50,21 @@ class CurveModel:
 
     @property
     def residuals(self) -> Callable[[Any, Data], Any]:
-        """For `least_squares`. A program that holds the model's data lives as long as the model."""
+        """`residuals(p, data)`, for `least_squares`.
+
+        It wraps the caller's function, so that a cached program lives only as long as that does.
+        """
         return functools.wraps(self.function, (), ())(lambda p, d: d.residuals(self(d.x, p)))
 
     def names(self, p: Any) -> tuple[str, ...] | None:
-        """Those of the entries of one member's vector, if `p` is that."""
+        """The parameters' names in the signature if `p` is a real vector, or else `None`."""
         if self.style != "sequence" or not is_array(p) or p.ndim != 1 or p.dtype.kind == "c":
             return None
         named, rest = positional_names(self.function)
         return (*named, *(f"{rest}[{i}]" for i in range(len(p) - len(named))))[: len(p)]
 
     def shape(self, x: Any, p: Any) -> Shape:
-        """That of its curve."""
+        """The shape of the model's output, found without running it."""
 
         def curve(parts: Split) -> Any:
             x, p = parts.merge()
@@ -71,7 +74,7 @@ class CurveModel:
             return jax.eval_shape(curve, split((x, p))).shape
 
     def trace(self, p: Any, x: Any) -> Any:
-        """Its jaxpr, which holds all that it reads of `x`."""
+        """The model's jaxpr as a function of `p`. Its constants are all that it reads of `x`."""
         points = jax.tree.map(tables.as_data, x)
         return jax.make_jaxpr(lambda parts: self(points, parts.merge()))(split(p))
 
@@ -120,7 +123,7 @@ def _floating(leaf: Any) -> Any:
 
 
 def packed(entries: Any, batch_axes: int) -> Any:
-    """A tuple of real scalars as one vector, which is what SciPy returns."""
+    """A tuple of real scalars as one vector, as SciPy returns it. Anything else is unchanged."""
     if type(entries) is not tuple or not entries:
         return entries
     if not all(is_variable(e) and e.ndim == batch_axes and e.dtype.kind != "c" for e in entries):

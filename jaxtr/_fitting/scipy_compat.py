@@ -12,13 +12,15 @@ from jaxtr._inputs import tables
 from jaxtr._inputs.bounds import as_sides
 from jaxtr._inputs.leaves import is_traced
 
-# Derivatives are JAX's, the data are always checked, and a fit runs to the dtype's precision.
+# SciPy's options that have no effect: derivatives are JAX's, the data are always checked, and a fit
+# runs to the dtype's precision.
 IGNORED = (
     *("jac", "Dfun", "col_deriv", "epsfcn", "diff_step", "jac_sparsity", "workers"),
     *("check_finite", "ftol", "xtol", "factor", "diag", "tr_solver", "tr_options", "verbose"),
 )
-# Where SciPy's signature goes on from the positional parameters that ours has too.
+# The first `SHARED` positional parameters are the same as SciPy's, which then has the `FURTHER`.
 SHARED, FURTHER = 6, ("check_finite", "bounds", "method", "jac")
+# The options that a fit refuses, with the advice to give for each.
 REFUSED = {
     "weights": "Give sigma=1 / weights.",
     "scale_covar": "Give absolute_sigma=True to leave the errors unscaled.",
@@ -33,7 +35,7 @@ F = TypeVar("F", bound=Callable)
 
 
 def accepts_scipy_calls(curve_fit: F) -> F:
-    """Also take SciPy's name for the model, its further positional arguments and `full_output`."""
+    """Let `curve_fit` take SciPy's `f=`, its further positional arguments, and `full_output`."""
 
     @functools.wraps(curve_fit)
     def call(*args: Any, full_output: bool = False, **options: Any) -> Any:
@@ -58,7 +60,7 @@ def _residuals(fit: Any) -> Any:
 
 
 def translated(options: dict[str, Any]) -> dict[str, Any]:
-    """The options, with ours in the places of SciPy's."""
+    """The options with SciPy's renamed or dropped. Raise for any that a fit cannot take."""
     options = {name: value for name, value in options.items() if name not in IGNORED}
     for name in ("maxfev", "max_nfev"):
         if limit := options.pop(name, None):
@@ -74,7 +76,7 @@ def translated(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def default_start(function: Callable, bounds: Any) -> np.ndarray:
-    """A one for each of the model's parameters, or a point inside its bounds."""
+    """SciPy's default `p0`: 1 for each parameter, or a point inside its bounds if it has any."""
     names = tuple(positional_names(function)[0])
     if not names:
         raise ValueError("The model does not name its parameters, so p0 must be given.")
@@ -88,7 +90,7 @@ def default_start(function: Callable, bounds: Any) -> np.ndarray:
 
 
 def limits(bounds: Any, names: tuple[str, ...] | None) -> Any:
-    """`(lower, upper)`, or `None` if nothing is bounded. A side may go by the model's names."""
+    """`(lower, upper)`, or `None` if nothing is bounded. A side may be a dict by name."""
     if bounds is None:
         return None
     lower, upper = (by_place("bounds", side, names) for side in as_sides(bounds))
@@ -104,7 +106,7 @@ def limits(bounds: Any, names: tuple[str, ...] | None) -> Any:
 
 
 def by_place(option: str, given: Any, names: tuple[str, ...] | None) -> Any:
-    """For a vector of parameters, a list in the place of a dict, a Series or a tuple."""
+    """An option for a vector of parameters as a list, if it is a dict, a Series or a tuple."""
     if names is None:
         return given
     given = tables.as_prefix(given, by_name=True)
@@ -118,7 +120,7 @@ def by_place(option: str, given: Any, names: tuple[str, ...] | None) -> Any:
 
 
 def held(fixed: Any, names: tuple[str, ...] | None) -> Any:
-    """`fixed`, where it may go by the model's names."""
+    """`fixed` for `least_squares`, with any of the model's names turned into a list of booleans."""
     keys = [fixed] if isinstance(fixed, str) else fixed
     if names and isinstance(keys, list | tuple | set) and all(type(key) is str for key in keys):
         fixed = dict.fromkeys(keys, True)

@@ -1,4 +1,4 @@
-"""`basin_hopping`."""
+"""`basin_hopping`: the entry point of a global search, and the checks of its own options."""
 
 import os
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from jaxtr._api.options import check_count
 from jaxtr._calls.call import Reading
 from jaxtr._calls.outputs import explaining_failures
 from jaxtr._hopping.pauses import search_on_host
-from jaxtr._hopping.search import Search, SearchOptions
+from jaxtr._hopping.search import Search, SearchSettings
 from jaxtr._hopping.walker import as_key
 from jaxtr._inputs.leaves import is_array, is_traced, is_variable
 from jaxtr._multistart.chunks import solve_traced
@@ -59,13 +59,15 @@ def basin_hopping(
             its own `args`, only that one does.
         propose: `propose(key, x)` gives the point from which to descend, in place of the default
             moves. It is brought within the bounds.
-        in_axes: As for `multistart`.
-        mesh: As for `multistart`.
+        in_axes: The batch axis of each of `args`, as in `jax.vmap`. By default all are shared.
+        mesh: The devices to split the walkers over, as for `multistart`.
         checkpoint: A folder that keeps the walkers, about once a second, so that the same call
             resumes. `jaxtr.load` opens it at any time.
-        start_axis: As for `multistart`.
-        least_squares: As for `multistart`.
-        chunk_size: How many walkers to polish at a time.
+        start_axis: The batch axis of `starts`, or `None` for one start that all walkers share.
+        least_squares: Whether `fun` returns residuals, as for `jaxtr.least_squares`. Its `loss`
+            and `f_scale` are then options too.
+        chunk_size: How many walkers at a time to *polish*: to solve to the full tolerance, from
+            their lowest points, once the walks have ended.
         progress: Show a bar of the hops, with the lowest value so far.
         **options: Any other option of `minimize`. `max_steps` limits each descent. `history`,
             `callback` and `errors` are for the polish.
@@ -89,11 +91,11 @@ def basin_hopping(
     count, key_data = jnp.int32(check_count("hops", hops, least=0)), _key_data(key)
     with execution.own_mesh():
         job = Job.of(fun, starts, args, start_axis, in_axes, options)
-        search_options = SearchOptions(
+        settings = SearchSettings(
             count, key_data, _target(target), _read(propose, job.reading, key_data)
         )
         numbers = np.arange(job.size, dtype=np.int32)
-        search = Search(job.reading, job.members, search_options).with_walkers(numbers)
+        search = Search(job.reading, job.members, settings).with_walkers(numbers)
         if execution.traced or not job.size:
             for work in (Search.begin, Search.advance):
                 search = search.with_walkers(solve_traced(search, work, mesh, search.size))
@@ -104,7 +106,7 @@ def basin_hopping(
 
 
 def _key_data(key: Any) -> Array:
-    """Any generator's key seeds Threefry, which the kernel has."""
+    """Two 32-bit words of any generator's key. They seed Threefry, which the kernel implements."""
     if key is None:
         return jnp.asarray(np.zeros(2, np.uint32))
     typed = is_array(key) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)

@@ -1,4 +1,4 @@
-"""One hop: a move, and a descent by the driver that ends as soon as its outcome is plain."""
+"""One hop: a move, and a descent by the driver that ends as soon as its outcome is decided."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,18 +20,20 @@ from jaxtr._records.iteration import Point
 from jaxtr._termination import kkt
 from jaxtr._xla.control import select
 
-# A descent's *fall* is its decrease over this many accepted steps. It is taken to have at most
-# `FALLS_LEFT` falls left.
+# A descent's *fall* is its decrease over the last `WINDOW` accepted steps. It is assumed unable to
+# decrease by more than `FALLS_LEFT` times that.
 WINDOW, FALLS_LEFT = 5, 12
-# It has settled when its fall is this share of the temperature; or of `NEAR_BEST`, if it may be the
-# lowest so far.
+# A descent has settled when its fall is below `SETTLED` times the temperature; or `NEAR_BEST`
+# times, if it may reach the lowest value so far.
 SETTLED, NEAR_BEST = 0.02, 0.004
-# It has fallen back when no variable is further from its origin than this share of the move.
+# A descent has *fallen back* into the minimum that it left when no variable is further from that
+# than this share of the move.
 BACK = 0.4
 # A target is reached within this share of itself, since it is often copied with nine digits; or
 # within what so many roundings of `x` explain, since it is often zero.
 TARGET_DIGITS, TARGET_ROUNDINGS = 1e-8, 8
-# A quasi-Newton method's first step would be as long as `x`. It gets this share of the move.
+# A quasi-Newton method's first radius is this share of the move. By default it would be as long as
+# `x`.
 FIRST_RADIUS = 0.3
 # A step in all variables is *softened* (Schönborn et al. 2009): turned towards low curvature, where
 # low minima tend to lie. A *kick* of this share of it is made first. What is left of that after
@@ -47,11 +49,13 @@ class Hop(NamedTuple):
     start: Array
     """Where the descent began."""
     kind: Array
+    """The kind of its move, or −1 if it begins a run or came from `propose`."""
     allowance: Array
+    """How many temperatures the value may rise: `−log u`, for Metropolis's uniform `u`."""
     softening: Array
-    """Whether this descent is only that of a kick."""
+    """Whether this is the short descent from a kick, which only softens the move."""
     values: Array
-    """The latest first."""
+    """The values at the last `WINDOW` accepted steps, the latest first."""
     fall: Array
     fell_back: Array
     is_over: Array
@@ -59,17 +63,17 @@ class Hop(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Hopper:
-    """What makes one walker's hops."""
+    """The rules of one walker's hops: how each begins, takes a step, and ends."""
 
     driver: Driver
-    """Its problem starts at the walker's start."""
+    """Runs the descents. Its problem's `start` is the walker's first point."""
     walker: Walker
     target: Array | None
     propose: Callable[[Array, Array], Array] | None
-    """`(key's words, x) ↦ x`, in the problem's units."""
+    """The caller's move, `(key data, x) ↦ x`, in the problem's units."""
 
     def begin(self, last: Hop | None) -> Hop:
-        """Make a move and evaluate it; or else stretch the last one, if that was a kick."""
+        """Make a move and evaluate it. If `last` was a kick, the move is that kick, stretched."""
         problem, origin = self.driver.problem, self.walker.here.x
         x, kind, allowance = self._move()
         softening = (kind == moves.STEP_ALL) & self._is_quasi_newton
@@ -98,7 +102,7 @@ class Hopper:
         )
 
     def step(self, hop: Hop) -> Hop:
-        """Try one step of the descent, and see whether it need go on."""
+        """Take one trial step of the descent, and decide whether the hop is over."""
         problem, walker = self.driver.problem, self.walker
         state = self._driver_from(hop.start).iterate(hop.state)
         point, outcome = _reached(state), state.outcome
@@ -110,9 +114,8 @@ class Hopper:
         away, move = (max_norm(walker.region.in_widths(x - origin)) for x in (point.x, hop.start))
         fell_back = (away < BACK * move) & (point.value >= walker.here.value)
         reachable = point.value - FALLS_LEFT * fall
-        tolerance = (
-            jnp.where(reachable < walker.best.value, NEAR_BEST, SETTLED) * walker.temperature
-        )
+        share = jnp.where(reachable < walker.best.value, NEAR_BEST, SETTLED)
+        tolerance = share * walker.temperature
         tolerance = jnp.where(tolerance > 0, tolerance, problem.eps**0.5 * jnp.abs(point.value))
         settled = (fall <= tolerance) | (reachable > walker.threshold(hop.allowance))
         goal = self._goal(point)
@@ -129,7 +132,7 @@ class Hopper:
         )
 
     def result(self, hop: Hop) -> HopResult:
-        """How a hop that is over went."""
+        """The result of a hop that is over."""
         problem, outcome, point = self.driver.problem, hop.state.outcome, _reached(hop.state)
         value = finite_or_zero(point.value)
         error = finite_or_zero(outcome.iterating * hop.fall) + rounding(problem, value)
@@ -142,7 +145,7 @@ class Hopper:
         sound = self._is_sound(hop.state)
         minimum = Minimum(point.x, jnp.where(sound, value, jnp.inf), error, warm)
         arrived = sound & (value <= self._goal(point)) & ~hop.fell_back
-        # One that fell back was stopped too soon for its value to mean anything.
+        # A descent that fell back was stopped too soon for its value to mean anything.
         minimum = select(hop.fell_back, self.walker.here, minimum)
         steps = jnp.stack([outcome.nit, outcome.naccept])
         return HopResult(
@@ -150,7 +153,10 @@ class Hopper:
         )
 
     def _move(self) -> tuple[Array, Array, Array]:
-        """The point, the kind of move, and the luck, by chances that the hop's number fixes."""
+        """The next hop's first point, kind of move and allowance.
+
+        The random numbers depend only on the walker's key and the hop's number.
+        """
         walker, problem = self.walker, self.driver.problem
         key, theirs = jax.random.split(jax.random.fold_in(as_key(walker.key), walker.walk.hops + 1))
         count = 5 + (problem.size if self.propose is None else 0)
@@ -167,7 +173,7 @@ class Hopper:
         return jnp.where(walker.walk.hops < 0, problem.start, x), kind, allowance
 
     def _goal(self, point: Point) -> Array | float:
-        """The value that counts as the target here. Rounding may keep that just out of reach."""
+        """The target, raised by the rounding at `point` that could keep it just out of reach."""
         if self.target is None:
             return -jnp.inf
         problem = self.driver.problem
@@ -186,7 +192,7 @@ class Hopper:
         return algebra == Algebra.QUASI_NEWTON and not self.driver.problem.has_constraints
 
     def _is_sound(self, state: State) -> Array:
-        """Whether a descent could end where it is without having failed."""
+        """Whether a descent's point is usable: finite, feasible, and with no sign of divergence."""
         outcome, point = state.outcome, _reached(state)
         sound = outcome.running & point.finite & (outcome.reason != Reason.DIVERGED.value)
         if point.violation is None:

@@ -1,7 +1,8 @@
-"""A leg of a walk, as a loop that a back end can run: hop after hop, up to a count of evaluations.
+"""A walk as a loop that a back end can run: hop after hop, up to a count of evaluations.
 
-Each iteration is one step of the driver, with the move before it or the landing after it if one is
-due. So the walkers of a batch are each at their own place in a hop, and none waits for another.
+Each iteration is one step of the driver. A move comes before it if a hop is beginning, and the
+acceptance test after it if the hop has ended. So the walkers of a batch are each at their own place
+in a hop, and none waits for another.
 """
 
 from dataclasses import replace
@@ -31,7 +32,7 @@ class _LoopInputs(NamedTuple):
     target: Array | None
     until: Array
     captured: list[Array]
-    """What `propose` uses."""
+    """The arrays that `propose` closes over."""
 
 
 class _LoopState(NamedTuple):
@@ -47,7 +48,7 @@ def walk_until(
     target: Array | None,
     propose: Function | None,
 ) -> Walker:
-    """Go on to the end of the hop that passes `until` evaluations."""
+    """The walker after the hop that passes `until` evaluations, or at the end of its walk."""
     program, layout, move, captured = plan.program, plan.layout, None, list[Array]()
     stage = for_hops(plan.options.method, program.problem(plan.operands))
     if propose is not None:
@@ -67,6 +68,7 @@ def walk_until(
         return Hopper(Driver(stage, problem, limit), walker, inputs.target, own)
 
     def flagged(inputs: _LoopInputs, walker: Walker, hop: Hop) -> tuple[Array, _LoopState]:
+        """Whether the loop goes on, and its state without the fields that never change."""
         walker = walker._replace(key=None, region=None, units=None)  # type: ignore[arg-type]
         return walker.going & (walker.work[0] < inputs.until), _LoopState(walker, hop)
 

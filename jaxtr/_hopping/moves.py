@@ -1,4 +1,4 @@
-"""The default moves, and what a walker learns of them: how long each should be, and how often."""
+"""The default moves, and how a walker adapts the length and the frequency of each kind."""
 
 from typing import NamedTuple
 
@@ -17,36 +17,38 @@ KINDS = STEP_ALL, STEP_FEW, DRAW_FEW = np.arange(3, dtype=np.int32)
 FEW = 3
 # The first steps, as a share of the region's widths.
 FIRST_STEP = 1 / 8
-# Steps adapt until this share of them fall back into the minimum that they left.
+# Step lengths adapt until this share of the hops fall back into the minimum that they left.
 FALLING_BACK = 0.3
 # The gain of that adaptation falls as `GAIN / turns` (Kesten 1958), down to `LEAST_GAIN`.
 GAIN, LEAST_GAIN = 2.0, 0.02
 # Where every hop falls back, a step grows only to this many times the region, or the variables.
 REACH = 32
-# No kind gets less than this share of the hops, and each remembers about so many of its own.
+# Each kind gets at least `LEAST_SHARE` of the hops, and is judged by about its last `MEMORY`.
 LEAST_SHARE, MEMORY = 0.05, 150
 
 
 class Moves(NamedTuple):
-    """Each field has an entry for each kind."""
+    """What a walker has learnt of its moves. Each field has an entry for each of `KINDS`."""
 
     steps: Array
+    """The step length, as a share of the region's widths."""
     fell_back: Array
-    """Whether its last hop did."""
+    """Whether the last hop of the kind returned to the minimum that it left."""
     turns: Array
-    """How often its step has turned from growing to shrinking, or back."""
+    """How often the step length has turned from growing to shrinking, or back."""
     pay: Array
+    """A decaying sum of the squared distances by which hops of the kind have led lower."""
     cost: Array
-    """Fading sums of what its hops have gained, and of their evaluations."""
+    """A decaying sum of the evaluations that those hops took."""
 
     @classmethod
     def first(cls, like: Array) -> "Moves":
-        """Before any hop."""
+        """The state before any hop, in the dtype of `like`."""
         zeros = jnp.zeros_like(like, shape=len(KINDS))
         return cls(zeros + FIRST_STEP, zeros > 0, zeros, zeros, zeros)
 
     def choose(self, uniform: Array) -> Array:
-        """A kind, in proportion to its pay for each evaluation. `uniform` is uniform."""
+        """Pick a kind by a `uniform` random number, in proportion to its pay per evaluation."""
         rates = self.pay / jnp.maximum(self.cost, 1)
         shares = jnp.where(jnp.sum(rates) > 0, rates / jnp.sum(rates), 1 / len(KINDS))
         shares = LEAST_SHARE + (1 - len(KINDS) * LEAST_SHARE) * shares
@@ -77,7 +79,10 @@ class Moves(NamedTuple):
 
 
 def drawn(problem: Problem, region: SearchRegion, uniforms: Array, coin: Array) -> Array:
-    """A fresh point. Only half are from the whole of the bounds, which may be far too wide."""
+    """A uniform random point in the region or, if `coin` is below ½, in the finite bounds.
+
+    Only half of the draws use the bounds, since those may be far too wide.
+    """
     lower, upper = region.lower, region.upper
     if (bounds := problem.bounds) is not None:
         whole = (coin < 0.5) & jnp.isfinite(bounds[1] - bounds[0])
@@ -94,7 +99,11 @@ def moved(
     uniforms: Array,
     extras: Array,
 ) -> Array:
-    """Make a move, from a uniform number for each variable and three more."""
+    """`x` after a move of this kind.
+
+    `uniforms` has a random number for each variable. The three `extras` choose how many variables
+    count as a few, which those are, and the length of their step or the box of their draw.
+    """
     free = region.widths > 0
     count = 1 + jnp.floor(FEW * extras[0] ** 2)
     groups = jnp.floor((jnp.cumsum(free.astype(x.dtype)) - 0.5) / count)

@@ -15,7 +15,8 @@ from jaxtr._multistart.chunks import Chunks, default_chunk_size, padded, progres
 from jaxtr._multistart.devices import Hosts, to_host
 from jaxtr._multistart.execution import Execution
 
-# The evaluations of each walker before the first pause, and how fast that may grow.
+# The first pause comes after `FIRST_STRIDE` evaluations of each walker. The stride then adapts to
+# last `SECONDS`, growing by at most `MAX_GROWTH` times at each pause.
 FIRST_STRIDE, MAX_GROWTH = 128, 16
 SECONDS = 1.0
 
@@ -32,7 +33,7 @@ def search_on_host(search: Search, execution: Execution) -> Result:
         if hosts.allgather(saved is not None).all():
             search = search.with_walkers(saved)
 
-    total = search.size * int(search.search_options.hops)
+    total = search.size * int(search.settings.hops)
     with progress_bar(
         execution.progress and hosts.is_leader, total, "basin_hopping", "hops"
     ) as bar:
@@ -61,7 +62,7 @@ def _pauses(search: Search, hosts: Hosts) -> Iterator[Search]:
 
 
 def _updated(search: Search, work: Callable, mesh: Mesh | None) -> Search:
-    """The search with the walkers of `work(members, mesh)`, on the host."""
+    """The search, with the walkers that `work(members, mesh)` returns, brought to the host."""
     size = search.size
     walkers = to_host(work(padded(search.members, 0, size, size, mesh), mesh))
     return search.with_walkers(jax.tree.map(lambda leaf: leaf[:size], walkers))

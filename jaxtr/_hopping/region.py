@@ -9,8 +9,9 @@ from jaxtr._linalg.vectors import finite_or_zero, size_or_one
 from jaxtr._problem.problem import Problem
 from jaxtr._problem.units import power_of_two
 
-# The logarithm of a width that `k` starts show has a variance of up to `NOISE / (k − 1)` by chance.
-# One width that is this many deviations from the others stands out, however alike those are.
+# By chance alone, the logarithm of a width estimated from `k` starts has a variance of up to `NOISE
+# / (k − 1)`. A width that is `STANDS_OUT` deviations from the mean is kept apart from the others,
+# however alike those are.
 NOISE, STANDS_OUT = 2.0, 3.0
 # Widths that differ by more than this factor show the variables' units better than one start does.
 UNEVEN = 16
@@ -24,7 +25,7 @@ class StartRange(NamedTuple):
 
     @classmethod
     def of(cls, starts: Array) -> "StartRange":
-        """That of flat starts, in rows."""
+        """The range of flat starts, one in each row."""
         finite = jnp.isfinite(starts)
         least = jnp.min(starts, axis=0, where=finite, initial=jnp.inf)
         most = jnp.max(starts, axis=0, where=finite, initial=-jnp.inf)
@@ -32,17 +33,17 @@ class StartRange(NamedTuple):
 
 
 class SearchRegion(NamedTuple):
-    """It guides the moves, and does not confine them."""
+    """The box of fresh draws and the scale of steps. A walker is free to leave it."""
 
     lower: Array
+    """With `upper`, a box around the starts, within the bounds."""
     upper: Array
-    """A box around the starts, within the bounds."""
     widths: Array
-    """What a step is a share of, for each variable. It is zero for one that is fixed."""
+    """For each variable, the unit in which steps are measured. It is zero for a fixed one."""
 
     @classmethod
     def of(cls, problem: Problem, start_range: StartRange, walkers: int) -> "SearchRegion":
-        """That of a problem, in its units."""
+        """The region, in the problem's units, that its bounds and so many walkers' starts show."""
         infinite = jnp.full_like(problem.start, jnp.inf)
         lower, upper = problem.bounds or (-infinite, infinite)
         least, most = (jnp.clip(side / problem.units.x, lower, upper) for side in start_range)
@@ -75,7 +76,7 @@ class SearchRegion(NamedTuple):
 
 
 def _shrunk(widths: Array, noise: Array, free: Array) -> Array:
-    """Draw each towards a common width, as far as chance explains (James and Stein 1961)."""
+    """Shrink the widths towards their mean, as far as chance explains (James and Stein 1961)."""
     centre, offsets = _offsets(widths, free)
     variance = jnp.maximum(jnp.mean(offsets**2, where=free), (offsets / STANDS_OUT) ** 2)
     trust = jnp.where(variance > noise, 1 - noise / variance, 0)
@@ -83,6 +84,6 @@ def _shrunk(widths: Array, noise: Array, free: Array) -> Array:
 
 
 def _offsets(widths: Array, free: Array) -> tuple[Array, Array]:
-    """The mean of the logarithms, and how far each is from it."""
+    """The mean of the logarithms of the free variables' widths, and each one's offset from it."""
     centre = finite_or_zero(jnp.mean(jnp.log(widths), where=free))
     return centre, jnp.log(widths) - centre

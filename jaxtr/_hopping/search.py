@@ -27,95 +27,91 @@ from jaxtr._multistart.job import Job, Members, for_each_member, with_member
 from jaxtr._records.status import Status
 from jaxtr._tracing.functions import Function
 
-# The place among a job's members of each walker's number, and later of the walker itself.
+# The key in a job's `members` that holds the walkers, or their indices before they have begun.
 WALKERS = -1
-# Walkers that share a target compare notes after `SYNC_UNIT × k²` evaluations each, for every whole `k`.
-# That balances the work done past the target against the wait for the last hop of each leg.
+# Walkers that share a target check whether any has reached it after `SYNC_UNIT × k²` evaluations
+# each, for every whole `k`. That balances the work done past the target against the wait for the
+# last hop of each round.
 SYNC_UNIT = 32
 # A walk ends here at the latest, so that its counts fit an int32.
 MAX_EVALUATIONS = 2**30
 
 
-class SearchOptions(NamedTuple):
+class SearchSettings(NamedTuple):
     """What `basin_hopping` takes that `multistart` does not."""
 
     hops: Array
     key: Array
-    """The words of a Threefry key."""
+    """The data of a Threefry key."""
     target: Array | None
     propose: Function | None
-    """Of the arrays of `x` and a key's words."""
+    """The caller's move, as a function of the arrays of `x` and a key's data."""
 
 
 @dataclass(frozen=True, eq=False)
 class Search(Job):
     """A job whose members are solved from the best points that their walkers have found."""
 
-    search_options: SearchOptions
+    settings: SearchSettings
 
     @property
     def further_inputs(self) -> dict[str, Any]:
-        """`propose` is known by what it makes of the first start."""
+        """The search's settings. `propose` is represented by its move from the first start."""
         given = {
-            name: value
-            for name, value in self.search_options._asdict().items()
-            if value is not None
+            name: value for name, value in self.settings._asdict().items() if value is not None
         }
-        if (propose := self.search_options.propose) is not None:
+        if (propose := self.settings.propose) is not None:
             first = with_keys(jax.tree.map(lambda leaf: leaf[0], self.members))
             given["propose"] = propose(
-                with_member(self.reading.inputs, first).x0, self.search_options.key
+                with_member(self.reading.inputs, first).x0, self.settings.key
             )
         return given
 
     @property
     def shares_target(self) -> bool:
-        """Whether one walker that reaches the target ends all. Each may have its own `args`."""
-        return self.search_options.target is not None and max(self.members) < len(
-            self.reading.inputs.x0
-        )
+        """Whether all walkers stop when one reaches the target: not if each has its own `args`."""
+        return self.settings.target is not None and max(self.members) < len(self.reading.inputs.x0)
 
     def uncommitted(self) -> "Search":
-        return replace(super().uncommitted(), search_options=uncommitted(self.search_options))
+        return replace(super().uncommitted(), settings=uncommitted(self.settings))
 
     @property
     def walkers(self) -> Any:
-        """All of them."""
+        """The state of every walker, as one batched `Walker`."""
         return self.members[WALKERS]
 
     def with_walkers(self, walkers: Any) -> "Search":
-        """The same search, at another moment."""
+        """This search, with its walkers in another state."""
         return replace(self, members=self.members | {WALKERS: walkers})
 
     def begin(self, members: Members, mesh: Mesh | None) -> Walker:
-        """Walkers at their starts, for all of the members, which hold their numbers."""
+        """A walker at each start. It needs all the `members`, with their indices in `WALKERS`."""
         return self._launch(_begin, members, mesh, self.size)
 
     def advance(self, members: Members, mesh: Mesh | None, until: Any = MAX_EVALUATIONS) -> Walker:
-        """Let all of the walkers go on, to at least so many evaluations.
+        """Advance every walker to at least `until` evaluations, or to the end of its walk.
 
-        Where they pause never changes where they end.
+        Where the walkers pause never changes where they end.
         """
         return self._launch(_advance, members, mesh, self.shares_target, jnp.int32(until))
 
     def snapshot(self) -> dict[str, Any]:
-        """The fields of a result that are known of walkers which have not been polished."""
+        """The fields of a result that are known before the polish, at each walker's best point."""
         return self._launch(_snapshot, self.members)
 
     def solve(self, members: Members, mesh: Mesh | None, fetch: Callable = to_host) -> Result:
+        """Polish: solve from each walker's best point, and add the counts of its walk."""
         return staged(_polish, self.reading, self.reading.inputs, members, mesh, fetch=fetch)
 
     def _launch(self, program: Callable, *others: Any) -> Any:
-        """A walk has no derivative, and only its polish is watched."""
+        """Run a program of the walk, with no derivative, and no callback or history."""
         options = replace(self.reading.options, callback=None, history=False, max_steps=None)
         reading = replace(self.reading, options=options)
-        return launch(
-            _without_derivative, reading, program, reading.inputs, self.search_options, *others
-        )
+        return launch(_without_derivative, reading, program, reading.inputs, self.settings, *others)
 
 
 def is_unfinished(walkers: Any, shares_target: bool, until: Any = MAX_EVALUATIONS) -> Any:
-    """Whether any has further to go. They may be on the host."""
+    """Whether any walker has further to go before `until`. The arrays may be NumPy's or JAX's."""
     ended = shares_target & walkers.arrived.any()
     return (walkers.going & (walkers.work[:, 0] < until)).any() & ~ended
 
@@ -127,7 +123,7 @@ def _without_derivative(options: Options, program: Callable, *inputs: Any) -> An
 def _begin(
     options: Options,
     inputs: Inputs,
-    search_options: SearchOptions,
+    settings: SearchSettings,
     members: Members,
     mesh: Mesh | None,
     size: int,
@@ -145,33 +141,30 @@ def _begin(
         return Walker.first(plan.program.problem(operands), operands.found, region, key)
 
     start_range = StartRange.of(_each(flat, inputs, members, mesh))
-    return _each(_planned(options, first), inputs, members, mesh, search_options.key, start_range)
+    return _each(_planned(options, first), inputs, members, mesh, settings.key, start_range)
 
 
 def _advance(
     options: Options,
     inputs: Inputs,
-    search_options: SearchOptions,
+    settings: SearchSettings,
     members: Members,
     mesh: Mesh | None,
     shares_target: bool,
     until: Array,
 ) -> Walker:
-    def one(plan: Plan, search_options: SearchOptions, end: Array, walker: Walker) -> Walker:
-        return walk_until(
-            plan, walker, end, search_options.hops, search_options.target, search_options.propose
-        )
+    def one(plan: Plan, settings: SearchSettings, end: Array, walker: Walker) -> Walker:
+        return walk_until(plan, walker, end, settings.hops, settings.target, settings.propose)
 
     def walked(walkers: Walker, end: Array) -> Walker:
         own = members | {WALKERS: walkers}
-        return _each(_planned(options, one), inputs, own, mesh, search_options, end)
+        return _each(_planned(options, one), inputs, own, mesh, settings, end)
 
     def next_round(walkers: Walker) -> Walker:
-        done = (
-            jnp.min(walkers.work[:, 0], where=walkers.going, initial=MAX_EVALUATIONS) // SYNC_UNIT
-        )
+        least = jnp.min(walkers.work[:, 0], where=walkers.going, initial=MAX_EVALUATIONS)
+        done = least // SYNC_UNIT
         k = jnp.sqrt(done.astype(jnp.float32)).astype(jnp.int32) + 1
-        # A root that was rounded down must not make a leg of no length.
+        # A square root that was rounded down must not make a round of no length.
         return walked(walkers, SYNC_UNIT * jnp.maximum(k * k, done + 1))
 
     if not shares_target:
@@ -181,7 +174,7 @@ def _advance(
 
 
 def _snapshot(
-    options: Options, inputs: Inputs, _: SearchOptions, members: Members
+    options: Options, inputs: Inputs, _: SearchSettings, members: Members
 ) -> dict[str, Any]:
     def one(plan: Plan, walker: Walker) -> dict[str, Any]:
         units = plan.operands.in_units(walker.units).units

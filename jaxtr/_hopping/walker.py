@@ -1,7 +1,9 @@
 """A walker between two hops, and the rules by which it goes on (Wales and Doye 1997).
 
-A walk is a series of *runs*. Each begins warm, with Metropolis's test; turns cold, taking only what
-is lower; and ends when that has stopped paying. The next begins at a fresh point.
+A walk is a series of *runs*. Each begins *warm*, with Metropolis's test; turns *cold*, accepting
+only lower minima; and ends when it has stopped finding them. The next begins at a fresh point.
+
+The names of the fields of a `Walker`, and of its parts, are the keys of a stored checkpoint.
 """
 
 from typing import Any, NamedTuple
@@ -19,41 +21,41 @@ from jaxtr._records.iteration import work
 from jaxtr._records.walk import Walk
 from jaxtr._xla.control import select
 
-# The temperature follows half of the least in each block of so many rises, which has a warm run
-# accept about a tenth of them. Each block has this weight, in the logarithm.
+# A *rise* is how far a hop led uphill. After each `BLOCK` rises, the logarithm of the temperature
+# moves by `WEIGHT` towards that of half the least of them. A warm run then accepts about a tenth.
 BLOCK, WEIGHT = 5, 0.25
-# It is at once cut to this many times any rise, since the first may have been onto a wall.
+# The temperature is at once cut to this many times any rise, since the first rise may be huge.
 HOTTEST = 10
-# A run may go this many hops with no new low, and a share of the walk's hops more, so that a long
-# walk tries ever longer runs. It is warm for `WARM` times as many.
+# A run may go `PATIENCE` hops with no new low, plus `GROWING_PATIENCE` times the walk's hops so
+# far, so that a long walk tries ever longer runs. It is warm for `WARM` times as many.
 PATIENCE, GROWING_PATIENCE, WARM = 50, 0.05, 2
 # Two values are those of one minimum if they are within this many times their errors.
 MARGIN = 2
 
 
 class Minimum(NamedTuple):
-    """The end of a descent. Its value is infinite if that failed."""
+    """The end of a descent. Its value is infinite if the descent failed."""
 
     x: Array
     value: Array
     error: Array
     """Roughly how far the value is above that of the true minimum."""
     warm_start: WarmStart | None
-    """Under constraints, in the caller's units."""
+    """Under constraints, the multipliers and the barrier's weight, in the caller's units."""
 
 
 class HopResult(NamedTuple):
-    """How a hop went."""
+    """Where a hop ended, and what it cost."""
 
     minimum: Minimum
     kind: Array
-    """That of its move, or −1 if it began a run."""
+    """The kind of its move, or −1 if it began a run or came from `propose`."""
     allowance: Array
-    """How many temperatures it may rise."""
+    """By how many temperatures the value may rise, and the hop still be accepted."""
     fell_back: Array
-    """Whether it was seen to return to where it came from."""
+    """Whether the descent was seen to return to the minimum that it left."""
     arrived: Array
-    """Whether it has reached the target."""
+    """Whether the hop reached the target."""
     steps: Array
     work: Array
 
@@ -62,35 +64,40 @@ class Walker(NamedTuple):
     """All that a walk needs to go on. Points and values are in its `units`."""
 
     key: Array
-    """The words of a Threefry key. Each hop folds its own number into it."""
+    """The data of a Threefry key. Each hop folds its own number into it."""
     units: Units | None
     region: SearchRegion
     moves: Moves
     here: Minimum
-    """Its value is infinite until a run has begun."""
+    """The current minimum. Its value is infinite until a run has begun."""
     best: Minimum
     temperature: Array
     """Zero until a hop has led higher."""
     rises: Array
+    """How many hops have led higher."""
     least_rise: Array
-    """How many have, and the least rise of the latest block."""
+    """The least rise in the current block."""
     low: Array
+    """The lowest value of the current run."""
     age: Array
+    """The hops of the current run."""
     idle: Array
-    """The lowest value of this run, its hops, and those since it found that."""
+    """The hops since the run last found a value clearly below `low`."""
     steps: Array
-    """Its descents' trial steps, and those that were taken."""
+    """The descents' trial steps, and their accepted steps."""
     work: Array
+    """The evaluations of values, gradients and Hessian products."""
     walk: Walk
     going: Array
+    """Whether the walker has hops left to make."""
     arrived: Array
-    """Whether it has hops left to make, and whether it has reached the target."""
+    """Whether the walker has reached the target."""
 
     @classmethod
     def first(
         cls, problem: Problem, units: Units | None, region: SearchRegion, key: Array
     ) -> "Walker":
-        """At its start, which has not been evaluated."""
+        """A walker at the problem's start, which has not been evaluated yet."""
         zero, none = jnp.zeros_like(problem.start, shape=()), jnp.int32(0)
         warm: Any = WarmStart(jnp.zeros_like(zero, shape=problem.rows), zero)
         start = Minimum(problem.start, zero + jnp.inf, zero, warm if problem.rows else None)
@@ -162,7 +169,7 @@ class Walker(NamedTuple):
         return walker._adapt_temperature(~same & ~failed & (rise > 0), rise)._restart_if_stalled()
 
     def _adapt_temperature(self, has_risen: Array, rise: Array) -> "Walker":
-        """A cold run goes on adapting the temperature, which also sets the descents' tolerance."""
+        """Adapt the temperature to a rise. Even in a cold run, it sets the descents' tolerance."""
         rises, least = self.rises + 1, jnp.minimum(self.least_rise, rise)
         temperature = jnp.where(rises > 1, jnp.minimum(self.temperature, HOTTEST * rise), rise / 2)
         is_due = rises % BLOCK == 0
@@ -175,7 +182,7 @@ class Walker(NamedTuple):
         return select(has_risen, warmed, self)
 
     def _restart_if_stalled(self) -> "Walker":
-        """A run also gets as long to find a new low as it took to find the last."""
+        """End the run if it has been idle beyond its patience, and for over half of its hops."""
         over = (self.idle > self.patience) & (2 * self.idle > self.age)
         return self._replace(
             here=self.here._replace(value=jnp.where(over, jnp.inf, self.here.value)),
@@ -186,10 +193,10 @@ class Walker(NamedTuple):
 
 
 def rounding(problem: Problem, value: Array) -> Array:
-    """The least error of a value."""
+    """The error in a value that rounding alone may cause."""
     return 8 * problem.eps * jnp.abs(value)
 
 
 def as_key(key_data: Array) -> Array:
-    """A checkpoint can hold plain words, and the kernel has this generator."""
+    """A Threefry key from its data, which is kept as plain integers that a checkpoint can hold."""
     return jax.random.wrap_key_data(key_data, impl="threefry2x32")

@@ -42,7 +42,7 @@ NEAR = 1e-2
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """What holds at the point that a solve returned."""
+    """The active set, the Lagrangian and its linear system, at the point that a solve returned."""
 
     program: Program
     operands: Operands
@@ -94,7 +94,7 @@ class Conditions:
 
     @property
     def on_bounds(self) -> tuple[Array, Array]:
-        """Which are held by the caller's lower and upper bounds, and not by an L1 term."""
+        """Which variables the caller's lower and upper bounds hold, as opposed to an L1 term."""
         (at_lower, at_upper, _), problem = self.active, self._problem
         if problem.l1 is None or problem.bounds is None:
             return at_lower, at_upper
@@ -102,9 +102,10 @@ class Conditions:
         return at_lower & (x <= lower), at_upper & (x >= upper)
 
     def _activity_test(self, point: Point) -> Callable[[Array, Array], Array]:
-        """A barrier leaves neither the distance to a constraint nor its force exactly zero.
+        """A test `(distance, force) ↦ active` for a constraint, where `force` is its multiplier.
 
-        It is active if that force, were it released, would carry `x` across that distance.
+        A barrier leaves neither of the two exactly zero. A constraint is active if its force, were
+        it released, would carry `x` across that distance.
         """
         assert point.multipliers is not None
         z = jnp.concatenate([point.x, point.multipliers.eq, point.multipliers.ineq])
@@ -118,10 +119,11 @@ class Conditions:
 
     @cached_property
     def unknowns(self) -> Array:
-        """`z`."""
+        """`z`: the point and its multipliers, with zeros for the inactive inequalities."""
         x, multipliers = self.point.x, self.point.multipliers
         if survey.takes_modulus(self.program.functions["fun"].body):
-            # JAX finds no curvature in `abs(z) ** 2` at a complex zero, but does right beside it.
+            # JAX's second derivative of `abs(z) ** 2` is wrong at a complex zero, but correct a few
+            # roundings away.
             beside = x + 4 * self.program.eps * jnp.where(x == 0, 1, x)
             x += lax.stop_gradient(jnp.clip(beside, *self._problem.bounds or ()) - x)
         if multipliers is None:
@@ -136,7 +138,7 @@ class Conditions:
         return jnp.concatenate([~(at_lower | at_upper), equalities, inequalities])
 
     def _hessian_product(self, z: Array, free: Array) -> symmetric.Linear:
-        """`L_zz` among the free unknowns, as a constant."""
+        """The product with `L_zz` among the free unknowns. No derivative passes through it."""
         z, parameters = lax.stop_gradient((z, self.parameters))
         _, linear = jax.linearize(lambda z: jax.grad(self.lagrangian)(z, parameters), z)
         return lambda vector: lax.stop_gradient(jnp.where(free, linear(free * vector), 0))
@@ -165,6 +167,7 @@ class Conditions:
         return lax.custom_linear_solve(product, target, solve, symmetric=True)
 
     def _solver(self) -> symmetric.Linear:
+        """`target ↦ dz`, by the method that suits the system's size and structure."""
         program, problem, product = self.program, self._problem, self._product
         z = lax.stop_gradient(self.unknowns)
         noise = min(program.eps, float(jnp.finfo(jnp.float32).eps))
@@ -186,7 +189,7 @@ class Conditions:
         return symmetric.iterative_solver(product, lambda v: diagonal * v, noise)
 
     def _sparse_factor(self) -> symmetric.Linear | None:
-        """A solve with the sparse curvature, which as a preconditioner leaves a few steps to do."""
+        """A preconditioner that solves with the sparse curvature, or `None` if it would not pay."""
         problem, x = self._problem, lax.stop_gradient(self.unknowns)
         if (structure := problem.structure) is None or not ever_pays(problem):
             return None

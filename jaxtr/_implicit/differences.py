@@ -14,13 +14,14 @@ from jaxtr._xla.settings import solver_settings
 
 
 class Limits(NamedTuple):
-    """For each entry of a point: its bounds, and its size if it is near zero."""
+    """For each entry of a point: its bounds, and the size to assume if it is near zero."""
 
     box: tuple[Array, Array]
     floor: Array
 
 
 def _relative_step(mode: Mode, eps: float) -> float:
+    """The length of a difference's step, relative to the size of the point."""
     # Longer than is best for one difference, so that a difference of differences has digits left.
     return (eps ** (2 / 3) if mode == "differences" else eps) ** (1 / 4)
 
@@ -83,6 +84,7 @@ def by_differences(
 
 
 def _direction(tangents: tuple) -> Array:
+    """The tangent of the point. Raise if the constants have one too."""
     if perturbed(tangents[1]):
         raise NotImplementedError(
             "fun has no second derivatives in JAX, so a higher derivative of the solve must be "

@@ -1,4 +1,4 @@
-"""Functions of a solve's operands, as functions of the parameters that are being differentiated."""
+"""A solve's functions, in terms of the parameters that are being differentiated."""
 
 from collections.abc import Callable
 from typing import Any
@@ -25,7 +25,10 @@ def with_parameters(operands: Operands, parameters: Parameters) -> Operands:
 def differentiable_in(
     function: Callable[[Array, Operands], Array], program: Program, operands: Operands
 ) -> Callable[[Array, Parameters], Array]:
-    """A scalar `function(z, operands)` as one of `z` and parameters, with second derivatives."""
+    """A scalar `function(z, operands)` as a function of `z` and the parameters.
+
+    It has second derivatives: by differences, if JAX has none for the program.
+    """
 
     def bound(z: Array, parameters: Parameters, operands: Operands) -> Array:
         return function(z, with_parameters(operands, parameters))
@@ -52,5 +55,5 @@ def differentiable_in(
 
 
 def placeholder(leaf: Array) -> Any:
-    """An array like the leaf that holds no tracer, and so may outlive the trace, nor memory."""
+    """Zeros shaped like a leaf. They take no memory and hold no tracer, so may outlive a trace."""
     return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape)

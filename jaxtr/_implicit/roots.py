@@ -16,14 +16,17 @@ from jaxtr._roots.solvers import GMRES, JacobianSolver
 from jaxtr._xla.control import cond
 from jaxtr.methods._roots import jacobian_solvers
 
-# GMRES aims for the first of these shares of the digits, and must reach the second.
+# GMRES aims for a relative residual of `eps**WANTED`, and must reach `eps**NEEDED`.
 WANTED, NEEDED = 0.85, 0.5
-# So it gets this many times the restarts that a step has.
+# To get so far, GMRES has this many times the restarts that it has for a step.
 RESTART_FACTOR = 4
 
 
 def applies(program: Program, operands: Operands) -> bool:
-    """Any other root is differentiated as a minimum of the sum of squares."""
+    """Whether this module differentiates the solve: a smooth root that has a `JacobianSolver`.
+
+    Any other root is differentiated as a minimum of the sum of squares.
+    """
     is_smooth = program.seeks_root and program.order >= 2
     return is_smooth and bool(jacobian_solvers(program.problem(operands)))
 
@@ -31,15 +34,14 @@ def applies(program: Program, operands: Operands) -> bool:
 def changes(
     program: Program, operands: Operands, deltas: Parameters, x: Array, sound: Array
 ) -> dict[str, Any]:
-    """The tangent of `x`. A bound does not move a root, and the other fields stay zero."""
+    """The tangent of `x`, by name. A bound does not move a root, and other fields have none."""
     if not deltas:
         return {}
     constant, at = program.problem(lax.stop_gradient(operands)), lax.stop_gradient(x)
 
     def residuals(parameters: Parameters, x: Array) -> Array:
-        return (
-            program.output(with_parameters(operands, parameters), None, x)[0] / operands.units.root
-        )
+        output = program.output(with_parameters(operands, parameters), None, x)[0]
+        return output / operands.units.root
 
     def change(primals: tuple, deltas: Parameters) -> dict[str, Array]:
         parameters, x = primals
@@ -56,13 +58,13 @@ def changes(
 
 
 def _solved(problem: Problem, x: Array, target: Array, transposed: bool) -> Array:
-    """By the first solver that gives a finite answer. If `J` is singular, none may."""
+    """Solve with `J` or `Jᵀ`, by the first solver whose answer is finite. If none is, give NaN."""
 
     def by(solver: JacobianSolver, *others: JacobianSolver) -> Array:
         if isinstance(solver, GMRES):
             wanted, needed = problem.eps**WANTED, problem.eps**NEEDED
             solver = GMRES(wanted, needed, RESTART_FACTOR * solver.restarts)
-        state = solver.at(problem, x, solver.placeholder(problem, x))
+        state = solver.at(problem, x, solver.blank(problem, x))
         found = solver.solve(state, problem, target, transposed)
         otherwise = partial(by, *others) if others else lambda: jnp.full_like(found, jnp.nan)
         return cond(max_norm(found) < jnp.inf, lambda: found, otherwise)

@@ -27,7 +27,7 @@ FAILURES = (Status.NON_FINITE, Status.UNBOUNDED, Status.INFEASIBLE)
 def differentiable(
     solve: Callable[[Operands], Outcome], program: Program
 ) -> Callable[[Operands], Outcome]:
-    """The same solve, with derivatives. Nothing is traced for them until one is taken."""
+    """`solve`, with implicit derivatives. Nothing is traced for them until one is taken."""
     solution = jax.custom_jvp(solve)
 
     @partial(solution.defjvp, symbolic_zeros=True)
@@ -46,7 +46,7 @@ def differentiable(
 
 
 def is_sound(status: Array) -> Array:
-    """Whether a solve that ends so has a point worth speaking of."""
+    """Whether a solve with this status ended at a usable point, converged or not."""
     return jnp.all(status != jnp.array(FAILURES, status.dtype))
 
 

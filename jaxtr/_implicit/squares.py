@@ -17,12 +17,12 @@ from jaxtr._problem.problem import Problem
 
 # The basis takes several arrays as large as the Jacobian. A larger fit forms its Hessian instead.
 MAX_HELD_ENTRIES = 2**25
-# If `S` outweighs `JᵀJ` by more than this, the basis would spoil the condition and not mend it.
+# If `S` outweighs `JᵀJ` by more than this, the basis would worsen the condition number.
 MAX_SECOND_ORDER = 100
 
 
 def applies(problem: Problem) -> bool:
-    """Whether it is a fit with second derivatives, whose Jacobian is small enough to hold."""
+    """Whether a problem is an unconstrained fit with second derivatives and a small Jacobian."""
     is_fit = problem.residuals is not None and problem.order >= 2 and not problem.rows
     return is_fit and count_residuals(problem) * problem.size <= MAX_HELD_ENTRIES
 
@@ -33,20 +33,16 @@ def squares_solver(problem: Problem, x: Array, free: Array, noise: float) -> sym
     assert residuals is not None
     values, columns = jacobian(problem, x)
     second_order = hessian(replace(problem, value=lambda x: dot(values, residuals(x))), x)
-    columns, second_order = (
-        jnp.where(free[:, None], columns, 0),
-        jnp.where(free & free[:, None], second_order, 0),
-    )
+    columns = jnp.where(free[:, None], columns, 0)
+    second_order = jnp.where(free & free[:, None], second_order, 0)
 
     scale = inverse_root(row_squares(columns))
     basis = bases.of_root(scale[:, None] * columns, jnp.full_like(x, (bases.MARGIN * noise) ** 2))
     vectors = basis.vectors * scale
-    helps = ~jnp.any(basis.adrift & free) & (
-        max_norm(vectors @ second_order @ vectors.T) <= MAX_SECOND_ORDER
-    )
+    determined = ~jnp.any(basis.adrift & free)
+    helps = determined & (max_norm(vectors @ second_order @ vectors.T) <= MAX_SECOND_ORDER)
     vectors = jnp.where(helps, vectors, jnp.eye(x.size, dtype=x.dtype)) * free
     whitened = vectors @ columns
-    solve = symmetric.dense_solver(
-        whitened @ whitened.T + vectors @ second_order @ vectors.T, x.size, noise
-    )
+    matrix = whitened @ whitened.T + vectors @ second_order @ vectors.T
+    solve = symmetric.dense_solver(matrix, x.size, noise)
     return lambda target: solve(vectors @ target) @ vectors

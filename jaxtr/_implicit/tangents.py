@@ -1,4 +1,4 @@
-"""Linear maps that JAX could not derive, and the one that marks a failed solve."""
+"""Tools for custom JVP rules: sparse tangents, trusted linear maps, and NaN after a failure."""
 
 from collections.abc import Callable
 from typing import Any
@@ -23,7 +23,7 @@ def perturbed(tangents: Any) -> dict[int, Array]:
 
 
 def pick(tree: Any, places: dict[int, Array]) -> dict[int, Array]:
-    """Some of the leaves of a pytree."""
+    """The leaves of a pytree whose indices are the keys of `places`."""
     leaves = jax.tree.leaves(tree)
     return {index: leaves[index] for index in places}
 
@@ -77,4 +77,5 @@ def guarded(sound: Array, jvp: Callable[[Any, Any], Any], primals: Any, tangents
 
 
 def _nan_unless_zero(vector: Array) -> Array:
+    """A map that JAX takes for linear, which keeps zeros and turns all else into NaN."""
     return symmetric_map(lambda v: jnp.where(v == 0, v, jnp.nan), vector)

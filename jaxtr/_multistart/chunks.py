@@ -27,17 +27,18 @@ from jaxtr._records.backend import Backend
 from jaxtr._watching.history import check_memory
 from jaxtr._xla.device import platform_in_use
 
-# To bound memory, a device by default takes members with this many entries between them.
+# To bound memory, a device's share of a default chunk has at most this many array entries.
 CHUNK_ENTRIES = {"cpu": 2**21, "accelerator": 2**23}
 # The entries that a member's result adds to those of its inputs.
 RESULT_SCALARS = 8
-# A run that is saved or shown is cut into this many chunks, where each still keeps a device busy.
+# A run with a checkpoint or a progress bar is cut into this many chunks, provided that each still
+# has `BUSY_MEMBERS` for every device.
 WATCHED_CHUNKS = 50
 BUSY_MEMBERS = {"cpu": 4, "accelerator": 4096}
 
 
 def default_chunk_size(job: Job, mesh: Mesh | None, watched: bool) -> int:
-    """Equal chunks, small enough to bound memory and the work that a kill can lose."""
+    """A size that gives equal chunks, and bounds both memory and the work that a kill can lose."""
     platform = platform_in_use() if mesh is None else mesh.devices.flat[0].platform
     kind = "cpu" if platform == "cpu" else "accelerator"
     arrays = jax.tree.leaves(job.members)
@@ -50,7 +51,7 @@ def default_chunk_size(job: Job, mesh: Mesh | None, watched: bool) -> int:
 
 
 def solve_traced(job: Job, work: Callable, mesh: Mesh | None, chunk_size: int) -> Any:
-    """`work(job, members, mesh)` inside `jit` or the like, where the loop over chunks is JAX's."""
+    """Call `work(job, members, mesh)` on each chunk in a JAX loop, as under `jit` or `grad`."""
     mesh = mesh if job.size else None
     inputs = jax.tree.leaves((job.members, split(job.reading.inputs).arrays))
     if mesh is not None and mesh_of(inputs) is None:
@@ -91,7 +92,10 @@ class Chunks:
 
     @classmethod
     def of(cls, job: Job, mesh: Mesh | None, size: int, folder: Path | None) -> "Chunks":
-        """Those of a released job. Raise if it cannot be run so."""
+        """Cut up a job that has been `uncommitted`, and open its checkpoint if there is a folder.
+
+        Raise if the processes were given different jobs, or if the history would not fit in memory.
+        """
         hosts, size = Hosts(mesh), min(size, job.size)
         if hosts.is_multi_process:
             ours = np.frombuffer(digest((fingerprint(job), size)).encode(), np.uint8)
@@ -106,7 +110,7 @@ class Chunks:
         return chunks if folder is None else chunks.with_checkpoint(folder)
 
     def collected(self, progress: bool) -> Result:
-        """Get chunk after chunk, and collect the results on the host."""
+        """The results of the whole job, gathered on the host one chunk at a time."""
         members, results = self.job.size, None
         with progress_bar(
             progress and self.hosts.is_leader, members, "multistart", "solves"
@@ -128,7 +132,7 @@ class Chunks:
         return jax.eval_shape(solve, self._members(0, self.size))
 
     def with_checkpoint(self, folder: Path) -> "Chunks":
-        """The chunks of a folder that is new, or else this job's own."""
+        """These chunks, saved in `folder` and of its chunk size. Raise if it is another job's."""
         job, hosts, like = self.job, self.hosts, _allocate(self.shapes, 0)
         hosts.on_leader(lambda: claim(folder, job, like, self.size))
         checkpoint = hosts.on_each(lambda: Checkpoint.resume(folder, job, like))
@@ -168,14 +172,17 @@ class Chunks:
 
 
 def padded(members: Members, start: int, stop: int, size: int, mesh: Mesh | None) -> Members:
-    """Some members on the devices, repeated to fill `size` places and to share out evenly."""
+    """The members from `start` to `stop`, on the devices.
+
+    They are repeated to fill `size` places, rounded up to a multiple of the number of devices.
+    """
     length = size + -size % _device_count(mesh)
     rows = slice(start, stop) if stop - start == length else _repeated(start, stop, length)
     return to_devices(jax.tree.map(lambda leaf: leaf[rows], members), mesh)
 
 
 def _allocate(like: Any, members: int) -> Any:
-    """Room on the host for so many members, of a batch of arrays or of their shapes."""
+    """NumPy arrays to be filled, shaped like those of `like` but with `members` rows."""
 
     def allocate(leaf: Any) -> Any:
         shape = (members, *leaf.shape[1:])
@@ -200,7 +207,7 @@ def _reshard(tree: Any, mesh: Mesh, axes: tuple | None) -> Any:
 
 
 def progress_bar(wanted: bool, total: int, name: str, unit: str) -> Any:
-    """A context that gives a bar, or else `None`."""
+    """A context that gives a progress bar, or `None` if none is wanted."""
     if not wanted:
         return contextlib.nullcontext()
     from tqdm.auto import tqdm  # Importing it probes the notebook, and may warn.

@@ -1,4 +1,4 @@
-"""A CPU's cores. The kernel uses them all, and XLA one for each device."""
+"""A notice that cores are idle. The kernel uses them all, but XLA only one for each device."""
 
 import functools
 import logging
@@ -9,7 +9,7 @@ import jax
 from jaxtr._backends.kernel.cpu.machine import cores as available
 from jaxtr._xla.device import platform_in_use
 
-# A run that takes more seconds than this is worth a word about idle cores.
+# Only a run that takes more seconds than this gets the notice.
 LONG_RUN = 5.0
 
 
@@ -27,7 +27,7 @@ def mention_idle(seconds: float) -> None:
 
 @functools.cache
 def _say_once(cores: int) -> None:
-    # Not a warning, which a program may have made an error, and so lose its results.
+    # This is logged, since a program that turns warnings into errors would lose its results.
     logging.getLogger("jaxtr").warning(
         f"jaxtr.multistart is using one of {cores} cores. To use them all, set "
         f"JAX_NUM_CPU_DEVICES={cores} before Python starts."

@@ -66,7 +66,7 @@ def to_host(tree: Any) -> Any:
 
 
 def to_devices(tree: Any, mesh: Mesh | None) -> Any:
-    """The inverse of `to_host`, with axis 0 split over the mesh."""
+    """The inverse of `to_host`, with axis 0 split over the mesh if there is one."""
     parts = split(tree)
     if mesh is None:
         return with_keys(parts.filled(jax.device_put(parts.arrays)))
@@ -76,7 +76,7 @@ def to_devices(tree: Any, mesh: Mesh | None) -> Any:
 
 
 def with_keys(tree: Any) -> Any:
-    """The pytree, with JAX's random keys in the places of those that `to_host` made."""
+    """The pytree, with each `HostKey` turned back into JAX's random keys."""
 
     def is_key(node: Any) -> bool:
         return isinstance(node, HostKey)
@@ -90,7 +90,7 @@ def with_keys(tree: Any) -> Any:
 
 
 def uncommitted(tree: T) -> T:
-    """A pytree whose arrays are tied to no device, so that they can join any mesh."""
+    """The pytree, with its arrays committed to no device, so that they can join any mesh."""
 
     def uncommit(leaf: Any) -> Any:
         committed = isinstance(leaf, jax.Array) and leaf.committed
@@ -107,21 +107,21 @@ class Hosts:
 
     @property
     def is_multi_process(self) -> bool:
-        """Whether there is more than one."""
+        """Whether the mesh spans more than one process."""
         return self.mesh is not None and self.mesh.is_multi_process
 
     @property
     def is_leader(self) -> bool:
-        """Whether this is the one that writes files and shows progress."""
+        """Whether this process is the one that writes files and shows progress."""
         return not self.is_multi_process or jax.process_index() == 0
 
     def allgather(self, value: Any) -> np.ndarray:
-        """The value on each of them."""
+        """Every process's `value`, stacked along a new first axis."""
         value = np.asarray(value)
         return multihost_utils.process_allgather(value) if self.is_multi_process else value[None]
 
     def on_each(self, action: Callable[[], T]) -> T:
-        """Run an action on each. If it fails on any, all raise, and none is left waiting."""
+        """Run an action on each process. If it fails on any, all raise, so that none waits."""
         try:
             answer = action()
         except (OSError, ValueError):

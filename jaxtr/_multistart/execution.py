@@ -14,7 +14,7 @@ from jaxtr._xla.settings import is_transformed
 
 
 class Execution(NamedTuple):
-    """Where a batch runs, and who watches it."""
+    """Where a batch runs, in what chunks, and whether it is saved or shown as it goes."""
 
     mesh: Mesh | None
     folder: Path | None
@@ -25,7 +25,7 @@ class Execution(NamedTuple):
 
     @classmethod
     def of(cls, mesh: Any, checkpoint: Any, chunk_size: Any, progress: bool) -> "Execution":
-        """Raise on any misuse."""
+        """Check the caller's options, and choose the mesh if the call is not traced."""
         chunk_size = check_count("chunk_size", chunk_size, least=1)
         if mesh is not None:
             check_mesh(mesh)
@@ -42,9 +42,9 @@ class Execution(NamedTuple):
 
     @property
     def watched(self) -> bool:
-        """Whether it is saved or shown as it goes."""
+        """Whether the run has a checkpoint or a progress bar."""
         return self.folder is not None or self.progress
 
     def own_mesh(self) -> contextlib.AbstractContextManager:
-        """The chunks bring their own mesh, which must not clash with one that the caller set."""
+        """A context that unsets the caller's mesh outside `jit`, since chunks bring their own."""
         return contextlib.nullcontext() if self.traced else jax.set_mesh(None)

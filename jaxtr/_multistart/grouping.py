@@ -1,4 +1,4 @@
-"""Grouping a million points by distance, on the host."""
+"""Grouping points by distance, on the host, fast enough for a million of them."""
 
 import numpy as np
 
@@ -25,7 +25,7 @@ def leaders(points: np.ndarray, rtol: float, atol: float) -> np.ndarray:
 
 
 def _sweep(points: np.ndarray) -> np.ndarray:
-    """Each point in turn, unless it is taken, takes the free points within a distance of 1."""
+    """The leader of each point. In order, each point with none leads all such within 1 of it."""
     from scipy.spatial import KDTree  # Importing it would slow `import jaxtr` down.
 
     tree = KDTree(points, balanced_tree=False)

@@ -64,11 +64,11 @@ class Job:
         for place, leaf in members.items():
             leaves[place] = jnp.zeros(leaf.shape[1:], jnp.result_type(leaf))
         call, checked = check(fun, *jax.tree.unflatten(structure, leaves), **options)
-        # A type would otherwise name the caller's mesh, which the chunks are not on.
+        # An array's type names its mesh, and the chunks do not run on the caller's.
         call = call if is_transformed() else uncommitted(call)
         leaves = jax.tree.leaves((call.x0, call.args))
         arrays = [place for place, leaf in enumerate(leaves) if is_array(leaf)]
-        # In a list of scalars, a batch of integers has become a variable.
+        # `check` makes floats of the integers in a list of scalars, so their batches must follow.
         members = {
             index: _promoted(members[place], leaves[place].dtype)
             for index, place in enumerate(arrays)
@@ -88,23 +88,26 @@ class Job:
 
     @property
     def further_inputs(self) -> dict[str, Any]:
-        """Any arrays beside the call's on which its results depend."""
+        """The arrays beside the call's on which results depend, for a checkpoint's fingerprint."""
         return {}
 
     def uncommitted(self) -> Self:
-        """The same job, with its members on the host, and its other arrays tied to no device."""
+        """This job, with its members on the host and its other arrays committed to no device."""
         reading = replace(self.reading, inputs=uncommitted(self.reading.inputs))
         return replace(self, reading=reading, members=to_host(self.members))
 
     def solve(self, members: Members, mesh: Mesh | None, fetch: Callable = to_host) -> Result:
-        """The results of some members, whose number the mesh's size divides, in lists."""
+        """Solve some members, whose number must be a multiple of the mesh's size.
+
+        The results hold flat lists of arrays where `as_results` puts the caller's pytrees.
+        """
         return staged(_solve, self.reading, self.reading.inputs, members, mesh, fetch=fetch)
 
 
 def solve_options(
     options: dict[str, Any], least_squares: bool, root: bool = False
 ) -> dict[str, Any]:
-    """The options of a solve, in which a loss marks least squares."""
+    """The options for `check`, in which having a `loss` is what marks least squares."""
     if root:
         return for_root(**options)
     if least_squares:
@@ -149,6 +152,7 @@ def for_each_member(function: Callable, mesh: Mesh | None, shared: Any, *batches
 
 
 def _promoted(batch: Any, dtype: Any) -> Any:
+    """A batch of integers cast to `dtype`, if that is a float. Any other batch is unchanged."""
     became_float = jnp.issubdtype(batch.dtype, jnp.integer) and jnp.issubdtype(dtype, jnp.floating)
     return batch.astype(dtype) if became_float else batch
 

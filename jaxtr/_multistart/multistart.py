@@ -1,4 +1,4 @@
-"""`multistart`."""
+"""`multistart`: many solves at once, from many starts or for many data sets."""
 
 import os
 from collections.abc import Callable
@@ -46,8 +46,9 @@ def multistart(
         start_axis: The batch axis of `starts`, or `None` for one start that all members share.
         least_squares: Whether `fun` returns residuals, as for `jaxtr.least_squares`. Its `loss`
             and `f_scale` are then options too.
-        root: Whether `fun` is to be zero, as for `jaxtr.root`, whose options it then takes.
-        chunk_size: How many members to solve at a time. A checkpoint keeps its first one.
+        root: Whether to solve `fun(x) = 0`, as `jaxtr.root` does. The options are then its own.
+        chunk_size: How many members to solve at a time. A checkpoint keeps the size that it began
+            with.
         progress: Show a bar that advances with each chunk.
         **options: Any other option of `minimize`, which all members share.
 

@@ -1,4 +1,4 @@
-"""A batch of results, and the questions that one asks of it."""
+"""A batch of results, with its best member and its distinct minima."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -79,7 +79,13 @@ class Results(Result):
         rtol: float | None = None,
         atol: float | None = None,
     ) -> np.ndarray:
-        """For each member, the place of its minimum in `distinct`, or −1 if it did not converge."""
+        """For each member, the place of its minimum in `distinct`, or −1 if it did not converge.
+
+        Args:
+            by: What to compare: `"x"`, `"fun"`, or a JAX function of one member's `x`.
+            rtol: The relative tolerance within which entries agree. `distinct` gives the default.
+            atol: The absolute tolerance. By default, equal to `rtol`.
+        """
         if isinstance(self.fun, jax.core.Tracer):
             raise TypeError("Minima cannot be grouped under jit or vmap. Return the results first.")
         if by not in ("x", "fun") and not callable(by):
@@ -141,6 +147,10 @@ def _take(arrays: list[Array], index: Array) -> list[Array]:
 def _best_index(
     fun: Array, violation: Array, success: Array, gtol: Array | None, by_value: bool
 ) -> Array:
+    """The member that `Results.best` describes.
+
+    With `by_value`, success counts only for a member that is as low as any feasible one.
+    """
     tolerance = float(jnp.finfo(fun.dtype).eps) ** 0.5
     feasible = violation <= (tolerance if gtol is None else jnp.maximum(gtol, tolerance))
     broken = ~jnp.isfinite(fun) | jnp.isnan(violation)

@@ -1,4 +1,4 @@
-"""Well-spread starts."""
+"""`sample_starts`: quasi-random starts in a box."""
 
 import operator
 from typing import Any
@@ -61,6 +61,7 @@ def _as_floats(side: Any) -> Any:
 
 
 def _template(lower: Any, upper: Any) -> Any:
+    """A pytree shaped like one start, from bounds of which one side may be a scalar."""
     structure: Any = jax.tree.structure(lower)
     if structure == jax.tree.structure(upper):
         return jax.tree.map(jnp.add, lower, upper)

@@ -32,10 +32,10 @@ class Answer(NamedTuple):
     operands: Operands
     point: Point
     free: Array
-    """The variables that are not held, and then the constraints that are active."""
+    """A mask of the variables that are not held, followed by one of the active constraints."""
     f_scale: Array | None
     wanted: Array
-    """Whether there is an answer to speak of."""
+    """Whether the solve ended at a usable point. If not, the errors are NaN."""
 
 
 class Estimate(NamedTuple):
@@ -43,21 +43,27 @@ class Estimate(NamedTuple):
 
     covariance: Array
     deviations: Array
-    """They fit the dtype even where their squares do not."""
+    """The standard errors, which may fit the dtype even where the variances do not."""
     root: Array
-    """Of the covariance. It has no derivative."""
+    """`R`, where the covariance is `RᵀR`. It has no derivative."""
     undetermined: Array
+    """The variables that the data do not determine, whose variances are infinite."""
     dof: Array | None
-    """For residuals, how many are left over."""
+    """For a fit, the degrees of freedom: the residuals, less the directions that they determine."""
 
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    """One kind of estimate. Under a robust loss, `program` gives the residuals without it."""
+    """Computes the `Estimate` at an `Answer`.
+
+    With no `loss`, the objective is a negative log-likelihood. Under a robust loss, `program` must
+    give the residuals without that loss.
+    """
 
     program: Program
     loss: str | None
     absolute: bool
+    """Whether the residuals are in units of their deviations, so that their scatter is not used."""
     run: Callable
     """`run(function, answer)` applies a function member by member."""
 
@@ -83,7 +89,7 @@ class Estimator:
     def _estimate(self, answer: Answer, differentiable: bool = False) -> Estimate:
         program, x = self.program, answer.point.x
         problem = program.problem(answer.operands)
-        # A loop of differences has no derivative.
+        # A `fragile` problem falls back on a loop of finite differences, which has no derivative.
         problem = replace(problem, fragile=False) if differentiable else problem
         normals = None
         if problem.rows:
@@ -110,6 +116,7 @@ class Estimator:
         )
 
     def _of_likelihood(self, problem: Problem, answer: Answer, subspace: Subspace) -> Errors:
+        """The inverse of the Lagrangian's Hessian, by differences if JAX cannot give that."""
         program, (x, _, grad, *_), multipliers = self.program, answer.point, None
         if (given := answer.point.multipliers) is not None:
             multipliers = answer.free[x.size :] * jnp.concatenate([given.eq, given.ineq])
@@ -125,6 +132,7 @@ class Estimator:
     def _of_fit(
         self, residuals: Array, transposed: Array, answer: Answer, subspace: Subspace
     ) -> tuple[Errors, Array]:
+        """The errors of a fit, from its residuals and `Jᵀ`, and its degrees of freedom."""
         assert self.loss is not None
         slopes = None
         if LOSSES[self.loss] and answer.f_scale is not None:

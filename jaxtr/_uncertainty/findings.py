@@ -28,7 +28,11 @@ def findings(
     options: Options,
     outcome: Outcome,
 ) -> dict[str, Any]:
-    """A fit records its loss and what held each variable, so that `covariance` can follow it."""
+    """The fields of a `Result` for its errors, if asked for, and for each variable's `Role`.
+
+    Even without `errors`, a fit records its loss and roles, so that `covariance` can use them
+    later.
+    """
     loss, x = options.loss, outcome.point.x
     robust = loss is not None and LOSSES[loss] is not None
     found: dict[str, Any] = {"_loss": loss, "_f_scale": inputs.f_scale if robust else None}

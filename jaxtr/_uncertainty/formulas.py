@@ -19,12 +19,12 @@ MAX_LEVERAGE = 0.99
 
 
 class Errors(NamedTuple):
-    """Those of one solution."""
+    """The covariance of one solution, in the problem's units."""
 
     covariance: Array
     """Finite where a variable is undetermined, and meaningless there."""
     root: Array
-    """A square `R` whose `RᵀR` is right for every combination that the data determine."""
+    """A square `R` whose `RᵀR` is the covariance of every combination that the data determine."""
     undetermined: Array
     rank: Array
     """How many directions the data determine."""
@@ -32,18 +32,19 @@ class Errors(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Subspace:
-    """What may move, and how exactly the derivatives are known."""
+    """The directions in which a solution is free to move, and how exact its derivatives are."""
 
     free: Array
     """The variables that are neither fixed nor held by a bound."""
     normals: Array | None
     """The constraints' Jacobian, with rows of zeros for those that are inactive."""
     noise: float
+    """The relative error of the derivatives."""
     differentiable: bool
     """Whether derivatives of the covariance are wanted, which takes more work."""
 
     def normal_projector(self, scale: Array) -> Array | None:
-        """The projector on to the normals, in variables that are measured in units of `scale`."""
+        """The projector on to the active constraints' normals, in units of `scale`."""
         if self.normals is None:
             return None
         rows = self.normals * scale
@@ -60,7 +61,8 @@ def of_likelihood(hessian: Array, x: Array, grad: Array, subspace: Subspace) -> 
     if (normal := subspace.normal_projector(scale)) is not None:
         tangential = jnp.eye(x.size) - normal
         matrix = tangential @ matrix @ tangential + normal
-    # A valley that is flat but bent shows a curvature as large as the slope that is left.
+    # Just off the floor of a flat but curved valley, the remaining gradient shows as a curvature
+    # along it. Curvature that small must count as flat.
     valley = jnp.where(free, jnp.abs(grad) * scale**2 / jnp.maximum(jnp.abs(x), scale), 0)
     floor = MARGIN * subspace.noise + 2 * valley
     basis = _of_matrix(matrix, floor, subspace)
@@ -100,10 +102,8 @@ def _sandwich(
     inner = _of_matrix((whitened * weights) @ whitened.T + jnp.diag(~basis.curved), floor, subspace)
     whitened = inner.vectors @ whitened
     leverage = jnp.maximum(weights * jnp.sum(whitened**2, axis=0), 0)
-    alone, usual = (
-        leverage > MAX_LEVERAGE,
-        dot(scores, scores) / jnp.maximum(jnp.sum(scores != 0), 1),
-    )
+    alone = leverage > MAX_LEVERAGE
+    usual = dot(scores, scores) / jnp.maximum(jnp.sum(scores != 0), 1)
     scores = jnp.where(
         alone & measured, jnp.sqrt(usual), scores / jnp.where(alone, 1, 1 - leverage)
     )
@@ -123,6 +123,7 @@ def _of_matrix(matrix: Array, floor: Array, subspace: Subspace) -> Basis:
 def _errors(
     root: Array, basis: Basis, scale: Array, normal: Array | None, free: Array, finite: Array
 ) -> Errors:
+    """The `Errors` from the covariance's root in scaled variables, or NaN unless `finite`."""
     rank = jnp.sum(basis.curved, dtype=jnp.int32)
     if normal is not None:
         root -= root @ normal
@@ -139,19 +140,19 @@ def _errors(
 
 
 def deviations(covariance: Array) -> Array:
-    """The roots of the diagonal, with a derivative of zero where that is zero or infinite."""
+    """The square roots of the diagonal, with a derivative of zero where it is zero or infinite."""
     variances = covariance.ravel()[:: len(covariance) + 1]
     plain = (variances > 0) & (variances < jnp.inf)
     return jnp.where(plain, jnp.sqrt(jnp.where(plain, variances, 1)), lax.stop_gradient(variances))
 
 
 def times(covariance: Array, factor: Array) -> Array:
-    """A multiple of a covariance, in which zeros and infinities stay, even if `factor` is one."""
+    """`covariance * factor`, where zeros and infinities stay, even if `factor` is infinite or 0."""
     plain, known = (covariance != 0) & ~jnp.isinf(covariance), ~jnp.isinf(factor)
     product = jnp.where(plain, covariance, 0) * jnp.where(known, factor, 0)
     return jnp.where(plain, jnp.where(known, product, jnp.inf), lax.stop_gradient(covariance))
 
 
 def noise_variance(chi_square: Array, dof: Array) -> Array:
-    """`s²`, which is infinite if no residual is left over to estimate it from."""
+    """The reduced chi-square `s²`, which is infinite if there are no degrees of freedom."""
     return jnp.where(dof > 0, chi_square / jnp.maximum(dof, 1).astype(chi_square.dtype), jnp.inf)

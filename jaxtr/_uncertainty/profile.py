@@ -19,11 +19,12 @@ from jaxtr._problem.problem import Problem
 from jaxtr._records.status import Status
 from jaxtr._xla.control import select, while_loop
 
-# The share by which the last refit may miss. Newton's step from there leaves about its square.
+# The relative error in the root of the rise that the last refit may have. Newton's step from there
+# leaves about its square.
 TOLERANCE = 1e-3
 # A flat profile is followed outwards by this factor at each refit.
 GROWTH = 10
-# A search that has not ended by then gives NaN.
+# A search for an end that needs more refits than this gives NaN.
 MAX_REFITS = 60
 
 Refit = Callable[[Array, tuple[Array, Array]], Outcome]
@@ -31,15 +32,18 @@ Refit = Callable[[Array, tuple[Array, Array]], Outcome]
 
 
 class _Bracket(NamedTuple):
+    """The state of the search for one end, in distances from the minimum."""
+
     distance: Array
-    """The one to try next; once `done`, the answer."""
+    """The distance to try next; once `done`, the answer."""
     inside: Array
+    """The farthest distance that is known to be within the interval."""
     outside: Array
     """The nearest distance that is known to be too far."""
     nearest: Array
-    """The refit at `inside`."""
+    """The refitted point at `inside`."""
     tangent: Array
-    """How the refits have moved for each unit of distance."""
+    """How the refitted point moves for each unit of distance, which predicts the next start."""
     refits: Array
     done: Array
 
@@ -58,6 +62,11 @@ def ends(refit: Refit, problem: Problem, covariance: Array, rise: Array) -> Arra
 def _end(
     refit: Refit, problem: Problem, least: Array, rise: Array, row: Array, index: Array, sign: Array
 ) -> Array:
+    """One end of variable `index`'s interval, by Newton's method within a bracket.
+
+    `least` is the value at the minimum, `row` is the variable's row of the covariance, and `sign`
+    is −1 for the lower end and 1 for the upper.
+    """
     assert problem.bounds is not None
     x, (lower, upper) = problem.start, problem.bounds
     chosen, limit = jnp.arange(x.size) == index, jnp.where(sign > 0, upper, lower)[index]

@@ -14,7 +14,11 @@ from jaxtr._xla.settings import solver_settings
 
 
 def with_derivatives(estimate: Callable, exact: Callable | None) -> Callable:
-    """`estimate`, with the derivatives of the covariance and deviations of `exact`, or NaN."""
+    """`estimate`, whose covariance and deviations take their derivatives from `exact`.
+
+    `exact` computes the same more slowly, but can be differentiated. Without it, or after a failed
+    solve, the derivatives are NaN.
+    """
     function = jax.custom_jvp(estimate)
 
     @partial(function.defjvp, symbolic_zeros=True)

@@ -1,4 +1,4 @@
-"""A job's own folder: claiming it, recognising it, and passing results to and from it."""
+"""A job's checkpoint: creating it, checking that it is the job's, and saving results in it."""
 
 import functools
 import math
@@ -17,7 +17,10 @@ from jaxtr._multistart.job import Job
 
 
 def claim(path: Path, job: Job, like: Result, chunk_size: int) -> None:
-    """Give a new folder to the job. `like` is its result for no members, on the host."""
+    """Write the job's manifest, unless the folder has one.
+
+    `like` is the job's result for no members, on the host. It gives the shapes and dtypes.
+    """
     if Folder.is_claimed(path):
         return
     ours = fingerprint.fingerprint(job)
@@ -38,6 +41,7 @@ class Checkpoint:
 
     folder: Folder
     like: Result
+    """The job's result for no members, which gives the shapes and dtypes."""
 
     @classmethod
     def resume(cls, path: Path, job: Job, like: Result) -> "Checkpoint":
@@ -81,7 +85,7 @@ class Checkpoint:
         return jax.tree.unflatten(jax.tree.structure(like), arrays)
 
     def save_walkers(self, walkers: Any, snapshot: dict[str, Any]) -> None:
-        """Keep them, with the fields that `load` is to give until they have been polished."""
+        """Save a search's walkers, and the fields that `load` gives until they are polished."""
         self.folder.write_walkers(fields.named(snapshot | {"walkers": walkers}))
 
     @functools.cached_property
@@ -91,6 +95,7 @@ class Checkpoint:
         return version1.keys(names) if self.folder.version == 1 else {name: name for name in names}
 
     def _difference(self, job: Job) -> str | None:
+        """What differs between this job and the folder's, in words, or `None` if nothing does."""
         manifest = self.folder.manifest
         if self.folder.version == 1:
             found = version1.difference(job, manifest["fingerprint"])
@@ -107,7 +112,7 @@ class Checkpoint:
         return None if same else "functions"
 
     def _array_difference(self) -> str | None:
-        """Why the arrays that the manifest lists are not this job's. A release may add others."""
+        """How the manifest's arrays differ from this job's, or `None`. A release may add arrays."""
         ours, theirs = _dtypes_and_shapes(self.like), self.folder.manifest["arrays"]
         for name in sorted(ours.keys() | theirs.keys()):
             if ours.get(name) == theirs.get(name):
@@ -119,7 +124,7 @@ class Checkpoint:
         return None
 
     def _chunk_matches(self) -> bool:
-        """Whether a chunk has just the arrays that it should, if there is no list of them."""
+        """Whether a chunk has just this job's arrays, which version 1's manifest does not list."""
         like = fields.named(self.like)
         ours = {
             key: (like[name].shape[1:], like[name].itemsize) for name, key in self._keys.items()
@@ -128,6 +133,7 @@ class Checkpoint:
         return chunk is None or ours == {k: (a.shape[1:], a.itemsize) for k, a in chunk.items()}
 
     def _answers_hold(self, job: Job) -> bool:
+        """Whether the job's functions reproduce a sample of the stored results."""
         indices, places, samples = self.folder.indices(), [], []
         for index in (
             indices[i] for i in evidence.evenly_spaced(len(indices), evidence.CHECKED_ANSWERS)

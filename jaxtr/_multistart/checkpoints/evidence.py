@@ -1,4 +1,4 @@
-"""Whether functions that trace otherwise, as after an upgrade, are still the same functions.
+"""Whether functions whose trace has changed, as after an upgrade, are still the same functions.
 
 They are evaluated at some starts, and at the stored answers. How far rounding can move a value is
 measured, from how it changes over a few very short steps.
@@ -22,7 +22,8 @@ from jaxtr._multistart.devices import to_devices, to_host
 from jaxtr._multistart.job import Job, Members, with_member
 from jaxtr._problem.problem import Problem
 
-# Samples, so that a manifest stays small and a large job is quick to resume.
+# Only so many starts and answers are evaluated, so that a manifest stays small and a large job is
+# quick to resume.
 PROBED_STARTS = 8
 CHECKED_ANSWERS = 256
 # Values count as equal within this many times the rounding that was measured.
@@ -37,17 +38,17 @@ class _Measured(NamedTuple):
 
 
 def evenly_spaced(count: int, most: int) -> np.ndarray:
-    """At most so many of `count` places, evenly apart."""
+    """At most `most` evenly spaced indices below `count`."""
     return np.arange(min(count, most)) * count // max(min(count, most), 1)
 
 
 def probes(job: Job) -> dict[str, list]:
-    """What the functions give at a few starts, in two numbers for each quantity and start."""
+    """What the functions give at a few starts, as two random projections for each quantity."""
     return {name: each.value.tolist() for name, each in _probed(job).items()}
 
 
 def probes_agree(job: Job, stored: dict[str, list]) -> bool:
-    """Whether they give the same now."""
+    """Whether the job's functions give the `stored` probes, to within rounding."""
     now = _probed(job)
     return now.keys() == stored.keys() and all(_close(now[k], np.array(stored[k])) for k in now)
 
@@ -97,6 +98,7 @@ def _probed(job: Job) -> dict[str, _Measured]:
 
 
 def _measure(job: Job, places: np.ndarray, stored: Result | None) -> dict[str, _Measured]:
+    """Evaluate the functions of some members, at their `stored` answers or else at their starts."""
     members = jax.tree.map(lambda leaf: leaf[places], job.members)
     points = None if stored is None else (stored.x, stored.multipliers)
     inputs = job.reading.inputs, *to_devices((members, points), None)
@@ -115,6 +117,10 @@ def _at_each_member(options: Options, inputs: Inputs, members: Members, points: 
 
 
 def _at_member(options: Options, inputs: Inputs, point: Any) -> tuple[dict, dict]:
+    """One member's quantities by name, and the rounding error of each.
+
+    `point` is `(x, multipliers)`, or `None` for the start.
+    """
     program, operands, layout = prepare(inputs, options.loss)
     problem, units = program.problem(operands), operands.units.x
 
@@ -166,7 +172,11 @@ def _stencil(problem: Problem, x: Array) -> Array:
 
 
 def _noise(values: Array, eps: float) -> Array:
-    """Rounding in the value itself, in its point, and on the way, which second differences show."""
+    """The rounding error of a quantity, from its values on the stencil.
+
+    It adds the rounding of the value itself, the effect of rounding `x`, and the noise of the
+    computation, which second differences show.
+    """
     own = max(eps, float(jnp.finfo(values.dtype).eps)) * jnp.abs(values[2])
     first = eps**0.5 * jnp.abs(jnp.diff(values, axis=0))
     second = jnp.abs(jnp.diff(values, 2, axis=0))[::2]

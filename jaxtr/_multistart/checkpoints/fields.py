@@ -1,4 +1,4 @@
-"""The names of a result's arrays, and its pytrees in JSON, so that neither needs the objective."""
+"""Names for a result's arrays, and its pytrees as JSON, so that it loads without the objective."""
 
 import collections
 import functools
@@ -24,18 +24,18 @@ _OURS: dict[str, type] = {"multipliers": Multipliers, "history": History, "walk"
 
 
 def named(result: Any) -> dict[str, Any]:
-    """The arrays of a result in lists, by names such as "x.0", "fun" and "history.radius"."""
+    """The arrays of a job's result, by names such as "x.0", "fun" and "history.radius"."""
     pairs = jax.tree.leaves_with_path(result)
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in pairs}
 
 
 def unknown(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """What stands for an array that was not stored."""
+    """A stand-in for an array that was not stored: NaN, or zeros if it holds no floats."""
     return np.full(shape, np.nan if jnp.issubdtype(dtype, jnp.inexact) else 0, dtype)
 
 
 def describe(result: Result, trees: dict[str, Split]) -> dict[str, Any]:
-    """For each field of a result on the host, the caller's pytree with names for its arrays."""
+    """JSON for each field of a result on the host: the caller's pytree, with names for arrays."""
     names = {id(array): name for name, array in named(result).items()}
     with_pytrees = in_pytrees(result, trees)
     return {
@@ -70,7 +70,7 @@ def _label(entry: Any) -> Any:
 
 
 def rebuild(described: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
-    """The fields that were described. A class of the caller's becomes a named tuple."""
+    """The inverse of `describe`. A class of the caller's becomes a named tuple."""
     found = {name: _rebuild(description, arrays) for name, description in described.items()}
     for name, kind in _OURS.items():
         if found.get(name) is not None:

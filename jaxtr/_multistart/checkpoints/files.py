@@ -1,4 +1,4 @@
-"""Files that are either whole or not there."""
+"""A checkpoint's files: checking the path, writing atomically, and detecting damage."""
 
 import io
 import os
@@ -16,7 +16,7 @@ _ADDRESS = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:[/\\]")
 
 
 def as_folder(name: Any) -> Path:
-    """The path of a folder on a file system."""
+    """The caller's `checkpoint` as a path. Raise if it is not one, or is a URL."""
     if not isinstance(name, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a folder, not {name!r}.")
     if _ADDRESS.match(os.fspath(name)):
@@ -28,7 +28,7 @@ def as_folder(name: Any) -> Path:
 
 
 def write_atomically(path: Path, fill: Callable[[IO[bytes]], Any]) -> None:
-    """Write a file, which gets its name only once it is on disk."""
+    """Call `fill` on a temporary file, and rename that to `path` once it is on disk."""
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

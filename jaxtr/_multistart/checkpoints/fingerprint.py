@@ -34,7 +34,10 @@ def versions() -> dict[str, str]:
 
 
 def rounds_alike(written_by: dict[str, str]) -> bool:
-    """Whether inputs that were computed then would have the same bits now. A GPU's need not."""
+    """Whether inputs computed under the `written_by` versions would have the same bits now.
+
+    On an accelerator they need not, even under the same versions.
+    """
     return written_by == versions() and "platform" not in written_by
 
 
@@ -61,7 +64,10 @@ def fingerprint(job: Job) -> dict[str, Any]:
 
 
 def difference(job: Job, ours: dict, theirs: dict, exactly: bool) -> str | None:
-    """What two fingerprints surely differ in: in any bit, or else by more than rounding."""
+    """The inputs in which two fingerprints certainly differ, in words, or `None`.
+
+    With `exactly`, any bit counts, except in the starts. Otherwise rounding is allowed for.
+    """
     if ours["members"] != theirs["members"]:
         return f"starts: {theirs['members']} of them, and not {ours['members']}"
     # A start that has moved by a rounding leaves the stored answer as good as it was.
@@ -87,7 +93,10 @@ def difference(job: Job, ours: dict, theirs: dict, exactly: bool) -> str | None:
 
 
 def is_proof(job: Job, ours: dict, theirs: dict) -> bool:
-    """Whether they show the functions to be the same. A trace hides what a callback does."""
+    """Whether two fingerprints prove the functions to be the same.
+
+    They cannot if there is a callback or a custom derivative, which a trace does not show.
+    """
     drafts = job.reading.drafts.values()
     opaque = any(
         draft.form.rules or survey.calls_python(bodies.bare(draft.closed)) for draft in drafts
@@ -102,7 +111,10 @@ def _non_default(record: Any) -> dict[str, Any]:
 
 
 def _nearest(method: Any, names: Iterable[str]) -> dict[str, Any]:
-    """A method as changes to a named one, so that a release may tune what the caller did not."""
+    """A method as its changes from the nearest of the named ones.
+
+    A release may then tune any setting that the caller left alone, and still resume the job.
+    """
     own = _settings(method)
 
     def changes(name: str) -> dict[str, Any]:
@@ -114,6 +126,7 @@ def _nearest(method: Any, names: Iterable[str]) -> dict[str, Any]:
 
 
 def _settings(value: Any, path: str = "method") -> dict[str, str]:
+    """A method's parts, and their settings that are not at the default, by dotted path."""
     if not dataclasses.is_dataclass(value) or isinstance(value, type):
         return {path: repr(value) if type(value) in PLAIN else digest(value)}
     inner = (_settings(part, f"{path}.{name}") for name, part in _non_default(value).items())

@@ -1,4 +1,4 @@
-"""A manifest, which says whose folder it is, and an archive of arrays for each finished chunk.
+"""A checkpoint's folder: a manifest that identifies the job, and an archive for each chunk.
 
 A search also keeps an archive of its walkers, which has a version of its own.
 """
@@ -42,7 +42,7 @@ class Folder:
 
     @staticmethod
     def is_claimed(path: Path) -> bool:
-        """Whether it has a manifest. Raise if it has lost it."""
+        """Whether a folder has a manifest. Raise if it has chunks without one."""
         if (path / MANIFEST).exists():
             return True
         if any(path.glob("chunk-*.npz")):
@@ -78,7 +78,7 @@ class Folder:
 
     @property
     def version(self) -> int:
-        """That of its format."""
+        """The version of the folder's format."""
         return self.manifest["version"]
 
     @property
@@ -87,12 +87,12 @@ class Folder:
         return self.manifest["chunk_size"]
 
     def indices(self) -> list[int]:
-        """The chunks that have a file, which may yet be damaged."""
+        """The indices of the chunks that have a file, whether or not it is damaged."""
         numbers = (file.stem.removeprefix("chunk-") for file in self.path.glob("chunk-*.npz"))
         return sorted({int(number) for number in numbers if number.isdecimal()})
 
     def finished(self) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
-        """The place of each whole chunk's first member, and its arrays."""
+        """For each undamaged chunk, the index of its first member, and its arrays."""
         for index in self.indices():
             if (arrays := self.read(index)) is not None:
                 yield index * self.chunk_size, arrays
@@ -106,7 +106,7 @@ class Folder:
         self._write(self._file(index), index, arrays)
 
     def read_walkers(self) -> dict[str, np.ndarray] | None:
-        """The same for the walkers of a search."""
+        """The arrays of a search's walkers, or `None` if they are missing or damaged."""
         arrays = self._read(self.path / WALKERS, WALKERS)
         if arrays is not None and (version := arrays.pop("version")) != WALKERS_VERSION:
             raise ValueError(
@@ -116,11 +116,11 @@ class Folder:
         return arrays
 
     def write_walkers(self, arrays: dict[str, Any]) -> None:
-        """Replace them."""
+        """Save a search's walkers, in place of any earlier ones."""
         self._write(self.path / WALKERS, WALKERS, arrays | {"version": WALKERS_VERSION})
 
     def remove_partial_files(self) -> None:
-        """Clear away half-written files."""
+        """Delete the temporary files that an interrupted write left."""
         for name in ("chunk-", WALKERS):
             for leftover in self.path.glob(f".{name}*.partial"):
                 leftover.unlink(missing_ok=True)
@@ -137,12 +137,17 @@ class Folder:
         return self.path / f"chunk-{index:06}.npz"
 
     def _stamp(self, index: int | str) -> str:
+        """A digest that ties a file to its run and its place, so that a stray copy is ignored."""
         run = self.manifest["fingerprint" if self.version == 1 else "run"]
         return digest((run, self.chunk_size, index))
 
 
 def stored_errors(checkpoint: Any) -> bool | str:
-    """`"absolute"` if that is the `errors` of a folder's job, as it was of every released fit's."""
+    """The `errors` option with which `curve_fit` can resume a checkpoint.
+
+    It is `"absolute"` if the folder's job had that, as fits of earlier releases did, or else
+    `True`.
+    """
     if checkpoint is None or not Folder.is_claimed(path := as_folder(checkpoint)):
         return True
     settings = Folder.open(path).manifest.get("job", {}).get("settings", {})

@@ -1,4 +1,4 @@
-"""`load`."""
+"""`load`: the results in a checkpoint, without the objective."""
 
 import os
 from dataclasses import replace
@@ -19,7 +19,7 @@ from jaxtr._multistart.results import Results
 def load(folder: str | os.PathLike) -> Results:
     """Open the finished members of a `multistart` checkpoint, without the objective.
 
-    Nothing is written, so the run may still be under way. A damaged chunk is left out. Of a
+    Nothing is written, so the run may still be under way. A damaged chunk is left out. For a
     `basin_hopping` that has not ended, it gives each walker's best point so far, as `RUNNING`.
 
     Args:
@@ -56,7 +56,7 @@ def load(folder: str | os.PathLike) -> Results:
 
 
 def _with_walkers(folder: Folder, chunks: dict[int, dict]) -> dict[int, dict]:
-    """Until every walker of a search has been polished, all are given as they stand."""
+    """The chunks; or, if a search has walkers left to polish, a snapshot of all as one chunk."""
     stored = folder.read_walkers()
     if stored is None or len(stored["fun"]) == sum(len(chunk["fun"]) for chunk in chunks.values()):
         return chunks

@@ -1,4 +1,4 @@
-"""Small marks that tell one set of values from another, exactly or up to rounding."""
+"""Sketches: short summaries by which to compare large arrays, exactly or up to rounding."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ ROUNDINGS = 16
 
 
 def projections(array: np.ndarray) -> np.ndarray:
-    """Two sums of its finite entries, under random weights of variance 1 that never change."""
+    """Two sums of an array's finite entries, under fixed random weights of variance 1."""
     # Of NumPy's generators, only the legacy one promises the same stream in every version.
     generator, total = np.random.RandomState(0), np.zeros(2)
     for start in range(0, array.size, BLOCK_ENTRIES):
@@ -25,7 +25,11 @@ def projections(array: np.ndarray) -> np.ndarray:
 
 
 def sketch(values: list) -> dict[str, Any]:
-    """The mark of a list of arrays and plain values."""
+    """The sketch of a list of arrays and plain values.
+
+    `exact` is a digest of all of it, and `frame` of all but the finite floats. For each array of
+    floats, `sums` has its two projections and how far rounding may move them.
+    """
     leaves = jax.tree.leaves(to_host(values))
     floats = [np.asarray(leaf) for leaf in leaves if is_variable(leaf)]
     frame = [_without_finite_entries(leaf) if is_variable(leaf) else leaf for leaf in leaves]
@@ -35,7 +39,7 @@ def sketch(values: list) -> dict[str, Any]:
 
 
 def agree(ours: dict[str, Any], theirs: dict[str, Any], exactly: bool) -> bool:
-    """Whether two marks are of the same values."""
+    """Whether two sketches are of the same values: bit for bit, or else up to rounding."""
     if exactly or ours["frame"] != theirs["frame"]:
         return ours["exact"] == theirs["exact"]
     new, old = (np.reshape(each["sums"], (-1, 3)) for each in (ours, theirs))

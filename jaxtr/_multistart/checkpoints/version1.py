@@ -62,7 +62,7 @@ def difference(job: Job, theirs: dict[str, str]) -> str | None:
 
 
 def _as_digested(part: Any) -> Any:
-    """What was digested of a method: all but the fields that came later and have not been set."""
+    """A method as version 1 digested it: without the later fields that are at their defaults."""
     if not dataclasses.is_dataclass(part) or isinstance(part, type):
         return part
     later = _LATER_FIELDS if isinstance(part, Method) else ()
@@ -102,7 +102,7 @@ def parse(chunk: dict[str, np.ndarray]) -> dict[str, Any]:
 
 
 def _candidates(arrays: list[np.ndarray]) -> Iterator[dict[str, Any]]:
-    """Each way to read the arrays before the counts, from those with the most in `x` and `aux`."""
+    """Each way to assign the arrays before the counts to fields, longest `x` and `aux` first."""
     for count in range(len(arrays) - 1, 0, -1):
         x, fun, rest = arrays[:count], arrays[count], arrays[count + 1 :]
         kinds = [(leaf.shape, leaf.dtype) for leaf in x if is_variable(leaf)]
