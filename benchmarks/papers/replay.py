@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxtr._api.options import MethodLike, check
-from jaxtr._api.solve import Plan
+from jaxtr._api.plan import Plan
 from jaxtr._calls.reading import read
 from jaxtr._driver.state import State
 from jaxtr.parts import Point

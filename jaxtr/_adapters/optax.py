@@ -172,7 +172,7 @@ def _candidates(plan: Plan) -> dict[Any, Method]:
 
 def _schedule(plan: Plan, method: Method) -> Schedule:
     # The objective may change at the next update, so its noise is not worth measuring.
-    problem = replace(plan.program.problem(plan.operands), rough=False)
+    problem = replace(plan.program.problem(plan.operands), may_be_noisy=False)
     return Schedule((Stage.of(method),), problem, jnp.int32(MAX_TRIALS))
 
 

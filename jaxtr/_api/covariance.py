@@ -14,7 +14,7 @@ from jaxtr._api.messages import has_eq_or_ineq
 from jaxtr._api.options import check
 from jaxtr._api.plan import Plan
 from jaxtr._api.solve import run
-from jaxtr._backends.batching import compiled_apart
+from jaxtr._backends.batching import through_backend
 from jaxtr._calls.reading import read
 from jaxtr._inputs.layout import Layout
 from jaxtr._problem.derivatives import count_residuals
@@ -69,7 +69,7 @@ def _estimate(plan: Plan, free: Array, loss: str, f_scale: Array | None) -> Esti
     operands = plan.in_found_units()
     x, zero = operands.start / operands.units.x, jnp.zeros((), operands.start.dtype)
     answer = Answer(operands, Point(x, zero, x, zero), free, f_scale, jnp.array(True))
-    return Estimator(plan.program, loss, False, partial(compiled_apart, plan.options))(answer)
+    return Estimator(plan.program, loss, False, partial(through_backend, plan.options))(answer)
 
 
 def _after_fit(

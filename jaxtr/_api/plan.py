@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxtr._api.result import Result
 from jaxtr._api.stages import run_stages
-from jaxtr._backends.batching import compiled_apart
-from jaxtr._backends.choice import Wishes
+from jaxtr._backends.batching import through_backend
+from jaxtr._backends.choice import BackendOptions
 from jaxtr._calls.call import Inputs
 from jaxtr._calls.options import Options
 from jaxtr._calls.posing import prepare
@@ -62,7 +62,9 @@ class Plan:
     @property
     def solution(self) -> Callable[[Operands], Outcome]:
         """The function that runs every stage for one member. Like `schedule`, it holds no array."""
-        return partial(run_stages, self.schedule, range(len(self.stages)), Wishes.of(self.options))
+        return partial(
+            run_stages, self.schedule, range(len(self.stages)), BackendOptions.of(self.options)
+        )
 
     def in_found_units(self) -> Operands:
         """The operands, with units that suit their start. A solve from them keeps those units."""
@@ -74,7 +76,7 @@ class Plan:
         if latitude == jnp.inf:
             return self.operands
         constants = jax.lax.stop_gradient(self.operands)
-        return self.operands.in_units(compiled_apart(self.options, find, constants))
+        return self.operands.in_units(through_backend(self.options, find, constants))
 
     def result(self, outcome: Outcome) -> Result:
         """The `Result` of an outcome, in the caller's units, with a list for each pytree."""

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtr._api.plan import Plan
 from jaxtr._api.result import Result
 from jaxtr._api.stages import run_stages
-from jaxtr._backends.choice import Wishes
+from jaxtr._backends.choice import BackendOptions
 from jaxtr._calls.call import Call, Inputs, Reading
 from jaxtr._calls.options import Options
 from jaxtr._calls.reading import read
@@ -74,7 +74,9 @@ def solve(
     def action(plan: Plan, previous: Outcome | None) -> tuple[Result, Outcome | None]:
         if stage is None:
             return plan.result(differentiable(plan.solution, plan.program)(plan.operands)), None
-        outcome = run_stages(plan.schedule, [stage], Wishes.of(options), plan.operands, previous)
+        outcome = run_stages(
+            plan.schedule, [stage], BackendOptions.of(options), plan.operands, previous
+        )
         return plan.result(outcome), None if stage == len(plan.stages) - 1 else outcome
 
     return planned(options, action, inputs, (previous,))

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._backends.batching import scheduled, traced_loop
-from jaxtr._backends.choice import Wishes
+from jaxtr._backends.batching import batchable, traced_loop
+from jaxtr._backends.choice import BackendOptions
 from jaxtr._backends.loop import Loop
 from jaxtr._calls.program import Operands
 from jaxtr._driver.schedule import Schedule
@@ -24,7 +24,7 @@ _Inputs = tuple[Outcome | None, Operands]
 def run_stages(
     schedule: Callable[[Operands], Schedule],
     indices: Iterable[int],
-    wishes: Wishes,
+    options: BackendOptions,
     operands: Operands,
     previous: Outcome | None = None,
 ) -> Outcome:
@@ -35,7 +35,7 @@ def run_stages(
         stages.append(loop)
         previous = jax.tree.unflatten(tree, loop.outputs)
     unflatten = partial(jax.tree.unflatten, tree)
-    run = scheduled(stages, wishes, lambda outputs: check_memory(unflatten(outputs).log))
+    run = batchable(stages, options, lambda outputs: check_memory(unflatten(outputs).log))
     return unflatten(run(*inputs))
 
 

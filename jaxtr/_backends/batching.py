@@ -11,17 +11,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._backends.choice import Wishes
+from jaxtr._backends.choice import BackendOptions
 from jaxtr._backends.loop import Axis, Batch, Loop, Stages
 from jaxtr._backends.sharding import on_each_device
 from jaxtr._calls.options import Options
 from jaxtr._xla.control import vary, varying_axes
-from jaxtr._xla.settings import collecting_later, solver_settings
+from jaxtr._xla.settings import gc_paused, solver_settings
 
 
-def scheduled(
+def batchable(
     stages: Stages,
-    wishes: Wishes,
+    options: BackendOptions,
     check: Callable[[list[Array]], None] = lambda _: None,
     axes: tuple[Axis, ...] = (),
 ) -> Callable[..., list[Array]]:
@@ -33,25 +33,25 @@ def scheduled(
 
     @jax.custom_batching.custom_vmap
     def run(*inputs: Array) -> list[Array]:
-        return on_each_device(stages, wishes, Batch(axes, inputs))
+        return on_each_device(stages, options, Batch(axes, inputs))
 
     @run.def_vmap
     @solver_settings()
     def batched(size: int, mapped: list[bool], *inputs: Array) -> tuple[list[Array], list[bool]]:
-        outputs = scheduled(stages, wishes, check, (Axis(size, tuple(mapped)), *axes))(*inputs)
+        outputs = batchable(stages, options, check, (Axis(size, tuple(mapped)), *axes))(*inputs)
         check(outputs)
         return outputs, [True] * len(outputs)
 
     return run
 
 
-def compiled_apart(options: Options, function: Callable, *inputs: Any) -> Any:
+def through_backend(options: Options, function: Callable, *inputs: Any) -> Any:
     """Evaluate `function(*inputs)` through a back end, in a kernel of its own if that pays.
 
     The result has no derivative, and `function` may close over no traced value.
     """
     start, like = _traced_as_call(function, inputs)
-    outputs = scheduled([Loop(start)], Wishes(options.kernel))(*jax.tree.leaves(inputs))
+    outputs = batchable([Loop(start)], BackendOptions(options.kernel))(*jax.tree.leaves(inputs))
     return jax.tree.unflatten(jax.tree.structure(like), outputs)
 
 
@@ -84,7 +84,7 @@ def _strong(leaf: Array) -> Array:
     return jnp.asarray(leaf, jnp.result_type(leaf)) if jax.typeof(leaf).weak_type else leaf
 
 
-@collecting_later()
+@gc_paused()
 def _traced_as_call(function: Callable, inputs: tuple) -> tuple[Any, Any]:
     """The jaxpr of a function as one call, which is quick to evaluate; and its output's shapes."""
     return jax.make_jaxpr(jax.jit(function), return_shape=True)(*inputs)

@@ -15,7 +15,7 @@ from jaxtr._calls.options import Options
 from jaxtr._tracing import costs, survey
 
 # The kernel pays up to about these sizes of one operation. Beyond the first, XLA would divide it
-# between threads. Beyond the second, that of a matrix of order 64, its libraries are faster.
+# between threads. Beyond the second, as in a product of order 64, its libraries are faster.
 MAX_COST, MAX_ROUTINE = 2**19, 2**18
 # Members share a vector if the arrays of a step then stay in the cache, and all of them in memory.
 # These are the most entries in one array of a member.
@@ -26,51 +26,53 @@ THREAD_WORK = 2**17
 HAS_RUN_ON_A_CARD = False
 
 
-class Wishes(NamedTuple):
-    """The caller's options."""
+class BackendOptions(NamedTuple):
+    """The caller's options that choose a back end."""
 
     kernel: bool | str = "auto"
     lanes: int | None = None
 
     @classmethod
-    def of(cls, options: Options) -> "Wishes":
-        """Those of a call."""
+    def of(cls, options: Options) -> "BackendOptions":
+        """Pick them out of the options of a call."""
         return cls(options.kernel, options.lanes)
 
 
-def on_accelerator(loop: Loop, wishes: Wishes, batch: Batch) -> list[Array]:
-    """There is only XLA."""
-    if wishes.kernel is True:
+def on_accelerator(loop: Loop, options: BackendOptions, batch: Batch) -> list[Array]:
+    """Run a loop on an accelerator through XLA, with its members side by side."""
+    if options.kernel is True:
         raise ValueError(
             "kernel=True: the kernel runs only on a CPU or an NVIDIA GPU. Give kernel='auto'."
         )
-    return routes.side_by_side(loop, batch, wishes.lanes)
+    return routes.side_by_side(loop, batch, options.lanes)
 
 
-def on_cpu(loop: Loop, wishes: Wishes, batch: Batch) -> list[Array]:
-    """The kernel if it is wished for or pays, and can take the program; and otherwise XLA."""
-    outputs = _tried(wishes, lambda: _pays(loop), lambda: _in_lanes(loop, wishes.lanes, batch))
+def on_cpu(loop: Loop, options: BackendOptions, batch: Batch) -> list[Array]:
+    """Run a loop in the kernel if that is asked for or pays, and can take it; or else in XLA."""
+    outputs = _tried(options, lambda: _pays(loop), lambda: _in_lanes(loop, options.lanes, batch))
     if outputs is not None:
         return outputs
-    return routes.side_by_side(precision.unasked(loop), batch, wishes.lanes or 1)
+    return routes.side_by_side(precision.with_default_precision(loop), batch, options.lanes or 1)
 
 
-def in_one_launch(stages: Stages, wishes: Wishes, batch: Batch) -> list[Array] | None:
-    """The same choice on an NVIDIA GPU. `None` leaves the stages to XLA."""
+def in_one_launch(stages: Stages, options: BackendOptions, batch: Batch) -> list[Array] | None:
+    """Run all the stages in one kernel on an NVIDIA GPU, or give `None` to leave them to XLA."""
 
     def pays() -> bool:
         suited = (_pays(loop) and _fits_side_by_side(loop) for loop in stages)
         return HAS_RUN_ON_A_CARD and bool(batch.axes) and all(suited)
 
-    return _tried(wishes, pays, lambda: gpu_launch.launch(stages, batch))
+    return _tried(options, pays, lambda: gpu_launch.launch(stages, batch))
 
 
-def _tried(wishes: Wishes, pays: Callable[[], bool], kernel: Callable) -> list[Array] | None:
+def _tried(
+    options: BackendOptions, pays: Callable[[], bool], kernel: Callable
+) -> list[Array] | None:
     try:
-        if wishes.kernel is True or (wishes.kernel == "auto" and pays()):
+        if options.kernel is True or (options.kernel == "auto" and pays()):
             return kernel()
     except Unsupported as refusal:
-        if wishes.kernel is True:
+        if options.kernel is True:
             place = f", which is used at {refusal.place}" if refusal.place else ""
             raise ValueError(
                 f"kernel=True: the kernel cannot take {refusal}{place}. Give kernel='auto' to "
@@ -80,16 +82,16 @@ def _tried(wishes: Wishes, pays: Callable[[], bool], kernel: Callable) -> list[A
 
 
 def _pays(loop: Loop) -> bool:
-    """It never depends on the batch or the cores, so that a member's answer does not."""
+    """Whether the kernel would beat XLA, whatever the batch: a member's answer must be its own."""
     if any(map(survey.calls_python, loop.jaxprs)):
         return False
     routine = max(map(costs.largest_routine, loop.jaxprs))
-    return costs.costliest(loop.usual) <= MAX_COST and routine <= MAX_ROUTINE
+    return costs.costliest(loop.hot_path) <= MAX_COST and routine <= MAX_ROUTINE
 
 
 def _fits_side_by_side(loop: Loop) -> bool:
     held = max(map(survey.largest_array, loop.jaxprs))
-    return survey.largest_array(loop.usual) <= MAX_CACHED and held <= MAX_HELD
+    return survey.largest_array(loop.hot_path) <= MAX_CACHED and held <= MAX_HELD
 
 
 def _in_lanes(loop: Loop, wanted: int | None, batch: Batch) -> list[Array]:
@@ -100,7 +102,9 @@ def _in_lanes(loop: Loop, wanted: int | None, batch: Batch) -> list[Array]:
     mapped = [bool(batch.levels(place)) for place in range(len(batch.inputs))]
     kernel = compiler.compiled(loop, mapped, lanes)
     work = (
-        batch.size * costs.entries(loop.usual) * (1 if loop.iterate is None else costs.ITERATIONS)
+        batch.size
+        * costs.entries(loop.hot_path)
+        * (1 if loop.iterate is None else costs.ITERATIONS)
     )
     threads = max(min(machine.cores(), batch.size // lanes, int(work / THREAD_WORK)), 1)
     return launch.launch(kernel, width, loop, batch, threads)

@@ -54,7 +54,7 @@ class Loop(NamedTuple):
         return [bodies.bare(each) for each in self[:3] if each is not None]
 
     @property
-    def usual(self) -> Any:
+    def hot_path(self) -> Any:
         """The jaxpr that takes most of the time: `iterate`, or `start` if there is no loop."""
         return self.jaxprs[self.iterate is not None]
 

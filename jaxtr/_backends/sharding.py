@@ -9,13 +9,13 @@ from jax import Array
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from jaxtr._backends import primitive
-from jaxtr._backends.choice import Wishes
+from jaxtr._backends.choice import BackendOptions
 from jaxtr._backends.loop import Axis, Batch, Stages
 from jaxtr._inputs.meshes import device_count, mesh_of, sharding_of
 from jaxtr._tracing import bodies
 
 
-def on_each_device(stages: Stages, wishes: Wishes, batch: Batch) -> list[Array]:
+def on_each_device(stages: Stages, options: BackendOptions, batch: Batch) -> list[Array]:
     """Run a batch, with each device on its own shard. One call on the whole would gather it."""
     if batch.size == 0:
         return [jnp.zeros(batch.shape + each.shape, each.dtype) for each in stages[-1].outputs]
@@ -24,15 +24,15 @@ def on_each_device(stages: Stages, wishes: Wishes, batch: Batch) -> list[Array]:
     mesh = mesh_of([leaf for leaf, _ in mapped])
     if mesh is None or not any(splits := _splits(mesh, batch.axes, mapped)):
         # Only XLA can divide the work of one member between devices.
-        if wishes.kernel == "auto" and mesh_of(list(batch.inputs)) is not None:
-            wishes = wishes._replace(kernel=False)
-        return primitive.bind(stages, wishes, batch)
+        if options.kernel == "auto" and mesh_of(list(batch.inputs)) is not None:
+            options = options._replace(kernel=False)
+        return primitive.bind(stages, options, batch)
     local = tuple(
         Axis(axis.size // device_count(mesh, split), axis.mapped)
         for axis, split in zip(batch.axes, splits, strict=True)
     )
     return _on_shards(
-        lambda leaves: primitive.bind(stages, wishes, Batch(local, leaves)),
+        lambda leaves: primitive.bind(stages, options, Batch(local, leaves)),
         mesh,
         list(batch.inputs),
         [PartitionSpec(*(splits[level] or None for level in own)) for own in levels],

@@ -89,9 +89,11 @@ def prepare(
         if loss and LOSSES[loss]
         else functions["fun"]
     )
-    fragile = _can_use_differences(own, start.size)
+    needs_fallback = _can_use_differences(own, start.size)
     squares, eps, structure = loss is not None, max(precisions), inputs.structure
-    program = Program(functions, squares, eps, cost, structure, fragile, inputs.batches, seeks_root)
+    program = Program(
+        functions, squares, eps, cost, structure, needs_fallback, inputs.batches, seeks_root
+    )
     return _with_known_derivatives(program, operands), operands, layout
 
 
@@ -100,7 +102,7 @@ def _can_use_differences(fun: Traced, size: int) -> bool:
 
     It needs few variables and values without noise, and it adds copies of the function.
     """
-    affordable = size <= MAX_DENSE_SIZE and fun.operations <= LONG_PROGRAM and not fun.rough
+    affordable = size <= MAX_DENSE_SIZE and fun.operations <= LONG_PROGRAM and not fun.may_be_noisy
     return affordable and survey.has_fragile_derivative(fun.body)
 
 
@@ -149,7 +151,7 @@ def _with_known_derivatives(program: Program, operands: Operands) -> Program:
     mode = modes.pop("fun", "reverse")
     structure = program.structure
     if structure is not None and (mode != "reverse" if structure.squares else order < 2):
-        if structure.insisted:
+        if structure.required:
             raise refusal("JAX cannot take the derivatives that it would need in reverse mode")
         program = replace(program, structure=None)
     return replace(program, cost=cost, mode=mode, order=order, constraint_modes=modes)

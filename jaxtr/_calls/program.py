@@ -12,9 +12,9 @@ from jaxtr._calls.batches import Batches, typed_like
 from jaxtr._inputs.meshes import mesh_of
 from jaxtr._problem import differentiability
 from jaxtr._problem.problem import (
-    Data,
     Function,
     Problem,
+    RowData,
     WarmStart,
     half_squares,
     with_l1,
@@ -88,7 +88,7 @@ class Program:
     eps: float
     cost: float
     structure: Structure | None
-    fragile: bool
+    needs_fallback: bool
     batches: Batches
     seeks_root: bool
     mode: differentiability.Mode = "reverse"
@@ -138,7 +138,7 @@ class Program:
 
         output, data, cost = partial(of_rows, None), None, self.cost
         if (batching := self.batches.batching) is not None:
-            data = Data(batching, of_rows, self.batches.has_single_rows, operands.first_rows)
+            data = RowData(batching, of_rows, self.batches.has_single_rows, operands.first_rows)
             output = partial(whole_output, data, squares=self.least_squares)
             cost *= batching.rows / batching.size
         start, warm = operands.start * reciprocal(units.x), operands.warm_start
@@ -175,10 +175,10 @@ class Program:
             structure=self.structure,
             reweighted=weighted if "reweighted" in self.functions else None,
             warm_start=warm,
-            fragile=self.fragile and self.mode == "reverse",
+            needs_fallback=self.needs_fallback and self.mode == "reverse",
             takes_modulus=self.functions["fun"].takes_modulus,
-            rough=self.functions["fun"].rough,
-            rectified=self.functions["fun"].rectified,
+            may_be_noisy=self.functions["fun"].may_be_noisy,
+            has_relu=self.functions["fun"].has_relu,
             values_per_gradient={"reverse": 1, "forward": 2}.get(self.mode, 2 * start.size + 1),
             data=data,
             l1=l1,

@@ -43,7 +43,7 @@ NEAR = 0.3
 FADING = 4
 
 
-class _State(NamedTuple):
+class _BarrierState(NamedTuple):
     hessian: Symmetric
     penalty: Array
     moved: Array
@@ -82,20 +82,22 @@ class Barrier(Model):
         first = phases.with_restoration(problem, here, newton, here.target, far, may_begin=True)
         return _report(problem, here)._replace(extra=first), spent
 
-    def init(self, problem: Problem, point: Point) -> _State:
+    def init(self, problem: Problem, point: Point) -> _BarrierState:
         here, zero = point.extra, jnp.zeros_like(point.value)
         diagonal = here.sizes.value / jnp.where(here.sizes.x > 0, here.sizes.x, 1) ** 2
         direct = Direct(jnp.array(False), zero, here.multipliers, here.duals)
-        return _State(self.kkt.diagonal_matrix(diagonal), zero, jnp.array(True), direct, zero)
+        return _BarrierState(
+            self.kkt.diagonal_matrix(diagonal), zero, jnp.array(True), direct, zero
+        )
 
     def step(
         self,
-        state: _State,
+        state: _BarrierState,
         problem: Problem,
         point: Point,
         radius: Callable[[Local], Array],
         stationary: Array,
-    ) -> tuple[Step, _State, Array]:
+    ) -> tuple[Step, _BarrierState, Array]:
         here: Interior = point.extra
         hessian, spent = self._hessian(state, problem, here)
         # A restoration lowers the whole merit, with the constraints as part of its curvature.
@@ -130,7 +132,9 @@ class Barrier(Model):
         step = Step(vector * here.scale, predicted, length, size, on_boundary, concave)
         return step, state._replace(hessian=hessian, penalty=penalty, direct=direct), spent
 
-    def _hessian(self, state: _State, problem: Problem, here: Interior) -> tuple[Symmetric, Array]:
+    def _hessian(
+        self, state: _BarrierState, problem: Problem, here: Interior
+    ) -> tuple[Symmetric, Array]:
         """That of the Lagrangian, and the `work` done."""
         if not self.exact:
             return state.hessian, work()
@@ -143,7 +147,7 @@ class Barrier(Model):
         )
 
     def advance(
-        self, state: _State, problem: Problem, point: Point, step: Step
+        self, state: _BarrierState, problem: Problem, point: Point, step: Step
     ) -> tuple[Point, Array]:
         here: Interior = point.extra
         move, size, direct = finite_or_zero(step.vector), problem.size, state.direct
@@ -175,7 +179,7 @@ class Barrier(Model):
         return point._replace(extra=there), spent
 
     def decrease(
-        self, state: _State, problem: Problem, old: Point, new: Point, step: Step
+        self, state: _BarrierState, problem: Problem, old: Point, new: Point, step: Step
     ) -> tuple[Array, Step]:
         here, there = old.extra, new.extra
         widening = total(jnp.where(jnp.isinf(here.gaps), 0, jnp.log(there.gaps / here.gaps)))
@@ -192,13 +196,13 @@ class Barrier(Model):
         logs = total(jnp.where(jnp.isinf(here.gaps), 0, jnp.log(here.gaps)))
         return jnp.stack([here.value, logs, norm(here.residual)])
 
-    def allowance(self, state: _State, point: Point, reference: Array) -> Array:
+    def allowance(self, state: _BarrierState, point: Point, reference: Array) -> Array:
         """The safeguard gets none, so that it can be relied on to descend."""
         here, (value, logs, violation) = point.extra, reference - self.merit(point)
         rise = (value - here.barrier * logs + state.penalty * violation) * here.sizes.value
         return jnp.where(state.direct.usable, rise, 0)
 
-    def update(self, state: _State, problem: Problem, trial: Trial) -> _State:
+    def update(self, state: _BarrierState, problem: Problem, trial: Trial) -> _BarrierState:
         old, new = trial.old.extra, trial.new.extra
         hessian = state.hessian
         if not self.exact:
@@ -207,7 +211,7 @@ class Barrier(Model):
             hessian = select(trial.accepted & ~new.restoring, learnt, hessian)
         # A penalty that an early point needed would hold later steps back, so it fades.
         penalty = jnp.where(old.restoring, 0, state.penalty / jnp.where(trial.accepted, 2, 1))
-        return _State(hessian, penalty, trial.accepted, state.direct, _shift(state, trial))
+        return _BarrierState(hessian, penalty, trial.accepted, state.direct, _shift(state, trial))
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
         old, new = trial.old.extra, trial.new.extra
@@ -221,7 +225,7 @@ class Barrier(Model):
         return (still & negligible) | infeasible | _is_creeping(problem, point, trial)
 
 
-def _shift(state: _State, trial: Trial) -> Array:
+def _shift(state: _BarrierState, trial: Trial) -> Array:
     """Near a family of solutions, as under a symmetry, the curvature along it is about the error.
 
     Steps then run along it to the radius, and are rejected. A shift as large as the error stops
@@ -267,7 +271,9 @@ def _excess(here: Interior, vector: Array) -> Array:
     return jnp.maximum(total(exact - here.duals * changes**2 / 2), 0)
 
 
-def _penalty(problem: Problem, state: _State, here: Interior, cost: Array, gain: Array) -> Array:
+def _penalty(
+    problem: Problem, state: _BarrierState, here: Interior, cost: Array, gain: Array
+) -> Array:
     """A penalty that makes the merit exact, and the step's `gain` outweigh its `cost`."""
     resolved = (gain > 0) & (norm(here.residual) > here.rounding(problem.eps)[1])
     needed = jnp.where(resolved, cost / ((1 - FEASIBILITY_SHARE) * gain), 0)
@@ -279,7 +285,7 @@ def _penalty(problem: Problem, state: _State, here: Interior, cost: Array, gain:
     return jnp.where(here.restoring, phases.restoration_penalty(problem), penalty)
 
 
-def _blur(problem: Problem, state: _State, here: Interior) -> Array:
+def _blur(problem: Problem, state: _BarrierState, here: Interior) -> Array:
     """A change in the merit that is too small to resolve, or to matter."""
     value, residual = here.rounding(problem.eps)
     blur = value + state.penalty * residual + INDIFFERENCE * here.barrier

@@ -46,7 +46,7 @@ class _Extra(NamedTuple):
         return None
 
 
-class _State(NamedTuple):
+class _FletcherState(NamedTuple):
     hessian: Full
     penalty: Array
 
@@ -76,18 +76,18 @@ class Fletcher(Model):
         )
         return measure(problem, linear, extra.multipliers)._replace(extra=extra), spent
 
-    def init(self, problem: Problem, point: Point) -> _State:
+    def init(self, problem: Problem, point: Point) -> _FletcherState:
         identity = jnp.eye(problem.size, dtype=point.x.dtype)
-        return _State(Full(identity), jnp.full_like(point.value, self.penalty))
+        return _FletcherState(Full(identity), jnp.full_like(point.value, self.penalty))
 
     def step(
         self,
-        state: _State,
+        state: _FletcherState,
         problem: Problem,
         point: Point,
         radius: Callable[[Local], Array],
         stationary: Array,
-    ) -> tuple[Step, _State, Array]:
+    ) -> tuple[Step, _FletcherState, Array]:
         linear, jacobian, _ = point.extra
         kkt, quadratic = kkt_solver(problem), Operator(point.grad, state.hessian.times)
         size, ones = radius(Local(point.x, quadratic)), jacobian.scale
@@ -103,12 +103,12 @@ class Fletcher(Model):
         linear, _, multipliers = point.extra
         return jnp.stack([point.value - dot(multipliers, linear.eq), dot(linear.eq, linear.eq)])
 
-    def allowance(self, state: _State, point: Point, reference: Array) -> Array:
+    def allowance(self, state: _FletcherState, point: Point, reference: Array) -> Array:
         lagrangian, violation = reference - self.merit(point)
         return lagrangian + state.penalty * violation
 
     def decrease(
-        self, state: _State, problem: Problem, old: Point, new: Point, step: Step
+        self, state: _FletcherState, problem: Problem, old: Point, new: Point, step: Step
     ) -> tuple[Array, Step]:
         penalty, predicted = _predict(state, old.extra, new.extra, step.vector)
         # The Lagrangian with the old multipliers can be judged by its slopes, as `f` would be.
@@ -120,11 +120,11 @@ class Fletcher(Model):
         fall += penalty * dot(before - after, before + after)
         return fall, step._replace(predicted_decrease=predicted)
 
-    def update(self, state: _State, problem: Problem, trial: Trial) -> _State:
+    def update(self, state: _FletcherState, problem: Problem, trial: Trial) -> _FletcherState:
         old, new = trial.old.extra, trial.new.extra
         learnt = damped_bfgs(state.hessian, old.linear, new.linear, new.multipliers)
         penalty, _ = _predict(state, old, new, trial.step.vector)
-        return _State(select(trial.accepted, learnt, state.hessian), penalty)
+        return _FletcherState(select(trial.accepted, learnt, state.hessian), penalty)
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
         collapsed = trial.step.radius < problem.eps**HOPELESS
@@ -138,7 +138,7 @@ def _as_lagrangian(point: Point, multipliers: Array) -> Point:
     return point._replace(value=value, grad=linear.lagrangian_grad(multipliers))
 
 
-def _predict(state: _State, old: _Extra, new: _Extra, step: Array) -> tuple[Array, Array]:
+def _predict(state: _FletcherState, old: _Extra, new: _Extra, step: Array) -> tuple[Array, Array]:
     """Return `σ`, raised if need be so that `pred ≥ σV/2`, and `pred = σV − q`."""
     linear = old.linear
     change = linear.jacobian.times(step)

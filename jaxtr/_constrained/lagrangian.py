@@ -9,7 +9,7 @@ from jaxtr._constrained.kkt.interface import KKTSolver
 from jaxtr._linalg.matrices import Full, Matrix
 from jaxtr._linalg.vectors import dot, halves, matvec, max_norm
 from jaxtr._problem.problem import Problem, violations
-from jaxtr._records.iteration import Multipliers, Point, work
+from jaxtr._records.iteration import Multipliers, Point
 from jaxtr._termination.kkt import errors
 
 # Powell's (1978) damping keeps at least this share of the curvature along a step.
@@ -47,7 +47,7 @@ def linearise(kkt: KKTSolver, problem: Problem, x: Array) -> tuple[Linearisation
     value, grad = problem.value_and_grad(x)
     values, jacobian = kkt.linearise(problem, x)
     eq, ineq = halves(values, problem.equalities)
-    return Linearisation(x, value, grad, eq, ineq, jacobian), work(problem.values_per_gradient, 1)
+    return Linearisation(x, value, grad, eq, ineq, jacobian), problem.gradient_work
 
 
 def measure(problem: Problem, linear: Linearisation, multipliers: Array) -> Point:

@@ -50,7 +50,7 @@ def conclude(stages: Stages, problem: Problem, state: State) -> tuple[Outcome, A
     status = verdict(last, problem.gtol, found.certificate, reason)
     status = jnp.where(outcome.running, status, outcome.status)
     success, evidence = status == Status.CONVERGED.value, found.certificate
-    if problem.rectified and last.violation is None:
+    if problem.has_relu and last.violation is None:
         # For the message: each of a network's many kinks is too slight for the probes to see.
         obstacle = jnp.where(success, evidence.obstacle, Obstacle.KINK.value)
         evidence = evidence._replace(obstacle=obstacle)

@@ -52,7 +52,7 @@ class Driver:
             otherwise=Status.RUNNING,
         )
         # A constrained method judges a merit function, whose noise is not the objective's.
-        known = noise.unknown(point) if problem.rough and point.violation is None else None
+        known = noise.unknown(point) if problem.may_be_noisy and point.violation is None else None
         reason, none = jnp.int32(Reason.NOT_BEGUN), jnp.int32(0)
         return Outcome(point, status, reason, none, none, spent, log, known, units=units)
 

@@ -87,7 +87,9 @@ class Outcome(NamedTuple):
         value, dtype = problem.units.value, point.value.dtype
         evidence = self.reason.astype(dtype), value(remaining), value(error), obstacle.astype(dtype)
         noise = None if self.noise is None else value(self.noise.level)
-        return Report(problem.posed(point), jnp.unstack(self.work), jnp.stack(evidence), noise)
+        return Report(
+            problem.in_caller_units(point), jnp.unstack(self.work), jnp.stack(evidence), noise
+        )
 
     @property
     def running(self) -> Array:

@@ -138,7 +138,7 @@ class Hopper:
         error = finite_or_zero(outcome.iterating * hop.fall) + rounding(problem, value)
         warm = None
         if problem.rows:
-            posed = problem.posed(point)
+            posed = problem.in_caller_units(point)
             assert posed.multipliers is not None
             barrier = jnp.zeros_like(error) if posed.barrier is None else posed.barrier
             warm = WarmStart(jnp.concatenate(posed.multipliers[:2]), barrier)

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtr._api.solve import Plan
-from jaxtr._backends.batching import scheduled, traced_loop
-from jaxtr._backends.choice import Wishes
+from jaxtr._api.plan import Plan
+from jaxtr._backends.batching import batchable, traced_loop
+from jaxtr._backends.choice import BackendOptions
 from jaxtr._calls.program import Operands
 from jaxtr._driver.loop import Driver
 from jaxtr._hopping.hop import Hop, Hopper
@@ -90,7 +90,7 @@ def walk_until(
     loop, tree = traced_loop(
         start, iterate, lambda _, state: state.walker, inputs, lambda each: each.operands.start
     )
-    outputs = scheduled([loop], Wishes.of(plan.options))(*jax.tree.leaves(inputs))
+    outputs = batchable([loop], BackendOptions.of(plan.options))(*jax.tree.leaves(inputs))
     return jax.tree.unflatten(tree, outputs)._replace(
         key=walker.key, region=walker.region, units=walker.units
     )

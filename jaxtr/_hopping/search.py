@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxtr._api.plan import Plan
 from jaxtr._api.result import Result
-from jaxtr._api.solve import Plan, launch, planned, solve, staged
+from jaxtr._api.solve import launch, planned, solve, staged
 from jaxtr._calls.call import Inputs
 from jaxtr._calls.options import Options
 from jaxtr._driver.state import Outcome

@@ -39,7 +39,7 @@ def squares_solver(problem: Problem, x: Array, free: Array, noise: float) -> sym
     scale = inverse_root(row_squares(columns))
     basis = bases.of_root(scale[:, None] * columns, jnp.full_like(x, (bases.MARGIN * noise) ** 2))
     vectors = basis.vectors * scale
-    determined = ~jnp.any(basis.adrift & free)
+    determined = ~jnp.any(basis.undetermined & free)
     helps = determined & (max_norm(vectors @ second_order @ vectors.T) <= MAX_SECOND_ORDER)
     vectors = jnp.where(helps, vectors, jnp.eye(x.size, dtype=x.dtype)) * free
     whitened = vectors @ columns

@@ -29,7 +29,7 @@ class Basis(NamedTuple):
     """The rows of `T`, with zeros in the places of the flat directions."""
     curved: Array
     """Which of the directions are not flat."""
-    adrift: Array
+    undetermined: Array
     """The variables that some flat direction moves."""
     flat: Array
     """The flat directions, with zeros in the places of the others."""

@@ -34,7 +34,7 @@ class WarmStart(NamedTuple):
     barrier: Any
 
 
-class Data(NamedTuple):
+class RowData(NamedTuple):
     """The rows over which an objective is a mean, or from which its residuals come."""
 
     batching: Batching
@@ -136,22 +136,22 @@ class Problem:
     """The values that a gradient counts as: more than one in forward mode or by differences."""
     sharded: bool = False
     """Whether any of its arrays may be split over devices."""
-    rectified: bool = False
+    has_relu: bool = False
     """Whether `value` has the kinks of a ReLU network."""
     takes_modulus: bool = False
     """Whether `value` has the `abs` of a complex number, whose second derivative is NaN at zero."""
-    rough: bool = False
+    may_be_noisy: bool = False
     """Whether `value` may have noise far above that of its dtype."""
     noise: Array | None = None
-    """For a `rough` objective, the change in value that is noise; zero until some is found."""
+    """If it `may_be_noisy`, the change in value that is noise; zero until some is found."""
     structure: Any = None
     """The sparsity of its curvature, if that was looked for and found."""
     reweighted: Callable[[Array, Array], Array] | None = None
     """Under a robust loss, `(x, caution) ↦` other residuals from which to form a sparse `JᵀJ`."""
     warm_start: WarmStart | None = None
-    fragile: bool = False
+    needs_fallback: bool = False
     """Whether JAX's derivatives of `value` may be NaN at points where it is smooth."""
-    data: Data | None = None
+    data: RowData | None = None
     single_rows: SingleRows | None = None
     """For one batch of the data, if its residuals can be had row by row."""
     l1: Array | None = None
@@ -252,9 +252,9 @@ class Problem:
     ) -> Array:
         """Replace the entries of `slopes`, JAX's derivative of `function`, that are not finite.
 
-        Finite differences stand in for them, but only if the problem is `fragile`.
+        Finite differences stand in for them, but only if the problem is `needs_fallback`.
         """
-        if not self.fragile:
+        if not self.needs_fallback:
             return slopes
         return fill_by_differences(function, x, slopes, wanted, self.start, self.bounds, self.eps)
 
@@ -288,7 +288,7 @@ class Problem:
         """The largest entry of a gradient; in the caller's units, if there is a `gtol` to meet."""
         return max_norm(grad if self.gtol is None else self.units.gradient(grad))
 
-    def posed(self, point: Point) -> Point:
+    def in_caller_units(self, point: Point) -> Point:
         """Convert a point to the caller's units."""
         optimality, violation = point.reported or (None, point.violation)
         if self.seeks_root:

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._linalg.vectors import dot, finite_or_zero
-from jaxtr._problem.problem import Data, Problem, SingleRows, half_squares, with_l1
+from jaxtr._problem.problem import Problem, RowData, SingleRows, half_squares, with_l1
 from jaxtr._xla.control import vary, varying_axes, zeros_like
 from jaxtr._xla.settings import solver_settings
 
 T = TypeVar("T")
 
 
-def whole_output(data: Data, x: Array, squares: bool) -> Array:
+def whole_output(data: RowData, x: Array, squares: bool) -> Array:
     """The value or the residuals of all the rows, with every derivative."""
     stacks = data.batching.map(lambda places: data.output(places, x), data.sampled)
     return jnp.concatenate([*map(jnp.ravel, stacks)]) if squares else data.batching.mean(*stacks)

@@ -61,10 +61,10 @@ class SparseLU(JacobianSolver):
 
     algebra = Algebra.SPARSE
 
-    def blank(self, problem: Problem, x: Array) -> lu.Held:
+    def blank(self, problem: Problem, x: Array) -> lu.HeldFactor:
         return lu.blank(problem.structure, x)
 
-    def at(self, problem: Problem, x: Array, old: lu.Held) -> lu.Held:
+    def at(self, problem: Problem, x: Array, old: lu.HeldFactor) -> lu.HeldFactor:
         return lu.factorised(problem.structure, problem.structured(), x, old.ticket)
 
     def solve(self, state: Any, problem: Problem, target: Array, transposed: bool = False) -> Array:

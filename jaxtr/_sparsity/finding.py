@@ -81,7 +81,7 @@ def _structure(patterns: Patterns, insist: bool) -> Structure:
     # A term of low rank can make a Hessian definite whose sparse part is not.
     library, cost = libraries.cheapest(own.leading, factor, definite=own.squares or not own.rank)
     fields: Any = vars(own) | {"digest": digest_of((), own.digest, library, insist)}
-    return Structure(**fields, fill=factor, library=library, factor_cost=cost, insisted=insist)
+    return Structure(**fields, fill=factor, library=library, factor_cost=cost, required=insist)
 
 
 def compressed(patterns: Patterns) -> Compressed:

@@ -15,7 +15,7 @@ from jaxtr._sparsity.matrix import unassembled
 from jaxtr._sparsity.structure import Derivatives, Structure
 
 
-class Held(NamedTuple):
+class HeldFactor(NamedTuple):
     """A Jacobian's arrays, and the ticket with which the host finds its factors."""
 
     derivatives: Derivatives
@@ -54,12 +54,12 @@ class _Factors:
         return self._factors.solve(whole, "T" if transposed else "N")[: len(target)]
 
 
-def blank(structure: Structure, x: Array) -> Held:
-    """Zeros with the shapes of a `Held`, for the state before the first Jacobian."""
-    return Held(*unassembled(structure, x)[:2])
+def blank(structure: Structure, x: Array) -> HeldFactor:
+    """Zeros with the shapes of a `HeldFactor`, for the state before the first Jacobian."""
+    return HeldFactor(*unassembled(structure, x)[:2])
 
 
-def factorised(structure: Structure, residuals: Callable, x: Array, old: Array) -> Held:
+def factorised(structure: Structure, residuals: Callable, x: Array, old: Array) -> HeldFactor:
     """The Jacobian at `x`, whose factors take the place of those with the ticket `old`."""
 
     def factorise(old: np.ndarray, *derivatives: np.ndarray) -> list[np.ndarray]:
@@ -67,10 +67,10 @@ def factorised(structure: Structure, residuals: Callable, x: Array, old: Array) 
             return [np.frombuffer(ticket, np.uint32)]
 
     derivatives = structure.derivatives(residuals, x)
-    return Held(derivatives, *on_host(factorise, [old], jnp.asarray(old), *derivatives))
+    return HeldFactor(derivatives, *on_host(factorise, [old], jnp.asarray(old), *derivatives))
 
 
-def solve(structure: Structure, held: Held, target: Array, transposed: bool) -> Array:
+def solve(structure: Structure, held: HeldFactor, target: Array, transposed: bool) -> Array:
     """`J⁻¹ target`, or `J⁻ᵀ target`."""
 
     def answer(ticket: np.ndarray, target: np.ndarray, *derivatives: np.ndarray) -> list:

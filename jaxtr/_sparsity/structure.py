@@ -109,7 +109,7 @@ class Structure(Compressed):
     fill: Fill
     library: type[Library]
     factor_cost: float
-    insisted: bool
+    required: bool
     """Whether the caller passed `sparsity=True`, so that it is used whatever it costs."""
 
     @cached_property

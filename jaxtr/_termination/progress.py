@@ -114,7 +114,7 @@ def _idleness(
     problem: Problem, progress: Progress, trial: Trial, point: Point, better: Array
 ) -> Array:
     """The idleness after a trial: zero if it set a new low in the value or in the optimality."""
-    least = max(10 * problem.eps, CREEP if problem.rectified and problem.gtol is None else 0)
+    least = max(10 * problem.eps, CREEP if problem.has_relu and problem.gtol is None else 0)
     change = jnp.abs(point.value - progress.best.value)
     visible = change > least * jnp.abs(point.value)
     # A wrong gradient can lead uphill for ever, by steps so short that their slopes judge them.

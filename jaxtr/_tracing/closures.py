@@ -46,7 +46,7 @@ class Traced:
         return survey.count(self.body)
 
     @cached_property
-    def rough(self) -> bool:
+    def may_be_noisy(self) -> bool:
         """Whether its values may have noise far above that of their dtype."""
         return survey.may_be_noisy(self.body)
 
@@ -56,7 +56,7 @@ class Traced:
         return survey.takes_modulus(self.body)
 
     @cached_property
-    def rectified(self) -> bool:
+    def has_relu(self) -> bool:
         """Whether it has the kinks of a ReLU network."""
         return survey.has_rectified_layer(self.body)
 

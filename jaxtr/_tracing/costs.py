@@ -34,6 +34,8 @@ FACTORISATIONS = {
 }
 # Jacobi's method for eigenvalues takes about this many times the work of an elimination.
 JACOBI = 10
+# An elimination in panels takes about this share of the time of one in whole rows.
+BLOCKED = 1 / 8
 # A library gains little on a matrix product that has a side no longer than this.
 THIN = 12
 
@@ -73,7 +75,7 @@ def costliest(jaxpr: Any) -> float:
 def largest_routine(jaxpr: Any) -> float:
     """The most multiply-adds in any one operation that XLA hands to a tuned library.
 
-    They are counted for the naive algorithm, in which a sort or an FFT takes `n²`.
+    They are counted for the kernel's algorithms, in which a sort or an FFT takes `n²`.
     """
     return max(
         (_naive_multiply_adds(equation) for equation, _ in survey.equations(jaxpr)), default=0
@@ -85,7 +87,8 @@ def _naive_multiply_adds(equation: Any) -> float:
     shapes: list[Any] = [getattr(variable.aval, "shape", ()) for variable in equation.invars]
     if name in FACTORISATIONS:
         rows, columns = shapes[0][-2:]
-        return rows * columns * min(rows, columns) * (JACOBI if name in ("eigh", "svd") else 1)
+        share = BLOCKED if name in ("cholesky", "lu") and rows == columns else 1
+        return rows * columns * min(rows, columns) * (JACOBI if name in ("eigh", "svd") else share)
     match name:
         case "triangular_solve":
             return shapes[0][-1] * math.prod(shapes[1][-2:])

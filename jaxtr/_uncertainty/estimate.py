@@ -89,8 +89,8 @@ class Estimator:
     def _estimate(self, answer: Answer, differentiable: bool = False) -> Estimate:
         program, x = self.program, answer.point.x
         problem = program.problem(answer.operands)
-        # A `fragile` problem falls back on a loop of finite differences, which has no derivative.
-        problem = replace(problem, fragile=False) if differentiable else problem
+        # The fallback is a loop of finite differences, which has no derivative.
+        problem = replace(problem, needs_fallback=False) if differentiable else problem
         normals = None
         if problem.rows:
             rows: Any = KKTSolver().linearise(problem, x)[1]

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr._backends.batching import compiled_apart
+from jaxtr._backends.batching import through_backend
 from jaxtr._calls.call import Inputs
 from jaxtr._calls.options import Options
 from jaxtr._calls.posing import prepare
@@ -39,7 +39,7 @@ def findings(
     lower, upper = operands.box or (-jnp.inf, jnp.inf)
     held, undetermined = (x <= lower) | (x >= upper), outcome.inert
     if options.errors:
-        run = partial(compiled_apart, options)
+        run = partial(through_backend, options)
         free = Conditions(program, operands, outcome.point, {}).free
         held = ~free[: x.size] | (lower == upper)
         if robust:

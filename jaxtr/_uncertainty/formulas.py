@@ -110,7 +110,7 @@ def _sandwich(
     influence = (inner.vectors @ basis.vectors).T @ whitened
     moves = (inner.flat @ basis.vectors) ** 2
     lost = jnp.any(moves > floor[0] * jnp.sum(moves, axis=1, keepdims=True), axis=0)
-    return (influence * scores).T, basis._replace(adrift=basis.adrift | lost)
+    return (influence * scores).T, basis._replace(undetermined=basis.undetermined | lost)
 
 
 def _of_matrix(matrix: Array, floor: Array, subspace: Subspace) -> Basis:
@@ -131,12 +131,12 @@ def _errors(
     whole = lax.stop_gradient(root)
     if len(whole) > len(scale):
         whole = triangularise(whole.T, whole[:, 0])[0]
-    root = jnp.where(basis.adrift, 0, root * scale)
+    root = jnp.where(basis.undetermined, 0, root * scale)
     covariance = (
         root.T @ root if root.size > FEW**2 else jnp.sum(root[:, None] * root[..., None], 0)
     )
     covariance, whole = (jnp.where(finite, each, jnp.nan) for each in (covariance, whole * scale))
-    return Errors(covariance, whole, basis.adrift & free & finite, rank)
+    return Errors(covariance, whole, basis.undetermined & free & finite, rank)
 
 
 def deviations(covariance: Array) -> Array:

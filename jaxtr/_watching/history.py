@@ -121,7 +121,7 @@ def record(
 
     `region` holds the semi-axes of the trust region at a radius of 1.
     """
-    row, unit = describe(problem, trial, problem.posed(point)), problem.units.x
+    row, unit = describe(problem, trial, problem.in_caller_units(point)), problem.units.x
     if history.origin is not None:
         semi_axes = jnp.broadcast_to(trial.step.radius * region * unit, point.x.shape)
         row = replace(row, origin=trial.old.x * unit, trial=trial.new.x * unit, semi_axes=semi_axes)

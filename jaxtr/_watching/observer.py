@@ -82,7 +82,7 @@ def watched(
         return schedule
 
     def ask(port: Port, problem: Problem, outcome: Outcome, trial: Trial, is_step: Array) -> Array:
-        point, x = problem.posed(outcome.point), None
+        point, x = problem.in_caller_units(outcome.point), None
         if port.sends_x:
             x = Layout(operands.captured["callback"], interleaving).unflatten(point.x)
         row = describe(problem, trial, point)

@@ -42,7 +42,7 @@ def solver_settings() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def collecting_later() -> Iterator[None]:
+def gc_paused() -> Iterator[None]:
     """Pause Python's cycle collector, which would search a graph many times over as it grew."""
     was_on = gc.isenabled()
     gc.disable()

@@ -51,7 +51,7 @@ def for_long_runs(problem: Problem) -> Method | None:
     if size * cost < COSTLY or is_cheap(problem) or problem.precondition is not None:
         return None
     # A ReLU network ends on kinks with few digits, so its run is too short to repay a large matrix.
-    is_long = problem.gtol is None and not problem.rectified
+    is_long = problem.gtol is None and not problem.has_relu
     allowance = (
         BRIEF_ALLOWANCE if not is_long else LONG_ALLOWANCE if size <= LARGE else LARGE_ALLOWANCE
     )

@@ -108,7 +108,7 @@ def _price(problem: Problem) -> float:
 
 def _has_cheap_second_derivatives(problem: Problem) -> bool:
     """Whether a second derivative in each variable can be had, as cheaply as a few Jacobians."""
-    short = problem.operations <= LONG_PROGRAM and not problem.rough
+    short = problem.operations <= LONG_PROGRAM and not problem.may_be_noisy
     return problem.order >= 2 and short and not jacobian_cost(problem)[1]
 
 

@@ -31,7 +31,7 @@ def by_price(problem: Problem, sparse: Method, free: Method) -> Stages:
     # A fit that ties its variables only to each other, as a pose graph does, is ill-conditioned.
     floating = structure.squares and not structure.anchored
     floating = floating and (price <= AFFORDABLE or price <= CROSSINGS * structure.depth)
-    if structure.insisted or problem.reverse_only or floating:
+    if structure.required or problem.reverse_only or floating:
         return (Stage.of(sparse),)
     assert isinstance(free.model, Conic) and isinstance(sparse.model, Conic)
     brief = replace(free.model, subproblem=TruncatedCG(min(int(HEAD_START * price), LONGEST)))
@@ -59,4 +59,4 @@ def _price(problem: Problem) -> float:
     """A sparse step's cost in products: infinite with no structure, zero if the caller insists."""
     if problem.structure is None:
         return float("inf")
-    return 0 if problem.structure.insisted else problem.structure.price(problem.cost)
+    return 0 if problem.structure.required else problem.structure.price(problem.cost)

@@ -24,7 +24,7 @@ INNER_STEPS, SETS = 600, 100
 
 def on_working_set(problem: Problem) -> Stages:
     """A working-set stage, if an L1 problem's cost is mostly a product with a matrix; or none."""
-    plain = problem.data is None and not (problem.sharded or problem.rough)
+    plain = problem.data is None and not (problem.sharded or problem.may_be_noisy)
     if problem.l1 is None or not plain or problem.order < 2 or problem.cost < LEAST_COST:
         return ()
     # A linear model has no more nonzero variables than rows.

@@ -74,8 +74,8 @@ def test_a_wide_basis_without_a_decomposition(as_accelerator, standard_promotion
     floor = np.full(40, rounding ** (1 + from_root), dtype)
     build, given = (bases.of_root, columns) if from_root else (bases.of_matrix, matrix)
     basis = jax.jit(build)(given.astype(dtype), floor)
-    assert np.flatnonzero(basis.adrift).tolist() == [3, 7, 30]
-    known, exact = np.ix_(*[~basis.adrift] * 2), np.linalg.pinv(matrix, rcond=1e-10)
+    assert np.flatnonzero(basis.undetermined).tolist() == [3, 7, 30]
+    known, exact = np.ix_(*[~basis.undetermined] * 2), np.linalg.pinv(matrix, rcond=1e-10)
     np.testing.assert_allclose(
         (basis.vectors.T @ basis.vectors)[known], exact[known], 0, 9 * rounding
     )

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxtr
 from jaxtr._api.options import check
-from jaxtr._api.solve import Plan
+from jaxtr._api.plan import Plan
 from jaxtr._calls.reading import read
 from jaxtr._linalg.gram import gram
 from jaxtr._problem.samples import single_rows

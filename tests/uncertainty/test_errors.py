@@ -220,7 +220,7 @@ def test_a_basis_gives_the_pseudo_inverse_where_that_is_determined(seed, order, 
         jax.jit(bases.of_root)(columns, np.full(order, 1e-29)),
         jax.jit(bases.of_matrix)(gram, np.full(order, 1e-14)),
     ):
-        assert basis.adrift.tolist() == (~free).tolist()
+        assert basis.undetermined.tolist() == (~free).tolist()
         inverse = np.asarray(basis.vectors.T @ basis.vectors)
         assert_allclose(inverse[free][:, free], np.linalg.pinv(gram)[free][:, free], atol=1e-8)
 

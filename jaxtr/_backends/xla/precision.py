@@ -14,7 +14,7 @@ from jaxtr._tracing import bodies
 HIGHEST = (lax.Precision.HIGHEST,) * 2
 
 
-def unasked(loop: Loop) -> Loop:
+def with_default_precision(loop: Loop) -> Loop:
     """The loop with every matrix product at the default precision instead of the highest."""
     done: dict[int, Any] = {}
 

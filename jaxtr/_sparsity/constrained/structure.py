@@ -41,7 +41,7 @@ class KKTPattern:
     """The structure of the Lagrangian's Hessian."""
     jacobian: tuple[Colouring, ...]
     """The parts of the constraints' Jacobian, which have no row in common."""
-    insisted: bool
+    required: bool
     fill: Fill = Fill(0, 0)
     narrow: bool = False
     """Whether it is quicker to factorise as a band."""

@@ -3,13 +3,13 @@
 import jax
 import numpy as np
 
-from jaxtr._backends.batching import compiled_apart
+from jaxtr._backends.batching import through_backend
 from jaxtr._calls.options import Options
 from jaxtr._xla.settings import solver_settings
 
 
 def in_kernel(function):
-    return lambda *inputs: compiled_apart(Options(None, kernel=True), function, *inputs)
+    return lambda *inputs: through_backend(Options(None, kernel=True), function, *inputs)
 
 
 @solver_settings()

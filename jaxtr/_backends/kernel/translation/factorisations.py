@@ -110,7 +110,8 @@ def lu(matrix: Array) -> tuple[Array, Array, Array]:
     rest, panels = _in_panels(matrix)
     # Each row of the factors stays in its first place until the end. `rows` are those of `rest`.
     factors, rows = jnp.zeros_like(rest), jnp.arange(len(rest), dtype=jnp.int32)
-    pivots, used = [], []
+    pivots: list[Array] = []
+    used: list[Array] = []
     for start, stop in panels:
         width = stop - start
         left, swaps, moves = _lu_panel(rest[:, :width])

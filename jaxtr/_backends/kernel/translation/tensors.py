@@ -129,7 +129,7 @@ class Tensor:
 
     def broadcast(self, shape: Shape, axes: Sequence[int] | None = None) -> "Tensor":
         """Broadcast to `shape`, in which this tensor's axes are `axes`, or else the last ones."""
-        if shape == self.shape:
+        if shape == self.shape and (axes is None or list(axes) == sorted(axes)):
             return self
         if self.size == 1:
             return Tensor.full(shape, self.cells[0])
