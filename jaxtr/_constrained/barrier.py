@@ -77,7 +77,7 @@ class Barrier(Model):
         here, spent = starts.first_point(self.kkt, problem, x, self.exact)
         if problem.warm_start is not None:
             return _report(problem, here)._replace(extra=here), spent
-        multipliers, duals, newton = interior.estimated(self.kkt, here)
+        multipliers, duals, newton = interior.estimated(self.kkt, here, stabilise=False)
         here, far = here._replace(multipliers=multipliers, duals=duals), jnp.array(jnp.inf, x.dtype)
         first = phases.with_restoration(problem, here, newton, here.target, far, may_begin=True)
         return _report(problem, here)._replace(extra=first), spent
@@ -165,7 +165,7 @@ class Barrier(Model):
         runaway = max_norm(halves(direct.multipliers, problem.equalities)[0]) > problem.eps**-0.5
         multipliers, duals, newton = self.kkt.either(
             ~direct.usable | runaway,
-            lambda: interior.estimated(self.kkt, there),
+            lambda: interior.estimated(self.kkt, there, stabilise=~direct.usable),
             lambda: (carried.multipliers, carried.duals, jnp.zeros_like(there.scale)),
         )
         there = there._replace(multipliers=multipliers, duals=duals)
@@ -183,6 +183,7 @@ class Barrier(Model):
     ) -> tuple[Array, Step]:
         here, there = old.extra, new.extra
         widening = total(jnp.where(jnp.isinf(here.gaps), 0, jnp.log(there.gaps / here.gaps)))
+        widening -= total(there.damping - here.damping)
         gain = norm(here.residual) - norm(there.residual)
         fall = here.value - there.value + here.barrier * widening + state.penalty * gain
         # Added to both sides, this brings the ratio to 1 once neither can be resolved.
@@ -193,7 +194,7 @@ class Barrier(Model):
     def merit(self, point: Point) -> Array:
         """Its three terms. The reference averages them apart, because `μ` and `ν` change."""
         here = point.extra
-        logs = total(jnp.where(jnp.isinf(here.gaps), 0, jnp.log(here.gaps)))
+        logs = total(jnp.where(jnp.isinf(here.gaps), 0, jnp.log(here.gaps)) - here.damping)
         return jnp.stack([here.value, logs, norm(here.residual)])
 
     def allowance(self, state: _BarrierState, point: Point, reference: Array) -> Array:

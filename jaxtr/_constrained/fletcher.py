@@ -71,9 +71,7 @@ class Fletcher(Model):
         linear, spent = linearise(kkt, problem, x)
         ones = jnp.ones_like(linear.eq), jnp.ones_like(x)
         jacobian = kkt.prepared(Jacobian(linear.jacobian, *ones))
-        extra = _Extra(
-            linear, jacobian, kkt.projector(jacobian).estimates(linear.eq, linear.grad)[1]
-        )
+        extra = _Extra(linear, jacobian, kkt.projector(jacobian).multipliers(linear.grad))
         return measure(problem, linear, extra.multipliers)._replace(extra=extra), spent
 
     def init(self, problem: Problem, point: Point) -> _FletcherState:

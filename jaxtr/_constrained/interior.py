@@ -23,6 +23,9 @@ from jaxtr._xla.reductions import largest, total
 LEAST_DUAL = 0.1
 # A dual from a direct step may fall to this share, but no lower, or its bound loses its curvature.
 FAINTEST_DUAL = 1e-6
+# `κ` of Wächter and Biegler (2006). Without it, a bound would push a variable that nothing holds
+# to infinity.
+DAMPING = 1e-4
 
 
 class Sizes(NamedTuple):
@@ -98,9 +101,16 @@ class Interior(NamedTuple):
 
     @property
     def grad(self) -> Array:
-        """The gradient of the barrier function `f − μ Σ log(gap)`."""
+        """The gradient of the barrier function `f − μ Σ (log(gap) − κ gap)`."""
         grad = jnp.pad(self.linear.grad / self.sizes.value, (0, self.linear.ineq.size))
-        return self.scale * grad - self.barrier * jnp.sum(self.rates, axis=0)
+        return self.scale * grad - self.barrier * jnp.sum(self.rates * (1 - self.damping), axis=0)
+
+    @property
+    def damping(self) -> Array:
+        """The linear terms `κ gap` of the barrier, for the variables with a bound on one side."""
+        sizes = jnp.pad(self.sizes.x, (0, self.linear.ineq.size))
+        one_sided = jnp.isfinite(self.gaps) & jnp.isinf(jnp.max(self.gaps, axis=0)) & (sizes > 0)
+        return jnp.where(one_sided, DAMPING * self.gaps / sizes, 0)
 
     @property
     def stationarity(self) -> Array:
@@ -219,7 +229,9 @@ def build(
     return Interior(linear, sizes, gaps, offset, barrier, jacobian, multipliers, duals, zero)
 
 
-def estimated(kkt: KKTSolver, here: Interior) -> tuple[Array, Array, Array]:
+def estimated(
+    kkt: KKTSolver, here: Interior, stabilise: Array | bool
+) -> tuple[Array, Array, Array]:
     """The least-squares multipliers, their duals, and the shortest step to the constraints."""
-    newton, multipliers = kkt.projector(here.jacobian).estimates(here.residual, here.grad)
+    newton, multipliers = kkt.estimates(here.jacobian, here.residual, here.grad, stabilise)
     return multipliers, here.with_multipliers(multipliers).duals, newton

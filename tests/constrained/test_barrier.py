@@ -225,3 +225,13 @@ def test_an_equality_whose_gradient_vanishes_where_it_holds():
         )
         assert result.success
         np.testing.assert_allclose(result.x, 1, rtol=1e-7)
+
+
+def test_the_barrier_does_not_drive_a_variable_that_nothing_holds_to_infinity():
+    def fun(x):
+        return rosenbrock(*x[:2]) + 1 / (1 + x[2] ** 2) ** 4
+
+    result = jaxtr.minimize(
+        fun, jnp.array([-3.0, 1.0, 1.0]), bounds=(-5, None), ineq=lambda x: 9 - x[1], gtol=1e-8
+    )
+    assert result.success and result.x[2] < 1e5

@@ -16,7 +16,9 @@ from jaxtr._calls.sparsity import with_structure
 from jaxtr._constrained.kkt.dense import Condensed
 from jaxtr._constrained.kkt.interface import BarrierHessian, Jacobian
 from jaxtr._constrained.kkt.null_space import NullSpace
+from jaxtr._constrained.kkt.regularised import STABILISATION
 from jaxtr._constrained.kkt.sparse import Banded, SparseKKT
+from jaxtr._linalg.matrices import Full
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
@@ -146,3 +148,15 @@ def test_a_few_dense_constraints_of_which_one_is_dependent(sparsity, dtype):
     )
     assert result.success
     np.testing.assert_allclose(result.x, nearest, atol=jnp.finfo(dtype).eps ** 0.5)
+
+
+@pytest.mark.parametrize("stabilise", [False, True])
+def test_the_multiplier_of_a_row_whose_gradient_vanishes(stabilise):
+    matrix, grad = np.array([[1.0, 2, 0], [0, 1e-5, 3e-5]]), np.array([1.0, -1, 2])
+    residual = np.array([3e-4, 4e-4])
+    jacobian = Jacobian(Full(jnp.asarray(matrix)), jnp.ones(2), jnp.ones(3))
+    newton, multipliers = Condensed().estimates(jacobian, residual, grad, stabilise)
+    ridge = np.diag([0, stabilise * STABILISATION * 5e-4])
+    np.testing.assert_allclose(newton, -np.linalg.pinv(matrix) @ residual, 1e-8)
+    expected = np.linalg.solve(matrix @ matrix.T + ridge, matrix @ grad)
+    np.testing.assert_allclose(multipliers, expected, 1e-8)

@@ -76,8 +76,8 @@ class Projector(Protocol):
     def cancel(self, residual: Array) -> Array:
         """The shortest `v` among those that minimise `‖residual + A v‖`."""
 
-    def estimates(self, residual: Array, grad: Array) -> tuple[Array, Array]:
-        """That, and the shortest `y` among those that minimise `‖grad − Aᵀy‖`."""
+    def multipliers(self, grad: Array) -> Array:
+        """The shortest `y` among those that minimise `‖grad − Aᵀy‖`."""
 
     def tangent(self, vector: Array) -> Array:
         """The part of a vector that lies in the null space of `A`."""
@@ -154,6 +154,16 @@ class KKTSolver:
 
     def projector(self, jacobian: Jacobian) -> Projector:
         raise NotImplementedError
+
+    def estimates(
+        self, jacobian: Jacobian, residual: Array, grad: Array, stabilise: Array | bool
+    ) -> tuple[Array, Array]:
+        """The shortest step that cancels the residual, and the least-squares multipliers.
+
+        With `stabilise`, a solver may give up some of their fit to keep them small.
+        """
+        projector = self.projector(jacobian)
+        return projector.cancel(residual), projector.multipliers(grad)
 
     def system(self, jacobian: Jacobian, hessian: BarrierHessian, softness: Array) -> System:
         raise NotImplementedError

@@ -38,9 +38,6 @@ class Decomposition(NamedTuple):
         # The explicit inverse is not backward stable, which one step of refinement makes good.
         return first + vecmat(grad - vecmat(first, self.matrix), self.inverse)
 
-    def estimates(self, residual: Array, grad: Array) -> tuple[Array, Array]:
-        return self.cancel(residual), self.multipliers(grad)
-
     def tangent(self, vector: Array) -> Array:
         return vector - vecmat(matvec(self.basis, vector), self.basis)
 

@@ -20,9 +20,14 @@ from jax import Array, lax
 
 from jaxtr._constrained.kkt.interface import BarrierHessian, Jacobian, KKTFactor, KKTSolver, System
 from jaxtr._linalg.refinement import refined
-from jaxtr._linalg.vectors import after, halves
-from jaxtr._xla.control import optimisation_barrier
+from jaxtr._linalg.vectors import after, halves, norm
+from jaxtr._xla.control import optimisation_barrier, while_loop
 from jaxtr._xla.reductions import largest, total
+
+# A constraint's gradient is vanishing below this share of the constraint's size at the start.
+VANISHING = 0.01
+# The weight of its multiplier's square in the least-squares estimate, for each unit of violation.
+STABILISATION = 0.01
 
 Solve = Callable[[Array, bool], Array]
 """Of a right-hand side, and whether to refine."""
@@ -62,12 +67,8 @@ class _Projector(NamedTuple):
     def cancel(self, residual: Array) -> Array:
         return self.factor.step(jnp.zeros_like(self.jacobian.scale), -residual)[0]
 
-    def estimates(self, residual: Array, grad: Array) -> tuple[Array, Array]:
-        def one(share: Array) -> tuple[Array, Array]:
-            return self.factor.step(-share * grad, (share - 1) * residual)
-
-        vectors, multipliers = lax.map(one, jnp.arange(2, dtype=grad.dtype))
-        return vectors[0], multipliers[1]
+    def multipliers(self, grad: Array) -> Array:
+        return self.factor.step(-grad, jnp.zeros_like(self.jacobian.rows))[1]
 
     def tangent(self, vector: Array) -> Array:
         return self.factor.solve(vector)
@@ -81,12 +82,39 @@ class Regularised(KKTSolver):
         """Whether it has a negative eigenvalue for each constraint and no other; and its solve."""
         raise NotImplementedError
 
-    def projector(self, jacobian: Jacobian) -> _Projector:
+    def projector(self, jacobian: Jacobian, softness: Array | float = 0.0) -> _Projector:
         zeros = jnp.zeros_like(jacobian.scale[: jacobian.size])
         identity = BarrierHessian(
             self.diagonal_matrix(zeros), zeros, jnp.ones_like(jacobian.scale), zeros
         )
-        return _Projector(jacobian, self._factor(jacobian, identity, zeros, zeros[0]))
+        return _Projector(jacobian, self._factor(jacobian, identity, zeros, zeros[0] + softness))
+
+    def estimates(
+        self, jacobian: Jacobian, residual: Array, grad: Array, stabilise: Array | bool
+    ) -> tuple[Array, Array]:
+        """To `stabilise`, regularise the multiplier of each equality whose gradient is vanishing.
+
+        Balancing makes such a row weigh as much as any other. Its exact multiplier would be huge,
+        and would swamp the Hessian and the penalty.
+        """
+        rows, like = jacobian.rows, jacobian.scale[: jacobian.size]
+        squares = rows**2 * jacobian.matrix.squares.times(jnp.ones_like(like))
+        vanishing = (squares < VANISHING**2) & (jnp.arange(rows.size) < jacobian.equalities)
+        softness = jnp.where(vanishing & stabilise, STABILISATION * norm(residual), 0)
+
+        # The loops compile the factorisation and the solve once. The first pass is exact.
+        def estimate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            count, newton, _ = carry
+            step = self.projector(jacobian, jnp.where(count > 0, softness, 0)).factor.step
+            vectors, multipliers = lax.map(
+                lambda share: step(-share * grad, (share - 1) * residual),
+                jnp.arange(2, dtype=grad.dtype),
+            )
+            return count + 1, jnp.where(count > 0, newton, vectors[0]), multipliers[1]
+
+        passes = jnp.where(largest(softness) > 0, 2, 1)
+        start = jnp.int32(0), jnp.zeros_like(grad), jnp.zeros_like(residual)
+        return while_loop(lambda carry: carry[0] < passes, estimate, start)[1:]
 
     def system(self, jacobian: Jacobian, hessian: BarrierHessian, softness: Array) -> System:
         sizes, weights, typical = hessian.matrix.sizes, hessian.weights, hessian.typical
