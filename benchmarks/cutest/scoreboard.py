@@ -107,14 +107,14 @@ class Scoreboard:
         return [cost / base for cost, base in pairs if math.isfinite(cost + base)]
 
     def ablation(self) -> str:
-        """Compare the dense path with its ablations and with SciPy. Empty if it has not run."""
+        """Compare each ablation with its base, and the dense path with SciPy; if that has run."""
         if "dense" not in self.runs:
             return ""
         rows = [
             [name, self.count(name)]
-            + [_mean(self.ratios(name, "dense", measure)) for measure in ("steps", "seconds")]
-            for name in ABLATIONS
-            if name in self.runs
+            + [_mean(self.ratios(name, base, measure)) for measure in ("steps", "seconds")]
+            for name, (_, base) in ABLATIONS.items()
+            if name in self.runs and base in self.runs
         ]
         header = ["variant", f"solved of {len(self.problems)}", "trial steps", "time"]
         text = markdown_table(header, rows)

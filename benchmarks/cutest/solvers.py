@@ -1,6 +1,7 @@
 """Who is on the scoreboard, and on which suites."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -12,6 +13,10 @@ from benchmarks.cutest.host_solvers import solve_ipopt, solve_scipy
 from benchmarks.cutest.jax_solvers import solve_by_default, solve_peer, solve_to_tolerance
 from benchmarks.cutest.problems import Problem
 from benchmarks.cutest.runs import Outcome
+from jaxtr.parts import Conic, Method
+from jaxtr.parts.horizon import Horizon
+from jaxtr.parts.reference import Reference
+from jaxtr.parts.rescue import GradientFilter
 
 UNCONSTRAINED = ("small", "large")
 CONSTRAINED = ("bounded", "equality", "general")
@@ -44,13 +49,35 @@ DEFAULTS = {
     SINGLE: Solver(partial(solve_by_default, np.float32), SUITES),
 }
 
-# Keywords of `jaxtr.methods.conic_newton`: its dense path, and that with one idea switched off.
+
+class Ablation(NamedTuple):
+    """A method, and the name of the one from which it differs by one idea."""
+
+    method: Method
+    base: str
+
+
+def _dense(**ideas: bool) -> Method:
+    method = jaxtr.methods.conic_newton(dense=True, **ideas)
+    assert isinstance(method, Method)
+    return method
+
+
+_LBFGS = jaxtr.methods.conic_lbfgs()
+assert isinstance(_LBFGS.model, Conic)
 ABLATIONS = {
-    "dense": {"dense": True},
-    "no-horizon": {"dense": True, "horizon": False},
-    "no-nonmonotone": {"dense": True, "nonmonotone": False},
-    "no-correction": {"dense": True, "correction": False},
-    "no-scaling": {"dense": True, "scaling": False},
+    "dense": Ablation(_dense(), "dense"),
+    **{
+        f"no-{idea}": Ablation(_dense(**{idea: False}), "dense")
+        for idea in ("horizon", "nonmonotone", "correction", "scaling")
+    },
+    "with-filter": Ablation(replace(_dense(), rescue=GradientFilter()), "dense"),
+    "lbfgs": Ablation(_LBFGS, "lbfgs"),
+    "lbfgs-no-horizon": Ablation(
+        replace(_LBFGS, model=replace(_LBFGS.model, horizon=Horizon())), "lbfgs"
+    ),
+    "lbfgs-no-nonmonotone": Ablation(replace(_LBFGS, reference=Reference()), "lbfgs"),
+    "lbfgs-with-filter": Ablation(replace(_LBFGS, rescue=GradientFilter()), "lbfgs"),
 }
 
 
@@ -59,8 +86,7 @@ def find(name: str) -> Solver:
     if name in PEERS | DEFAULTS:
         return (PEERS | DEFAULTS)[name]
     if name in ABLATIONS:
-        method = jaxtr.methods.conic_newton(**ABLATIONS[name])
-        return Solver(partial(solve_to_tolerance, method), ("small",))
+        return Solver(partial(solve_to_tolerance, ABLATIONS[name].method), ("small",))
     if hasattr(jaxtr.methods, name):
         return Solver(partial(solve_to_tolerance, name), SUITES)
     known = ", ".join(["peers", "ablation", *DEFAULTS, *PEERS, *ABLATIONS])
