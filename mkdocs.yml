@@ -41,28 +41,33 @@ plugins:
 
 nav:
   - Home: index.md
-  - Using it:
-      - Training on many rows: training.md
-      - Recipes: recipes.md
-      - What a call reads: calls.md
-      - Units and data: units.md
-      - Choosing a method: choosing.md
-      - Stopping and failures: stopping.md
-      - Watching a run: watching.md
+  - First steps: start.md
+  - Coming from other libraries: migrating.md
+  - Tasks:
       - Fits and error bars: fitting.md
       - Least squares: least-squares.md
+      - Training on many rows: training.md
+      - ODEs and Gaussian processes: recipes.md
       - Roots: roots.md
-      - L1 terms: l1.md
+      - Lassos and other L1 terms: l1.md
+      - Constraints: constraints.md
       - Sparse problems: sparsity.md
-      - Batches and devices: batches.md
+      - Many solves at once: batches.md
       - Global search: hopping.md
+      - Derivatives: derivatives.md
+  - Running a solve:
+      - Writing an objective: calls.md
+      - Units and data: units.md
+      - Stopping and failures: stopping.md
+      - Watching a run: watching.md
+      - Choosing a method: choosing.md
       - The kernel: kernel.md
       - On a GPU: gpu.md
-      - Derivatives: derivatives.md
-      - Constraints: constraints.md
-      - Coming from other libraries: migrating.md
+      - Several devices and hosts: devices.md
+      - Checkpoints: checkpoints.md
   - How it works:
       - The methods: methods.md
+      - The methods for constraints: constrained-methods.md
       - Mixing parts: parts.md
       - Architecture: architecture.md
   - Measurements:

@@ -62,6 +62,10 @@ def explain(result: Fields) -> str:
         limit = f"the {MARGIN * evidence.error:.2g} that {precision} explains"
         short = f"{decrease}, against {limit}"
     match Status(int(result.status)):
+        case Status.CONVERGED if result.gtol is None:
+            return (
+                f"Converged in {steps}, at {measures}: what is left to gain is within {precision}."
+            )
         case Status.CONVERGED:
             return f"Converged in {steps}: {measures}, within {threshold}."
         case Status.RUNNING if result.walk is not None:
