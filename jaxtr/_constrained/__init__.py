@@ -1,1 +1,1 @@
-"""Models for problems with `eq` or `ineq`, all built on one composite step."""
+"""The models for problems with `eq` or `ineq`: a barrier method, and an exact penalty method."""

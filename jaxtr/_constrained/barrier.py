@@ -1,8 +1,9 @@
-"""A primal-dual barrier method: a direct step where that will do, and else a composite one.
+"""A primal-dual barrier method. It tries Newton's step, and falls back on a composite step.
 
 It follows Waltz, Morales, Nocedal and Orban (2006), and Byrd, Hribar and Nocedal (1999).
-Steps lower the merit `f − μ Σ log(gap) + ν ‖residual‖`, and `μ` falls whenever its barrier problem
-is nearly solved. With neither bounds nor inequalities, this is trust-region SQP.
+Steps lower the merit `f − μ Σ log(gap) + ν ‖residual‖`, where a gap is the distance to a bound, `μ`
+is the barrier parameter and `ν` the penalty. `μ` falls whenever its barrier problem is nearly
+solved. With neither bounds nor inequalities, this is trust-region SQP.
 """
 
 from collections.abc import Callable
@@ -36,11 +37,11 @@ PENALTY_MARGIN = 1.5
 # At least this share of the fall in the penalty term is left in the predicted decrease.
 FEASIBILITY_SHARE = 0.3
 # A change in the merit below this share of μ does not matter to the barrier problem.
-INDIFFERENCE = 1e-3
+NEGLIGIBLE_CHANGE = 1e-3
 # A point is near a solution if its error is below this share of the gradient and multipliers.
-NEAR = 0.3
-# The shift is divided by this at each step that is taken.
-FADING = 4
+NEAR_SOLUTION = 0.3
+# The Hessian's shift is divided by this at each accepted step.
+SHIFT_DECAY = 4
 
 
 class _BarrierState(NamedTuple):
@@ -49,14 +50,17 @@ class _BarrierState(NamedTuple):
     moved: Array
     """Whether the last trial was accepted."""
     direct: Direct
-    """Of the last step."""
+    """The record of the last direct step, which says whether that step was used."""
     shift: Array
-    """What is added to the curvature in `x`."""
+    """What is added to the Hessian's diagonal in `x`. See `_next_shift`."""
 
 
 @dataclass(frozen=True)
 class Barrier(Model):
-    """The model. A step's vector holds the move of `x` and then that of the slacks."""
+    """The barrier method as a `Model`. A step's vector holds the move of `x`, then the slacks'.
+
+    A point's `extra` is its `Interior`.
+    """
 
     exact: bool
     """Whether the Hessian comes from differentiation rather than from BFGS."""
@@ -76,11 +80,11 @@ class Barrier(Model):
     def evaluate(self, problem: Problem, x: Array) -> tuple[Point, Array]:
         here, spent = starts.first_point(self.kkt, problem, x, self.exact)
         if problem.warm_start is not None:
-            return _report(problem, here)._replace(extra=here), spent
+            return _reported_point(problem, here)._replace(extra=here), spent
         multipliers, duals, newton = interior.estimated(self.kkt, here, stabilise=False)
         here, far = here._replace(multipliers=multipliers, duals=duals), jnp.array(jnp.inf, x.dtype)
         first = phases.with_restoration(problem, here, newton, here.target, far, may_begin=True)
-        return _report(problem, here)._replace(extra=first), spent
+        return _reported_point(problem, here)._replace(extra=first), spent
 
     def init(self, problem: Problem, point: Point) -> _BarrierState:
         here, zero = point.extra, jnp.zeros_like(point.value)
@@ -100,7 +104,8 @@ class Barrier(Model):
     ) -> tuple[Step, _BarrierState, Array]:
         here: Interior = point.extra
         hessian, spent = self._hessian(state, problem, here)
-        # A restoration lowers the whole merit, with the constraints as part of its curvature.
+        # A restoration divides the merit by its huge penalty, and treats the constraints as soft:
+        # they become part of the curvature.
         residual, restoring = here.residual, here.restoring
         divisor = jnp.where(
             restoring, phases.restoration_penalty(problem), jnp.ones_like(point.value)
@@ -122,20 +127,24 @@ class Barrier(Model):
         direct = direct._replace(usable=direct.usable & ~restoring)
         vector, length, on_boundary, concave = cond(direct.usable, lambda: newton, safeguard)
 
-        slope, bending = dot(here.grad, vector), divisor * dot(vector, curvature.times(vector))
+        # `gain` is the fall in the linearised violation, in a form that does not cancel, and `cost`
+        # is the rise in the barrier function.
+        slope, second_order = dot(here.grad, vector), divisor * dot(vector, curvature.times(vector))
         change = here.jacobian.times(vector)
         lengths = norm(residual) + norm(residual + change)
         gain = finite_or_zero(-dot(change, 2 * residual + change) / lengths)
-        cost = slope + jnp.maximum(bending, 0) / 2 + direct.usable * _excess(here, vector)
+        cost = (
+            slope + jnp.maximum(second_order, 0) / 2 + direct.usable * _barrier_excess(here, vector)
+        )
         penalty = _penalty(problem, state, here, cost, gain)
-        predicted = (penalty * gain - slope - bending / 2) * here.sizes.value
+        predicted = (penalty * gain - slope - second_order / 2) * here.sizes.value
         step = Step(vector * here.scale, predicted, length, size, on_boundary, concave)
         return step, state._replace(hessian=hessian, penalty=penalty, direct=direct), spent
 
     def _hessian(
         self, state: _BarrierState, problem: Problem, here: Interior
     ) -> tuple[Symmetric, Array]:
-        """That of the Lagrangian, and the `work` done."""
+        """The Hessian of the Lagrangian, and the `work` done. It is reused after a rejection."""
         if not self.exact:
             return state.hessian, work()
         multipliers = here.unscaled(here.signed_multipliers)
@@ -155,13 +164,14 @@ class Barrier(Model):
         x, offset = point.x + (here.offset + move[:size]), here.offset
         gaps, slacks = gaps[:, :size], after(gaps[0], size)
         if problem.bounds is not None:
-            # After a rejection nothing lands, since the functions may not be finite on a bound.
+            # After a rejection no variable lands on a bound, where the functions may not be finite.
             curvature = state.hessian.diagonal
             x, gaps, offset = phases.land(problem, here, x, gaps, curvature, allowed=state.moved)
         linear, spent = linearise(self.kkt, problem, x)
         there = interior.build(self.kkt, linear, here.sizes, gaps, slacks, offset, here.barrier)
         carried = there.with_duals(direct.multipliers, direct.duals * there.gaps / here.gaps)
-        # Where an equality's gradient vanishes its multiplier has no limit, and Newton's lags.
+        # Where an equality's gradient vanishes, its multiplier grows without limit, and Newton's
+        # update lags behind it. The least-squares estimate is then used.
         runaway = max_norm(halves(direct.multipliers, problem.equalities)[0]) > problem.eps**-0.5
         multipliers, duals, newton = self.kkt.either(
             ~direct.usable | runaway,
@@ -169,10 +179,10 @@ class Barrier(Model):
             lambda: (carried.multipliers, carried.duals, jnp.zeros_like(there.scale)),
         )
         there = there._replace(multipliers=multipliers, duals=duals)
-        point = _report(problem, there)
-        exhausted = step.predicted_decrease <= _blur(problem, state, here)
+        point = _reported_point(problem, there)
+        exhausted = step.predicted_decrease <= _merit_tolerance(problem, state, here)
         there = phases.with_next_barrier(problem, there, direct, newton, exhausted)
-        there = phases.with_room(there, direct, step.on_boundary)
+        there = phases.with_raised_barrier(there, direct, step.on_boundary)
         there = phases.with_restoration(
             problem, there, newton, here.target, step.radius, may_begin=~direct.usable
         )
@@ -182,23 +192,24 @@ class Barrier(Model):
         self, state: _BarrierState, problem: Problem, old: Point, new: Point, step: Step
     ) -> tuple[Array, Step]:
         here, there = old.extra, new.extra
-        widening = total(jnp.where(jnp.isinf(here.gaps), 0, jnp.log(there.gaps / here.gaps)))
-        widening -= total(there.damping - here.damping)
+        log_change = total(jnp.where(jnp.isinf(here.gaps), 0, jnp.log(there.gaps / here.gaps)))
+        log_change -= total(there.damping - here.damping)
         gain = norm(here.residual) - norm(there.residual)
-        fall = here.value - there.value + here.barrier * widening + state.penalty * gain
-        # Added to both sides, this brings the ratio to 1 once neither can be resolved.
-        blur = _blur(problem, state, here)
-        step = step._replace(predicted_decrease=jnp.maximum(step.predicted_decrease, 0) + blur)
-        return fall * here.sizes.value + blur, step
+        fall = here.value - there.value + here.barrier * log_change + state.penalty * gain
+        # Adding this to the actual and the predicted decrease brings their ratio to 1 once both are
+        # too small to resolve.
+        tolerance = _merit_tolerance(problem, state, here)
+        step = step._replace(predicted_decrease=jnp.maximum(step.predicted_decrease, 0) + tolerance)
+        return fall * here.sizes.value + tolerance, step
 
     def merit(self, point: Point) -> Array:
-        """Its three terms. The reference averages them apart, because `μ` and `ν` change."""
+        """The merit's three terms. The reference averages each alone, since `μ` and `ν` change."""
         here = point.extra
         logs = total(jnp.where(jnp.isinf(here.gaps), 0, jnp.log(here.gaps)) - here.damping)
         return jnp.stack([here.value, logs, norm(here.residual)])
 
     def allowance(self, state: _BarrierState, point: Point, reference: Array) -> Array:
-        """The safeguard gets none, so that it can be relied on to descend."""
+        """How far the merit may rise. A composite step is the safeguard, so it must descend."""
         here, (value, logs, violation) = point.extra, reference - self.merit(point)
         rise = (value - here.barrier * logs + state.penalty * violation) * here.sizes.value
         return jnp.where(state.direct.usable, rise, 0)
@@ -210,37 +221,44 @@ class Barrier(Model):
             multipliers = new.unscaled(new.signed_multipliers)
             learnt = damped_bfgs(hessian, old.linear, new.linear, multipliers)
             hessian = select(trial.accepted & ~new.restoring, learnt, hessian)
-        # A penalty that an early point needed would hold later steps back, so it fades.
+        # A penalty that an early point needed would hold later steps back, so it is halved at each
+        # accepted step.
         penalty = jnp.where(old.restoring, 0, state.penalty / jnp.where(trial.accepted, 2, 1))
-        return _BarrierState(hessian, penalty, trial.accepted, state.direct, _shift(state, trial))
+        return _BarrierState(
+            hessian, penalty, trial.accepted, state.direct, _next_shift(state, trial)
+        )
 
     def is_stuck(self, problem: Problem, point: Point, trial: Trial) -> Array:
         old, new = trial.old.extra, trial.new.extra
-        # A step of NaN counts as still, or the run would repeat it until `max_steps`.
+        # A step of NaN counts as no move, or the run would repeat it until `max_steps`.
         still = ~jnp.any(jnp.abs(trial.step.vector) > problem.eps * jnp.min(old.gaps, axis=0))
         still &= ~trial.accepted | (new.barrier == old.barrier)
         negligible = is_negligible(problem, point.x, trial.step.vector[: problem.size])
-        # A constraint that is merely far away is flat too, but then the region keeps growing.
+        # A constraint that is merely far away also has a flat violation, but then the trust region
+        # keeps growing.
         flat = ~trial.step.on_boundary | (trial.step.radius < 1)
         infeasible = old.restoring & is_infeasible(problem, point, trial, flat)
-        return (still & negligible) | infeasible | _is_creeping(problem, point, trial)
+        return (still & negligible) | infeasible | _has_slowed(problem, point, trial)
 
 
-def _shift(state: _BarrierState, trial: Trial) -> Array:
-    """Near a family of solutions, as under a symmetry, the curvature along it is about the error.
+def _next_shift(state: _BarrierState, trial: Trial) -> Array:
+    """The Hessian's shift for the next step: the KKT error, after a rejection near a solution.
 
-    Steps then run along it to the radius, and are rejected. A shift as large as the error stops
-    that, and vanishes fast enough to keep Newton's rate.
+    Along a family of solutions, as under a symmetry, the curvature is about as small as the error.
+    Steps then run along the family to the radius, and are rejected. A shift as large as the error
+    stops that, and vanishes fast enough to keep Newton's rate.
     """
     here = trial.old.extra
     error = max_norm(here.stationarity) + max_norm(here.multipliers) * max_norm(here.residual)
     # Dependent constraints can have huge multipliers, beside which any error looks small.
-    near = error < NEAR * jnp.minimum(max_norm(here.multipliers), max_norm(here.grad))
-    astray = trial.step.on_boundary & ~here.restoring & near
-    return jnp.where(trial.accepted, state.shift / FADING, jnp.where(astray, error, state.shift))
+    near = error < NEAR_SOLUTION * jnp.minimum(max_norm(here.multipliers), max_norm(here.grad))
+    overshot = trial.step.on_boundary & ~here.restoring & near
+    return jnp.where(
+        trial.accepted, state.shift / SHIFT_DECAY, jnp.where(overshot, error, state.shift)
+    )
 
 
-def _is_creeping(problem: Problem, point: Point, trial: Trial) -> Array:
+def _has_slowed(problem: Problem, point: Point, trial: Trial) -> Array:
     """Whether a run with no `gtol` has slowed at a point that inexact derivatives would explain."""
     if problem.gtol is not None:
         return jnp.array(False)
@@ -248,25 +266,26 @@ def _is_creeping(problem: Problem, point: Point, trial: Trial) -> Array:
     # Where every multiplier is zero, no terms cancel, and only the start gives the error a scale.
     here = point.extra
     flat = (max_norm(here.stationarity) <= problem.eps**FEASIBLE) & (here.barrier <= problem.eps**2)
-    # That error is weighed by the gaps, and so hides the force on a variable that is about to land.
+    # `stationarity` is scaled by the gaps, which hides the gradient of a variable that is very near
+    # a bound. So the unscaled optimality must be small too.
     flat &= point.optimality * max_norm(here.sizes.x) <= problem.eps**STATIONARY * here.sizes.value
     flat &= trial.accepted & is_tiny(problem, point.x, trial.displacement)
     return slow & (flat | is_nearly_solved(problem, point)) & meets_constraints(problem, point)
 
 
-def _report(problem: Problem, here: Interior) -> Point:
+def _reported_point(problem: Problem, here: Interior) -> Point:
     """The point as the caller sees it, where an inactive inequality has no multiplier."""
     slacks = jnp.pad(here.slacks, (here.linear.eq.size, 0))
     multipliers = here.signed_multipliers
     # Steps only ever shrink the multipliers of a flat objective, whose true ones are zero.
-    idle = (jnp.abs(multipliers) < slacks) | (max_norm(here.linear.grad) == 0)
-    multipliers = jnp.where(idle, 0, multipliers)
+    inactive = (jnp.abs(multipliers) < slacks) | (max_norm(here.linear.grad) == 0)
+    multipliers = jnp.where(inactive, 0, multipliers)
     point = measure(problem, here.linear, here.unscaled(multipliers))
     return point._replace(barrier=here.barrier * here.sizes.value)
 
 
-def _excess(here: Interior, vector: Array) -> Array:
-    """How much more than its quadratic the barrier rises along a step. Near a bound, a lot."""
+def _barrier_excess(here: Interior, vector: Array) -> Array:
+    """How much more the logarithmic terms rise along a step than their quadratic model does."""
     changes = here.rates * vector
     exact = here.barrier * (changes - jnp.log1p(changes))
     return jnp.maximum(total(exact - here.duals * changes**2 / 2), 0)
@@ -286,8 +305,8 @@ def _penalty(
     return jnp.where(here.restoring, phases.restoration_penalty(problem), penalty)
 
 
-def _blur(problem: Problem, state: _BarrierState, here: Interior) -> Array:
-    """A change in the merit that is too small to resolve, or to matter."""
+def _merit_tolerance(problem: Problem, state: _BarrierState, here: Interior) -> Array:
+    """The size of a change in the merit that is too small to resolve, or to matter."""
     value, residual = here.rounding(problem.eps)
-    blur = value + state.penalty * residual + INDIFFERENCE * here.barrier
-    return blur * here.sizes.value + jnp.finfo(blur.dtype).tiny
+    tolerance = value + state.penalty * residual + NEGLIGIBLE_CHANGE * here.barrier
+    return tolerance * here.sizes.value + jnp.finfo(tolerance.dtype).tiny

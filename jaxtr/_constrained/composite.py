@@ -21,10 +21,10 @@ class Move(NamedTuple):
 
     vector: Array
     length: Array
-    """What the radius limits. For a composite step, that of the longer part."""
+    """The length that the radius limits. For a composite step, that of its longer part."""
     on_boundary: Array
     concave: Array
-    """Whether it follows clearly negative curvature."""
+    """Whether the step follows clearly negative curvature."""
 
 
 def composite_step(
@@ -36,9 +36,10 @@ def composite_step(
     radius: Array,
     soft: Array | bool = False,
 ) -> Move:
-    """Lower `‖residual + A d‖`, and then the quadratic without giving any of that back.
+    """A normal step that lowers `‖residual + A d‖`, plus a tangential one with `A d = 0`.
 
-    If the system's constraints are `soft`, they are part of the quadratic, which is all there is.
+    The tangential step lowers the quadratic, and each part lies within the radius. If the system's
+    constraints are `soft`, they are part of its curvature, and there is no normal step.
     """
     assert quadratic.product is not None
     projector = kkt.projector(jacobian)
@@ -67,7 +68,7 @@ def composite_step(
 def _normal_step(
     jacobian: Jacobian, newton: Array, residual: Array, radius: Array
 ) -> tuple[Array, Array]:
-    """Powell's dogleg for `‖residual + A d‖`, and whether the radius cut it short."""
+    """Powell's dogleg for `‖residual + A d‖` towards `newton`, and whether the radius cut it."""
     descent = -jacobian.rmatvec(residual)
     direction = descent / norm(descent)
     reach = norm(descent) / total(jacobian.times(direction) ** 2)

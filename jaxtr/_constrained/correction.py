@@ -14,7 +14,10 @@ from jaxtr.parts.rescue import Rescue
 
 @dataclass(frozen=True)
 class SecondOrderCorrection(Rescue):
-    """Retry a rejected `Barrier` step once, less the violation that its linearisation missed."""
+    """Retry a rejected `Barrier` step once, corrected for the violation that curvature added.
+
+    The state is whether a retry is pending, and its step.
+    """
 
     kkt: KKTSolver
 

@@ -11,24 +11,25 @@ from jaxtr._constrained.kkt.interface import System
 from jaxtr._linalg.vectors import norm
 from jaxtr._problem.problem import Problem
 
-# The bounds must leave this share of the step, and the radius this share of what they leave.
-# A step that is cut further is a poor direction, and the composite step does better.
+# A direct step is used only if the bounds leave `LEAST_INSIDE` of it, and the radius leaves
+# `LEAST_WITHIN` of that. One that is cut further is a poor direction, and the composite step does
+# better.
 LEAST_INSIDE, LEAST_WITHIN = 1e-3, 0.1
-# Dependent constraints that leave more of their residual than this contradict each other, if only
-# by rounding, and then the multipliers of the step mean nothing.
+# If the step leaves more than this share of the linearised residual, dependent constraints
+# contradict each other, if only by rounding. The step's multipliers then mean nothing.
 CONTRADICTION = 0.01
-# If a bound is met but has no multiplier, Newton's method only halves its gap and its dual at each
-# step (El-Bakry, Tapia and Zhang 1994). Once their product is below `ENDGAME`, such a dual is cut
-# to this share, and then the next step closes most of the gap.
-ENDGAME, RELEASE = 1e-4, 1e-3
+# If a bound is active with a zero multiplier, Newton's method only halves its gap and its
+# multiplier at each step (El-Bakry, Tapia and Zhang 1994). Once their product is below `ENDGAME`,
+# such a multiplier is multiplied by `DUAL_CUT`, so that the next step closes most of the gap.
+ENDGAME, DUAL_CUT = 1e-4, 1e-3
 
 
 class Direct(NamedTuple):
-    """What became of the step, and where it takes the multipliers."""
+    """Whether a direct step can be used, and the multipliers at its end."""
 
     usable: Array
     fraction: Array
-    """How much of it is left by the bounds and the radius."""
+    """The share of the step that the bounds and the radius leave."""
     multipliers: Array
     duals: Array
     """The new multipliers of the bounds, each times its old gap."""
@@ -37,7 +38,11 @@ class Direct(NamedTuple):
 def direct_step(
     problem: Problem, system: System, here: Interior, radius: Array
 ) -> tuple[Move, Direct]:
-    """It is not `usable` if it would lead to no minimum, or if too little of it is left."""
+    """Newton's step for the barrier problem, cut to the bounds and the radius.
+
+    It is not `usable` if the inertia is not that of a minimum, if the linearised constraints
+    contradict each other, or if too little of it is left.
+    """
     factor, residual = system.factorise(jnp.zeros_like(radius)), here.residual
     vector, change = factor.step(-here.stationarity, -residual)
     length = here.distance(vector)
@@ -48,10 +53,11 @@ def direct_step(
     usable = factor.positive & (left <= CONTRADICTION * norm(residual) + rounding)
     usable &= (inside >= LEAST_INSIDE) & (within >= LEAST_WITHIN * inside)
 
-    # Newton's step for `gap × multiplier = μ` has a length of its own.
+    # The bounds' multipliers take Newton's step for `gap × multiplier = μ`, with a step length of
+    # their own.
     growth = jnp.where(jnp.isinf(here.gaps), 0, here.barrier / here.duals - 1 - here.rates * vector)
-    duals = here.duals * (1 + here.fraction_of(growth) * growth)
+    duals = here.duals * (1 + here.fraction_to_boundary(growth) * growth)
     halving = (jnp.abs(growth + 0.5) < 0.1) & (here.barrier < 0.1 * here.duals) & (fraction == 1)
-    duals = jnp.where(halving & (here.duals < ENDGAME), RELEASE * duals, duals)
+    duals = jnp.where(halving & (here.duals < ENDGAME), DUAL_CUT * duals, duals)
     move = Move(fraction * vector, fraction * length, within < inside, jnp.array(False))
     return move, Direct(usable, fraction, here.multipliers + fraction * change, duals)

@@ -29,6 +29,8 @@ OVERSHOOT = 1.1
 
 
 class _Extra(NamedTuple):
+    """A point's `extra`. Its properties are those that `_termination` asks for."""
+
     linear: Linearisation
     jacobian: Jacobian
     multipliers: Array
@@ -53,7 +55,7 @@ class _FletcherState(NamedTuple):
 
 @dataclass(frozen=True)
 class Fletcher(Model):
-    """The model, with BFGS curvature.
+    """The exact penalty method as a `Model`, with BFGS curvature.
 
     Attributes:
         penalty: The first `σ`.
@@ -131,13 +133,17 @@ class Fletcher(Model):
 
 
 def _as_lagrangian(point: Point, multipliers: Array) -> Point:
+    """The point, with the Lagrangian's value and gradient in place of the objective's."""
     linear = point.extra.linear
     value = point.value - dot(multipliers, linear.eq)
     return point._replace(value=value, grad=linear.lagrangian_grad(multipliers))
 
 
 def _predict(state: _FletcherState, old: _Extra, new: _Extra, step: Array) -> tuple[Array, Array]:
-    """Return `σ`, raised if need be so that `pred ≥ σV/2`, and `pred = σV − q`."""
+    """Return `σ`, raised if need be so that `pred ≥ σV/2`, and the prediction `pred = σV − q`.
+
+    `V` is the fall in the linearised `‖c‖²`, and `q` the rise in the model of `f − λᵀc`.
+    """
     linear = old.linear
     change = linear.jacobian.times(step)
     gain = -dot(change, 2 * linear.eq + change)

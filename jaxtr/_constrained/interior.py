@@ -1,8 +1,9 @@
 """A point strictly inside the bounds and the inequalities, as the barrier method sees it.
 
 Its variables are `x` followed by a slack `s ≥ 0` for each inequality, so that every constraint is
-an equation and every limit is a bound. Arrays with two rows hold the lower bounds' entries and
-then the upper bounds'.
+an equation and every limit is a bound. A *gap* is the distance to a bound, and a *dual* is a
+bound's multiplier times its gap. Arrays with two rows hold the lower bounds' entries and then the
+upper bounds'.
 """
 
 from typing import NamedTuple
@@ -19,32 +20,36 @@ from jaxtr._problem.problem import Problem
 from jaxtr._xla.control import zeros_like
 from jaxtr._xla.reductions import largest, total
 
-# A dual is at least this share of its value on the central path, if it is a least-squares estimate.
-LEAST_DUAL = 0.1
-# A dual from a direct step may fall to this share, but no lower, or its bound loses its curvature.
-FAINTEST_DUAL = 1e-6
-# `κ` of Wächter and Biegler (2006). Without it, a bound would push a variable that nothing holds
-# to infinity.
+# A dual from a least-squares estimate is at least this share of `μ`.
+LEAST_ESTIMATED_DUAL = 0.1
+# A dual from a direct step is at least this share of `μ`, or its bound would add no curvature.
+LEAST_DIRECT_DUAL = 1e-6
+# The weight `κ` of the barrier's linear term (Wächter and Biegler 2006). Without it, a bound would
+# push a variable that nothing else holds to infinity.
 DAMPING = 1e-4
 
 
 class Sizes(NamedTuple):
-    """Those at the first point, by which the method weighs each variable and function."""
+    """The typical sizes of the variables and the functions, measured at the first point."""
 
     x: Array
+    """Zero for a variable that its bounds fix."""
     value: Array
     constraints: Array
 
 
 class Interior(NamedTuple):
-    """The point, in `Sizes`. Derivatives are per unit of `scale`."""
+    """An iterate. Its functions are divided by their `sizes`, and its steps by `scale`.
+
+    `first_sizes`, `weights` and `value_unit` are what `_termination` asks of a point.
+    """
 
     linear: Linearisation
     sizes: Sizes
     gaps: Array
     """The distances to the bounds, in the problem's units; infinite where there is no bound."""
     offset: Array
-    """How far the point lies from `linear.x`, which may have landed on a bound."""
+    """The iterate minus `linear.x`. It is nonzero after a warm start, or `phases.land`."""
     barrier: Array
     """The barrier parameter `μ`."""
     jacobian: Jacobian
@@ -56,7 +61,7 @@ class Interior(NamedTuple):
 
     @property
     def scale(self) -> Array:
-        """The shape of the region: each variable's unit, or its distance to a bound if less."""
+        """The unit of each variable's step: its size, or its distance to a bound if less."""
         return self.jacobian.scale
 
     @property
@@ -64,8 +69,8 @@ class Interior(NamedTuple):
         return after(self.gaps[0], self.offset.size)
 
     @property
-    def walls(self) -> Array:
-        """How many of the gaps are finite."""
+    def bound_count(self) -> Array:
+        """The number of finite bounds, including the slacks'."""
         return total(jnp.isfinite(self.gaps).astype(self.gaps.dtype))
 
     @property
@@ -86,6 +91,7 @@ class Interior(NamedTuple):
 
     @property
     def value(self) -> Array:
+        """The scaled objective at `linear.x + offset`, to first order."""
         return (self.linear.value + dot(self.linear.grad, self.offset)) / self.sizes.value
 
     @property
@@ -107,14 +113,14 @@ class Interior(NamedTuple):
 
     @property
     def damping(self) -> Array:
-        """The linear terms `κ gap` of the barrier, for the variables with a bound on one side."""
+        """The barrier's linear terms `κ gap / size`, for each entry of `x` with just one bound."""
         sizes = jnp.pad(self.sizes.x, (0, self.linear.ineq.size))
         one_sided = jnp.isfinite(self.gaps) & jnp.isinf(jnp.max(self.gaps, axis=0)) & (sizes > 0)
         return jnp.where(one_sided, DAMPING * self.gaps / sizes, 0)
 
     @property
     def stationarity(self) -> Array:
-        """What the multipliers leave of `grad`."""
+        """The gradient of the barrier problem's Lagrangian."""
         return self.grad - self.jacobian.rmatvec(self.multipliers)
 
     @property
@@ -124,11 +130,14 @@ class Interior(NamedTuple):
         return jnp.concatenate([eq, jnp.maximum(ineq, 0)])
 
     def with_multipliers(self, multipliers: Array) -> "Interior":
-        """Set the multipliers. Each variable's nearer bound takes what they leave of `grad`."""
+        """Set the multipliers, and estimate the duals.
+
+        Each variable's nearer bound balances what the multipliers leave of `grad`.
+        """
         rest = self.grad - self.jacobian.rmatvec(multipliers)
         nearer = self.gaps == jnp.min(self.gaps, axis=0)
         duals = self.barrier + jnp.where(nearer, finite_or_zero(rest / self.rates), 0)
-        duals = jnp.maximum(duals, LEAST_DUAL * self.barrier)
+        duals = jnp.maximum(duals, LEAST_ESTIMATED_DUAL * self.barrier)
         return self._replace(multipliers=multipliers, duals=duals)
 
     def unscaled(self, multipliers: Array) -> Array:
@@ -136,9 +145,9 @@ class Interior(NamedTuple):
         return multipliers * self.sizes.value / self.sizes.constraints
 
     def with_duals(self, multipliers: Array, duals: Array) -> "Interior":
-        """Set both. The multiplier of an inequality is that of its slack's bound."""
+        """Set the multipliers and the duals. An inequality's multiplier is that of its slack."""
         duals = jnp.where(
-            jnp.isinf(self.gaps), self.barrier, jnp.maximum(duals, FAINTEST_DUAL * self.barrier)
+            jnp.isinf(self.gaps), self.barrier, jnp.maximum(duals, LEAST_DIRECT_DUAL * self.barrier)
         )
         forces = after(duals[0], self.offset.size) / self.slacks
         multipliers = jnp.concatenate([halves(multipliers, self.linear.eq.size)[0], forces])
@@ -150,7 +159,7 @@ class Interior(NamedTuple):
         `shift` is added to the curvature of each entry of `x`, in its sizes.
         """
         root = lax.rsqrt(self.sizes.value) * lax.rsqrt(divisor)
-        typical = _reach(self.sizes, self.linear.x)
+        typical = _current_sizes(self.sizes, self.linear.x)
         shares = finite_or_zero(self.scale / jnp.pad(typical, (0, self.linear.ineq.size)))
         diagonal = (jnp.sum(self.duals * self.rates**2, axis=0) + shift * shares**2) / divisor
         return BarrierHessian(
@@ -159,15 +168,18 @@ class Interior(NamedTuple):
 
     def distance(self, step: Array) -> Array:
         """How far a scaled step moves `x`, relative to its sizes, however near the bounds are."""
-        reach = _reach(self.sizes, self.linear.x)
-        return norm((self.scale * step)[: reach.size] / jnp.where(reach > 0, reach, 1))
+        sizes = _current_sizes(self.sizes, self.linear.x)
+        return norm((self.scale * step)[: sizes.size] / jnp.where(sizes > 0, sizes, 1))
 
     def fraction_inside(self, step: Array) -> Array:
-        """How much of a scaled step can be taken while some of every gap is left."""
-        return self.fraction_of(self.rates * step)
+        """The share of a scaled step that keeps the point strictly inside its bounds."""
+        return self.fraction_to_boundary(self.rates * step)
 
-    def fraction_of(self, changes: Array) -> Array:
-        """How much of some relative changes leaves a little of everything that they change."""
+    def fraction_to_boundary(self, changes: Array) -> Array:
+        """The fraction-to-boundary rule: the share of relative `changes` that may be taken.
+
+        Each quantity keeps at least a share `μ` of itself, clipped to between `√ε` and 1%.
+        """
         left = jnp.clip(self.barrier, jnp.finfo(changes.dtype).eps ** 0.5, 0.01)
         return 1 / jnp.maximum(largest(-changes) / (1 - left), 1)
 
@@ -180,7 +192,7 @@ class Interior(NamedTuple):
 
 
 def sides(lower: Array, upper: Array | float) -> Array:
-    """Two rows as one array. Unlike a concatenation, this fuses with its neighbours."""
+    """Stack `lower` above `upper`. Unlike a concatenation, XLA fuses this with its neighbours."""
     return jnp.where(np.array([[True], [False]]), lower, upper)
 
 
@@ -205,8 +217,8 @@ def distances(problem: Problem, sizes: Sizes, x: Array) -> Array:
     return jnp.where(sizes.x > 0, sides(x - lower, upper - x), jnp.inf)
 
 
-def _reach(sizes: Sizes, x: Array) -> Array:
-    """A variable that has far outgrown its unit takes a larger one."""
+def _current_sizes(sizes: Sizes, x: Array) -> Array:
+    """Each variable's size, raised to 1% of `|x|` if it has grown that far; zero if it is fixed."""
     return jnp.where(sizes.x > 0, jnp.maximum(sizes.x, 0.01 * jnp.abs(x)), 0)
 
 
@@ -219,10 +231,12 @@ def build(
     offset: Array,
     barrier: Array,
 ) -> Interior:
-    """Complete a point, but for its multipliers, from the gaps of `x` and the slacks."""
-    # A slack that rises to meet its inequality lowers both the barrier and the residual.
+    """Make an `Interior`, with zero multipliers, from the gaps of `x` and the slacks."""
+    # Raising a slack to its inequality's value lowers both the barrier and the residual.
     slacks = jnp.maximum(slacks, after(scaled_constraints(linear, sizes, offset), linear.eq.size))
-    scale = jnp.concatenate([jnp.minimum(_reach(sizes, linear.x), jnp.min(gaps, axis=0)), slacks])
+    scale = jnp.concatenate(
+        [jnp.minimum(_current_sizes(sizes, linear.x), jnp.min(gaps, axis=0)), slacks]
+    )
     gaps = jnp.concatenate([gaps, sides(slacks, jnp.inf)], axis=1)
     jacobian = kkt.prepared(Jacobian(linear.jacobian, 1 / sizes.constraints, scale))
     multipliers, duals, zero = zeros_like((linear.constraints, gaps, barrier))

@@ -43,7 +43,7 @@ class Linearisation(NamedTuple):
 
 
 def linearise(kkt: KKTSolver, problem: Problem, x: Array) -> tuple[Linearisation, Array]:
-    """Evaluate the problem; return the `work` done too."""
+    """Evaluate the functions and their first derivatives. Return the `work` done too."""
     value, grad = problem.value_and_grad(x)
     values, jacobian = kkt.linearise(problem, x)
     eq, ineq = halves(values, problem.equalities)
@@ -51,17 +51,18 @@ def linearise(kkt: KKTSolver, problem: Problem, x: Array) -> tuple[Linearisation
 
 
 def measure(problem: Problem, linear: Linearisation, multipliers: Array) -> Point:
-    """Say how well a point and these multipliers meet the first-order conditions.
+    """A `Point` that says how well `linear.x` and the multipliers meet the first-order conditions.
 
     Only a bound that is met exactly gets a multiplier, so a point beside an active bound is not
-    optimal. Multipliers so large that their terms cancel only by luck prove nothing either.
+    optimal. The error is at least the rounding of the Lagrangian's terms, so that huge multipliers
+    cannot pass by a lucky cancellation.
     """
     x, grad = linear.x, linear.lagrangian_grad(multipliers)
     eq, ineq = halves(multipliers, linear.eq.size)
     stationarity = problem.projected(x, grad)
     held = grad - stationarity
-    doubt = jnp.finfo(x.dtype).eps * (linear.term_sizes(multipliers) - 2 * jnp.abs(linear.grad))
-    slopes, slackness = jnp.maximum(jnp.abs(stationarity), doubt), max_norm(ineq * linear.ineq)
+    rounding = jnp.finfo(x.dtype).eps * (linear.term_sizes(multipliers) - 2 * jnp.abs(linear.grad))
+    slopes, slackness = jnp.maximum(jnp.abs(stationarity), rounding), max_norm(ineq * linear.ineq)
     own, reported = errors(problem, slopes, slackness, linear.eq, linear.ineq)
     signed = Multipliers(eq, ineq, jnp.maximum(held, 0), jnp.maximum(-held, 0))
     return Point(x, linear.value, linear.grad, *own, signed, reported=reported)
@@ -73,7 +74,8 @@ def damped_bfgs(estimate: Any, old: Linearisation, new: Linearisation, multiplie
     change = new.lagrangian_grad(multipliers) - old.lagrangian_grad(multipliers)
     image = matvec(matrix, step)
     expected, seen = dot(step, image), dot(step, change)
-    # The Lagrangian may curve downwards even at a minimum, so skipping would learn nothing.
+    # The Lagrangian may curve downwards even at a minimum, so the update is damped. To skip it
+    # there would learn nothing.
     damped = (1 - LEAST_CURVATURE) * expected / (expected - seen)
     change = image + jnp.where(seen < LEAST_CURVATURE * expected, damped, 1) * (change - image)
     gained, lost = change / jnp.sqrt(dot(step, change)), image / jnp.sqrt(expected)

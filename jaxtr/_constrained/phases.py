@@ -1,4 +1,4 @@
-"""What the barrier method does next: change `μ`, restore feasibility, or land on a bound."""
+"""The barrier method's rules for changing `μ`, restoring feasibility, and landing on a bound."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,62 +11,67 @@ from jaxtr._xla.control import select
 from jaxtr._xla.reductions import total
 
 # After a direct step, a barrier problem counts as solved at an error of this many times `μ`.
-NEWTON_REACH = 10
+DIRECT_TOLERANCE = 10
 # Each bound adds `μ` to the distance from the answer. With more bounds than this, `μ` falls more
 # slowly, or the next step would be so long that it ran into them.
-CROWD = 100
-# While `μ` is large its root would hardly lower it, so it falls to this share at least.
+MANY_BOUNDS = 100
+# `μ` is multiplied by its square root, or by this if less, since a large `μ` would hardly fall.
 LEAST_FALL = 0.2
 # Near a solution, `μ` is this many times the error squared: enough to let the active set change.
-SUITED_BARRIER = 1e-5
+BARRIER_PER_SQUARED_ERROR = 1e-5
 # A direct step is jammed if the bounds leave less than this share of it.
 JAMMED = 0.1
 # Restoration begins when the normal step can remove less than this share of the violation.
 LEAST_PROGRESS = 0.01
-# Restoration is slow along curved constraints, so a small radius starts it only below `COLLAPSED`.
-# Until then the normal step may be `FAR` long, and only a point pinned to its bounds is blocked.
+# Restoration is slow along curved constraints, so the radius limits the normal step in that test
+# only once it is below `COLLAPSED`. Until then the step may be `FAR` long, and only a point that is
+# pinned to its bounds is blocked.
 COLLAPSED, FAR = 0.03, 1e5
 # Restoration ends when this share of the violation is left.
 RESTORED = 0.5
-# A variable may land on a bound that is nearer than this share of its size,
-LANDING = 1e-5
-# if the barrier holds it this many times as stiffly as the Hessian does.
-STIFFNESS = 1e3
+# A variable may land on a bound that is nearer than this share of its size.
+LANDING_GAP = 1e-5
+# To land, the barrier's curvature in that variable must be this many times the Hessian's.
+LANDING_CURVATURE = 1e3
 
 
 def with_next_barrier(
     problem: Problem, here: Interior, direct: Direct, newton: Array, exhausted: Array
 ) -> Interior:
-    """Lower `μ` superlinearly (Wächter and Biegler 2006) if its problem is solved or `exhausted`.
+    """Lower `μ` superlinearly (Wächter and Biegler 2006) if its barrier problem is solved.
 
-    Lowering it while the constraints are out of reach would pin the point against its bounds.
-    After a composite step, `newton` is the shortest step to them.
+    `exhausted` says that the last step promised no useful decrease, which counts as solved. `μ`
+    stays while the constraints are far away, or the point would be pinned against its bounds. After
+    a composite step, `newton` is the shortest step to the linearised constraints.
     """
     barrier, violation = here.barrier, max_norm(here.residual)
     pull = jnp.sum((here.duals - barrier) * here.rates, axis=0)
     centred = max_norm(jnp.where(jnp.isinf(here.gaps), 0, here.duals - barrier))
     error = jnp.maximum(jnp.maximum(max_norm(here.stationarity - pull), centred), violation)
-    solved = error <= jnp.where(direct.usable, NEWTON_REACH * barrier, barrier)
+    solved = error <= jnp.where(direct.usable, DIRECT_TOLERANCE * barrier, barrier)
     within_reach = jnp.where(direct.usable, direct.fraction >= 0.5, max_norm(newton) <= 0.5)
-    share = jnp.minimum(LEAST_FALL, jnp.sqrt(barrier * jnp.maximum(here.walls / CROWD, 1)))
+    share = jnp.minimum(
+        LEAST_FALL, jnp.sqrt(barrier * jnp.maximum(here.bound_count / MANY_BOUNDS, 1))
+    )
     lowered = jnp.maximum(share * barrier, problem.eps**2)
     lower = (solved | exhausted) & within_reach & (barrier > 0)
     lowered = jnp.where(lower, lowered, barrier)
     # Once full steps converge quadratically, to centre on each μ in turn would only delay them.
     is_newton = direct.usable & (direct.fraction >= 0.99) & (barrier < ENDGAME)
-    suited = jnp.maximum(SUITED_BARRIER * error**2, problem.eps**2)
+    suited = jnp.maximum(BARRIER_PER_SQUARED_ERROR * error**2, problem.eps**2)
     return here._replace(barrier=jnp.where(is_newton, jnp.minimum(lowered, suited), lowered))
 
 
-def with_room(here: Interior, direct: Direct, on_boundary: Array) -> Interior:
-    """Raise `μ` if the bounds jam the direct step, towards each one's share of `Σ |λ c|`.
+def with_raised_barrier(here: Interior, direct: Direct, on_boundary: Array) -> Interior:
+    """Raise `μ` if the bounds jam the direct step, towards `Σ |λ c|` over the number of bounds.
 
-    That is what feasibility will cost, and a barrier far below it cannot hold the point off them.
+    That sum estimates how far the objective must rise to reach feasibility. A barrier far below it
+    cannot keep the point away from the bounds.
     """
     barrier, jammed = here.barrier, direct.usable & (direct.fraction < JAMMED) & ~on_boundary
-    stake = total(jnp.abs(here.multipliers * here.residual)) / jnp.maximum(here.walls, 1)
+    cost = total(jnp.abs(here.multipliers * here.residual)) / jnp.maximum(here.bound_count, 1)
     return here._replace(
-        barrier=jnp.where(jammed, jnp.clip(stake, barrier, barrier / JAMMED), barrier)
+        barrier=jnp.where(jammed, jnp.clip(cost, barrier, barrier / JAMMED), barrier)
     )
 
 
@@ -83,10 +88,11 @@ def with_restoration(
     radius: Array,
     may_begin: Array | bool,
 ) -> Interior:
-    """Begin, continue or end a restoration that aims at the violation `target`, if that is not 0.
+    """Begin, continue or end a restoration: a phase that minimises the violation alone.
 
-    Where the linearised constraints promise next to nothing, their curvature must show the way:
-    off the centre of a circle, or to the least violation of a problem that has no solution.
+    `target` is the violation at which the one under way ends, or 0. One begins where `newton`, the
+    shortest step to the linearised constraints, gains next to nothing. Their curvature must then
+    show the way: off the centre of a circle, or to the least violation of an infeasible problem.
     """
     residual = here.residual
     violation = norm(residual)
@@ -105,12 +111,14 @@ def land(
 ) -> tuple[Array, Array, Array]:
     """Return where to evaluate the interior point `x`, its gaps, and its offset from there.
 
-    A variable is evaluated exactly on a bound once that is plainly active, for then first-order
-    terms are enough to carry the functions back to the interior point.
+    A variable *lands* once its bound is plainly active: the functions are then evaluated exactly on
+    the bound, and extrapolated linearly to the interior point. `curvature` is the Hessian's
+    diagonal.
     """
     bounds, sizes = limits(problem), here.sizes
     x = jnp.clip(x, *bounds)
-    # Only a gap that `x` cannot resolve is carried by itself, so that the two never drift apart.
+    # A gap is measured from `x`, so that the two never drift apart, unless it is too small for `x`
+    # to resolve.
     measured = distances(problem, sizes, x)
     gaps = jnp.where(measured > problem.eps**0.5 * jnp.abs(bounds), measured, gaps)
     force = (here.duals / here.gaps)[:, : problem.size]
@@ -118,8 +126,13 @@ def land(
     # of a logarithm, the curvature grows as the gap shrinks.
     curvature = jnp.abs(curvature) / sizes.value
     bend = jnp.maximum(gaps, here.gaps[:, : problem.size]) * curvature
-    active = (gaps < LANDING * sizes.x) & (force > STIFFNESS * bend) & (force * sizes.x**2 > gaps)
-    # A bound with no multiplier is never stiffer than the Hessian, so it lands only at the end.
+    active = (
+        (gaps < LANDING_GAP * sizes.x)
+        & (force > LANDING_CURVATURE * bend)
+        & (force * sizes.x**2 > gaps)
+    )
+    # A bound with a zero multiplier never has more curvature than the Hessian, so its variable
+    # lands only when the gap is near rounding.
     weakly_active = (gaps < problem.eps**0.75 * sizes.x) & (force > 0.1 * gaps * curvature)
     weakly_active &= bend * sizes.x < problem.eps**0.25
     lower, upper = allowed & (active | weakly_active)

@@ -12,7 +12,7 @@ from jaxtr._constrained import interior
 from jaxtr._constrained.interior import Interior, Sizes, limits, signed
 from jaxtr._constrained.kkt.interface import KKTSolver
 from jaxtr._constrained.lagrangian import Linearisation, linearise
-from jaxtr._constrained.phases import SUITED_BARRIER
+from jaxtr._constrained.phases import BARRIER_PER_SQUARED_ERROR
 from jaxtr._linalg.vectors import finite_or_zero, halves, irregular, max_norm, norm
 from jaxtr._problem.problem import Problem, violations
 from jaxtr._records.iteration import work
@@ -22,56 +22,59 @@ from jaxtr._xla.control import vary, varying_axes, while_loop, zeros_like
 MARGIN = 0.01
 # The first `μ` and the least first slack, in `Sizes`. With less, steps would jam at the bounds.
 FIRST_BARRIER, LEAST_FIRST_SLACK = 0.1, 0.1
-# Each stride towards a distant constraint is this many times the last, so one ends within this
-# factor of it.
-STRIDE = 4
-# Constraints at very different distances are approached one after the other.
-MAX_PLACES = 5
+# Each trial step towards a distant constraint is this many times as long as the last.
+EXPANSION = 4
+# The most points that a start linearises. Constraints at very different distances are approached
+# one after the other.
+MAX_LINEARISATIONS = 5
 
 
 def first_point(kkt: KKTSolver, problem: Problem, x: Array, exact: bool) -> tuple[Interior, Array]:
-    """The point, which has multipliers only if the start is warm; and the `work` done."""
+    """The first iterate and the `work` done. It has multipliers only if the start is warm."""
     warm = problem.warm_start
     if warm is None:
-        linear, spent = _within_reach(kkt, problem, x)
+        linear, spent = _cold_linearisation(kkt, problem, x)
     else:
-        linear, spent = _beside_bounds(kkt, problem, x)
+        linear, spent = _warm_linearisation(kkt, problem, x)
     x = linear.x
-    bending = jnp.zeros_like(x)
+    grad_change = jnp.zeros_like(x)
     if exact:
         move = _typical_move(problem, x) * irregular(x)
-        bending = finite_or_zero(jax.jvp(jax.grad(problem.value), (x,), (move,))[1])
+        grad_change = finite_or_zero(jax.jvp(jax.grad(problem.value), (x,), (move,))[1])
         spent += work(1, 1, 1)
-    sizes = _find_sizes(problem, linear, bending)
+    sizes = _find_sizes(problem, linear, grad_change)
     gaps = interior.distances(problem, sizes, x)
     limited = jnp.any(jnp.isfinite(gaps)) | (linear.ineq.size > 0)
     barrier = jnp.where(limited, FIRST_BARRIER, jnp.zeros_like(linear.value))
     if warm is not None:
-        return _warm(kkt, problem, linear, sizes, gaps, barrier), spent
+        return _warm_point(kkt, problem, linear, sizes, gaps, barrier), spent
     slacks = jnp.full_like(linear.ineq, LEAST_FIRST_SLACK)
     return interior.build(kkt, linear, sizes, gaps, slacks, jnp.zeros_like(x), barrier), spent
 
 
-def _beside_bounds(kkt: KKTSolver, problem: Problem, x: Array) -> tuple[Linearisation, Array]:
-    """Evaluate as near to `x` as may be."""
+def _warm_linearisation(kkt: KKTSolver, problem: Problem, x: Array) -> tuple[Linearisation, Array]:
+    """Linearise at `x`, moved off its bounds by little more than rounding."""
     near = _pushed_inside(problem, x, problem.eps**0.75)
-    return _settled(kkt, problem, x, near, lambda linear: linear.x)
+    return _linearised_repeatedly(kkt, problem, x, near, lambda linear: linear.x)
 
 
-def _within_reach(kkt: KKTSolver, problem: Problem, x: Array) -> tuple[Linearisation, Array]:
-    """Evaluate inside the bounds, and near enough to the constraints for the sizes to hold."""
+def _cold_linearisation(kkt: KKTSolver, problem: Problem, x: Array) -> tuple[Linearisation, Array]:
+    """Linearise inside the bounds, and near enough to the constraints to measure `Sizes`."""
     inside = _pushed_inside(problem, x, MARGIN)
-    return _settled(kkt, problem, x, inside, partial(_approach, problem))
+    return _linearised_repeatedly(kkt, problem, x, inside, partial(_approach, problem))
 
 
-def _settled(
+def _linearised_repeatedly(
     kkt: KKTSolver,
     problem: Problem,
     x: Array,
     first: Array,
     onward: Callable[[Linearisation], Array],
 ) -> tuple[Linearisation, Array]:
-    """Go `onward` from `first` until that stays put. If a point is not finite, return to `x`."""
+    """Linearise at `first`, and then at `onward(linear)` for as long as that is another point.
+
+    If a linearisation is not finite, the last one is at `x`, moved inside its bounds.
+    """
 
     def evaluate(carry: tuple[Array, Array, Linearisation, Array]) -> Any:
         left, place, _, spent = carry
@@ -82,14 +85,15 @@ def _settled(
         return jnp.where(max_norm(after - place) > 0, left, 0), after, linear, spent + more
 
     blank = zeros_like(jax.eval_shape(partial(linearise, kkt, problem), x))
-    start: Any = vary((jnp.int32(MAX_PLACES), first, *blank), varying_axes(x))
+    start: Any = vary((jnp.int32(MAX_LINEARISATIONS), first, *blank), varying_axes(x))
     return while_loop(lambda carry: carry[0] > 0, evaluate, start)[2:]
 
 
 def _approach(problem: Problem, linear: Linearisation) -> Array:
-    """The same point, unless the violation keeps falling for over `1/√eps` of its own size.
+    """Move towards very distant constraints, by a line search on their violation.
 
-    Sizes taken that far from the constraints would lose them in the rounding of the objective.
+    The point stays where it is unless the violation keeps falling for over `1/√ε` times its size.
+    `Sizes` taken that far from the constraints would lose them in the rounding of the objective.
     """
     x, typical = linear.x, _typical_move(problem, linear.x)
     weights = finite_or_zero(1 / linear.jacobian.row_maxima(typical))
@@ -101,25 +105,25 @@ def _approach(problem: Problem, linear: Linearisation) -> Array:
     def place(length: Array) -> Array:
         return _pushed_inside(problem, x + length * direction, MARGIN)
 
-    def stride(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def expand(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         length, least, _ = carry
-        eq, ineq = halves(problem.constraints(place(STRIDE * length)), problem.equalities)
+        eq, ineq = halves(problem.constraints(place(EXPANSION * length)), problem.equalities)
         violation = norm(weights * violations(eq, ineq))
         on = (violation <= least) & (violation > 0) & (length < problem.eps**-3)
-        return jnp.where(on, STRIDE * length, length), jnp.where(on, violation, least), on
+        return jnp.where(on, EXPANSION * length, length), jnp.where(on, violation, least), on
 
     first = norm(weights * linear.violations)
     length, least, _ = while_loop(
-        lambda carry: carry[2], stride, (jnp.ones_like(first), first, first > 0)
+        lambda carry: carry[2], expand, (jnp.ones_like(first), first, first > 0)
     )
     distant = max_norm(finite_or_zero((place(length) - x) / typical)) > problem.eps**-0.5
     return jnp.where(distant & (least < (1 - problem.eps**0.5) * first), place(length), x)
 
 
-def _warm(
+def _warm_point(
     kkt: KKTSolver, problem: Problem, linear: Linearisation, sizes: Sizes, gaps: Array, cold: Array
 ) -> Interior:
-    """Put the point on the central path of a barrier that suits its error, up to `cold`."""
+    """Put a warm start on the central path, for a `μ` that suits its error, up to `cold`."""
     assert problem.warm_start is not None
     multipliers, last = problem.warm_start
     eq, ineq = halves(finite_or_zero(multipliers * sizes.constraints / sizes.value), linear.eq.size)
@@ -130,7 +134,7 @@ def _warm(
     forces = jnp.where(gaps / sizes.x < signed(grad), signed(grad), 0)
     unexplained = max_norm(grad - forces[0] + forces[1])
     error = jnp.maximum(max_norm(linear.violations / sizes.constraints), 0.1 * unexplained)
-    barrier = jnp.maximum(finite_or_zero(last / sizes.value), SUITED_BARRIER * error**2)
+    barrier = jnp.maximum(finite_or_zero(last / sizes.value), BARRIER_PER_SQUARED_ERROR * error**2)
     barrier = jnp.minimum(jnp.maximum(barrier, problem.eps**2), cold)
 
     def central_gap(force: Array) -> Array:
@@ -146,7 +150,10 @@ def _warm(
 
 
 def _pushed_inside(problem: Problem, x: Array, share: Array | float) -> Array:
-    """The nearest point that keeps its margin from the bounds."""
+    """The nearest point that keeps a margin from each bound, of `share` times the bound's size.
+
+    The margin is at most `MARGIN` times the width of the box.
+    """
     if problem.bounds is None:
         return x
     lower, upper = bounds = limits(problem)
@@ -156,11 +163,11 @@ def _pushed_inside(problem: Problem, x: Array, share: Array | float) -> Array:
     return jnp.clip(x, lower + margin[0], upper - margin[1])
 
 
-def _find_sizes(problem: Problem, linear: Linearisation, bending: Array) -> Sizes:
-    """Measure each function by its change over a typical move. `bending` is the gradient's."""
+def _find_sizes(problem: Problem, linear: Linearisation, grad_change: Array) -> Sizes:
+    """Size each function by its change over a typical move; `grad_change` is the gradient's."""
     x = _typical_move(problem, linear.x)
     # At a stationary start the slope would give no unit.
-    value = jnp.maximum(max_norm(linear.grad * x), 0.1 * max_norm(bending * x))
+    value = jnp.maximum(max_norm(linear.grad * x), 0.1 * max_norm(grad_change * x))
     changes = linear.jacobian.row_maxima(x)
     sizes = (value, jnp.maximum(changes, jnp.abs(linear.constraints)))
     return Sizes(x, *(jnp.where(size > 0, size, 1) for size in sizes))

@@ -1,1 +1,1 @@
-"""The linear algebra of the constrained models: one interface, and its forms."""
+"""The linear algebra of the constrained models: the `KKTSolver` interface, and its solvers."""

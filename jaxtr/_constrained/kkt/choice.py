@@ -7,15 +7,15 @@ from jaxtr._constrained.kkt.sparse import Banded, SparseKKT
 from jaxtr._problem.problem import Problem
 
 # Up to this many variables and constraints, Gram–Schmidt in a loop is as quick as a library.
-MAX_ORTHOGONAL = 100
+MAX_NULL_SPACE = 100
 # Up to this many constraints for each variable, a change of low rank is cheaper than a dense one.
 FEW_CONSTRAINTS = 0.25
 
 
 def kkt_solver(problem: Problem) -> KKTSolver:
-    """Sparse if a structure was found, and otherwise by size."""
+    """A sparse solver if a structure was found, and otherwise a dense one chosen by size."""
     if problem.structure is not None:
         return (Banded if problem.structure.narrow else SparseKKT)(problem.structure)
-    if problem.size + problem.rows <= MAX_ORTHOGONAL:
+    if problem.size + problem.rows <= MAX_NULL_SPACE:
         return NullSpace()
     return Condensed(in_span=problem.rows <= FEW_CONSTRAINTS * problem.size)

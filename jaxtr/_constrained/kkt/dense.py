@@ -1,7 +1,8 @@
 """The dense KKT solver, on the device's own library routines.
 
-With the multipliers eliminated, `W + BᵀB` is left, where `B = √D⁻¹ A`. That is positive definite
-just when the inertia is right, and its order is that of `x`, however many constraints there are.
+With the multipliers eliminated from the matrix of `regularised.py`, `W + BᵀB` is left, where
+`B = √D⁻¹ A`. That is positive definite just when the inertia is right, and its order is that of
+`x`, however many constraints there are.
 
 `BᵀB` is so large that the sum would lose most of the digits of `W`. So the two are added in a basis
 that shrinks it first: `L⁻¹WL⁻ᵀ + (L⁻¹Bᵀ)(L⁻¹Bᵀ)ᵀ`, where `LLᵀ` is about `I + BᵀB`.
@@ -31,7 +32,7 @@ ROUNDINGS = 16
 
 @dataclass(frozen=True)
 class Condensed(Regularised):
-    """It runs wherever JAX does."""
+    """Eliminates the multipliers, and factorises what is left by Cholesky's method."""
 
     in_span: bool = False
     """Whether to find the span of the constraints' gradients first, which pays if they are few."""
@@ -51,20 +52,21 @@ class Condensed(Regularised):
         own, dual_regularisation = halves(matrix.diagonal, matrix.jacobian.shape[1])
         eps = float(jnp.finfo(own.dtype).eps)
         roots = lax.rsqrt(eps**LEAST_DUAL_REGULARISATION - dual_regularisation)
-        stiff = matrix.jacobian.entries.T * roots
+        normals = matrix.jacobian.entries.T * roots
         curvature = matrix.hessian.entries + jnp.diag(own + ROUNDINGS * eps)
-        basis, rows, total = (_in_span if self.in_span else _in_whole)(curvature, stiff)
+        basis, rows, total = (_in_span if self.in_span else _in_whole)(curvature, normals)
         factor = factorise(total)
         return factor.positive, refining(matrix, _Eliminated(factor, basis, rows, roots))
 
 
 class _Basis(NamedTuple):
-    """`L`. With a `span`, it acts among those orthonormal columns, and leaves the rest alone."""
+    """The change of basis `L`. With a `span`, it acts only within those orthonormal columns."""
 
     lower: Array
     span: Array | None = None
 
     def solve(self, target: Array, trans: int = 0) -> Array:
+        """`L⁻¹ target`, or `L⁻ᵀ target` if `trans` is 1."""
         solve = partial(solve_triangular, self.lower, lower=True, trans=trans)
         if self.span is None:
             return solve(target)
@@ -72,18 +74,18 @@ class _Basis(NamedTuple):
         return target + self.span @ (solve(within) - within)
 
 
-def _in_whole(curvature: Array, stiff: Array) -> tuple[_Basis, Array, Array]:
-    """`L`, `L⁻¹Bᵀ` and the sum, from `W` and `Bᵀ`."""
-    gram = stiff @ stiff.T
+def _in_whole(curvature: Array, normals: Array) -> tuple[_Basis, Array, Array]:
+    """Return `L`, `L⁻¹Bᵀ` and `L⁻¹(W + BᵀB)L⁻ᵀ`, from `W` and the `normals` `Bᵀ`."""
+    gram = normals @ normals.T
     raised = gram + jnp.diag(1 + ROUNDINGS * jnp.finfo(gram.dtype).eps * jnp.diagonal(gram))
     basis = _Basis(lax.linalg.cholesky(raised, symmetrize_input=False))
-    rows = basis.solve(stiff)
+    rows = basis.solve(normals)
     return basis, rows, basis.solve(basis.solve(curvature).T) + rows @ rows.T
 
 
-def _in_span(curvature: Array, stiff: Array) -> tuple[_Basis, Array, Array]:
-    """The same in the span of the constraints' gradients, as a change of low rank to `W`."""
-    span, upper = jnp.linalg.qr(stiff)
+def _in_span(curvature: Array, normals: Array) -> tuple[_Basis, Array, Array]:
+    """`_in_whole` within the span of the constraints' gradients, as a change of low rank to `W`."""
+    span, upper = jnp.linalg.qr(normals)
     images = span.T @ curvature
     basis, rows, corner = _in_whole(block := images @ span, upper)
     across = images - block @ span.T
@@ -92,6 +94,8 @@ def _in_span(curvature: Array, stiff: Array) -> tuple[_Basis, Array, Array]:
 
 
 class _Eliminated(NamedTuple):
+    """Solves with `K`, from the Cholesky factor of `L⁻¹(W + BᵀB)L⁻ᵀ`."""
+
     factor: Factor
     basis: _Basis
     rows: Array

@@ -3,8 +3,10 @@
     (W + shift I) v − Aᵀ y = top
       A v + softness y     = bottom
 
-`v` is a step of `x` and then of the slacks, each per unit of its `scale`, and `y` is one of the
-multipliers. The rows of `A` may be dependent, and may outnumber its columns.
+`W` is the Hessian and `A` the constraints' Jacobian. `v` is a step of `x` and then of the slacks,
+each per unit of its `scale`, and `y` is a step of the multipliers. `softness` is a dual
+regularisation, which adds `AᵀA / softness` to the curvature in place of enforcing the constraints.
+The rows of `A` may be dependent, and may outnumber its columns.
 """
 
 from collections.abc import Callable
@@ -32,7 +34,7 @@ class Jacobian(NamedTuple):
     rows: Array
     scale: Array
     kept: Any = None
-    """What the KKT solver has worked out of it."""
+    """Whatever `KKTSolver.prepared` keeps for later solves, such as a decomposition of `A`."""
 
     @property
     def size(self) -> int:
@@ -50,18 +52,18 @@ class Jacobian(NamedTuple):
 
     def rmatvec(self, weights: Array) -> Array:
         """`Aᵀ weights`."""
-        pulls = self.matrix.rmatvec(self.rows * weights), -after(weights, self.equalities)
-        return self.scale * jnp.concatenate(pulls)
+        parts = self.matrix.rmatvec(self.rows * weights), -after(weights, self.equalities)
+        return self.scale * jnp.concatenate(parts)
 
 
 class BarrierHessian(NamedTuple):
-    """`W = diag(weights) matrix diag(weights) + diag(diagonal)`. Slacks have only the last."""
+    """`W = diag(weights) matrix diag(weights) + diag(diagonal)`. Slacks have only `diagonal`."""
 
     matrix: Symmetric
     weights: Array
     diagonal: Array
     typical: Array
-    """The weights, had no bound made them less."""
+    """What `weights` would be if no variable were near a bound."""
 
     def times(self, vector: Array) -> Array:
         """`W vector`."""
@@ -71,7 +73,7 @@ class BarrierHessian(NamedTuple):
 
 
 class Projector(Protocol):
-    """The solves of the system in which `W = I`."""
+    """Least-squares solves with `A`. They are those of the primal-dual system with `W = I`."""
 
     def cancel(self, residual: Array) -> Array:
         """The shortest `v` among those that minimise `‖residual + A v‖`."""
@@ -84,31 +86,32 @@ class Projector(Protocol):
 
 
 class KKTFactor(NamedTuple):
-    """A system, factorised."""
+    """The primal-dual system, factorised for one shift."""
 
     positive: Array
     """Whether its inertia is that of a minimum. If not, a solve is meaningless."""
     solve: Callable[[Array], Array]
     """`top ↦ v`, where `bottom` is zero."""
     estimate: Callable[[Array], Array]
-    """The same, to fewer digits if that is quicker."""
+    """`solve`, to fewer digits if that is quicker."""
     step: Callable[[Array, Array], tuple[Array, Array]]
-    """`(top, bottom) ↦ (v, y)`, where `softness` is zero."""
+    """`(top, bottom) ↦ (v, y)`. `NullSpace` supports it only where `softness` is zero."""
 
 
 class System(NamedTuple):
-    """A system but for its shift, with two bounds on the curvature where `bottom` is zero."""
+    """The primal-dual system before a shift is chosen, with bounds on its reduced Hessian."""
 
     factorise: Callable[[Array], KKTFactor]
+    """`shift ↦` the factor."""
     norm: Array
-    """No eigenvalue is larger in size."""
+    """An upper bound on the magnitude of the eigenvalues."""
     diagonal: Array
-    """The least eigenvalue is no more than any negative entry of this."""
+    """The least eigenvalue is at most any negative entry of this."""
 
 
 @dataclass(frozen=True)
 class KKTSolver:
-    """A way to hold the derivatives, which here are in full, and to factorise."""
+    """Computes the derivatives and factorises the system. By default the derivatives are dense."""
 
     algebra = Algebra.DENSE
     costly = True
@@ -118,19 +121,19 @@ class KKTSolver:
         """Raise `ValueError` if the problem is too large."""
 
     def either(self, wanted: Array, solve: Callable[[], T], otherwise: Callable[[], T]) -> T:
-        """A choice in which the first side solves."""
+        """`solve()` if it is `wanted`, or else `otherwise()`. Only a `costly` solver branches."""
         return (
             cond(wanted, solve, otherwise) if self.costly else select(wanted, solve(), otherwise())
         )
 
     def passes(self, problem: Problem) -> int:
-        """How many products a Hessian takes."""
+        """The number of Hessian-vector products that one Hessian takes."""
         return problem.size
 
     def linearise(self, problem: Problem, x: Array) -> tuple[Array, Matrix]:
         """The constraints and their Jacobian."""
-        # The barriers make XLA's copies of the constraints equal, so that they compile once. The
-        # seeds depend on `x`, or XLA would hoist their part out of the loop.
+        # The optimisation barriers make XLA's copies of the constraints equal, so that they compile
+        # once. The seeds depend on `x`, or XLA would hoist their part out of the loop.
         if problem.rows > problem.size and problem.order >= 2:
             values, linear = jax.linearize(problem.constraints, optimisation_barrier(x))
             return optimisation_barrier((values, Full(columns(linear, problem).T)))
@@ -141,18 +144,19 @@ class KKTSolver:
         )
 
     def hessian(self, problem: Problem, x: Array, multipliers: Array) -> Symmetric:
-        """That of the Lagrangian, with zero where it is not finite."""
+        """The Hessian of the Lagrangian, with zero for each entry that is not finite."""
         return Full(finite_or_zero(hessian(problem, x, multipliers)))
 
     def diagonal_matrix(self, diagonal: Array) -> Symmetric:
-        """One of the type that `hessian` returns."""
+        """A diagonal matrix, of the type that `hessian` returns."""
         return Full(jnp.diag(diagonal))
 
     def prepared(self, jacobian: Jacobian) -> Jacobian:
-        """With whatever is worth keeping beside it."""
+        """The Jacobian, with whatever this solver reuses between solves in its `kept`."""
         return jacobian
 
     def projector(self, jacobian: Jacobian) -> Projector:
+        """The least-squares solves with a `prepared` Jacobian."""
         raise NotImplementedError
 
     def estimates(
@@ -160,10 +164,11 @@ class KKTSolver:
     ) -> tuple[Array, Array]:
         """The shortest step that cancels the residual, and the least-squares multipliers.
 
-        With `stabilise`, a solver may give up some of their fit to keep them small.
+        With `stabilise`, a solver may regularise the multipliers to keep them small.
         """
         projector = self.projector(jacobian)
         return projector.cancel(residual), projector.multipliers(grad)
 
     def system(self, jacobian: Jacobian, hessian: BarrierHessian, softness: Array) -> System:
+        """The primal-dual system of a `prepared` Jacobian and a Hessian."""
         raise NotImplementedError

@@ -44,7 +44,7 @@ class Decomposition(NamedTuple):
 
 @dataclass(frozen=True)
 class NullSpace(KKTSolver):
-    """Each point keeps its `Decomposition`."""
+    """Solves in the null space of `A`. Each point's Jacobian keeps its `Decomposition`."""
 
     costly = False
 
@@ -69,7 +69,8 @@ class NullSpace(KKTSolver):
         matrix = jnp.where(softness > 0, matrix + rows.matrix.T @ rows.matrix / softness, matrix)
         rows = select(softness > 0, zeros_like(rows), rows)
 
-        # Across the null space, and for a fixed variable, the matrix is made a multiple of I.
+        # Outside the null space, and for a fixed variable, the matrix is made a multiple of I, so
+        # that only the reduced Hessian decides whether it is definite.
         across = rows.basis.T @ rows.basis
         along, size = diagonal - across, max_norm(matrix)
         filler = jnp.where(size > 0, size, 1) * (across + (diagonal & (jacobian.scale == 0)))
@@ -93,7 +94,7 @@ class NullSpace(KKTSolver):
 
 
 def decompose(matrix: Array) -> Decomposition:
-    """Decompose a matrix. Its rank does not depend on the scale of its rows."""
+    """The `Decomposition` of a matrix. The rank found does not depend on the rows' scales."""
     count, size = matrix.shape
     if count == 0:
         return Decomposition(matrix, matrix, matrix.T)

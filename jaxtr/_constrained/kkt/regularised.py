@@ -5,8 +5,9 @@ The slacks are eliminated, and what is left is balanced so that its entries are 
     K = [W  Aᵀ]
         [A  −D]
 
-Each pushes its pivots a little way from zero, so that any order will do (Vanderbei 1995), even
-if constraints are dependent. Refinement takes that change out of the answer again.
+Each solver moves its pivots a little way from zero, so that any order of elimination will do
+(Vanderbei 1995), even if constraints are dependent. Iterative refinement takes that change out of
+the answer again.
 """
 
 from collections.abc import Callable
@@ -26,19 +27,20 @@ from jaxtr._xla.reductions import largest, total
 
 # A constraint's gradient is vanishing below this share of the constraint's size at the start.
 VANISHING = 0.01
-# The weight of its multiplier's square in the least-squares estimate, for each unit of violation.
+# The ridge on such a constraint's multiplier, in the least-squares estimate, is this times the
+# violation.
 STABILISATION = 0.01
 
 Solve = Callable[[Array, bool], Array]
-"""Of a right-hand side, and whether to refine."""
+"""`(target, refine) ↦ K⁻¹ target`, with iterative refinement if `refine`."""
 
 
 class Balanced(NamedTuple):
-    """`K`. Its diagonal is `diagonal` plus that of `hessian`."""
+    """The balanced matrix `K`. Its diagonal is `diagonal` plus that of `hessian`."""
 
     hessian: Any
     jacobian: Any
-    """Both are held as the KKT solver holds them."""
+    """`hessian` and `jacobian` are of the KKT solver's own matrix types."""
     diagonal: Array
 
     def times(self, vector: Array) -> Array:
@@ -49,7 +51,7 @@ class Balanced(NamedTuple):
 
 
 def refining(matrix: Balanced, factor: Any) -> Solve:
-    """The solve with a matrix, given a pytree that can `solve` with one near it."""
+    """The `Solve` of `matrix`, given a pytree that can `solve` with a nearby matrix."""
     return lambda target, refine: (
         _refined_solve(matrix, factor, target) if refine else factor.solve(target)
     )
@@ -79,7 +81,7 @@ class Regularised(KKTSolver):
     """A KKT solver that has only to factorise a `Balanced` matrix."""
 
     def factorise(self, matrix: Balanced) -> tuple[Array, Solve]:
-        """Whether it has a negative eigenvalue for each constraint and no other; and its solve."""
+        """Return whether `K` has just one negative eigenvalue for each constraint, and a solve."""
         raise NotImplementedError
 
     def projector(self, jacobian: Jacobian, softness: Array | float = 0.0) -> _Projector:
@@ -102,7 +104,9 @@ class Regularised(KKTSolver):
         vanishing = (squares < VANISHING**2) & (jnp.arange(rows.size) < jacobian.equalities)
         softness = jnp.where(vanishing & stabilise, STABILISATION * norm(residual), 0)
 
-        # The loops compile the factorisation and the solve once. The first pass is exact.
+        # The loops are there so that the factorisation and the solve are compiled once. The first
+        # pass is not regularised, and gives the step. A second, if needed, gives the multipliers.
+        # In each, `share` 0 solves for the step and `share` 1 for the multipliers.
         def estimate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             count, newton, _ = carry
             step = self.projector(jacobian, jnp.where(count > 0, softness, 0)).factor.step
@@ -122,11 +126,11 @@ class Regularised(KKTSolver):
         # A variable with no curvature of its own is balanced as if it had the usual amount.
         usual = (total(jnp.sqrt(typical * sizes.times(typical))) / weights.size) ** 2
         share = jnp.where(typical > 0, weights / typical, 0)
-        stiffness = sums + jnp.where(usual > 0, usual, 1) * share**2
+        row_sums = sums + jnp.where(usual > 0, usual, 1) * share**2
 
         def shifted(shift: Array) -> KKTFactor:
             whole = hessian._replace(diagonal=hessian.diagonal + shift)
-            return self._factor(jacobian, whole, stiffness, softness)
+            return self._factor(jacobian, whole, row_sums, softness)
 
         size = largest(sums) + largest(hessian.diagonal)
         # Soft constraints add `AᵀA / softness` to the curvature.
@@ -136,14 +140,18 @@ class Regularised(KKTSolver):
         return System(shifted, size, jnp.zeros_like(size))
 
     def _factor(
-        self, jacobian: Jacobian, hessian: BarrierHessian, stiffness: Array, softness: Array
+        self, jacobian: Jacobian, hessian: BarrierHessian, row_sums: Array, softness: Array
     ) -> KKTFactor:
-        """Each variable is balanced by its `stiffness`, and each row by its length."""
+        """Eliminate the slacks, balance the system and factorise it.
+
+        Each variable is scaled by its curvature, `row_sums` plus the diagonal, and each constraint
+        by the length of its row.
+        """
         size, equalities = jacobian.size, jacobian.equalities
         scale, slacks = halves(jacobian.scale, size)
-        diagonal, springs = halves(hessian.diagonal, size)
-        dual_regularisation = softness + jnp.pad(slacks**2 / springs, (equalities, 0))
-        columns = jnp.where(scale > 0, _inverse_root(stiffness + diagonal), 0)
+        diagonal, slack_diagonal = halves(hessian.diagonal, size)
+        dual_regularisation = softness + jnp.pad(slacks**2 / slack_diagonal, (equalities, 0))
+        columns = jnp.where(scale > 0, _inverse_root(row_sums + diagonal), 0)
         scaled = jacobian.matrix.scaled(jacobian.rows, scale * columns)
         lengths = scaled.squares.times(jnp.ones_like(columns))
         columns, rows = optimisation_barrier(
@@ -163,16 +171,17 @@ class Regularised(KKTSolver):
         )
 
         def step(top: Array, bottom: Array, refine: bool = True) -> tuple[Array, Array]:
-            top, pushes = halves(top, size)
-            relaxed = bottom + jnp.pad(slacks * pushes / springs, (equalities, 0))
+            top, slack_top = halves(top, size)
+            relaxed = bottom + jnp.pad(slacks * slack_top / slack_diagonal, (equalities, 0))
             solution = solve(jnp.concatenate([columns * top, rows * relaxed]), refine)
             vector, multipliers = columns * solution[:size], -rows * after(solution, size)
-            # A slack's step follows from either of two equations. One of them cancels badly.
+            # A slack's step follows from its constraint's row or from its own stationarity. The one
+            # that cancels less is used.
             rest = scaled.times(solution[:size]) + softness * multipliers - bottom
             by_row = after(rest, equalities) / slacks
-            by_force = (pushes - slacks * after(multipliers, equalities)) / springs
+            by_stationarity = (slack_top - slacks * after(multipliers, equalities)) / slack_diagonal
             loose = after(dual_regularisation > lengths + 2 * softness, equalities)
-            return jnp.concatenate([vector, jnp.where(loose, by_row, by_force)]), multipliers
+            return jnp.concatenate([vector, jnp.where(loose, by_row, by_stationarity)]), multipliers
 
         def tangential(refine: bool, top: Array) -> Array:
             return step(top, jnp.zeros_like(rows), refine)[0]

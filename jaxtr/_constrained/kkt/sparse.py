@@ -16,17 +16,17 @@ from jaxtr._sparsity.constrained import calls
 from jaxtr._sparsity.constrained.structure import KKTPattern
 from jaxtr._xla.control import optimisation_barrier
 
-# As a power of epsilon. A smaller pivot would swamp the entries that are eliminated after it, and
-# a larger one blurs the weak directions of the Jacobian.
+# The least size of a band's pivot, as a power of epsilon. A smaller pivot would swamp the entries
+# that are eliminated after it, and a larger one blurs the weak directions of the Jacobian.
 LEAST_PIVOT = 0.64
-# The same for a constraint's diagonal on the host, whose float64 would otherwise find a constraint
-# of its own in the rounding of dependent ones.
+# What is added to `D` for the host's factor, as a power of epsilon. The host works in float64, and
+# would otherwise take the rounding of dependent constraints for an independent one.
 LEAST_SOFTNESS = 1.3
 
 
 @dataclass(frozen=True)
 class SparseKKT(Regularised):
-    """For any structure. Its factor is on the host."""
+    """The solver for any sparse pattern. Its factor is on the host."""
 
     structure: KKTPattern
     algebra = Algebra.SPARSE
@@ -57,7 +57,7 @@ class SparseKKT(Regularised):
 
 @dataclass(frozen=True)
 class Banded(SparseKKT):
-    """For a chain of small stages. Its factor stays on the device, where a solve needs no call."""
+    """The solver for a narrow band, such as a trajectory's. Its factor stays on the device."""
 
     algebra = Algebra.BANDED
 
@@ -74,6 +74,8 @@ class Banded(SparseKKT):
 
 
 class _Reordered(NamedTuple):
+    """Solves with `K`, from the factor of its rows and columns in the band's order."""
+
     factor: band.BandFactor
     position: Any
     order: Any

@@ -1,4 +1,4 @@
-"""LAPACK's jobs in plain JAX, for small matrices (Golub and Van Loan 2013).
+"""LAPACK's factorisations in plain JAX, for the kernel to translate (Golub and Van Loan 2013).
 
 A factor is unique only up to signs, or to the order of equal values. Cholesky, LU and QR make
 LAPACK's choices; eigenvectors and singular vectors may have other signs.
@@ -20,7 +20,8 @@ MAX_SWEEPS = 40
 # Beyond this order, Cholesky and LU work on a panel of columns at a time, so that most of their
 # work is in products of matrices.
 UNBLOCKED = 40
-# Each panel has code of its own, so there are few, and none is narrow.
+# Each panel has code of its own, so there are at most `MAX_PANELS`, and only the last is
+# narrower than `NARROWEST`.
 MAX_PANELS, NARROWEST = 7, 16
 # Rows of a multiple of this many bits fill whole vectors on any CPU, which can halve the time.
 ALIGNED_BITS = 512
@@ -28,15 +29,17 @@ _IN_RANGE: dict[str, Any] = {"mode": "clip", "wrap_negative_indices": False}
 
 
 def _get(array: Array, index: Array, axis: int = 0) -> Array:
+    """The slice at `index` along an axis. No code is spent on negative indices."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
 def _set(array: Array, index: Array, row: Array) -> Array:
+    """The array with `row` in place of the row at `index`."""
     return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 
 def _in_panels(matrix: Array) -> tuple[Array, list[tuple[int, int]]]:
-    """A square matrix bordered by the identity, and where each of its panels begins and ends."""
+    """Pad a square matrix with the identity to whole vectors; also give each panel's columns."""
     order = len(matrix)
     if order <= UNBLOCKED:
         return matrix, [(0, order)]
@@ -49,8 +52,9 @@ def _in_panels(matrix: Array) -> tuple[Array, list[tuple[int, int]]]:
 
 
 def cholesky(matrix: Array) -> Array:
-    """`L`, or NaN if the matrix is not positive definite. Only its lower triangle is read."""
+    """The Cholesky factor, or NaN if there is none. Only the matrix's lower triangle is read."""
     order, (matrix, panels) = len(matrix), _in_panels(matrix)
+    # Row `k` of `columns` is column `k` of the factor. The method is left-looking.
     columns = jnp.zeros_like(matrix)
     for start, stop in panels:
         panel = matrix[start:, start:stop].T
@@ -84,17 +88,17 @@ def triangular_solve(
     transpose_a: bool = False,
     conjugate_a: bool = False,
 ) -> Array:
-    """Substitution, a row at a time."""
+    """Solve with a triangular matrix by substitution, a row at a time."""
     matrix, order = matrix.conj() if conjugate_a else matrix, len(matrix)
-    turned, targets = transpose_a == left_side, targets if left_side else targets.T
+    transposed, targets = transpose_a == left_side, targets if left_side else targets.T
     index = jnp.arange(order)
 
     def add_row(count: Array, found: Array) -> Array:
-        k = count if lower != turned else order - 1 - count
-        row = _get(matrix, k, int(turned))
+        k = count if lower != transposed else order - 1 - count
+        row = _get(matrix, k, int(transposed))
         rest = (
             _get(targets, k)
-            - jnp.where(index < k if lower != turned else index > k, row, 0) @ found
+            - jnp.where(index < k if lower != transposed else index > k, row, 0) @ found
         )
         return _set(found, k, rest if unit_diagonal else rest / _get(row, k))
 
@@ -103,28 +107,29 @@ def triangular_solve(
 
 
 def lu(matrix: Array) -> tuple[Array, Array, Array]:
-    """Elimination with partial pivoting: both factors, the pivots and the permutation."""
+    """Elimination with partial pivoting: `L` and `U` in one matrix, the pivots, the permutation."""
     order = len(matrix)
     if matrix.shape != (order, order) or order <= UNBLOCKED:
         return _lu_panel(matrix)
     rest, panels = _in_panels(matrix)
-    # Each row of the factors stays in its first place until the end. `rows` are those of `rest`.
+    # `rest` is the Schur complement that is left, and `rows` are its rows' indices in `matrix`. The
+    # factors' rows are stored at those indices, and permuted once at the end.
     factors, rows = jnp.zeros_like(rest), jnp.arange(len(rest), dtype=jnp.int32)
     pivots: list[Array] = []
     used: list[Array] = []
     for start, stop in panels:
         width = stop - start
-        left, swaps, moves = _lu_panel(rest[:, :width])
-        rows = rows.at[moves].get(**_IN_RANGE)
+        left, swaps, permutation = _lu_panel(rest[:, :width])
+        rows = rows.at[permutation].get(**_IN_RANGE)
         factors = factors.at[rows, start:stop].set(left, **_IN_RANGE)
         pivots, used = [*pivots, start + swaps], [*used, rows[:width]]
         if width < len(rest):
-            right = rest[:, width:].at[moves].get(**_IN_RANGE)
+            right = rest[:, width:].at[permutation].get(**_IN_RANGE)
             upper = triangular_solve(left[:width], right[:width], lower=True, unit_diagonal=True)
             factors = factors.at[used[-1], stop:].set(upper, **_IN_RANGE)
             rest, rows = right[width:] - left[width:] @ upper, rows[width:]
-    swaps, moves = (jnp.concatenate(each)[:order] for each in (pivots, used))
-    return factors[:, :order].at[moves].get(**_IN_RANGE), swaps, moves
+    swaps, permutation = (jnp.concatenate(each)[:order] for each in (pivots, used))
+    return factors[:, :order].at[permutation].get(**_IN_RANGE), swaps, permutation
 
 
 def _lu_panel(matrix: Array) -> tuple[Array, Array, Array]:
@@ -133,24 +138,27 @@ def _lu_panel(matrix: Array) -> tuple[Array, Array, Array]:
     rank = min(matrix.shape)
 
     def eliminate(carry: tuple, k: Array) -> tuple[tuple, Array]:
-        lower, upper, order, unused = carry
+        lower, upper, permutation, unused = carry
         column = _get(matrix, k, 1) - _get(upper, k, 1) @ lower
-        sizes = (jnp.abs(column.real) + jnp.abs(column.imag))[order]
+        sizes = (jnp.abs(column.real) + jnp.abs(column.imag))[permutation]
         best = jnp.argmax(jnp.where(rows >= k, sizes, -1)).astype(jnp.int32)
-        own = _get(order, best)
-        order, unused = _set(_set(order, best, _get(order, k)), k, own), unused & (rows != own)
-        pivot, row = _get(column, own), _get(matrix, own) - _get(lower, own, 1) @ upper
+        pivot_row = _get(permutation, best)
+        permutation = _set(_set(permutation, best, _get(permutation, k)), k, pivot_row)
+        unused &= rows != pivot_row
+        pivot = _get(column, pivot_row)
+        row = _get(matrix, pivot_row) - _get(lower, pivot_row, 1) @ upper
         lower = _set(lower, k, jnp.where(unused & (pivot != 0), column / pivot, 0))
-        return (lower, _set(upper, k, jnp.where(columns >= k, row, 0)), order, unused), best
+        return (lower, _set(upper, k, jnp.where(columns >= k, row, 0)), permutation, unused), best
 
     blank = (jnp.zeros((rank, n), matrix.dtype) for n in matrix.shape)
-    (lower, upper, order, _), pivots = lax.scan(eliminate, (*blank, rows, rows >= 0), rows[:rank])
-    below = jnp.pad(lower.T[order], ((0, 0), (0, len(columns) - rank)))
-    return below + jnp.pad(upper, ((0, len(rows) - rank), (0, 0))), pivots, order
+    start = *blank, rows, rows >= 0
+    (lower, upper, permutation, _), pivots = lax.scan(eliminate, start, rows[:rank])
+    below = jnp.pad(lower.T[permutation], ((0, 0), (0, len(columns) - rank)))
+    return below + jnp.pad(upper, ((0, len(rows) - rank), (0, 0))), pivots, permutation
 
 
 def qr(matrix: Array, *, full_matrices: bool, pivoting: bool, **_: Any) -> tuple[Array, Array]:
-    """Householder's method."""
+    """`Q` and `R`, by Householder reflections."""
     if pivoting:
         raise Unsupported("qr with pivoting")
     height, rank = len(matrix), min(matrix.shape)
@@ -177,7 +185,7 @@ def qr(matrix: Array, *, full_matrices: bool, pivoting: bool, **_: Any) -> tuple
 
 
 def _orthogonalised(rows: Array, gram: Callable[[Array, Array], Array]) -> Array:
-    """Rotate pairs of rows until each is orthogonal to the others, by Jacobi's method."""
+    """Rotate pairs of rows until all are orthogonal under the product `gram` (Jacobi's method)."""
     order, eps = len(rows), jnp.finfo(rows.dtype).eps
 
     def rotate(q: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -204,7 +212,7 @@ def _orthogonalised(rows: Array, gram: Callable[[Array, Array], Array]) -> Array
 
 
 def _unit(matrix: Array) -> Array:
-    """What to divide by, so that no square overflows. NaN if an entry is not finite."""
+    """The largest magnitude, to divide by so that no square overflows. NaN if it is not finite."""
     largest = jnp.max(jnp.abs(matrix))
     return jnp.where(largest == 0, 1, jnp.where(largest < jnp.inf, largest, jnp.nan))
 
@@ -218,6 +226,7 @@ def eigh(matrix: Array, *, lower: bool, subset_by_index: Any, **_: Any) -> tuple
     rows = _orthogonalised(rows, lambda u, v: u[:order] @ v[order:])
     values = unit * jnp.sum(rows[:, :order] * rows[:, order:], axis=1)
     chosen = jnp.argsort(values)[slice(*subset_by_index or (None,))]
+    # Adding `0 * unit` makes the vectors NaN if the matrix is not finite.
     return rows[chosen, order:].T + 0 * unit, values[chosen]
 
 
@@ -243,6 +252,7 @@ def svd(matrix: Array, *, full_matrices: bool, compute_uv: bool, **options: Any)
 
 
 def _rule(function: Callable, real_only: bool, call: Application, *operands: Value) -> list[Value]:
+    """Translate a primitive by tracing `function` in its place, mapped over any leading axes."""
     kind = call.inputs[0]
     if real_only and kind.dtype.kind == "c":
         raise Unsupported(f"{function.__name__} of complex numbers")
