@@ -57,7 +57,12 @@ def explain(result: Fields) -> str:
     relation = "not shown to be within" if result.gtol is None else "not within"
     short = f"{measures}, {relation} {threshold}"
     evidence = _Evidence.of(result)
-    if result.gtol is None and np.isfinite(evidence.remaining):
+    # Across a kink a quadratic model, and so the decrease that it predicts, means nothing.
+    if (
+        result.gtol is None
+        and np.isfinite(evidence.remaining)
+        and evidence.obstacle != Obstacle.KINK
+    ):
         decrease = f"{measures}, and a decrease of {evidence.remaining:.2g} left"
         limit = f"the {MARGIN * evidence.error:.2g} that {precision} explains"
         short = f"{decrease}, against {limit}"

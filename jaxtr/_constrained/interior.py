@@ -27,6 +27,11 @@ LEAST_DIRECT_DUAL = 1e-6
 # The weight `κ` of the barrier's linear term (Wächter and Biegler 2006). Without it, a bound would
 # push a variable that nothing else holds to infinity.
 DAMPING = 1e-4
+# An equality's gradient is vanishing if a typical move changes it by under this share of its size.
+VANISHING = 0.01
+# The ridge on such an equality's multiplier, in the least-squares estimate, is this times the
+# violation.
+STABILISATION = 0.01
 
 
 class Sizes(NamedTuple):
@@ -36,6 +41,8 @@ class Sizes(NamedTuple):
     """Zero for a variable that its bounds fix."""
     value: Array
     constraints: Array
+    gaps: Array
+    """Each variable's distance to its nearer bound, or its size if that is more."""
 
 
 class Interior(NamedTuple):
@@ -114,7 +121,7 @@ class Interior(NamedTuple):
     @property
     def damping(self) -> Array:
         """The barrier's linear terms `κ gap / size`, for each entry of `x` with just one bound."""
-        sizes = jnp.pad(self.sizes.x, (0, self.linear.ineq.size))
+        sizes = jnp.pad(self.sizes.gaps, (0, self.linear.ineq.size))
         one_sided = jnp.isfinite(self.gaps) & jnp.isinf(jnp.max(self.gaps, axis=0)) & (sizes > 0)
         return jnp.where(one_sided, DAMPING * self.gaps / sizes, 0)
 
@@ -246,6 +253,14 @@ def build(
 def estimated(
     kkt: KKTSolver, here: Interior, stabilise: Array | bool
 ) -> tuple[Array, Array, Array]:
-    """The least-squares multipliers, their duals, and the shortest step to the constraints."""
-    newton, multipliers = kkt.estimates(here.jacobian, here.residual, here.grad, stabilise)
+    """The least-squares multipliers, their duals, and the shortest step to the constraints.
+
+    To `stabilise`, the multiplier of an equality whose gradient is vanishing gets a ridge. Exact,
+    it would be huge, and would swamp the Hessian and the penalty.
+    """
+    linear, residual = here.linear, here.residual
+    changes = linear.jacobian.squares.times(here.sizes.x**2) * here.weights**2
+    vanishing = (changes < VANISHING**2) & (jnp.arange(residual.size) < linear.eq.size)
+    ridge = jnp.where(vanishing & stabilise, STABILISATION * norm(residual), 0)
+    newton, multipliers = kkt.estimates(here.jacobian, residual, here.grad, ridge)
     return multipliers, here.with_multipliers(multipliers).duals, newton

@@ -170,7 +170,9 @@ def _find_sizes(problem: Problem, linear: Linearisation, grad_change: Array) -> 
     value = jnp.maximum(max_norm(linear.grad * x), 0.1 * max_norm(grad_change * x))
     changes = linear.jacobian.row_maxima(x)
     sizes = (value, jnp.maximum(changes, jnp.abs(linear.constraints)))
-    return Sizes(x, *(jnp.where(size > 0, size, 1) for size in sizes))
+    value, constraints = (jnp.where(size > 0, size, 1) for size in sizes)
+    gaps = finite_or_zero(jnp.min(jnp.abs(linear.x - limits(problem)), axis=0))
+    return Sizes(x, value, constraints, jnp.maximum(gaps, x))
 
 
 def _typical_move(problem: Problem, x: Array) -> Array:

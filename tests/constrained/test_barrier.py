@@ -227,11 +227,15 @@ def test_an_equality_whose_gradient_vanishes_where_it_holds():
         np.testing.assert_allclose(result.x, 1, rtol=1e-7)
 
 
-def test_the_barrier_does_not_drive_a_variable_that_nothing_holds_to_infinity():
-    def fun(x):
-        return rosenbrock(*x[:2]) + 1 / (1 + x[2] ** 2) ** 4
+def test_the_barrier_neither_drives_nor_draws_a_variable_that_nothing_holds_far_away():
+    def solve(lower):
+        return jaxtr.minimize(
+            lambda x: rosenbrock(*x[:2]) + 1 / (1 + x[2] ** 2) ** 4,
+            jnp.array([-3.0, 1.0, 1.0]),
+            bounds=(jnp.array([-5, -5, lower]), None),
+            ineq=lambda x: 9 - x[1],
+            gtol=1e-8,
+        )
 
-    result = jaxtr.minimize(
-        fun, jnp.array([-3.0, 1.0, 1.0]), bounds=(-5, None), ineq=lambda x: 9 - x[1], gtol=1e-8
-    )
-    assert result.success and result.x[2] < 1e5
+    results = jax.vmap(solve)(jnp.array([-5, -1e10, -1e20]))
+    assert results.success.all() and jnp.abs(results.x).max() < 1e6

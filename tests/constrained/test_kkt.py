@@ -16,7 +16,6 @@ from jaxtr._calls.sparsity import with_structure
 from jaxtr._constrained.kkt.dense import Condensed
 from jaxtr._constrained.kkt.interface import BarrierHessian, Jacobian
 from jaxtr._constrained.kkt.null_space import NullSpace
-from jaxtr._constrained.kkt.regularised import STABILISATION
 from jaxtr._constrained.kkt.sparse import Banded, SparseKKT
 from jaxtr._linalg.matrices import Full
 
@@ -150,13 +149,12 @@ def test_a_few_dense_constraints_of_which_one_is_dependent(sparsity, dtype):
     np.testing.assert_allclose(result.x, nearest, atol=jnp.finfo(dtype).eps ** 0.5)
 
 
-@pytest.mark.parametrize("stabilise", [False, True])
-def test_the_multiplier_of_a_row_whose_gradient_vanishes(stabilise):
+@pytest.mark.parametrize("ridge", [0, 1e-6])
+def test_a_ridge_changes_the_multipliers_and_not_the_step(ridge):
     matrix, grad = np.array([[1.0, 2, 0], [0, 1e-5, 3e-5]]), np.array([1.0, -1, 2])
-    residual = np.array([3e-4, 4e-4])
+    residual, ridges = np.array([3e-4, 4e-4]), jnp.array([0.0, ridge])
     jacobian = Jacobian(Full(jnp.asarray(matrix)), jnp.ones(2), jnp.ones(3))
-    newton, multipliers = Condensed().estimates(jacobian, residual, grad, stabilise)
-    ridge = np.diag([0, stabilise * STABILISATION * 5e-4])
+    newton, multipliers = Condensed().estimates(jacobian, residual, grad, ridges)
     np.testing.assert_allclose(newton, -np.linalg.pinv(matrix) @ residual, 1e-8)
-    expected = np.linalg.solve(matrix @ matrix.T + ridge, matrix @ grad)
+    expected = np.linalg.solve(matrix @ matrix.T + np.diag(ridges), matrix @ grad)
     np.testing.assert_allclose(multipliers, expected, 1e-8)

@@ -160,11 +160,11 @@ class KKTSolver:
         raise NotImplementedError
 
     def estimates(
-        self, jacobian: Jacobian, residual: Array, grad: Array, stabilise: Array | bool
+        self, jacobian: Jacobian, residual: Array, grad: Array, ridge: Array
     ) -> tuple[Array, Array]:
         """The shortest step that cancels the residual, and the least-squares multipliers.
 
-        With `stabilise`, a solver may regularise the multipliers to keep them small.
+        A solver that regularises also adds `Σ ridge y²` to what the multipliers minimise.
         """
         projector = self.projector(jacobian)
         return projector.cancel(residual), projector.multipliers(grad)

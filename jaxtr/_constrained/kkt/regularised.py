@@ -21,15 +21,9 @@ from jax import Array, lax
 
 from jaxtr._constrained.kkt.interface import BarrierHessian, Jacobian, KKTFactor, KKTSolver, System
 from jaxtr._linalg.refinement import refined
-from jaxtr._linalg.vectors import after, halves, norm
+from jaxtr._linalg.vectors import after, halves
 from jaxtr._xla.control import optimisation_barrier, while_loop
 from jaxtr._xla.reductions import largest, total
-
-# A constraint's gradient is vanishing below this share of the constraint's size at the start.
-VANISHING = 0.01
-# The ridge on such a constraint's multiplier, in the least-squares estimate, is this times the
-# violation.
-STABILISATION = 0.01
 
 Solve = Callable[[Array, bool], Array]
 """`(target, refine) ↦ K⁻¹ target`, with iterative refinement if `refine`."""
@@ -92,31 +86,21 @@ class Regularised(KKTSolver):
         return _Projector(jacobian, self._factor(jacobian, identity, zeros, zeros[0] + softness))
 
     def estimates(
-        self, jacobian: Jacobian, residual: Array, grad: Array, stabilise: Array | bool
+        self, jacobian: Jacobian, residual: Array, grad: Array, ridge: Array
     ) -> tuple[Array, Array]:
-        """To `stabilise`, regularise the multiplier of each equality whose gradient is vanishing.
-
-        Balancing makes such a row weigh as much as any other. Its exact multiplier would be huge,
-        and would swamp the Hessian and the penalty.
-        """
-        rows, like = jacobian.rows, jacobian.scale[: jacobian.size]
-        squares = rows**2 * jacobian.matrix.squares.times(jnp.ones_like(like))
-        vanishing = (squares < VANISHING**2) & (jnp.arange(rows.size) < jacobian.equalities)
-        softness = jnp.where(vanishing & stabilise, STABILISATION * norm(residual), 0)
-
         # The loops are there so that the factorisation and the solve are compiled once. The first
         # pass is not regularised, and gives the step. A second, if needed, gives the multipliers.
         # In each, `share` 0 solves for the step and `share` 1 for the multipliers.
         def estimate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             count, newton, _ = carry
-            step = self.projector(jacobian, jnp.where(count > 0, softness, 0)).factor.step
+            step = self.projector(jacobian, jnp.where(count > 0, ridge, 0)).factor.step
             vectors, multipliers = lax.map(
                 lambda share: step(-share * grad, (share - 1) * residual),
                 jnp.arange(2, dtype=grad.dtype),
             )
             return count + 1, jnp.where(count > 0, newton, vectors[0]), multipliers[1]
 
-        passes = jnp.where(largest(softness) > 0, 2, 1)
+        passes = jnp.where(largest(ridge) > 0, 2, 1)
         start = jnp.int32(0), jnp.zeros_like(grad), jnp.zeros_like(residual)
         return while_loop(lambda carry: carry[0] < passes, estimate, start)[1:]
 
