@@ -20,11 +20,11 @@ CONSTRAINED_GTOL = 1e-7
 Answer = tuple[np.ndarray, Outcome]
 
 
-def solve_to_tolerance(method: Any, problem: Problem, start: np.ndarray) -> Answer:
+def solve_to_tolerance(method: Any, problem: Problem, start: np.ndarray, runs: int = 1) -> Answer:
     """Run a method of jaxtr's with the tolerance and the budget that the peers have."""
     gtol = CONSTRAINED_GTOL if problem.constrained else peers.GTOL
     max_steps = CONSTRAINED_MAX_STEPS if problem.constrained else MAX_STEPS
-    return _minimize(problem, start, method=method, gtol=gtol, max_steps=max_steps)
+    return _minimize(problem, start, runs, method=method, gtol=gtol, max_steps=max_steps)
 
 
 def solve_by_default(dtype: type, problem: Problem, start: np.ndarray) -> Answer:
@@ -41,7 +41,7 @@ def solve_peer(name: str, problem: Problem, start: np.ndarray) -> Answer:
     return _timed(solve, start, lambda success: "CONVERGED" if success else "NOT_CONVERGED")
 
 
-def _minimize(problem: Problem, start: np.ndarray, **options: Any) -> Answer:
+def _minimize(problem: Problem, start: np.ndarray, runs: int = 1, **options: Any) -> Answer:
     def solve(x0: jax.Array) -> tuple[jax.Array, ...]:
         result = jaxtr.minimize(
             problem.fun, x0, bounds=problem.bounds, eq=problem.eq, ineq=problem.ineq, **options
@@ -49,21 +49,29 @@ def _minimize(problem: Problem, start: np.ndarray, **options: Any) -> Answer:
         counts = result.nit, result.nfev, result.njev, result.nhev
         return result.x, result.status, result.success, *counts
 
-    return _timed(solve, start, lambda status: jaxtr.Status(status).name)
+    return _timed(solve, start, lambda status: jaxtr.Status(status).name, runs)
 
 
 def _timed(
-    solve: Callable[[jax.Array], tuple[Any, ...]], start: np.ndarray, describe: Callable[[int], str]
+    solve: Callable[[jax.Array], tuple[Any, ...]],
+    start: np.ndarray,
+    describe: Callable[[int], str],
+    runs: int = 1,
 ) -> Answer:
-    """Compile `solve` and run it once. It returns `x` and then the fields of an `Outcome`."""
+    """Compile `solve` and take its best time, from up to `runs` runs within a second.
+
+    It returns `x` and then the fields of an `Outcome`.
+    """
     compiled = Compiled(solve, start)
-    started = time.process_time()
-    x, status, success, *counts = compiled(start)
-    seconds = time.process_time() - started
+    times: list[float] = []
+    while len(times) < runs and sum(times) < 1:
+        started = time.process_time()
+        x, status, success, *counts = compiled(start)
+        times.append(time.process_time() - started)
     return x, Outcome(
         describe(int(status)),
         bool(success),
         **dict(zip(("steps", "values", "gradients", "products"), map(int, counts), strict=False)),
-        seconds=seconds,
+        seconds=min(times),
         compile_seconds=compiled.compile_seconds,
     )

@@ -49,6 +49,9 @@ DEFAULTS = {
     SINGLE: Solver(partial(solve_by_default, np.float32), SUITES),
 }
 
+# Most solves are so short that a first run's cold caches would hide what an idea costs.
+WARM_RUNS = 20
+
 
 class Ablation(NamedTuple):
     """A method, and the name of the one from which it differs by one idea."""
@@ -86,7 +89,8 @@ def find(name: str) -> Solver:
     if name in PEERS | DEFAULTS:
         return (PEERS | DEFAULTS)[name]
     if name in ABLATIONS:
-        return Solver(partial(solve_to_tolerance, ABLATIONS[name].method), ("small",))
+        solve = partial(solve_to_tolerance, ABLATIONS[name].method, runs=WARM_RUNS)
+        return Solver(solve, ("small",))
     if hasattr(jaxtr.methods, name):
         return Solver(partial(solve_to_tolerance, name), SUITES)
     known = ", ".join(["peers", "ablation", *DEFAULTS, *PEERS, *ABLATIONS])
