@@ -17,6 +17,9 @@ from jaxtr._tracing import costs, survey
 # The kernel pays up to about these sizes of one operation. Beyond the first, XLA would divide it
 # between threads. Beyond the second, as in a product of order 64, its libraries are faster.
 MAX_COST, MAX_ROUTINE = 2**19, 2**18
+# A later stage may have larger ones, though they take about twice as long. The kernel compiles it
+# only if it is reached, where under `jit` XLA would add seconds to every first call.
+MAX_LATER_ROUTINE = 2**21
 # Members share a vector if the arrays of a step then stay in the cache, and all of them in memory.
 # These are the most entries in one array of a member.
 MAX_CACHED, MAX_HELD = 2**12, 2**16
@@ -86,7 +89,8 @@ def _pays(loop: Loop) -> bool:
     if any(map(survey.calls_python, loop.jaxprs)):
         return False
     routine = max(map(costs.largest_routine, loop.jaxprs))
-    return costs.costliest(loop.hot_path) <= MAX_COST and routine <= MAX_ROUTINE
+    limit = MAX_LATER_ROUTINE if loop.resumes else MAX_ROUTINE
+    return costs.costliest(loop.hot_path) <= MAX_COST and routine <= limit
 
 
 def _fits_side_by_side(loop: Loop) -> bool:

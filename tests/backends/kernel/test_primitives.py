@@ -174,11 +174,14 @@ def test_a_family_of_primitives(family, size, dtype):
 def test_factorisations_in_panels(order, dtype):
     def factors(a):
         definite = a @ a.T / order + jnp.eye(order, dtype=dtype)
+        holed = jnp.where(np.tri(order, dtype=bool), definite, jnp.nan)
         skew = lax.complex(definite, (a - a.T) / order)
         return (
             [lax.linalg.lu(a), lax.linalg.lu(a.at[:, 20].set(0)), lax.linalg.lu(skew)[0].imag],
             [jnp.linalg.cholesky(each) for each in (definite, definite.at[-1, -1].set(0))],
             jnp.linalg.cholesky(skew).imag,
+            [linalg.solve_triangular(holed, a[0], trans=t, lower=True) for t in (0, 1)],
+            jnp.linalg.solve(definite + a / order, a[0]),
         )
 
     a = np.random.default_rng(order).normal(size=(2, order, order)).astype(dtype)

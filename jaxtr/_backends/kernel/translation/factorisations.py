@@ -25,6 +25,8 @@ UNBLOCKED = 40
 MAX_PANELS, NARROWEST = 7, 16
 # Rows of a multiple of this many bits fill whole vectors on any CPU, which can halve the time.
 ALIGNED_BITS = 512
+# Beyond the same order, a substitution with one target takes this many rows at a time.
+SUBSTITUTED_ROWS = 8
 _IN_RANGE: dict[str, Any] = {"mode": "clip", "wrap_negative_indices": False}
 
 
@@ -88,21 +90,35 @@ def triangular_solve(
     transpose_a: bool = False,
     conjugate_a: bool = False,
 ) -> Array:
-    """Solve with a triangular matrix by substitution, a row at a time."""
+    """Solve with a triangular matrix by substitution, a block of rows at a time."""
     matrix, order = matrix.conj() if conjugate_a else matrix, len(matrix)
     transposed, targets = transpose_a == left_side, targets if left_side else targets.T
+    matrix, forwards = matrix.T if transposed else matrix, lower != transposed
+    # With one target, each row waits for the last. The sums of a block's rows do not.
+    height = SUBSTITUTED_ROWS if order > UNBLOCKED and targets.shape[1] == 1 else 1
     index = jnp.arange(order)
 
-    def add_row(count: Array, found: Array) -> Array:
-        k = count if lower != transposed else order - 1 - count
-        row = _get(matrix, k, int(transposed))
-        rest = (
-            _get(targets, k)
-            - jnp.where(index < k if lower != transposed else index > k, row, 0) @ found
+    def add_rows(count: Array, found: Array) -> Array:
+        # The last block may overlap the one before, whose rows it then finds again.
+        done = jnp.minimum(count * height, order - height)
+        start = done if forwards else order - height - done
+        block = partial(
+            lax.dynamic_slice_in_dim,
+            start_index=start,
+            slice_size=height,
+            allow_negative_indices=False,
         )
-        return _set(found, k, rest if unit_diagonal else rest / _get(row, k))
+        rows, known = block(matrix), index < start if forwards else index >= start + height
+        rest = block(targets) - jnp.where(known[None], rows, 0) @ found
+        corner = block(rows, axis=1)
+        solved: dict[int, Array] = {}
+        for k in range(height)[:: 1 if forwards else -1]:
+            row = rest[k] - sum(corner[k, j] * earlier for j, earlier in solved.items())
+            solved[k] = row if unit_diagonal else row / corner[k, k]
+        new = jnp.stack([solved[k] for k in range(height)])
+        return lax.dynamic_update_slice_in_dim(found, new, start, 0, allow_negative_indices=False)
 
-    found = lax.fori_loop(0, order, add_row, jnp.zeros_like(targets))
+    found = lax.fori_loop(0, math.ceil(order / height), add_rows, jnp.zeros_like(targets))
     return found if left_side else found.T
 
 
