@@ -12,12 +12,12 @@ from jaxtr._linalg.factor import on_diagonal
 from jaxtr._linalg.vectors import matvec, vecmat
 
 # Indices that are known to be in range need no code to wrap or to clip them.
-_IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def picked(array: Array, indices: Any) -> Array:
     """`array[indices]`, for indices that are in range."""
-    return jnp.asarray(array).at[indices].get(**_IN_RANGE)
+    return jnp.asarray(array).at[indices].get(**IN_RANGE)
 
 
 class Full(NamedTuple):
@@ -98,10 +98,10 @@ class Listed:
         return jnp.zeros_like(self.entries, shape=self.shape[axis]).at[self.places.indices[axis]]
 
     def times(self, vector: Array) -> Array:
-        return self._lines(0).add(self.entries * self._spread(vector, 1), **_IN_RANGE)
+        return self._lines(0).add(self.entries * self._spread(vector, 1), **IN_RANGE)
 
     def rmatvec(self, weights: Array) -> Array:
-        return self._lines(1).add(self.entries * self._spread(weights, 0), **_IN_RANGE)
+        return self._lines(1).add(self.entries * self._spread(weights, 0), **IN_RANGE)
 
     def scaled(self, rows: Array, columns: Array) -> "Listed":
         return Listed(self._spread(rows, 0) * self.entries * self._spread(columns, 1), self.places)
@@ -115,7 +115,7 @@ class Listed:
         return Listed(self.entries**2, self.places)
 
     def row_maxima(self, columns: Array) -> Array:
-        return self._lines(0).max(jnp.abs(self.entries) * self._spread(columns, 1), **_IN_RANGE)
+        return self._lines(0).max(jnp.abs(self.entries) * self._spread(columns, 1), **IN_RANGE)
 
 
 class Bordered(NamedTuple):

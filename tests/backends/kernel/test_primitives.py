@@ -188,6 +188,14 @@ def test_factorisations_in_panels(order, dtype):
     assert_agree(factors, a, tolerance=1e-11 if dtype == "f8" else 2e-3)
 
 
+def test_the_pivots_of_a_matrix_that_is_not_finite_are_in_range():
+    a = np.random.default_rng(0).normal(size=(43, 43, 43))
+    a[np.arange(43), 0, np.arange(43)] = np.inf
+    _, pivots, permutations = jax.jit(jax.vmap(in_kernel(lax.linalg.lu)))(a)
+    assert pivots.max() < 43
+    np.testing.assert_array_equal(np.sort(permutations), np.tile(np.arange(43), (43, 1)))
+
+
 @pytest.mark.parametrize("length", [31, 64, 333, 5001])
 def test_loops_that_are_vectorised_pipelined_or_summed_in_blocks(length):
     def passes(x):

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtr._backends.kernel.translation.values import Application, Rule, Unsupported, Value
+from jaxtr._linalg.matrices import IN_RANGE, picked
 
 # Jacobi's method converges quadratically, so this limit is met only by a matrix that holds NaN.
 MAX_SWEEPS = 40
@@ -27,7 +28,6 @@ MAX_PANELS, NARROWEST = 7, 16
 ALIGNED_BITS = 512
 # Beyond the same order, a substitution with one target takes this many rows at a time.
 SUBSTITUTED_ROWS = 8
-_IN_RANGE: dict[str, Any] = {"mode": "clip", "wrap_negative_indices": False}
 
 
 def _get(array: Array, index: Array, axis: int = 0) -> Array:
@@ -136,16 +136,16 @@ def lu(matrix: Array) -> tuple[Array, Array, Array]:
     for start, stop in panels:
         width = stop - start
         left, swaps, permutation = _lu_panel(rest[:, :width])
-        rows = rows.at[permutation].get(**_IN_RANGE)
-        factors = factors.at[rows, start:stop].set(left, **_IN_RANGE)
+        rows = picked(rows, permutation)
+        factors = factors.at[rows, start:stop].set(left, **IN_RANGE)
         pivots, used = [*pivots, start + swaps], [*used, rows[:width]]
         if width < len(rest):
-            right = rest[:, width:].at[permutation].get(**_IN_RANGE)
+            right = picked(rest[:, width:], permutation)
             upper = triangular_solve(left[:width], right[:width], lower=True, unit_diagonal=True)
-            factors = factors.at[used[-1], stop:].set(upper, **_IN_RANGE)
+            factors = factors.at[used[-1], stop:].set(upper, **IN_RANGE)
             rest, rows = right[width:] - left[width:] @ upper, rows[width:]
     swaps, permutation = (jnp.concatenate(each)[:order] for each in (pivots, used))
-    return factors[:, :order].at[permutation].get(**_IN_RANGE), swaps, permutation
+    return picked(factors[:, :order], permutation), swaps, permutation
 
 
 def _lu_panel(matrix: Array) -> tuple[Array, Array, Array]:
@@ -157,7 +157,8 @@ def _lu_panel(matrix: Array) -> tuple[Array, Array, Array]:
         lower, upper, permutation, unused = carry
         column = _get(matrix, k, 1) - _get(upper, k, 1) @ lower
         sizes = (jnp.abs(column.real) + jnp.abs(column.imag))[permutation]
-        best = jnp.argmax(jnp.where(rows >= k, sizes, -1)).astype(jnp.int32)
+        # NaN counts as zero, so that a row of padding, which holds nothing else, is never chosen.
+        best = jnp.argmax(jnp.where(rows >= k, jnp.fmax(sizes, 0), -1)).astype(jnp.int32)
         pivot_row = _get(permutation, best)
         permutation = _set(_set(permutation, best, _get(permutation, k)), k, pivot_row)
         unused &= rows != pivot_row
