@@ -9,7 +9,7 @@ import numpy as np
 from jaxtr._api import variables
 from jaxtr._api.fields import Fields
 from jaxtr._api.messages import explain, has_eq_or_ineq, is_constrained, value_errors
-from jaxtr._inputs.leaves import is_array, is_traced
+from jaxtr._inputs.leaves import is_array, is_random_key, is_traced
 from jaxtr._inputs.starts import held_integers
 from jaxtr._records.algebra import Algebra
 from jaxtr._records.backend import Backend
@@ -182,7 +182,7 @@ def _on_one_line(tree: Any) -> str | None:
     """A small pytree as one line of text, or `None` if it would not fit."""
 
     def show(leaf: Any) -> Any:
-        if not is_array(leaf) or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if not is_array(leaf) or is_random_key(leaf.dtype):
             return leaf
         return _Text(np.array2string(np.asarray(leaf), precision=6, separator=", "))
 

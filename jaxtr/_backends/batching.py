@@ -8,13 +8,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._backends.choice import BackendOptions
 from jaxtr._backends.loop import Axis, Batch, Loop, Stages
 from jaxtr._backends.sharding import on_each_device
 from jaxtr._calls.options import Options
+from jaxtr._inputs.leaves import strongly_typed
 from jaxtr._xla.control import vary, varying_axes
 from jaxtr._xla.settings import gc_paused, solver_settings
 
@@ -70,7 +70,7 @@ def traced_loop(
 
     def carried(inputs: Any, tree: Any) -> Any:
         # Every iteration must be given the types that it was traced for.
-        return typed(inputs, jax.tree.map(_strong, tree))
+        return typed(inputs, strongly_typed(tree))
 
     first, shapes = _traced_as_call(lambda each: carried(each, start(each)), (inputs,))
     # Unlike the shapes, these types say which mesh an array is on.
@@ -78,10 +78,6 @@ def traced_loop(
     step, _ = _traced_as_call(lambda each, _, state: carried(each, iterate(each, state)), whole)
     last, outputs = _traced_as_call(lambda each, _, state: typed(each, finish(each, state)), whole)
     return Loop(first, step, last), jax.tree.structure(outputs)
-
-
-def _strong(leaf: Array) -> Array:
-    return jnp.asarray(leaf, jnp.result_type(leaf)) if jax.typeof(leaf).weak_type else leaf
 
 
 @gc_paused()

@@ -25,17 +25,26 @@ def is_variable(leaf: Any) -> bool:
     return is_array(leaf) and jax.dtypes.issubdtype(leaf.dtype, np.inexact)
 
 
+def is_random_key(dtype: Any) -> bool:
+    """Whether a dtype is that of JAX's random keys."""
+    return jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+
+
 def arrays_with_paths(tree: Any) -> list[tuple[tuple, Any]]:
     """The path and the leaf for each array of a pytree."""
     return [(path, leaf) for path, leaf in jax.tree.leaves_with_path(tree) if is_array(leaf)]
 
 
 def strongly_typed(tree: Any) -> Any:
-    """A pytree of arrays without weak types, for a state that is passed from call to call.
+    """A pytree of arrays without weak types, for a state that is passed from step to step.
 
-    A weak type that one call made strong would have the next call compiled again.
+    A weak type that one step made strong would have the next step traced again.
     """
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
+
+    def strong(leaf: Any) -> Any:
+        return jnp.asarray(leaf, jnp.result_type(leaf)) if jax.typeof(leaf).weak_type else leaf
+
+    return jax.tree.map(strong, tree)
 
 
 def is_traced(tree: Any) -> bool:

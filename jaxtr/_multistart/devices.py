@@ -9,7 +9,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxtr._inputs.leaves import split
+from jaxtr._inputs.leaves import is_random_key, split
 from jaxtr._xla.device import platform_in_use
 
 T = TypeVar("T")
@@ -57,7 +57,7 @@ def to_host(tree: Any) -> Any:
     def fetch(leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array):
             return leaf
-        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if is_random_key(leaf.dtype):
             return HostKey(fetch(jax.random.key_data(leaf)), jax.random.key_impl(leaf))
         local = leaf.is_fully_addressable
         return leaf if local else multihost_utils.process_allgather(leaf, tiled=True)

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxtr._inputs.leaves import is_random_key
 from jaxtr._tracing import kinds
 from jaxtr._tracing.callbacks import Callback, is_jax_value, parts_of_callable
 
@@ -92,8 +93,7 @@ def contents(array: Any) -> Hashable:
         return str(array.dtype), array.shape, hashlib.sha256(np.asarray(array).tobytes()).digest()
     if id(array) not in _contents:
         with jax.core.eval_context():
-            is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
-            bits = jax.random.key_data(array) if is_key else array
+            bits = jax.random.key_data(array) if is_random_key(array.dtype) else array
             parts = (
                 [bits] if bits.is_fully_addressable else [s.data for s in bits.addressable_shards]
             )

@@ -16,8 +16,9 @@ from jaxtr._backends.kernel.ir.statements import Buffer, Procedure
 from jaxtr._backends.kernel.ir.storage import ALIGNMENT
 from jaxtr._backends.kernel.translation import walk
 from jaxtr._backends.kernel.translation.tensors import Tensor
-from jaxtr._backends.kernel.translation.values import Value, dtypes_of, is_key, joined, parts
+from jaxtr._backends.kernel.translation.values import Value, dtypes_of, joined, parts
 from jaxtr._backends.loop import Batch, Loop
+from jaxtr._inputs.leaves import is_random_key
 
 Held = list[list[Buffer]]
 """For each of some values, the buffer of each of its parts."""
@@ -91,7 +92,7 @@ def real_parts(batch: Batch) -> list[tuple[Array, tuple[int, ...]]]:
     """The array for each of a kernel's inputs, with the axes of the batch that map it."""
 
     def split(array: Array) -> Sequence[Array]:
-        if is_key(array.dtype):
+        if is_random_key(array.dtype):
             return jnp.unstack(jax.random.key_data(array), axis=-1)
         return (array.real, array.imag) if jnp.iscomplexobj(array) else (array,)
 

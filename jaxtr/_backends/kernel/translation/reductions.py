@@ -80,7 +80,7 @@ def _along(x: Tensor, axes: Sequence[int], combine: str) -> Tensor:
 
 def _reduce(combine: str, call: Application, x: Value) -> Tensor:
     if isinstance(x, TensorPair):
-        raise Unsupported(f"reduce_{combine.replace('mul', 'prod')} of complex numbers")
+        raise Unsupported("a product, minimum or maximum of complex numbers")
     return _along(x, call.params["axes"], combine)
 
 

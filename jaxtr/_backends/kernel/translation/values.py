@@ -9,6 +9,7 @@ import numpy as np
 from jaxtr._backends.kernel.ir.graph import Graph
 from jaxtr._backends.kernel.ir.nodes import BOOL, DTYPES
 from jaxtr._backends.kernel.translation.tensors import Shape, Tensor
+from jaxtr._inputs.leaves import is_random_key
 from jaxtr._xla.settings import solver_settings
 
 _NAMES = {dtype: name for name, dtype in DTYPES.items()} | {jax.dtypes.float0: BOOL}
@@ -73,11 +74,6 @@ Rule = Callable[..., Any]
 """`rule(call, *operands)` gives a value, or a list of them."""
 
 
-def is_key(dtype: Any) -> bool:
-    """Whether a dtype is that of random keys."""
-    return jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
-
-
 def dtypes_of(dtype: Any) -> tuple[str, ...]:
     """The dtype of each tensor that a value of one of JAX's dtypes is held in."""
     if (name := _NAMES.get(dtype)) is not None:
@@ -104,7 +100,7 @@ def constant(graph: Graph, value: Any, dtype: Any) -> Value:
     names = dtypes_of(dtype)
     if dtype == jax.dtypes.float0:
         return Tensor.full(np.shape(value), ~graph.true)
-    if is_key(dtype):
+    if is_random_key(dtype):
         with jax.core.eval_context():
             pieces = list(np.moveaxis(np.asarray(jax.random.key_data(value)), -1, 0))
     else:
