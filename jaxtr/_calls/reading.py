@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxtr._calls import outputs
@@ -16,8 +15,8 @@ from jaxtr._calls.options import Options
 from jaxtr._inputs import models, prefixes, tables
 from jaxtr._inputs.arrays import copied
 from jaxtr._inputs.batching import Batching
-from jaxtr._inputs.leaves import Split, is_variable, split
-from jaxtr._inputs.meshes import joining_the_mesh_of
+from jaxtr._inputs.leaves import Split, is_variable, split, strongly_typed
+from jaxtr._inputs.meshes import joining_the_mesh_of, on_the_mesh_of
 from jaxtr._inputs.models import LeafKind
 from jaxtr._inputs.starts import numbers_as_arrays
 from jaxtr._inputs.warn import warn
@@ -99,6 +98,10 @@ class _CallerFunctions:
                 )
         return functions, batches
 
+    def _point(self, x: list, arrays: tuple) -> Any:
+        """The caller's `x`. It joins the mesh of `args`, so that `vmap` can shard it with them."""
+        return self.start.filled(on_the_mesh_of(list(arrays), x))
+
     def _given(self, integers: bool, arrays: tuple) -> tuple[tuple, Any]:
         """The caller's `args` and `data`, rebuilt around traced arrays."""
         args, data = jax.tree.map(tables.as_data, self.args.filled(arrays))
@@ -107,7 +110,7 @@ class _CallerFunctions:
     def _objective(self, integers: bool, places: Any, x: list, *arrays: Array) -> tuple:
         args, data = self._given(integers, arrays)
         batch = () if self.batching is None else (self.batching.gathered(data, places),)
-        output = self.call.fun(self.start.filled(x), *batch, *args)
+        output = self.call.fun(self._point(x, arrays), *batch, *args)
         output, aux = outputs.objective_arrays(output, self.options, *batch)
         if _has_integers(self.args):
             # A number in the aux may come from an integer in `args`. As an array, it is batched.
@@ -116,13 +119,13 @@ class _CallerFunctions:
         return output, aux.arrays
 
     def _constraint(self, name: str, integers: bool, x: list, *arrays: Array) -> list:
-        output = getattr(self.call, name)(self.start.filled(x), *self._given(integers, arrays)[0])
+        output = getattr(self.call, name)(self._point(x, arrays), *self._given(integers, arrays)[0])
         self.trees[name] = (rows := split(outputs.as_arrays(output))).emptied()
         return rows.arrays
 
     def _preconditioner(self, integers: bool, tangent: list, x: list, *arrays: Array) -> list:
         assert self.call.preconditioner is not None
-        points = self.start.filled(tangent, others=False), self.start.filled(x)
+        points = self.start.filled(tangent, others=False), self._point(x, arrays)
         output = self.call.preconditioner(*points, *self._given(integers, arrays)[0])
         pairs = zip(self.start.arrays_of(output), x, strict=True)
         return [entry if is_variable(like) else None for entry, like in pairs]
@@ -147,11 +150,7 @@ def _warn_of_unused_statistics(fun: Function, kinds: list[LeafKind], first: int)
 
 def _as_iterates(arrays: list[Array], axes: frozenset) -> list[Array]:
     """The arrays of `x0`, with the types that they will have during the solve."""
-
-    def typed(leaf: Array) -> Array:
-        return vary(jnp.asarray(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else leaf, axes)
-
-    return [typed(leaf) if is_variable(leaf) else leaf for leaf in arrays]
+    return [vary(strongly_typed(leaf), axes) if is_variable(leaf) else leaf for leaf in arrays]
 
 
 def _further_axes(

@@ -16,7 +16,7 @@ from jaxtr._calls.outputs import explaining_failures
 from jaxtr._hopping.pauses import search_on_host
 from jaxtr._hopping.search import Search, SearchSettings
 from jaxtr._hopping.walker import as_key
-from jaxtr._inputs.leaves import is_array, is_traced, is_variable
+from jaxtr._inputs.leaves import is_array, is_random_key, is_traced, is_variable
 from jaxtr._multistart.chunks import solve_traced
 from jaxtr._multistart.execution import Execution
 from jaxtr._multistart.job import Job, solve_options
@@ -90,10 +90,9 @@ def basin_hopping(
         raise TypeError("hops must be an integer, not None.")
     count, key_data = jnp.int32(check_count("hops", hops, least=0)), _key_data(key)
     with execution.own_mesh():
-        job = Job.of(fun, starts, args, start_axis, in_axes, options)
-        settings = SearchSettings(
-            count, key_data, _target(target), _read(propose, job.reading, key_data)
-        )
+        target = _target(target)
+        job = Job.of(fun, starts, args, start_axis, in_axes, options, (key_data, target))
+        settings = SearchSettings(count, key_data, target, _read(propose, job.reading, key_data))
         numbers = np.arange(job.size, dtype=np.int32)
         search = Search(job.reading, job.members, settings).with_walkers(numbers)
         if execution.traced or not job.size:
@@ -109,7 +108,7 @@ def _key_data(key: Any) -> Array:
     """Two 32-bit words of any generator's key. They seed Threefry, which the kernel implements."""
     if key is None:
         return jnp.asarray(np.zeros(2, np.uint32))
-    typed = is_array(key) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    typed = is_array(key) and is_random_key(key.dtype)
     key_data = jax.random.key_data(key) if typed else key
     if not (is_array(key_data) and key_data.dtype == np.uint32 and key_data.shape in ((2,), (4,))):
         raise TypeError(

@@ -27,6 +27,7 @@ from jaxtr._multistart.devices import to_host, uncommitted, with_keys
 from jaxtr._multistart.job import Job, Members, for_each_member, with_member
 from jaxtr._records.status import Status
 from jaxtr._tracing.functions import Function
+from jaxtr._xla.control import while_loop
 
 # The key in a job's `members` that holds the walkers, or their indices before they have begun.
 WALKERS = -1
@@ -171,7 +172,7 @@ def _advance(
     if not shares_target:
         return walked(members[WALKERS], until)
     unfinished = partial(is_unfinished, shares_target=True, until=until)
-    return jax.lax.while_loop(unfinished, next_round, members[WALKERS])
+    return while_loop(unfinished, next_round, members[WALKERS])
 
 
 def _snapshot(

@@ -74,6 +74,14 @@ def joining_the_mesh_of(arrays: list) -> AbstractContextManager:
     return jax.sharding.use_abstract_mesh(mesh) if mesh and mesh.explicit_axes else nullcontext()
 
 
+def on_the_mesh_of(others: list, arrays: list) -> list:
+    """Traced arrays, with those that are on no mesh typed for the explicit mesh of the `others`."""
+    mesh = mesh_of(others)
+    if mesh is None or not mesh.explicit_axes:
+        return arrays
+    return [cast(array, mesh) if sharding_of(array).mesh.empty else array for array in arrays]
+
+
 def with_automatic_axes(solve: Callable, inputs: Any, extras: Any) -> Any:
     """`solve(inputs, extras)`, with the compiler in charge of the axes that are `Explicit`.
 

@@ -12,12 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxtr._api.result import Result
 from jaxtr._calls.digests import digest
-from jaxtr._inputs.leaves import split
-from jaxtr._inputs.meshes import mesh_of
+from jaxtr._inputs.leaves import is_random_key, split
+from jaxtr._inputs.meshes import cast, mesh_of
 from jaxtr._multistart import cores
 from jaxtr._multistart.checkpoints.checkpoint import Checkpoint, claim
 from jaxtr._multistart.checkpoints.fingerprint import fingerprint
@@ -53,29 +53,28 @@ def default_chunk_size(job: Job, mesh: Mesh | None, watched: bool) -> int:
 def solve_traced(job: Job, work: Callable, mesh: Mesh | None, chunk_size: int) -> Any:
     """Call `work(job, members, mesh)` on each chunk in a JAX loop, as under `jit` or `grad`."""
     mesh = mesh if job.size else None
-    inputs = jax.tree.leaves((job.members, split(job.reading.inputs).arrays))
-    if mesh is not None and mesh_of(inputs) is None:
+    shared = split(job.reading.inputs).arrays
+    # Functions that were traced on the caller's mesh cannot run in a `shard_map` of the job's own,
+    # so `vmap` follows the members' sharding instead.
+    follows = mesh_of(shared) is not None or not jax.sharding.get_abstract_mesh().empty
+    in_use = follows or mesh_of(jax.tree.leaves(job.members)) is not None
+    if mesh is not None and not in_use:
         # Explicit axes would oblige the caller to set the mesh, though nothing else is on it.
         mesh = flat_mesh(mesh.devices)
 
     def solve(members: Any, size: int) -> Any:
-        padding = -size % _device_count(mesh)
-        if padding:
-            members = jax.tree.map(lambda leaf: leaf[_repeated(0, size, size + padding)], members)
-        if mesh is None or AxisType.Explicit not in mesh.axis_types:
-            results = work(job, members, mesh)
-        else:
-            results = work(job, _reshard(members, mesh, mesh.explicit_axes), mesh)
-            # Along an explicit axis, a sharded result could be neither cut nor indexed.
-            results = _reshard(results, mesh, None)
+        if mesh is None:
+            return work(job, members, None)
+        if padding := -size % mesh.size:
+            members = _take(members, _repeated(0, size, size + padding))
+        results = _whole(work(job, _split_over(members, mesh), None if follows else mesh))
         return jax.tree.map(lambda leaf: leaf[:size], results) if padding else results
 
     if chunk_size >= job.size:
         return solve(job.members, job.size)
     count = math.ceil(job.size / chunk_size)
     rows = _repeated(0, job.size, count * chunk_size).reshape(count, chunk_size)
-    chunks = jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], job.members)
-    results = jax.lax.map(lambda members: solve(members, chunk_size), chunks)
+    results = jax.lax.map(lambda members: solve(members, chunk_size), _take(job.members, rows))
     return jax.tree.map(
         lambda leaf: leaf.reshape(count * chunk_size, *leaf.shape[2:])[: job.size], results
     )
@@ -186,7 +185,7 @@ def _allocate(like: Any, members: int) -> Any:
 
     def allocate(leaf: Any) -> Any:
         shape = (members, *leaf.shape[1:])
-        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if is_random_key(leaf.dtype):
             return to_host(jnp.zeros(shape, leaf.dtype))
         return np.empty(shape, leaf.dtype)
 
@@ -202,8 +201,22 @@ def _device_count(mesh: Mesh | None) -> int:
     return 1 if mesh is None else mesh.size
 
 
-def _reshard(tree: Any, mesh: Mesh, axes: tuple | None) -> Any:
-    return jax.sharding.reshard(tree, NamedSharding(mesh, PartitionSpec(axes)))
+def _split_over(members: Members, mesh: Mesh) -> Members:
+    """The members, with the batch sharded along the mesh's explicit axes, or else along all."""
+    sharding = NamedSharding(mesh, PartitionSpec(mesh.explicit_axes or mesh.axis_names))
+    if mesh.explicit_axes:
+        return jax.sharding.reshard(members, sharding)
+    return jax.lax.with_sharding_constraint(members, sharding)
+
+
+def _take(members: Members, rows: np.ndarray) -> Members:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], _whole(members))
+
+
+def _whole(tree: Any) -> Any:
+    """The arrays, not sharded along explicit axes, where they could be neither cut nor indexed."""
+    mesh = mesh_of(jax.tree.leaves(tree))
+    return cast(tree, mesh) if mesh is not None and mesh.explicit_axes else tree
 
 
 def progress_bar(wanted: bool, total: int, name: str, unit: str) -> Any:

@@ -25,6 +25,7 @@ from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import Split, is_array, split
 from jaxtr._inputs.starts import numbers_as_arrays
 from jaxtr._multistart.devices import to_host, uncommitted
+from jaxtr._xla.control import vary, varying_axes
 from jaxtr._xla.settings import is_transformed
 
 Members = dict[int, Any]
@@ -41,9 +42,20 @@ class Job:
 
     @classmethod
     def of(
-        cls, fun: Callable, starts: Any, args: Any, start_axis: Any, in_axes: Any, options: dict
+        cls,
+        fun: Callable,
+        starts: Any,
+        args: Any,
+        start_axis: Any,
+        in_axes: Any,
+        options: dict,
+        further: Any = (),
     ) -> "Job":
-        """Find the batched arrays, and raise on any misuse."""
+        """Find the batched arrays, and raise on any misuse.
+
+        `further` holds any other arrays on which the results depend. Inside `shard_map`, the
+        members differ between devices wherever those do.
+        """
         if isinstance(starts, list | tuple) and all(map(np.isscalar, jax.tree.leaves(starts))):
             starts = np.asarray(starts) * 1.0
         if type(args) not in (tuple, list):
@@ -62,7 +74,8 @@ class Job:
         }
         _check_sizes({(axes[place][0], len(leaf)) for place, leaf in members.items()})
         for place, leaf in members.items():
-            leaves[place] = jnp.zeros(leaf.shape[1:], jnp.result_type(leaf))
+            blank = jnp.zeros(leaf.shape[1:], jnp.result_type(leaf))
+            leaves[place] = vary(blank, varying_axes((leaf, further)))
         call, checked = check(fun, *jax.tree.unflatten(structure, leaves), **options)
         # An array's type names its mesh, and the chunks do not run on the caller's.
         call = call if is_transformed() else uncommitted(call)
@@ -119,7 +132,10 @@ def solve_options(
 
 def with_member(inputs: Inputs, member: Members) -> Inputs:
     """The inputs of one member's solve."""
-    arrays = [member.get(*pair) for pair in enumerate([*inputs.x0, *inputs.args])]
+    arrays = [
+        vary(member.get(place, blank), varying_axes(blank))
+        for place, blank in enumerate([*inputs.x0, *inputs.args])
+    ]
     return inputs._replace(x0=arrays[: len(inputs.x0)], args=arrays[len(inputs.x0) :])
 
 

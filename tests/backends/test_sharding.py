@@ -69,6 +69,15 @@ class OnFourDevices:
         np.testing.assert_allclose(x, np.log(SLOPES), atol=1e-8)
         np.testing.assert_allclose(slope, 1 / SLOPES, rtol=1e-7)
 
+    def test_sharded_data_sets_can_share_a_start_that_is_on_no_mesh(self):
+        def total(slopes):
+            return jax.vmap(lambda slope: jaxtr.minimize(tilted, 1.0, (slope,)).x)(slopes).sum()
+
+        slopes = place(AxisType.Explicit, SLOPES, "devices")
+        np.testing.assert_allclose(jax.jit(jax.grad(total))(slopes), 1 / SLOPES, rtol=1e-7)
+        together = jaxtr.minimize(tilted, 1.0, (slopes,))
+        np.testing.assert_allclose(together.x, np.log(SLOPES.mean()), rtol=1e-7)
+
     def test_lanes_inside_a_checked_shard_map(self):
         def solve(slope):
             return jaxtr.minimize(tilted, 1.0, (slope,), "conic_lbfgs", lanes=2).x
@@ -79,6 +88,33 @@ class OnFourDevices:
         x, exchanged = run(mapped, slopes)
         assert exchanged == 0
         np.testing.assert_allclose(x, np.log(np.arange(1.0, 13)), atol=1e-7)
+
+    @pytest.mark.parametrize("search", [jaxtr.multistart, jaxtr.basin_hopping])
+    def test_a_search_inside_a_checked_shard_map(self, search):
+        def best(slope, key):
+            options = {"key": key[0], "target": 0.0, "hops": 3} if "hop" in search.__name__ else {}
+            return search(tilted, np.ones((3, 1)), (slope[0],), **options).best().x
+
+        slopes = place(AxisType.Explicit, SLOPES[:4], "devices")
+        keys = place(AxisType.Explicit, jax.random.split(jax.random.key(0), 4), "devices")
+        mesh, spec = slopes.sharding.mesh, slopes.sharding.spec
+        x = jax.shard_map(best, mesh=mesh, in_specs=spec, out_specs=spec)(slopes, keys)
+        np.testing.assert_allclose(x, np.log(SLOPES[:4]), atol=1e-7)
+
+    @pytest.mark.parametrize(
+        ("kind", "is_set", "chunk_size"),
+        [(AxisType.Auto, True, None), (AxisType.Explicit, True, 3), (AxisType.Explicit, False, 7)],
+    )
+    def test_a_traced_multistart_on_a_mesh_that_is_in_use(self, kind, is_set, chunk_size):
+        starts, slope = place(kind, np.ones(8), "devices"), place(kind, np.array(2.0))
+        options = {"mesh": starts.sharding.mesh, "chunk_size": chunk_size}
+
+        def best(starts, slope):
+            return jaxtr.multistart(tilted, starts, (slope,), **options).best().x
+
+        with jax.set_mesh(options["mesh"] if is_set else None):
+            answers = jax.jit(jax.value_and_grad(best, 1))(starts, slope)
+        np.testing.assert_allclose(answers, [np.log(2), 1 / 2], rtol=1e-7)
 
     def test_sparse_solves_on_every_device_at_once(self):
         def solve(slope):
