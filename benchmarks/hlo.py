@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from jaxtr._xla.marks import ITERATIONS
+
 # These move no data, so they launch nothing.
 FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
 # The host waits for a loop's test or a branch's condition about as long as for so many launches.
@@ -60,8 +62,13 @@ def whole(text: str) -> Turn:
 
 
 def first_turn(text: str) -> Turn:
-    """Count a turn of the first method's loop: the largest that lies in no branch."""
+    """Count a turn of the first method's loop, which lies in no branch.
+
+    jaxtr names that loop. A peer's is taken to be its largest.
+    """
     program = _Program(text)
     outside = (each for each in program.entry if each[0] != "conditional")
     certain = (deep for each in outside for deep in program.reached(*each))
-    return _counted(max((program.reached(*e) for e in certain if e[0] == "while"), key=len))
+    loops = [each for each in certain if each[0] == "while"]
+    named = [each for each in loops if f'{ITERATIONS}/while"' in each[1]]
+    return _counted(max((program.reached(*each) for each in named or loops), key=len))

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxtr._records.status import Status
 from jaxtr._tracing import bodies
 from jaxtr._xla.control import cond
+from jaxtr._xla.marks import ITERATIONS
 
 
 class Resumption(NamedTuple):
@@ -75,9 +76,10 @@ class Loop(NamedTuple):
         state = bodies.call(self.start, *inputs)
         if self.iterate is None:
             return state
-        state = lax.while_loop(
-            lambda s: s[0], lambda s: bodies.call(self.iterate, *inputs, *s), state
-        )
+        with jax.named_scope(ITERATIONS):
+            state = lax.while_loop(
+                lambda s: s[0], lambda s: bodies.call(self.iterate, *inputs, *s), state
+            )
         return bodies.call(self.finish, *inputs, *state)
 
 

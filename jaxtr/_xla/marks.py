@@ -12,6 +12,8 @@ UNIT_TANGENTS, IS_IN_KERNEL = "jaxtr_unit_tangents", "jaxtr_is_in_kernel"
 # The names of two scopes: around a barrier that is only for speed, and around the callbacks that
 # work on a sparse matrix on the host.
 SPEED_BARRIER, ON_HOST = "jaxtr_speed_barrier", "jaxtr_on_host"
+# The scope around a solve's iterations, by which a profile tells them from its other loops.
+ITERATIONS = "jaxtr_iterations"
 
 
 def _marked(name: str, *static: int) -> Callable[[Callable], Callable[..., Array]]:

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,6 +12,7 @@ from jaxtr._backends.xla import lanewise
 from jaxtr._backends.xla.lanewise import Lanes, LaneValue, map_lanes
 from jaxtr._tracing import survey
 from jaxtr._xla.control import select, vary, varying_axes, while_loop
+from jaxtr._xla.marks import ITERATIONS
 
 # Refilling costs more than an iteration, so it waits until only this share of the lanes is busy.
 STILL_BUSY = 3 / 8
@@ -65,7 +67,8 @@ def _advance(loop: Loop, inputs: list, state: list, present: Array, left: Array 
         new = _call(loop.iterate, busy, *inputs, *old)
         return [select(busy, each, old[k]) if k in kept else each for k, each in enumerate(new)]
 
-    return while_loop(lambda state: jnp.sum(state[0] & present) > left, step, state)
+    with jax.named_scope(ITERATIONS):
+        return while_loop(lambda state: jnp.sum(state[0] & present) > left, step, state)
 
 
 def _finished(loop: Loop, inputs: list, state: list[Array], ended: Array) -> list[Array]:

@@ -68,6 +68,13 @@ def test_xla_compiles_the_whole_call_for_an_a100(name):
 
 @pytest.mark.slow
 @pytest.mark.skipif(absent_card.PLUGIN is None, reason="needs jax-cuda13-pjrt")
+def test_through_xla_a_quasi_newton_step_waits_for_the_host_once():
+    text = absent_card.compiled(*batch("two stages", kernel=False))
+    assert hlo.first_turn(text).waits == 1
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(absent_card.PLUGIN is None, reason="needs jax-cuda13-pjrt")
 @pytest.mark.parametrize("kernel", [True, False])
 def test_xla_compiles_a_search_for_an_a100(kernel):
     def search(starts):
