@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxtr._api.options import MethodLike, check, find_method
 from jaxtr._api.plan import Plan
-from jaxtr._api.solve import run
+from jaxtr._api.solve import run, run_step
 from jaxtr._calls.call import Reading
 from jaxtr._calls.reading import read
 from jaxtr._driver.schedule import Schedule
@@ -116,7 +116,7 @@ def as_optax(
         tree = reading.trees["x"]
         gradients = [leaf if is_variable(leaf) else None for leaf in tree.arrays_of(grad)]
         given = None if _may_use_low_precision(reading) else (jnp.asarray(value), gradients)
-        step, state = run(_update, reading, state._replace(grad=None), given)
+        step, state = run_step(_update, reading, state._replace(grad=None), given)
         return tree.filled(step, others=False), _with_pytree(state, reading)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -12,6 +12,7 @@ from jaxtr._api.plan import Plan
 from jaxtr._api.result import Result
 from jaxtr._api.stages import run_stages
 from jaxtr._backends.choice import BackendOptions
+from jaxtr._backends.xla.precision import at_default_precision_on_a_cpu
 from jaxtr._calls.call import Call, Inputs, Reading
 from jaxtr._calls.options import Options
 from jaxtr._calls.reading import read
@@ -34,6 +35,15 @@ def run(action: Callable, reading: Reading, *extras: Any) -> Any:
     The action sees and returns lists of arrays, and not the caller's pytrees.
     """
     return launch(planned, reading, action, reading.inputs, extras)
+
+
+def run_step(action: Callable, reading: Reading, *extras: Any) -> Any:
+    """`run`, for an action that iterates outside of any `Loop`."""
+    return run(_step, reading, action, extras)
+
+
+def _step(plan: Plan, action: Callable, extras: tuple) -> Any:
+    return at_default_precision_on_a_cpu(lambda: action(plan, *extras))
 
 
 def launch(function: Callable, reading: Reading, *inputs: Any) -> Any:

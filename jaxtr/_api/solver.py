@@ -13,7 +13,7 @@ from jax import Array
 from jaxtr._api.options import check
 from jaxtr._api.plan import Plan
 from jaxtr._api.result import Result
-from jaxtr._api.solve import in_pytrees, launch, run
+from jaxtr._api.solve import in_pytrees, launch, run, run_step
 from jaxtr._calls.call import Call, Inputs, Reading
 from jaxtr._calls.digests import digest, identity
 from jaxtr._calls.options import Options
@@ -126,7 +126,7 @@ class Solver:
             paused, _ = run(_begin, reading, paused.outcome)
         elif state.sparsity is not None:
             reading = with_same_structure(reading, state.sparsity.merge())
-        return _state(reading, stamp, *run(_resume, reading, paused))
+        return _state(reading, stamp, *run_step(_resume, reading, paused))
 
     def result(self, state: SolverState) -> Result:
         """The result so far. Until the run is over: the best point, and the status `RUNNING`.

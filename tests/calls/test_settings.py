@@ -111,6 +111,23 @@ def test_a_solve_inside_an_objective():
     assert_allclose(jaxtr.minimize(lambda a: (inner(a) - 1) ** 2, 2.0).x, np.e)
 
 
+@pytest.mark.parametrize("platform", ["cpu", "tpu"])
+def test_single_steps_ask_for_full_precision_except_on_a_cpu(platform):
+    def fun(x):
+        return jnp.dot(x, jnp.sinh(x))
+
+    solver, optimizer = jaxtr.Solver(fun, method="conic_lbfgs"), jaxtr.as_optax("conic_lbfgs")
+
+    def steps(x, state):
+        given = {"value": 1.0, "grad": x, "value_fn": fun}
+        return solver.step(state), optimizer.update(x, optimizer.init(x), x, **given)[0]
+
+    x = np.ones(100)
+    traced = jax.jit(steps).trace(x, jax.eval_shape(solver.init, x))
+    lines = traced.lower(lowering_platforms=(platform,)).as_text().splitlines()
+    assert {"HIGHEST" in line for line in lines if "dot_general" in line} == {platform == "tpu"}
+
+
 def test_a_cpu_is_not_asked_for_the_precision_that_it_has_anyway():
     def solve(x):
         return jaxtr.minimize(lambda x: jnp.dot(x, jnp.sinh(x)), x, kernel=False).x
