@@ -70,7 +70,7 @@ def contest(workload: Workload, ours: Solve, rivals: dict[str, Solve]) -> Contes
 def _minimize(workload: Workload) -> Contest:
     return contest(
         workload,
-        lambda x0, args: jaxtr.minimize(workload.fun, x0, args, gtol=peers.GTOL).x,
+        lambda x0, args: jaxtr.minimize(workload.fun, x0, args, gtol=peers.tolerance(x0)).x,
         {name: partial(peer, workload.fun) for name, peer in peers.PEERS.items()},
     )
 
@@ -90,7 +90,7 @@ def speedups(measure: str, peer: str, contests: dict[str, Contest]) -> list[Rati
 
 def main() -> None:
     """Print the ratios, the times and the first calls."""
-    options = timing.start(__doc__, workloads.BATCH)
+    options = timing.start(__doc__, workloads.BATCH, any_precision=True)
     contests = {
         name: _minimize(workloads.BATCH[name](options.seed))
         for name in timing.progress(options.only)

@@ -30,9 +30,9 @@ class Ending(NamedTuple):
     gradients: Array
 
 
-def tolerance(like: Array) -> float:
-    """Return `GTOL` for float64, and the same share of the digits for another dtype."""
-    return GTOL ** (jnp.finfo(like.dtype).nmant / np.finfo(np.float64).nmant)
+def tolerance(like: Array, in_float64: float = GTOL) -> float:
+    """Return the tolerance that asks for the same share of the digits in the dtype of `like`."""
+    return in_float64 ** (jnp.finfo(like.dtype).nmant / np.finfo(np.float64).nmant)
 
 
 def share_solved(gradients: Array) -> float:

@@ -17,15 +17,15 @@ import optimistix
 from jax import Array
 
 import jaxtr
-from benchmarks import batch, report, timing
+from benchmarks import batch, peers, report, timing
 from benchmarks.summary import Ratios
 from benchmarks.timing import Timing
 
 TOLERANCE = 1e-10
-LOOSER = [*(10.0**-digits for digits in range(2, 10)), TOLERANCE]
+LOOSER = [10.0**-digits for digits in range(2, 10)]
 MEMBERS = 16_384
 PEERS = {"Optimistix Newton": optimistix.Newton, "Optimistix Chord": optimistix.Chord}
-OURS = {"jaxtr": TOLERANCE, "jaxtr, no options": None}
+OURS = "jaxtr", "jaxtr, no options"
 
 
 class System(NamedTuple):
@@ -75,11 +75,11 @@ SINGLE = "equilibrium100"
 def _contest(system: System, forms: dict[str, Callable]) -> dict[str, Timing]:
     """jaxtr runs in the first form."""
     fun, (x0, args) = system.fun, jax.tree.map(jnp.asarray, system[1:])
-    own_form = next(iter(forms.values()))
+    own_form, tight = next(iter(forms.values())), peers.tolerance(x0, TOLERANCE)
     largest = jax.jit(own_form(lambda x, args: jnp.max(jnp.abs(fun(x, *args)))))
 
     def check(x: Array) -> float:
-        return float(jnp.mean(largest(x, args) <= TOLERANCE))
+        return float(jnp.mean(largest(x, args) <= tight))
 
     def ours(tol: float | None, x0: Array, args: tuple) -> Array:
         return jaxtr.root(fun, x0, args, tol=tol).x
@@ -91,13 +91,15 @@ def _contest(system: System, forms: dict[str, Callable]) -> dict[str, Timing]:
 
     timings = {
         name: timing.measure(partial(jax.jit(own_form(partial(ours, tol))), x0, args), check)
-        for name, tol in OURS.items()
+        for name, tol in zip(OURS, (tight, None), strict=True)
     }
     for name, kind in PEERS.items():
         for label, form in forms.items():
             run = partial(jax.jit(partial(theirs, kind, form)), x0, args)
-            first_call, answer = timing.clock(partial(run, TOLERANCE))
-            loosest = next(t for t in LOOSER if check(run(t)) >= check(answer))
+            first_call, answer = timing.clock(partial(run, tight))
+            loosest = next(
+                (t for t in LOOSER if t > tight and check(run(t)) >= check(answer)), tight
+            )
             timed = timing.measure(partial(run, loosest), check)
             timings[name + label] = timed._replace(first_call=first_call)
     return timings
@@ -105,7 +107,7 @@ def _contest(system: System, forms: dict[str, Callable]) -> dict[str, Timing]:
 
 def main() -> None:
     """Print the times and the ratios."""
-    options = timing.start(__doc__, WORKLOADS)
+    options = timing.start(__doc__, WORKLOADS, any_precision=True)
     batched = {f", `{name}`": form for name, form in batch.FORMS.items()}
     timings = {
         name: _contest(
@@ -115,7 +117,7 @@ def main() -> None:
         for name in timing.progress(options.only)
     }
     speedups = {
-        name: timing.speedup(own["jaxtr"], (own[peer] for peer in own.keys() - OURS.keys()))
+        name: timing.speedup(own["jaxtr"], (own[peer] for peer in own.keys() - OURS))
         for name, own in timings.items()
     }
     ratios = []

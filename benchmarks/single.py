@@ -44,7 +44,7 @@ def _scipy_solver(method: str, fun: Callable[..., Array]) -> Callable[..., np.nd
 
     def evaluate(x: np.ndarray, *args: Array) -> tuple[float, np.ndarray]:
         value, gradient = map(np.asarray, value_and_grad(x, *args))
-        if np.abs(gradient).max() <= peers.GTOL:
+        if np.abs(gradient).max() <= peers.tolerance(gradient):
             raise _Converged(x.copy())
         return float(value), gradient
 
@@ -66,7 +66,7 @@ def _draws(name: str, seed: int) -> list[dict[str, dict[str, Timing]]]:
     draws = [workloads.SINGLE[name](seed + offset) for offset in range(DRAWS)]
     fun = draws[0].fun
     gradient = jax.jit(jax.grad(fun))
-    ours = jax.jit(lambda x0, args: jaxtr.minimize(fun, x0, args, gtol=peers.GTOL).x)
+    ours = jax.jit(lambda x0, args: jaxtr.minimize(fun, x0, args, gtol=peers.tolerance(x0)).x)
     rivals: dict[str, dict[str, Callable]] = {
         "JAX": {
             label: jax.jit(partial(peer, fun, max_steps=MAX_STEPS))
@@ -110,7 +110,7 @@ def _median_speedup(draws: list[dict[str, dict[str, Timing]]], kind: str) -> flo
 
 def main() -> None:
     """Print the ratios, the times and the first calls."""
-    options = timing.start(__doc__, workloads.SINGLE)
+    options = timing.start(__doc__, workloads.SINGLE, any_precision=True)
     results = {name: _draws(name, options.seed) for name in timing.progress(options.only)}
     ratios = [
         Ratios(

@@ -18,6 +18,8 @@ QUESTIONS = {
     "waits": ("times as long", 1),
     "growth": ("times the cost, at ten times the size", 10),
 }
+# What ends the name of a setup whose benchmark is otherwise in float64.
+FLOAT32 = ", in float32"
 
 
 class Ratios(NamedTuple):
@@ -42,11 +44,14 @@ class Ratios(NamedTuple):
 class _Row(NamedTuple):
     benchmark: str
     ratios: Ratios
+    in_float32: list[float]
     elsewhere: list[float]
     """Its mean on each of the other setups."""
 
 
-def record(name: str, ratios: Sequence[Ratios], also: bool, docs: Path = report.DOCS) -> None:
+def record(
+    name: str, ratios: Sequence[Ratios], also: bool, docs: Path = report.DOCS, float32: bool = False
+) -> None:
     """Store a benchmark's ratios, and redraw the page.
 
     A first run replaces all that were stored, which were of older code. One that is `also` adds
@@ -55,7 +60,9 @@ def record(name: str, ratios: Sequence[Ratios], also: bool, docs: Path = report.
     path = docs / "results" / "ratios.json"
     stored = json.loads(path.read_text(encoding="utf-8"))
     setups = stored.get(name, {}) if also else {}
-    stored[name] = setups | {report.setup(): [each._asdict() for each in ratios]}
+    stored[name] = setups | {
+        report.setup() + FLOAT32 * float32: [each._asdict() for each in ratios]
+    }
     path.write_text(json.dumps(stored, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
     for question in {each.question for each in ratios}:
         rows = [row for row in _rows(stored) if row.ratios.question == question]
@@ -68,10 +75,13 @@ def record(name: str, ratios: Sequence[Ratios], also: bool, docs: Path = report.
 def _rows(stored: dict[str, dict[str, list[dict]]]) -> list[_Row]:
     rows = []
     for name, setups in stored.items():
-        first, *others = ([Ratios(**each) for each in found] for found in setups.values())
-        for ratios in first:
-            twins = [each for found in others for each in found if each[:3] == ratios[:3]]
-            rows.append(_Row(name, ratios, [each.mean for each in twins]))
+        first, *others = setups
+        for ratios in (Ratios(**each) for each in setups[first]):
+            rows.append(row := _Row(name, ratios, [], []))
+            for setup in others:
+                means = row.in_float32 if setup.endswith(FLOAT32) else row.elsewhere
+                twins = (Ratios(**each) for each in setups[setup])
+                means += [twin.mean for twin in twins if twin[:3] == ratios[:3]]
     return rows
 
 
@@ -81,16 +91,18 @@ def _span(values: Sequence[float]) -> str | None:
 
 
 def _table(rows: list[_Row], question: str) -> str:
-    header = ["work", "against", QUESTIONS[question][0], "over its workloads", "on other setups"]
+    header = ["work", "against", QUESTIONS[question][0], "over its workloads"]
+    header += ["in float32", "on other setups"]
     lines = [
         [
             f"[{ratios.measure}](results/{name}.md)",
             ratios.against or None,
             f"**{report.cell(ratios.mean)}**",
             _span(list(ratios.values.values())) if len(ratios.values) > 1 else None,
+            _span(in_float32),
             _span(elsewhere),
         ]
-        for name, ratios, elsewhere in rows
+        for name, ratios, in_float32, elsewhere in rows
     ]
     used = [column for column in range(len(header)) if any(line[column] for line in lines)]
     title, *body = ([line[column] for column in used] for line in (header, *lines))
@@ -103,7 +115,7 @@ def _draw(rows: list[_Row], question: str, path: Path) -> None:
 
     figure = Figure(figsize=(9, 0.9 + 0.42 * len(rows)), layout="constrained")
     ax, (label, level) = figure.subplots(), QUESTIONS[question]
-    for place, (_, ratios, _) in enumerate(rows):
+    for place, ratios in enumerate(row.ratios for row in rows):
         values = list(ratios.values.values())
         ax.plot(values, [place] * len(values), "o", color="C0", alpha=0.45, markersize=5)
         ax.plot(ratios.mean, place, "|", color="C3", markersize=16, markeredgewidth=2.5)

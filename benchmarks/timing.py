@@ -24,7 +24,12 @@ ENOUGH_SOLVED = 0.95
 
 
 def read_options(
-    description: str, names: Collection[str] = (), *, seeded: bool = True, files: str = ""
+    description: str,
+    names: Collection[str] = (),
+    *,
+    seeded: bool = True,
+    files: str = "",
+    any_precision: bool = False,
 ) -> argparse.Namespace:
     """Read the command line. `files` describes any that it may name."""
     parser = argparse.ArgumentParser(
@@ -42,16 +47,27 @@ def read_options(
         extent.add_argument(
             "--only", nargs="+", choices=names, default=list(names), help="run only these"
         )
-    return parser.parse_args()
+    parser.set_defaults(float32=False)
+    if any_precision:
+        parser.add_argument("--float32", action="store_true", help="in place of float64")
+    options = parser.parse_args()
+    if options.float32 and options.write:
+        parser.error("The pages are in float64. Add the ratios in float32 with --also.")
+    return options
 
 
 def start(
-    description: str, names: Collection[str] = (), *, seeded: bool = True, **variables: str
+    description: str,
+    names: Collection[str] = (),
+    *,
+    seeded: bool = True,
+    any_precision: bool = False,
+    **variables: str,
 ) -> argparse.Namespace:
-    """Read the command line, then set up JAX in float64 on one core, with these `variables`."""
-    options = read_options(description, names, seeded=seeded)
+    """Read the command line, then set up JAX on one core, with these environment `variables`."""
+    options = read_options(description, names, seeded=seeded, any_precision=any_precision)
     pin_to_one_core(**variables)
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", not options.float32)
     jax.config.update("jax_enable_compilation_cache", False)
     # Otherwise the first solver's first call would pay for starting the compiler.
     jax.jit(jnp.sin)(1.0).block_until_ready()
@@ -98,7 +114,7 @@ def finish(options: argparse.Namespace, name: str, *results: str | summary.Ratio
         text = "\n\n".join(each for each in results if isinstance(each, str))
         report.publish(report.DOCS / "results" / f"{name}.md", name, text)
     if ratios and (options.write or options.also):
-        summary.record(name, ratios, options.also)
+        summary.record(name, ratios, options.also, float32=options.float32)
 
 
 class Timing(NamedTuple):

@@ -48,7 +48,7 @@ def _member(name: str, seed: int) -> Rivals:
 
 def _batched(name: str, seed: int) -> Rivals:
     fun, starts, args = workloads.BATCH[name](seed)
-    ours = jax.vmap(partial(jaxtr.minimize, fun, gtol=peers.GTOL))
+    ours = jax.vmap(partial(jaxtr.minimize, fun, gtol=peers.tolerance(starts)))
     optax = FORMS["lax.map"](partial(_optax, fun))
     return Rivals(*(partial(jax.jit(solve), starts, args) for solve in (ours, optax)))
 
@@ -88,7 +88,7 @@ def _wait(call: Callable[[], Any]) -> float:
 
 def main() -> None:
     """Print each wait, and the geometric mean of the ratios of each kind."""
-    options, rows, ratios = timing.start(__doc__, KINDS), [], []
+    options, rows, ratios = timing.start(__doc__, KINDS, any_precision=True), [], []
     # A process's first program also starts the compiler, which is neither solver's doing.
     _wait(partial(jax.jit(jnp.sin), 1.0))
     for kind in timing.progress(options.only):
