@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtr._linalg.vectors import dot, matvec, vecmat
+from jaxtr._linalg.vectors import dot, matvec, max_norm, vecmat
 from jaxtr._problem.problem import Problem
 from jaxtr._records.iteration import Point, Trial, work
 from jaxtr._subproblems.quadratic import Operator
@@ -31,6 +31,8 @@ MASKED_ENTRIES = 1024
 DIAGONAL_BOOST = 2
 # How far an entry of a diagonal `H₀` may drift from the scalar one.
 SPREAD = 1e6
+# A step has left a cliff if the slope collapses, yet it gains under this share of its prediction.
+CLIFF = 0.1
 
 
 class _LBFGSState(NamedTuple):
@@ -67,7 +69,12 @@ class LimitedMemoryBFGS(Curvature):
         curvature = dot(step, change)
         # Dividing by the curvature first keeps the square of a huge or tiny change in range.
         gain = 1 / dot(change / curvature, change)
-        useful = optimisation_barrier(trial.accepted & (gain > 0) & (gain < jnp.inf))
+        # The gain that would make the next step about as long as this one.
+        same_length = trial.step.length / max_norm(jnp.where(step != 0, trial.new.grad, 0))
+        # A step off a cliff shows the cliff's curvature, which would all but stop the next step.
+        faint = (gain < jnp.finfo(gain.dtype).eps ** 0.5 * same_length) & (same_length < jnp.inf)
+        off_cliff = faint & (gain > 0) & (trial.ratio < CLIFF)
+        useful = optimisation_barrier(trial.accepted & (gain > 0) & (gain < jnp.inf) & ~off_cliff)
 
         newest = jnp.arange(self.memory) == state.slot
 
@@ -90,7 +97,7 @@ class LimitedMemoryBFGS(Curvature):
         kept = jnp.where(newest[:, None], 0, state.inverse_triangle)
         slot = state.slot + useful
         # Where the function does not curve upwards, longer steps are due, short of overflowing.
-        grown = jnp.minimum(3 * state.gain, 1e3 * trial.step.length / trial.new.optimality)
+        grown = jnp.where(off_cliff, same_length, jnp.minimum(3 * state.gain, 1e3 * same_length))
         learnt = self._initial(state.gain, secant, gain)
         return _LBFGSState(
             steps,
