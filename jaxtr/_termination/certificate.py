@@ -77,12 +77,15 @@ def examine_briefly(
     """Certify a point with no probes, for a stage that can leave noise and kinks to a later one.
 
     `strictly` admits only the rounding of `x` as error. That is for a later stage of Newton's
-    method, which would gain the remaining digits in a few steps.
+    method, which would gain the remaining digits in a few steps. It would not where the Hessian is
+    singular, as under a symmetry, and the gradient is already all rounding: it would only wander.
     """
     found = decrement(site, quadratic, wanted)
     error = found.rounding
     if strictly:
-        error = jnp.minimum(error, found.of_point / constants.MARGIN)
+        slopes = site.grad / found.scale
+        settled = found.singular & (dot(slopes, slopes) / 2 <= found.of_point)
+        error = jnp.where(settled, error, jnp.minimum(error, found.of_point / constants.MARGIN))
     remaining = jnp.where(wanted, found.decrease, jnp.inf)
     return Examination(Certificate(remaining, error, jnp.int32(Obstacle.NONE)), found.work)
 

@@ -33,8 +33,10 @@ class Decrement(NamedTuple):
     """The error from rounding the value itself."""
     of_point: Array
     """How much the value would rise if `x` were moved by its own rounding error."""
-    unresolved: Array
+    singular: Array
     """Whether the step rests on the shift, and not on curvature that the dtype resolves."""
+    unresolved: Array
+    """Whether it does so by more than rounding the gradient would explain."""
     concave: Array
     """Whether some curvature is clearly negative."""
     diagonal: Array
@@ -45,7 +47,7 @@ class Decrement(NamedTuple):
     def blank(cls, point: Point) -> "Decrement":
         """A placeholder, for a loop that has yet to take the decrement."""
         zero, zeros, no = jnp.zeros_like(point.value), jnp.zeros_like(point.x), jnp.array(False)
-        return cls(zero, zeros, zero, zero, no, no, zeros, work())
+        return cls(zero, zeros, zero, zero, no, no, no, zeros, work())
 
     @property
     def rounding(self) -> Array:
@@ -106,7 +108,7 @@ class Site:
         size = jnp.where(value == 0, jnp.abs(self.first_value), jnp.minimum(value, variation))
         moves = self.resolution * jnp.maximum(jnp.abs(x), problem.eps * typical_sizes(problem, x))
         errors, no = (problem.eps * size, total(diagonal * moves**2) / 2), jnp.array(False)
-        return Decrement(0 * value, -self.grad, *errors, no, no, diagonal, spent)
+        return Decrement(0 * value, -self.grad, *errors, no, no, no, diagonal, spent)
 
 
 def decrement(site: Site, quadratic: Quadratic | None, wanted: Array) -> Decrement:
@@ -156,14 +158,15 @@ def _by_factors(site: Site, quadratic: Factorisable, wanted: Array) -> Decrement
 def _with_step(site: Site, found: Decrement, step: Array, scale: Array, shift: Array) -> Decrement:
     """Fill in the decrement from a scaled Newton `step` that was solved with this `shift`."""
     twice, flat = -dot(site.grad / scale, step), shift * dot(step, step)
+    singular = flat > constants.UNRESOLVED_SHARE * twice
     # Rounding the gradient leaves a slope along any flat direction, and each such direction adds up
     # to half of the value's rounding to the decrease. Only more than that counts as unresolved.
-    unresolved = (flat > constants.UNRESOLVED_SHARE * twice) & (
-        flat > site.problem.size * found.of_value
-    )
+    unresolved = singular & (flat > site.problem.size * found.of_value)
     # A value that is itself all rounding, as that of an exact fit is, has no slope to hide.
     unresolved &= jnp.abs(site.point.value) > found.of_point
-    return found._replace(decrease=twice / 2, direction=step / scale, unresolved=unresolved)
+    return found._replace(
+        decrease=twice / 2, direction=step / scale, singular=singular, unresolved=unresolved
+    )
 
 
 class _CGIterate(NamedTuple):

@@ -13,6 +13,7 @@ import scipy.optimize
 import jaxtr
 from benchmarks import physics
 from benchmarks.workloads import tanh_network
+from jaxtr.problems import lennard_jones
 
 
 @pytest.mark.usefixtures("standard_promotion")
@@ -134,3 +135,39 @@ def test_a_costly_fit_within_bounds_with_a_variable_that_is_not_used(dtype):
     np.testing.assert_allclose(
         np.delete(np.asarray(result.x) - best.x, 7), 0, atol=np.finfo(dtype).eps ** 0.5
     )
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_symmetry_alone_does_not_call_for_newton(dtype):
+    """A cluster can move and turn freely, so its Hessian is singular."""
+    with jax.enable_x64(dtype == "f8"):
+        corners = [
+            np.roll([0, a, b * 1.618], k) for a in (-1, 1) for b in (-1, 1) for k in range(3)
+        ]
+        atoms = 0.57 * np.array([[0, 0, 0], *corners]).ravel()
+        starts = atoms + np.random.default_rng(0).normal(0, 0.05, (16, 39))
+        results = jaxtr.multistart(lennard_jones, starts.astype(dtype))
+    assert np.all(results.success)
+    np.testing.assert_allclose(results.fun, -44.326801, atol=2e-5)
+    assert np.median(results.nhev) == 39
+
+
+def test_lbfgs_goes_on_after_a_step_off_a_cliff():
+    """Two of the three atoms start almost in one place, where the energy is over 10¹⁴."""
+    starts = np.tile([0, 0, 0, 0.05, 0, 0, 0, 1.2, 0], (16, 1))
+    starts += np.random.default_rng(0).normal(0, 0.005, starts.shape)
+    with jax.enable_x64(False):
+        results = jaxtr.multistart(lennard_jones, starts, method="conic_lbfgs", gtol=1e-3)
+    assert np.all(results.success) and np.all(results.fun < -0.99)
+
+
+def test_lbfgs_lengthens_its_steps_on_a_concave_slope_in_any_units():
+    def steps(scale):
+        def fun(x):
+            return scale * jnp.sum(-1 / (1 + (x - np.array([30.0, 50, 70])) ** 2))
+
+        result = jaxtr.minimize(fun, np.ones(3), method="conic_lbfgs", gtol=1e-9 * scale)
+        assert result.success
+        return int(result.nit)
+
+    assert steps(2.0**100) == steps(2.0**200)
