@@ -35,7 +35,7 @@ class _Converged(Exception):
     """Carries a point that passes the gradient test out of SciPy's loop."""
 
 
-def _scipy_solver(method: str, fun: Callable[..., Array]) -> Callable[..., np.ndarray]:
+def _scipy_solver(method: str, fun: Callable[..., Array], gtol: float) -> Callable[..., np.ndarray]:
     value_and_grad = jax.jit(jax.value_and_grad(fun))
 
     @jax.jit
@@ -44,7 +44,7 @@ def _scipy_solver(method: str, fun: Callable[..., Array]) -> Callable[..., np.nd
 
     def evaluate(x: np.ndarray, *args: Array) -> tuple[float, np.ndarray]:
         value, gradient = map(np.asarray, value_and_grad(x, *args))
-        if np.abs(gradient).max() <= peers.tolerance(gradient):
+        if np.abs(gradient).max() <= gtol:
             raise _Converged(x.copy())
         return float(value), gradient
 
@@ -64,16 +64,16 @@ def _scipy_solver(method: str, fun: Callable[..., Array]) -> Callable[..., np.nd
 def _draws(name: str, seed: int) -> list[dict[str, dict[str, Timing]]]:
     """Time every solver on each draw, by kind. The draws share one compilation."""
     draws = [workloads.SINGLE[name](seed + offset) for offset in range(DRAWS)]
-    fun = draws[0].fun
+    fun, gtol = draws[0].fun, peers.tolerance(draws[0].x0)
     gradient = jax.jit(jax.grad(fun))
-    ours = jax.jit(lambda x0, args: jaxtr.minimize(fun, x0, args, gtol=peers.tolerance(x0)).x)
+    ours = jax.jit(lambda x0, args: jaxtr.minimize(fun, x0, args, gtol=gtol).x)
     rivals: dict[str, dict[str, Callable]] = {
         "JAX": {
             label: jax.jit(partial(peer, fun, max_steps=MAX_STEPS))
             for label, peer in peers.PEERS.items()
             if label != peers.DENSE_PEER or draws[0].x0.size <= DENSE_LIMIT
         },
-        "SciPy": {f"SciPy {method}": _scipy_solver(method, fun) for method in SCIPY_OPTIONS},
+        "SciPy": {f"SciPy {method}": _scipy_solver(method, fun, gtol) for method in SCIPY_OPTIONS},
     }
 
     def time_all(draw: Workload) -> dict[str, dict[str, Timing]]:

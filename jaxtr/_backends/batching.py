@@ -15,8 +15,9 @@ from jaxtr._backends.loop import Axis, Batch, Loop, Stages
 from jaxtr._backends.sharding import on_each_device
 from jaxtr._calls.options import Options
 from jaxtr._inputs.leaves import strongly_typed
+from jaxtr._tracing.bodies import traced_as_call
 from jaxtr._xla.control import vary, varying_axes
-from jaxtr._xla.settings import gc_paused, solver_settings
+from jaxtr._xla.settings import solver_settings
 
 
 def batchable(
@@ -50,7 +51,7 @@ def through_backend(options: Options, function: Callable, *inputs: Any) -> Any:
 
     The result has no derivative, and `function` may close over no traced value.
     """
-    start, like = _traced_as_call(function, inputs)
+    start, like = traced_as_call(function, *inputs)
     outputs = batchable([Loop(start)], BackendOptions(options.kernel))(*jax.tree.leaves(inputs))
     return jax.tree.unflatten(jax.tree.structure(like), outputs)
 
@@ -72,15 +73,9 @@ def traced_loop(
         # Every iteration must be given the types that it was traced for.
         return typed(inputs, strongly_typed(tree))
 
-    first, shapes = _traced_as_call(lambda each: carried(each, start(each)), (inputs,))
+    first, shapes = traced_as_call(lambda each: carried(each, start(each)), inputs)
     # Unlike the shapes, these types say which mesh an array is on.
     whole = inputs, *jax.tree.unflatten(jax.tree.structure(shapes), first.out_avals)
-    step, _ = _traced_as_call(lambda each, _, state: carried(each, iterate(each, state)), whole)
-    last, outputs = _traced_as_call(lambda each, _, state: typed(each, finish(each, state)), whole)
+    step, _ = traced_as_call(lambda each, _, state: carried(each, iterate(each, state)), *whole)
+    last, outputs = traced_as_call(lambda each, _, state: typed(each, finish(each, state)), *whole)
     return Loop(first, step, last), jax.tree.structure(outputs)
-
-
-@gc_paused()
-def _traced_as_call(function: Callable, inputs: tuple) -> tuple[Any, Any]:
-    """The jaxpr of a function as one call, which is quick to evaluate; and its output's shapes."""
-    return jax.make_jaxpr(jax.jit(function), return_shape=True)(*inputs)

@@ -84,7 +84,7 @@ def _on_shards(
 
     shards = [shard(*pair) for pair in zip(arrays, specs, strict=True)]
     with jax.sharding.use_abstract_mesh(mesh):
-        closed, output = jax.make_jaxpr(jax.jit(function), return_shape=True)(shards)
+        closed, output = bodies.traced_as_call(function, shards)
     results = jax.shard_map(
         lambda arrays: bodies.call(closed, *arrays),
         mesh=mesh,

@@ -44,6 +44,12 @@ def cast(tree: Any, mesh: AbstractMesh, specs: Any = None) -> Any:
     return replace(parts, arrays=arrays).merge()
 
 
+def indexable(tree: Any) -> Any:
+    """The arrays, not sharded along explicit axes, where they could be neither cut nor indexed."""
+    mesh = mesh_of(jax.tree.leaves(tree))
+    return cast(tree, mesh) if mesh is not None and mesh.explicit_axes else tree
+
+
 def typed_as(array: Any, sharding: NamedSharding | None) -> Any:
     """The array with this sharding in its type, or as it is for `None`."""
     return array if sharding is None else cast(array, sharding.mesh.abstract_mesh, [sharding.spec])

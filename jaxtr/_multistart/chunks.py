@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtr._api.result import Result
 from jaxtr._calls.digests import digest
 from jaxtr._inputs.leaves import is_random_key, split
-from jaxtr._inputs.meshes import cast, mesh_of
+from jaxtr._inputs.meshes import indexable, mesh_of
 from jaxtr._multistart import cores
 from jaxtr._multistart.checkpoints.checkpoint import Checkpoint, claim
 from jaxtr._multistart.checkpoints.fingerprint import fingerprint
@@ -67,7 +67,7 @@ def solve_traced(job: Job, work: Callable, mesh: Mesh | None, chunk_size: int) -
             return work(job, members, None)
         if padding := -size % mesh.size:
             members = _take(members, _repeated(0, size, size + padding))
-        results = _whole(work(job, _split_over(members, mesh), None if follows else mesh))
+        results = indexable(work(job, _split_over(members, mesh), None if follows else mesh))
         return jax.tree.map(lambda leaf: leaf[:size], results) if padding else results
 
     if chunk_size >= job.size:
@@ -210,13 +210,7 @@ def _split_over(members: Members, mesh: Mesh) -> Members:
 
 
 def _take(members: Members, rows: np.ndarray) -> Members:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], _whole(members))
-
-
-def _whole(tree: Any) -> Any:
-    """The arrays, not sharded along explicit axes, where they could be neither cut nor indexed."""
-    mesh = mesh_of(jax.tree.leaves(tree))
-    return cast(tree, mesh) if mesh is not None and mesh.explicit_axes else tree
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], indexable(members))
 
 
 def progress_bar(wanted: bool, total: int, name: str, unit: str) -> Any:

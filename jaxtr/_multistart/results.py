@@ -14,7 +14,7 @@ from jaxtr._api.result import Result
 from jaxtr._api.solve import in_pytrees
 from jaxtr._inputs.layout import Layout
 from jaxtr._inputs.leaves import Split, is_traced, split
-from jaxtr._inputs.meshes import cast, mesh_of
+from jaxtr._inputs.meshes import indexable
 from jaxtr._multistart.grouping import leaders
 
 
@@ -138,9 +138,7 @@ def _members(results: Results, index: Array | np.ndarray) -> Results:
 
 @jax.jit
 def _take(arrays: list[Array], index: Array) -> list[Array]:
-    # Arrays that are split along an explicit mesh axis cannot be indexed as they are.
-    mesh = mesh_of(arrays)
-    return [array[index] for array in (arrays if mesh is None else cast(arrays, mesh))]
+    return [array[index] for array in indexable(arrays)]
 
 
 @partial(jax.jit, static_argnames="by_value")

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 from jax import Array, lax
 
+from jaxtr._xla.settings import gc_paused
+
 Body = Callable[..., list[Array]]
 
 
@@ -29,6 +31,12 @@ def with_equations(closed: Any, equations: list) -> Any:
     """The same jaxpr, closed or not, with other equations on the same variables."""
     jaxpr = bare(closed).replace(eqns=equations)
     return jaxpr if bare(closed) is closed else closed.replace(jaxpr=jaxpr)
+
+
+@gc_paused()
+def traced_as_call(function: Callable, *inputs: Any) -> tuple[Any, Any]:
+    """The jaxpr of a function as one call, which is quick to evaluate; and its output's shapes."""
+    return jax.make_jaxpr(jax.jit(function), return_shape=True)(*inputs)
 
 
 def call(closed: Any, *inputs: Any) -> list[Array]:

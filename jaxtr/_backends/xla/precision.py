@@ -25,8 +25,7 @@ def with_default_precision(loop: Loop) -> Loop:
 
 def at_default_precision_on_a_cpu(function: Callable[[], T]) -> T:
     """Call a function that is not a `Loop`, and so has no lowering of jaxtr's own."""
-    # As one call, the jaxpr is quick to evaluate twice.
-    closed, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)()
+    closed, shapes = bodies.traced_as_call(function)
     outputs = lax.platform_dependent(
         cpu=partial(bodies.call, _rewritten(closed, {})), default=partial(bodies.call, closed)
     )
